@@ -1,0 +1,1 @@
+"""Forecasts who will interact next in a growing network."""

@@ -1,0 +1,1 @@
+"""Events, windows, vertex ids and the messages that leave. Private."""

@@ -1,0 +1,39 @@
+"""Edge events as the columns of an Arrow table, and the limits that every source holds them to."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import pyarrow as pa
+
+Events: TypeAlias = pa.Table
+
+DEFAULT_NETWORK = "default"
+MAX_ID_LENGTH = 1024
+"""Characters in a vertex id or a network's name. Neither may be empty."""
+MAX_TIME = 1e11
+"""Unix seconds either side of 1970. A present-day time in milliseconds lies beyond it."""
+MAX_WEIGHT = 1e15
+"""Weights run from zero to this, so that no sum of them overflows."""
+
+SCHEMA = pa.schema(
+    [
+        ("src", pa.large_string()),
+        ("dst", pa.large_string()),
+        ("time", pa.float64()),
+        ("weight", pa.float64()),
+        ("network", pa.large_string()),
+    ]
+)
+
+
+def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any = None) -> Events:
+    """Join columns (lists, NumPy or Arrow arrays) whose values the caller has checked."""
+    if weight is None:
+        weight = pa.repeat(1.0, len(src))
+    if network is None:
+        network = pa.repeat(DEFAULT_NETWORK, len(src))
+    return pa.table([src, dst, time, weight, network], schema=SCHEMA)
+
+
+def concatenate(batches: Iterable[Events]) -> Events:
+    return pa.concat_tables([SCHEMA.empty_table(), *batches]).combine_chunks()
