@@ -1,0 +1,9 @@
+"""Event files as people have them.
+
+`source` gets the bytes; `delimited` (after `layout`) and `records` cut them into a `table`;
+`columns` finds the part that each column plays; `values`, `times` and `dates` read the cells.
+"""
+
+from streamdeen.connectors.files.reader import Reading, read_events
+
+__all__ = ["Reading", "read_events"]
