@@ -97,7 +97,7 @@ def find_layout(data: bytes, separator: str, chosen: list[str]) -> Layout:
     }
     full = [index for index, cells in rows.items() if sum(map(bool, cells)) >= 3]
     events = [i for i in full if _has_time(rows[i]) and (separator != " " or len(rows[i]) == width)]
-    first = events[0] if events else max(lines) + 1
+    first = events[0] if events else max(lines, default=0) + 1
     above = [index for index in full if index < first]
 
     if known := [index for index in above if _score(rows[index], chosen)]:

@@ -93,7 +93,7 @@ def _loads(text: bytes, first_line: int) -> Any:
     except (ValueError, RecursionError):
         offset, reason = 0, "a value is too long or too deeply nested"
     line = text.split(b"\n")[offset].decode()
-    raise InputError(f"line {first_line + offset}: {quote(line)} is not JSON ({reason})")
+    raise InputError(f"line {first_line + offset}: not JSON ({reason}): {quote(line)}")
 
 
 def _from_records(form: str, records: list[Any], place: Callable[[int], str]) -> Table:

@@ -84,7 +84,9 @@ def to_utf8(data: bytes) -> tuple[bytes, str]:
         except UnicodeDecodeError as error:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             found = data[error.start : error.end]
-            raise InputError(f"line {line}: {found!r} is not valid {encoding}") from None
+            raise InputError(
+                f"line {line}: {found!r} is not valid {encoding}; recode the file"
+            ) from None
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data:

@@ -72,7 +72,8 @@ def _find_unit(column: Column, numbers: Floats) -> str:
     """The coarsest unit that puts the median in range, so that no stray value decides it."""
     sample = np.abs(numbers[:: max(1, len(numbers) // SAMPLE_ROWS)])
     median = np.quantile(sample, 0.5, method="lower")
-    if column.name.lower() == "date" and 20_000 < median < 60_000:
+    days_since_1900 = sample.min() > 25_000 and sample.max() < 55_000
+    if days_since_1900 and (column.name.lower() == "date" or (sample % 1).any()):
         column.fail(0, "may be a spreadsheet's day number; export dates, or give --time-unit")
     for unit, scale in _PER_SECOND.items():
         if median < MAX_TIME * scale:

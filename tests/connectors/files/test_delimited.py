@@ -96,3 +96,7 @@ def test_two_columns(refusal):
 @pytest.mark.parametrize("row", ["di,ed", "di,ed,", "8,9,soon"])
 def test_a_bad_first_row_is_not_taken_for_a_title(refusal, row):
     assert refusal(f"{row}\n{BODY}").startswith("line 1: ")
+
+
+def test_only_comments_with_tabs(refusal):
+    assert refusal("#\tone two three\n") == "there are no events"

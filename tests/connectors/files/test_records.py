@@ -65,7 +65,7 @@ def test_optional_keys_may_first_appear_late(rows, top):
         ('{"src": "a", "dst": "b", "time": NaN}', "a finite number"),
         ('{"src": "a", "dst": "b", "time": 1, "weight": -2}', "weight '-2' is not from 0"),
         ('{"src": "a", "dst": "b", "time": 1, "weight": NaN}', "weight "),
-        ('{"src": "a", "dst"', "is not JSON"),
+        ('{"src": "a", "dst"', "not JSON"),
         ("null", "None is not a JSON object"),
     ],
 )

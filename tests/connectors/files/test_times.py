@@ -93,3 +93,4 @@ def test_refusals(refusal, times, flags, message):
 
 def test_spreadsheet_day_numbers_are_not_taken_for_seconds(refusal):
     assert "day number" in refusal("From,To,Date\na,b,45370.6\n")
+    assert "day number" in refusal(log(45370.6, 45371))
