@@ -1,0 +1,124 @@
+"""Learn θ as the stream goes, by online EM.
+
+Every parameter is a coefficient or the residual variance of a regression y = slope·x + intercept.
+What is kept between slots is the running average of each regression's moments.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamdeen.model import attention, chains
+from streamdeen.model.backend import Tensor, tf
+from streamdeen.model.records import Chains, Marginals, Parameters, Posterior, Process, Slots, Start
+
+MEMORY = 100
+"""The running averages weigh as much as this many observed chains."""
+MIN_STEP_VARIANCE = 0.02
+"""EM cannot leave a variance of zero, and a chain without one would never move again."""
+MIN_BIRTH_VARIANCE = 2.0
+
+
+class Regression(NamedTuple):
+    """Means of x, y and their products under q, over `count` observations."""
+
+    count: Tensor
+    x: Tensor
+    y: Tensor
+    xx: Tensor
+    xy: Tensor
+    yy: Tensor
+
+
+class Moments(NamedTuple):
+    states: Regression  # the change of h, on ATTAS's pull
+    weights: Regression  # k, on k a slot before
+    births: Regression  # λ, on λ a slot before
+    newborns: Regression  # h in a vertex's first slot, on nothing
+
+
+def initial_moments() -> Moments:
+    def belief(slope: float, x_variance: float, variance: float) -> Regression:
+        xy = slope * x_variance
+        return Regression(MEMORY, 0.0, 0.0, x_variance, xy, slope * xy + variance)
+
+    return Moments(
+        states=belief(slope=0.0, x_variance=0.1, variance=0.1),
+        weights=belief(slope=0.9, x_variance=1.0, variance=0.1),
+        births=belief(slope=1.0, x_variance=1.0, variance=0.2),
+        newborns=belief(slope=0.0, x_variance=0.0, variance=6.0),
+    )
+
+
+def moments(slots: Slots, q: Posterior, noise: Tensor) -> Moments:
+    """The E-step, over the open slots. `noise` is None for the random walk."""
+    states, start = q.chains.states, slots.starts.states
+    length = states.mean.shape[0]
+    change = states.mean - chains.previous(states.mean)
+    spread = states.variance + chains.previous(states.variance) - 2 * states.covariance
+    steps = attention.Steps(tf.zeros_like(change), change)
+    if noise is not None:
+        steps = attention.sample_steps(slots, states, noise)
+    pull, nothing = steps.pull, tf.zeros_like(change)
+    link = chains.linked(start, length)
+    # A start in the oldest slot may be a forward message. A later one is always a birth.
+    newborn = (chains.present(start, length) - link) * tf.cast(start.slot > 0, link.dtype)[:, None]
+    squares = states.mean**2 + states.variance
+    return Moments(
+        states=_average(link, pull, change, pull**2, pull * steps.change, change**2 + spread),
+        weights=_autoregression(slots.starts.weights, q.chains.weights),
+        births=_autoregression(slots.starts.births, q.chains.births),
+        newborns=_average(newborn, nothing, states.mean, nothing, nothing, squares),
+    )
+
+
+def _autoregression(start: Start, q: Marginals) -> Regression:
+    x, y = chains.previous(q.mean), q.mean
+    xx, xy, yy = x * x + chains.previous(q.variance), x * y + q.covariance, y * y + q.variance
+    return _average(chains.linked(start, y.shape[0]), x, y, xx, xy, yy)
+
+
+def _average(mask: Tensor, *values: Tensor) -> Regression:
+    count = tf.reduce_sum(mask)
+    sums = (tf.reduce_sum(mask * value) / value.shape[2] for value in values)
+    return Regression(count, *(tf.math.divide_no_nan(total, count) for total in sums))
+
+
+def absorb(running: Moments, new: Moments) -> Moments:
+    def mix(old: Regression, seen: Regression) -> Regression:
+        share = float(seen.count) / (float(seen.count) + MEMORY)
+        means = (a + share * (float(b) - a) for a, b in zip(old[1:], seen[1:], strict=True))
+        return Regression(MEMORY, *means)
+
+    return Moments(*map(mix, running, new))
+
+
+def parameters(running: Moments, communities: int, roles: int) -> Parameters:
+    """The M-step. Communities share their parameters, so every matrix is a multiple of I."""
+    entries = communities * roles
+    influence, _, step_variance = _solve(running.states, intercept=False)
+    _, birth_mean, birth_variance = _solve(running.newborns, intercept=True)
+    return Parameters(
+        processes=Chains(
+            states=_process(entries, 1.0, 0.0, step_variance),
+            weights=_process(communities, *_solve(running.weights, intercept=False)),
+            births=_process(1, *_solve(running.births, intercept=True)),
+        ),
+        birth_mean=np.full(entries, birth_mean, np.float32),
+        birth_variance=np.full(entries, max(birth_variance, MIN_BIRTH_VARIANCE), np.float32),
+        influence=np.array(influence, np.float32),
+    )
+
+
+def _solve(sums: Regression, *, intercept: bool) -> tuple[float, float, float]:
+    """Least squares with the slope held within [0, 1]: slope, intercept, residual variance."""
+    x, y = (sums.x, sums.y) if intercept else (0.0, 0.0)
+    xx, xy, yy = sums.xx - x * x, sums.xy - x * y, sums.yy - y * y
+    slope = min(max(xy / max(xx, 1e-9), 0.0), 1.0)
+    return slope, y - slope * x, yy - 2 * slope * xy + slope**2 * xx
+
+
+def _process(entries: int, slope: float, intercept: float, variance: float) -> Process:
+    identity = np.eye(entries, dtype=np.float32)
+    scale = max(variance, MIN_STEP_VARIANCE) ** 0.5
+    return Process(slope * identity, np.full(entries, intercept, np.float32), scale * identity)
