@@ -1,8 +1,9 @@
 """Edge events as the columns of an Arrow table, and the limits that every source holds them to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 Events: TypeAlias = pa.Table
@@ -37,3 +38,12 @@ def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any 
 
 def concatenate(batches: Iterable[Events]) -> Events:
     return pa.concat_tables([SCHEMA.empty_table(), *batches]).combine_chunks()
+
+
+def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
+    """The events of each integer label."""
+    order = np.argsort(labels, kind="stable")
+    events = events.take(order)
+    found = np.unique(labels[order], return_index=True, return_counts=True)
+    for label, first, count in zip(*(column.tolist() for column in found), strict=True):
+        yield label, events.slice(first, count)

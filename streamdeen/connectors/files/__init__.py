@@ -4,6 +4,6 @@
 `columns` finds the part that each column plays; `values`, `times` and `dates` read the cells.
 """
 
-from streamdeen.connectors.files.reader import Reading, read_events
+from streamdeen.connectors.files.reader import Reading, read_columns, read_events
 
-__all__ = ["Reading", "read_events"]
+__all__ = ["Reading", "read_columns", "read_events"]

@@ -1,8 +1,10 @@
-"""From a path to events, sorted by time."""
+"""From a path, or from columns in memory, to events sorted by time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamdeen.connectors.files import records, source, values
 from streamdeen.connectors.files.columns import Roles, find_roles, split_flag
@@ -41,6 +43,17 @@ def read_events(
         raise InputError(" ".join(f"{name}: {error}".splitlines())) from None
     form = ", ".join(filter(None, [*wrappers, encoding, table.form]))
     return Reading(events, f"{form}; {roles.describe(table)}; {spelling}")
+
+
+def read_columns(data: Any) -> Events:
+    """Read a DataFrame, an Arrow table or a dict of columns, by the rules for a file's columns."""
+    try:
+        table = records.from_arrow("columns", pa.table(data))
+    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"events are a DataFrame or a dict of columns, each of one type and length ({error})"
+        ) from None
+    return _read_rows(table, find_roles(table, []), None, None)[0]
 
 
 def _read_table(data: bytes, chosen: list[str]) -> tuple[Table, str | None]:

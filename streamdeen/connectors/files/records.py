@@ -1,4 +1,4 @@
-"""Formats whose values have names and types: JSON and Parquet."""
+"""Formats whose values have names and types: JSON, Parquet and columns in memory."""
 
 import json
 import re
@@ -28,8 +28,12 @@ def read_parquet(data: bytes) -> Table:
         table.validate(full=True)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"the Parquet data is truncated or damaged ({error})") from None
+    return from_arrow("Parquet", table)
+
+
+def from_arrow(form: str, table: pa.Table) -> Table:
     table = table.select([i for i, name in enumerate(table.column_names) if "__index_" not in name])
-    return Table("Parquet", table.column_names, table.columns, lambda row: f"row {row + 1}")
+    return Table(form, table.column_names, table.columns, lambda row: f"row {row + 1}")
 
 
 def is_json(data: bytes) -> bool:

@@ -1,0 +1,71 @@
+"""Number the vertices, and reduce a window's events to its distinct pairs.
+
+Nothing here depends on the order in which the events arrived.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamdeen.stream.events import Events
+
+
+class Pairs(NamedTuple):
+    """Sorted by (src, dst). An undirected pair stands once, with src < dst."""
+
+    src: np.ndarray
+    dst: np.ndarray
+    strength: np.ndarray  # 1 + log(w) of the summed weight w, or w itself below 1
+    last_time: np.ndarray
+
+
+def pair_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """One integer for each pair, which sorts as (src, dst) does."""
+    return src.astype(np.int64) << 32 | dst
+
+
+def pair_ends(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return keys >> 32, keys & 0xFFFFFFFF
+
+
+def find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of `wanted` are among the sorted `keys`, and the places of those that are."""
+    places = np.searchsorted(keys, wanted)
+    found = places < len(keys)
+    found[found] = keys[places[found]] == wanted[found]
+    return found, places[found]
+
+
+def number_vertices(ids: pa.Array, events: Events) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """Append the new ids in the order of their text. Return all ids, and each event's ends."""
+    ends = pa.concat_arrays([*events["src"].chunks, *events["dst"].chunks]).dictionary_encode()
+    names = ends.dictionary
+    ids = pa.concat_arrays([ids, names.filter(pc.invert(pc.is_in(names, ids))).sort()])
+    src, dst = np.split(pc.index_in(names, ids).to_numpy()[ends.indices.to_numpy()], 2)
+    return ids, src, dst
+
+
+def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed: bool) -> Pairs:
+    if not directed:
+        src, dst = np.minimum(src, dst), np.maximum(src, dst)
+    keys, weight = pair_keys(src, dst), events["weight"].to_numpy()
+    order = np.lexsort((weight, keys))  # a sum of floats depends on their order
+    first = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    total = np.add.reduceat(weight[order], first)
+    return Pairs(
+        *pair_ends(keys[order[first]]),
+        strength=(np.minimum(total, 1) + np.log(np.maximum(total, 1))).astype(np.float32),
+        last_time=np.maximum.reduceat(events["time"].to_numpy()[order], first),
+    )
+
+
+def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:
+    """List each pair under every vertex that it is forecast for: both ends, unless directed."""
+    if directed:
+        return pairs
+    mirrored = pairs._replace(src=pairs.dst, dst=pairs.src)
+    both = Pairs(*map(np.append, pairs, mirrored))
+    order = np.argsort(pair_keys(both.src, both.dst))
+    return Pairs(*(column[order] for column in both))
