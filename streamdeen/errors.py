@@ -17,5 +17,9 @@ class StateError(StreamdeenError):
     """Saved state that cannot be written, read or continued."""
 
 
+class DamagedStateError(StateError):
+    """A checkpoint that is cut short or altered, so that the one before may serve."""
+
+
 class BrokerError(StreamdeenError):
     """Kafka is out of reach or refused a request."""

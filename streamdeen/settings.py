@@ -81,12 +81,34 @@ class Settings(Options):
         default="blend", description="the model blended with pair memory, or the model alone"
     )
     directed: bool = Field(default=False, description="tell senders from receivers")
+    bipartite: bool = Field(
+        default=False, description="src and dst are different kinds of thing; implies --directed"
+    )
     top_k: int = Field(default=10, ge=1, le=100, description="partners in each list")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="seed of all randomness")
     max_sources: int = Field(
         default=100_000, ge=1, description="most vertices that get a message; the likeliest do"
     )
-    seed: int = Field(default=0, ge=0, lt=2**63, description="seed of all randomness")
+    max_vertices: int = Field(
+        default=2_000_000, ge=10, description="most vertices of a network; the most dormant go"
+    )
+    max_pairs: int = Field(
+        default=10_000_000, ge=10, description="most pairs remembered; the most dormant go"
+    )
+    max_window_events: int = Field(
+        default=20_000_000, ge=1, description="most events of a network's window; more are refused"
+    )
+    max_networks: int = Field(default=1000, ge=1, description="most networks; more are refused")
+
+    @property
+    def ordered(self) -> bool:
+        """Whether (a, b) is another pair than (b, a)."""
+        return self.directed or self.bipartite
+
+    def forecasting(self) -> "Settings":
+        """These settings alone, without what a command adds to them."""
+        return Settings(**self.model_dump(include=set(Settings.model_fields)))
 
 
-ADJUSTABLE = frozenset({"top_k", "max_sources"})
+ADJUSTABLE = frozenset({"top_k", *(name for name in Settings.model_fields if "max_" in name)})
 """The settings that may change while the state is kept."""

@@ -43,6 +43,12 @@ def observe_silence(prior: Gaussian, exposure: np.ndarray) -> Gaussian:
     return Gaussian(mean - x, variance / (1 + x))
 
 
+def capped(belief: Gaussian, most: float) -> Gaussian:
+    """Hold the variance to `most`, and E[exp x] as it is."""
+    variance = np.minimum(belief.variance, most)
+    return Gaussian(belief.mean + (belief.variance - variance) / 2, variance)
+
+
 def step(belief: Gaussian, process: Process) -> Gaussian:
     """Move a slot ahead under a diagonal process."""
     slope, scale = np.diag(process.transition), np.diag(process.scale)

@@ -16,7 +16,10 @@ MEMORY = 100
 """The running averages weigh as much as this many observed chains."""
 MIN_STEP_VARIANCE = 0.02
 """EM cannot leave a variance of zero, and a chain without one would never move again."""
+MAX_STEP_VARIANCE = 1.0
 MIN_BIRTH_VARIANCE = 2.0
+MAX_VARIANCE = 9.0
+"""Of a vertex's state. A random walk's grows without bound wherever no edge informs it."""
 
 
 class Regression(NamedTuple):
@@ -105,7 +108,9 @@ def parameters(running: Moments, communities: int, roles: int) -> Parameters:
             births=_process(1, *_solve(running.births, intercept=True)),
         ),
         birth_mean=np.full(entries, birth_mean, np.float32),
-        birth_variance=np.full(entries, max(birth_variance, MIN_BIRTH_VARIANCE), np.float32),
+        birth_variance=np.full(
+            entries, np.clip(birth_variance, MIN_BIRTH_VARIANCE, MAX_VARIANCE), np.float32
+        ),
         influence=np.array(influence, np.float32),
     )
 
@@ -120,5 +125,5 @@ def _solve(sums: Regression, *, intercept: bool) -> tuple[float, float, float]:
 
 def _process(entries: int, slope: float, intercept: float, variance: float) -> Process:
     identity = np.eye(entries, dtype=np.float32)
-    scale = max(variance, MIN_STEP_VARIANCE) ** 0.5
+    scale = min(max(variance, MIN_STEP_VARIANCE), MAX_STEP_VARIANCE) ** 0.5
     return Process(slope * identity, np.full(entries, intercept, np.float32), scale * identity)

@@ -22,20 +22,34 @@ class Outlook(NamedTuple):
         scale = self.weights * np.float32(orders * self.edges)
         return np.einsum("pm,pm,m->p", self.shares[0][src], self.shares[-1][dst], scale)
 
+    def grown(self, vertices: int) -> "Outlook":
+        """Make room for vertices of which nothing is expected."""
+        added = vertices - self.shares.shape[1]
+        return self._replace(shares=np.pad(self.shares, [(0, 0), (0, added), (0, 0)]))
+
     def memberships(self) -> np.ndarray:
         """Each vertex's expected share of the ends of edges, by community: [vertex, community]."""
         return self.shares.mean(axis=0) * self.weights
 
 
-def look_ahead(
-    priors: Gaussian, active: np.ndarray, fit: Fit, parameters: Parameters, pairs: int
-) -> Outlook:
-    """Step each chain on from the newest slot. The next slot is taken to be as large as that."""
-    newest = (Gaussian(q.mean[-1], q.variance[-1]) for q in fit.q.chains)
-    states, weights, births = map(forward.step, newest, parameters.processes)
-    mass = priors.expected_exp()
-    mass[active] = states._replace(mean=states.mean + fit.drift[-1]).expected_exp()
+def blank_outlook(communities: int, roles: int) -> Outlook:
+    weights = np.full(communities, 1 / communities, np.float32)
+    return Outlook(weights, np.zeros((roles, 0, communities), np.float32), 0.0, 0.0)
 
+
+def next_mass(priors: Gaussian, active: np.ndarray, fit: Fit, parameters: Parameters) -> np.ndarray:
+    """E[exp h] in the next slot: [vertex, state]."""
+    q = fit.q.chains.states
+    newest = Gaussian(q.mean[-1] + fit.drift[-1], q.variance[-1])
+    mass = priors.expected_exp()
+    mass[active] = forward.step(newest, parameters.processes.states).expected_exp()
+    return mass
+
+
+def look_ahead(mass: np.ndarray, fit: Fit, parameters: Parameters, pairs: int) -> Outlook:
+    """The next slot is taken to be as large as the newest."""
+    newest = (Gaussian(q.mean[-1], q.variance[-1]) for q in fit.q.chains[1:])
+    weights, births = map(forward.step, newest, parameters.processes[1:])
     potential = births.expected_exp().item()
     newborn = Gaussian(parameters.birth_mean, parameters.birth_variance).expected_exp()
     appears = -np.expm1(-(fit.exposure[-1] * newborn).sum())

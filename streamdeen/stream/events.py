@@ -40,10 +40,14 @@ def concatenate(batches: Iterable[Events]) -> Events:
     return pa.concat_tables([SCHEMA.empty_table(), *batches]).combine_chunks()
 
 
-def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
-    """The events of each integer label."""
+def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each integer label, in rising order, with the rows that bear it."""
     order = np.argsort(labels, kind="stable")
-    events = events.take(order)
-    found = np.unique(labels[order], return_index=True, return_counts=True)
-    for label, first, count in zip(*(column.tolist() for column in found), strict=True):
-        yield label, events.slice(first, count)
+    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(rows):
+            yield int(labels[rows[0]]), rows
+
+
+def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
+    for label, rows in rows_by(labels):
+        yield label, events if len(rows) == len(events) else events.take(rows)

@@ -17,8 +17,19 @@ class Pairs(NamedTuple):
 
     src: np.ndarray
     dst: np.ndarray
-    strength: np.ndarray  # 1 + log(w) of the summed weight w, or w itself below 1
+    meetings: np.ndarray  # one, or zero where late events add to a pair that was counted
+    strength: np.ndarray
     last_time: np.ndarray
+
+
+def strength(weight: np.ndarray) -> np.ndarray:
+    """What a pair's summed weight w counts for: 1 + log w, or w itself below one."""
+    return (np.minimum(weight, 1) + np.log(np.maximum(weight, 1))).astype(np.float32)
+
+
+def summed_weight(strength: np.ndarray) -> np.ndarray:
+    """The inverse of `strength`."""
+    return np.minimum(strength, 1) * np.exp(np.maximum(strength, 1, dtype=np.float64) - 1)
 
 
 def pair_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
@@ -53,10 +64,10 @@ def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed
     keys, weight = pair_keys(src, dst), events["weight"].to_numpy()
     order = np.lexsort((weight, keys))  # a sum of floats depends on their order
     first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    total = np.add.reduceat(weight[order], first)
     return Pairs(
         *pair_ends(keys[order[first]]),
-        strength=(np.minimum(total, 1) + np.log(np.maximum(total, 1))).astype(np.float32),
+        meetings=np.ones(len(first), bool),
+        strength=strength(np.add.reduceat(weight[order], first)),
         last_time=np.maximum.reduceat(events["time"].to_numpy()[order], first),
     )
 

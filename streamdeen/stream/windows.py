@@ -1,5 +1,6 @@
 """Hold one network's events until the watermark has passed their window."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
@@ -8,6 +9,8 @@ import numpy as np
 from streamdeen.stream.events import Events, concatenate, split_by
 
 Whole = TypeVar("Whole", int, np.ndarray)
+
+_LARGE = 4096
 
 
 class Grid(NamedTuple):
@@ -29,18 +32,31 @@ class Closed(NamedTuple):
     start: int
     end: int
     events: Events
+    late: Events  # for earlier windows, which had closed when they came
 
 
 class Windows:
     def __init__(self, grid: Grid, closed_until: int | None = None) -> None:
         self._grid = grid
         self._held: dict[int, list[Events]] = {}
+        self._sizes: Counter[int] = Counter()
         self.closed_until = closed_until
+
+    def __len__(self) -> int:
+        return self._sizes.total()
+
+    def size(self, start: int) -> int:
+        return self._sizes[start]
 
     def add(self, events: Events) -> None:
         starts = self._grid.starts(events["time"].to_numpy())
         for start, part in split_by(events, starts):
-            self._held.setdefault(start, []).append(part)
+            self._sizes[start] += len(part)
+            parts = self._held.setdefault(start, [])
+            parts.append(part)
+            # A trickle of tiny tables would outweigh its events. Keep their sizes falling.
+            while len(parts) > 1 and len(parts[-2]) < min(2 * len(parts[-1]), _LARGE):
+                parts[-2:] = [concatenate(parts[-2:])]
 
     def held(self) -> Events:
         return concatenate(part for parts in self._held.values() for part in parts)
@@ -52,9 +68,16 @@ class Windows:
         result does not depend on the steps in which the frontier moved.
         """
         for start in sorted(start for start in self._held if start <= frontier):
-            if self.closed_until is not None and self.closed_until < start:
-                gap, self.closed_until = self.closed_until, start
-                yield Closed(gap, start, concatenate([]))
-            if start < frontier:
+            since = start if self.closed_until is None else self.closed_until
+            if since < start:
+                self.closed_until = start
+                yield Closed(since, start, concatenate([]), concatenate([]))
+            if since <= start < frontier:
                 self.closed_until = start + self._grid.width
-                yield Closed(start, self.closed_until, concatenate(self._held.pop(start)))
+                late = self._release([earlier for earlier in self._held if earlier < start])
+                yield Closed(start, self.closed_until, self._release([start]), late)
+
+    def _release(self, starts: list[int]) -> Events:
+        for start in starts:
+            del self._sizes[start]
+        return concatenate(part for start in starts for part in self._held.pop(start))

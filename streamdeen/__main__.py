@@ -1,0 +1,3 @@
+from streamdeen.cli import main
+
+raise SystemExit(main())

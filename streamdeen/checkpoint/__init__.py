@@ -1,0 +1,1 @@
+"""State on disk: `codec` is a checkpoint's bytes, and `store` a directory of them. Private."""

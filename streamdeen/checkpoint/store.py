@@ -1,0 +1,125 @@
+"""A directory of checkpoints. A file has its final name only once it is whole and on disk."""
+
+import fcntl
+import logging
+import os
+import re
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from streamdeen.checkpoint import codec
+from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.errors import DamagedStateError, StateError
+from streamdeen.settings import ADJUSTABLE, Settings
+from streamdeen.updater import Updater
+
+_NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial)")
+_log = logging.getLogger(__name__)
+
+
+class Store:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+
+    def names(self) -> list[str]:
+        """Of the whole checkpoints, newest first."""
+        return [name for name in self._files() if name.endswith(".checkpoint")]
+
+    def save(self, checkpoint: Checkpoint) -> str:
+        """Return its name. The random part keeps apart the files of two rival writers."""
+        sequence = max(map(_sequence, self._files()), default=0) + 1
+        path = self.directory / f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
+        partial = path.with_suffix(".partial")
+        with self._explained("write to"):
+            self.directory.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    file.writelines(codec.encode(checkpoint))
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.rename(path)
+            finally:
+                partial.unlink(missing_ok=True)
+            _sync_directory(self.directory)
+        return path.name
+
+    def load(self, names: Sequence[str]) -> tuple[str, Checkpoint]:
+        """The first of these that is whole."""
+        problems = []
+        for name in names:
+            path = self.directory / Path(name).name
+            try:
+                checkpoint = codec.decode(path.read_bytes())
+            except (FileNotFoundError, DamagedStateError) as error:
+                problems.append(
+                    f"{path}: {'it is missing' if isinstance(error, OSError) else error}"
+                )
+            except (OSError, StateError) as error:
+                raise StateError(f"cannot read {path}: {error}") from None
+            else:
+                for problem in problems:
+                    _log.warning("%s; going back to %s", problem, name)
+                return name, checkpoint
+        raise DamagedStateError(f"no checkpoint is whole ({'; '.join(problems)})")
+
+    def size(self, name: str) -> int:
+        with self._explained("read"):
+            return (self.directory / name).stat().st_size
+
+    def prune(self, newest: str, previous: str | None) -> None:
+        """Keep these two, and whatever a successor may have written after them."""
+        for name in self._files():
+            if name not in (newest, previous) and _sequence(name) <= _sequence(newest):
+                with suppress(OSError):
+                    (self.directory / name).unlink()
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        with self._explained("write to"):
+            self.directory.mkdir(parents=True, exist_ok=True)
+            file = (self.directory / "lock").open("w")
+        with file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StateError(f"another process is using {self.directory}") from None
+            yield
+
+    def _files(self) -> list[str]:
+        with self._explained("read"):
+            names = (
+                [each.name for each in self.directory.iterdir()] if self.directory.exists() else []
+            )
+        return sorted(filter(_NAME.fullmatch, names), reverse=True)
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StateError(f"cannot {action} {self.directory}: {error.strerror}") from None
+
+
+def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
+    """Go on from a checkpoint, if the settings fit it."""
+    saved, wanted = checkpoint.snapshot.settings.model_dump(), settings.model_dump()
+    if changed := [
+        name for name in saved if name not in ADJUSTABLE and saved[name] != wanted[name]
+    ]:
+        differences = ", ".join(f"{name} = {saved[name]} (not {wanted[name]})" for name in changed)
+        raise StateError(f"the state was made with {differences}: use those, or a new --state")
+    return Updater.restore(checkpoint.snapshot._replace(settings=settings))
+
+
+def _sequence(name: str) -> int:
+    return int(name.partition("-")[0])
+
+
+def _sync_directory(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

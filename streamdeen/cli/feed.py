@@ -1,0 +1,39 @@
+"""Send a file's events to a Kafka topic."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from streamdeen.cli.event_file import EventFile
+from streamdeen.cli.terminal import note, progress
+from streamdeen.connectors.kafka.connection import Connection, Topic
+from streamdeen.connectors.kafka.feeding import Plan, feed
+from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.settings import Duration
+from streamdeen.stream.formats import FORMATS
+
+
+class Arguments(Connection, EventFile):
+    topic: Topic = Field(description="the topic of events; it is created if it is missing")
+    partitions: int = Field(default=1, ge=1, description="of a topic that is created")
+    format: Literal["msgpack", "json"] = Field(default="msgpack", description="of the records")
+    events_per_record: int = Field(default=500, ge=1, description="above 1, they travel in arrays")
+    speed: float | None = Field(
+        default=None, gt=0, description="times faster than they happened (default: flat out)"
+    )
+    close: Duration | None = Field(
+        default=None, description="promise no event for so long after the last; give the window"
+    )
+
+
+def run(arguments: Arguments) -> None:
+    events = arguments.read()
+    watermark = arguments.close and events["time"][-1].as_py() + arguments.close
+    form = FORMATS[arguments.format]
+    plan = Plan(
+        arguments.topic, form, arguments.events_per_record, arguments.speed, watermark or None
+    )
+    create_missing(arguments, {arguments.topic: {}}, arguments.partitions)
+    with progress(len(events)) as done:
+        feed(arguments, events, plan, done)
+    note(f"Sent {len(events):,} events to {arguments.topic}")

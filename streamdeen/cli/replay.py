@@ -1,0 +1,48 @@
+"""Forecast every window of a file, as `serve` would have."""
+
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from pydantic import Field
+
+from streamdeen.cli.event_file import EventFile
+from streamdeen.cli.terminal import note, progress
+from streamdeen.connectors.output import Output
+from streamdeen.errors import SettingsError
+from streamdeen.settings import Settings
+from streamdeen.stream.advice import window_warning
+
+
+class Arguments(Settings, EventFile):
+    output: str | None = Field(
+        default=None, description="write the messages here as JSON lines; - is standard output"
+    )
+    state: Path | None = Field(
+        default=None, description="a directory to keep the state in, and to go on from"
+    )
+
+
+def run(arguments: Arguments) -> None:
+    target = Path(arguments.output or "-")
+    if arguments.events != "-" and target.resolve() == Path(arguments.events).resolve():
+        raise SettingsError(f"--output would overwrite the events in {target}")
+    events, settings = arguments.read(), arguments.forecasting()
+    if warning := window_warning(events, settings.window, settings.origin):
+        note(warning)
+
+    from streamdeen.checkpoint.store import Store
+    from streamdeen.cli.summary import Summary
+    from streamdeen.connectors.replay import Replay
+
+    summary = Summary(settings)
+    with ExitStack() as stack:
+        store = Store(arguments.state) if arguments.state else None
+        if store:
+            stack.enter_context(store.locked())
+        replay = Replay(events, settings, store)
+        output = stack.enter_context(closing(Output(arguments.output)))
+        show = stack.enter_context(progress(len(events), visible=arguments.output != "-"))
+        for update in replay.run(output):
+            summary.add(update)
+            show(replay.position)
+    summary.show(replay.fates, stderr=arguments.output == "-")

@@ -1,0 +1,21 @@
+"""Read events from Kafka and publish forecasts, until SIGTERM."""
+
+import signal
+import threading
+
+from streamdeen import logs
+from streamdeen.daemon.options import Serving
+
+Arguments = Serving
+
+
+def run(arguments: Arguments) -> None:
+    logs.configure(arguments.log_format)
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        # A handler runs amid the main thread's work, which may hold the event's own lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+
+    from streamdeen.daemon.loop import serve
+
+    serve(arguments, stop)

@@ -1,0 +1,78 @@
+"""Send a file's events to a topic, in the order of time."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from streamdeen.connectors.kafka.connection import Connection, explained
+from streamdeen.connectors.kafka.sending import WATERMARK_HEADER, Outgoing, send_all
+from streamdeen.stream.events import DEFAULT_NETWORK, Events, split_by
+from streamdeen.stream.formats import Format, encode_events
+
+_RECORD_BYTES = 200_000
+_TICK_SECONDS = 0.05
+_RECORDS_PER_ROUND = 4
+
+
+class Plan(NamedTuple):
+    topic: str
+    form: Format
+    per_record: int
+    speed: float | None  # seconds of event time to a second of the clock; None is flat out
+    watermark: float | None  # to declare at the end
+
+
+def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int], None]) -> None:
+    """Events of one network are dealt over all partitions. Of several, each keeps to one."""
+    keyed = not pc.all(pc.equal(events["network"], DEFAULT_NETWORK)).as_py()
+    with connection.producer() as producer, explained(f"cannot send to {plan.topic}"):
+        partitions = len(producer.partitions_for(plan.topic))
+
+        def records() -> Iterator[Outgoing]:
+            size = max(plan.per_record * partitions * _RECORDS_PER_ROUND, 4096)
+            for first, due in _when_due(events, size, plan.speed):
+                yield from _keyed(due, plan) if keyed else _dealt(due, first, partitions, plan)
+                done(first + len(due))
+            if plan.watermark is not None:
+                header = (WATERMARK_HEADER, repr(plan.watermark).encode())
+                for partition in range(partitions):
+                    yield Outgoing(plan.topic, None, plan.form.dumps([]), [header], partition)
+
+        send_all(producer, records())
+
+
+def _when_due(events: Events, size: int, speed: float | None) -> Iterator[tuple[int, Events]]:
+    times, began, first = events["time"].to_numpy(), time.monotonic(), 0
+    while first < len(events):
+        end = first + size
+        if speed:
+            reached = times[0] + (time.monotonic() - began) * speed
+            end = min(end, int(np.searchsorted(times, reached, side="right")))
+        if end > first:
+            yield first, events.slice(first, end - first)
+            first = end
+        else:
+            time.sleep(_TICK_SECONDS)
+
+
+def _dealt(events: Events, first: int, partitions: int, plan: Plan) -> Iterator[Outgoing]:
+    for partition, own in split_by(events, (first + np.arange(len(events))) % partitions):
+        for value in _values(own, plan):
+            yield Outgoing(plan.topic, None, value, partition=partition)
+
+
+def _keyed(events: Events, plan: Plan) -> Iterator[Outgoing]:
+    names = events["network"].combine_chunks().dictionary_encode()
+    for label, own in split_by(events, names.indices.to_numpy()):
+        for value in _values(own, plan):
+            yield Outgoing(plan.topic, names.dictionary[label].as_py().encode(), value)
+
+
+def _values(events: Events, plan: Plan) -> list[bytes]:
+    values = encode_events(events, plan.form)
+    if plan.per_record > 1:
+        values = plan.form.batches(values, plan.per_record, _RECORD_BYTES)
+    return values.to_pylist()

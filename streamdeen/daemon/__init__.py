@@ -1,0 +1,1 @@
+"""`serve`: the loop around the updater that reads Kafka, commits and reports. Private."""

@@ -1,0 +1,130 @@
+"""Every Prometheus metric. A test holds docs/metrics.md to this list."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.metrics import MetricWrapperBase
+
+from streamdeen.daemon.intake import REASONS, Taken
+from streamdeen.forecast.scoring import Score
+from streamdeen.model.padding import compilations
+from streamdeen.network.state import Network
+from streamdeen.updater import Fate, Update
+
+_SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
+
+
+class Metrics:
+    def __init__(self, window_seconds: int) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
+        counter, gauge = self._counter, self._gauge
+
+        self.events = counter("events", "Events taken in")
+        self.folded = counter("folded_events", "Late events that were folded into an open slot")
+        self.self_loops = counter("self_loops", "Self-loops, which are left out")
+        self.rejects = counter("rejects", "Dead letters", "reason")
+        self.broker_errors = counter("broker_errors", "Failed requests and transactions")
+        self.partitions = gauge("partitions", "Partitions being read; zero on a standby")
+        self.lag = gauge("lag_records", "Records not yet read", "partition")
+        gauge("window_seconds", "The width of a window").set(window_seconds)
+        gauge("compiled_programs", "Programs that XLA has compiled").set_function(compilations)
+        self.fit_seconds = self._histogram("fit_seconds", "Time to fit and forecast a window")
+        self.commit_seconds = self._histogram("commit_seconds", "Time to checkpoint and publish")
+
+        self.watermark = gauge("watermark_timestamp_seconds", "How far event time has got", "shard")
+        self.held = gauge("held_events", "Events in windows that are still open", "shard")
+        self.saved_at = gauge("checkpoint_timestamp_seconds", "When it last committed", "shard")
+        self.saved_bytes = gauge("checkpoint_bytes", "The size of its last checkpoint", "shard")
+
+        self.forecasts = counter("forecasts", "Forecasts published", "network")
+        self.rollbacks = counter("rollbacks", "Fits that were not finite", "network")
+        self.births = counter("births", "Vertices seen for the first time", "network")
+        self.evictions = counter("evicted_vertices", "Vertices forgotten at the cap", "network")
+        self.pairs = counter("scored_pairs", "Pairs that a forecast could have listed", "network")
+        self.hits = counter("hits", "Those that it listed", "network")
+        self.new_pairs = counter("scored_new_pairs", "Scored pairs that had never met", "network")
+        self.new_hits = counter("new_hits", "Those that it listed as new links", "network")
+        self.vertices = gauge("vertices", "Vertices known", "network")
+        self.expected_births = gauge("expected_births", "Forecast for the open window", "network")
+        self.elbo = gauge("elbo_per_edge", "The ELBO of the open slots, for each edge", "network")
+        self.recall = gauge("recall_ratio", "Recall of the last scored forecast", "network")
+        self.new_recall = gauge("new_recall_ratio", "Its recall of new links", "network")
+        self.ece = gauge("calibration_error_ratio", "Its calibration error", "network")
+        for reason in REASONS:
+            self.rejects.labels(reason)
+
+    def took(self, taken: Taken) -> None:
+        counts = np.bincount(taken.fates, minlength=len(Fate)).tolist()
+        self.events.inc(counts[Fate.TAKEN] + counts[Fate.FOLDED])
+        self.folded.inc(counts[Fate.FOLDED])
+        self.self_loops.inc(counts[Fate.SELF_LOOP])
+        for refusal in taken.refusals:
+            self.rejects.labels(refusal.reason).inc()
+
+    def assigned(self, partitions: int) -> None:
+        self.partitions.set(partitions)
+        self.lag.clear()
+
+    def restored(self, shard: str, networks: Mapping[str, Network]) -> None:
+        self.saved_at.labels(shard).set_to_current_time()
+        for name, network in networks.items():
+            self._sized(name, network)
+
+    def reached(self, shard: str, watermark: float, held_events: int) -> None:
+        self.held.labels(shard).set(held_events)
+        if math.isfinite(watermark):
+            self.watermark.labels(shard).set(watermark)
+
+    def committed(self, shard: str, size: int, seconds: float) -> None:
+        self.saved_at.labels(shard).set_to_current_time()
+        self.saved_bytes.labels(shard).set(size)
+        self.commit_seconds.observe(seconds)
+
+    def published(self, update: Update) -> None:
+        name, network, closing = update
+        self._sized(name, network)
+        self.forecasts.labels(name).inc()
+        self.rollbacks.labels(name).inc(int(closing.rolled_back))
+        self.births.labels(name).inc(closing.new_vertices)
+        self.evictions.labels(name).inc(closing.evicted_vertices)
+        if closing.fit:
+            self.elbo.labels(name).set(closing.fit.elbo_per_edge)
+        if closing.score:
+            self._scored(name, closing.score)
+
+    def forget(self, shard: str, networks: Iterable[str]) -> None:
+        """Another instance reports on these from now on."""
+        for label, value in [("shard", shard), *(("network", name) for name in networks)]:
+            for metric in self._by_label[label]:
+                metric.remove(value)
+
+    def _sized(self, name: str, network: Network) -> None:
+        self.vertices.labels(name).set(len(network.ids))
+        self.expected_births.labels(name).set(network.outlook.newcomers)
+
+    def _scored(self, name: str, score: Score) -> None:
+        self.pairs.labels(name).inc(score.pairs)
+        self.hits.labels(name).inc(score.hits)
+        self.new_pairs.labels(name).inc(score.new_pairs)
+        self.new_hits.labels(name).inc(score.new_hits)
+        ratios = {self.recall: score.recall, self.new_recall: score.new_recall, self.ece: score.ece}
+        for gauge, ratio in ratios.items():
+            if ratio is not None:
+                gauge.labels(name).set(ratio)
+
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        counter = Counter(f"streamdeen_{name}", text, labels, registry=self.registry)
+        self._by_label.get("".join(labels), []).append(counter)
+        return counter
+
+    def _gauge(self, name: str, text: str, *labels: str) -> Gauge:
+        gauge = Gauge(f"streamdeen_{name}", text, labels, registry=self.registry)
+        self._by_label.get("".join(labels), []).append(gauge)
+        return gauge
+
+    def _histogram(self, name: str, text: str) -> Histogram:
+        return Histogram(f"streamdeen_{name}", text, buckets=_SECONDS, registry=self.registry)

@@ -1,0 +1,51 @@
+"""The probability of a pair in one coming window, from all that was known before it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamdeen.forecast import blend
+from streamdeen.forecast.blend import Blend
+from streamdeen.forecast.candidates import Candidates, Proposer
+from streamdeen.forecast.features import Describer
+from streamdeen.forecast.memory import Memory
+from streamdeen.model.outlook import Outlook
+from streamdeen.settings import Settings
+from streamdeen.stream.pairs import pair_ends, pair_keys
+
+_BATCH = 1024
+"""Sources whose candidates are in memory at once."""
+
+
+class Scorer:
+    def __init__(
+        self, memory: Memory, outlook: Outlook, weights: Blend, start: int, settings: Settings
+    ) -> None:
+        self.memory, self.outlook, self.settings = memory, outlook, settings
+        self.describer = Describer(
+            memory, outlook, start, settings.window, directed=settings.ordered
+        )
+        self._proposer = Proposer(memory, outlook, settings)
+        self._blend = weights
+
+    def sources(self) -> np.ndarray:
+        """The vertices that can be forecast for."""
+        return np.flatnonzero((self.memory.senders.total > 0) | (not self.settings.bipartite))
+
+    def candidates(self, sources: np.ndarray) -> Iterator[Candidates]:
+        for first in range(0, len(sources), _BATCH):
+            yield self._proposer.propose(sources[first : first + _BATCH])
+
+    def probability(self, candidates: Candidates) -> np.ndarray:
+        if self.settings.scorer == "model":
+            return -np.expm1(-self.outlook.rate(candidates.src, candidates.dst))
+        return blend.probability(self._blend, *self.describer.describe(candidates))
+
+    def any_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Score known vertices in any order. An unordered pair gets the mean of its two views."""
+        views = [pair_keys(src, dst), pair_keys(dst, src)][: 2 - self.settings.ordered]
+        keys, places = np.unique(views, return_inverse=True)
+        src, dst = pair_ends(keys)
+        cuts = np.unique(src, return_index=True)[1][_BATCH::_BATCH]
+        batches = map(self._proposer.adopt, np.split(src, cuts), np.split(dst, cuts))
+        return np.concatenate([self.probability(each) for each in batches])[places].mean(axis=0)

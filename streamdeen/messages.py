@@ -1,0 +1,129 @@
+"""The messages of a forecast: `links` for each vertex, and then `window`. See docs/messages.md."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamdeen.forecast.ranking import Links
+from streamdeen.forecast.scoring import Score
+from streamdeen.forecast.top import largest
+from streamdeen.model.outlook import Outlook
+from streamdeen.settings import Settings
+from streamdeen.stream.formats import JSON, Encoded, Format
+from streamdeen.stream.pairs import pair_keys
+from streamdeen.stream.sides import unmarked
+from streamdeen.updater import Update
+
+SCHEMA = 1
+_LEADERS = 5
+_BATCH_BYTES = 500_000
+
+
+class Keyed(NamedTuple):
+    key: bytes
+    value: bytes
+
+
+def json_lines(update: Update, settings: Settings) -> bytes:
+    window = JSON.dumps(window_message(update, settings))
+    return b"\n".join([*links_messages(update, settings, JSON).to_pylist(), window, b""])
+
+
+def records(update: Update, settings: Settings, form: Format, per_record: int) -> list[Keyed]:
+    """The messages as Kafka records. A compacted topic keeps the latest for each key."""
+    values = links_messages(update, settings, form)
+    if per_record == 1:
+        kind, labels = "links", _ids(update, settings).take(update.network.forecast.sources)
+    else:
+        values = form.batches(values, per_record, _BATCH_BYTES)
+        kind, labels = "batch", pa.array(range(len(values)))
+    prefix = JSON.dumps([kind, update.name]).removesuffix(b"]")
+    keys = (b"%b,%b]" % (prefix, label) for label in JSON.values(labels).to_pylist())
+    window = Keyed(
+        JSON.dumps(["window", update.name]), form.dumps(window_message(update, settings))
+    )
+    return [*map(Keyed, keys, values.to_pylist()), window]
+
+
+def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
+    ids, (sources, links, new_links) = _ids(update, settings), update.network.forecast
+
+    def lists(links: Links) -> Encoded:
+        entries = form.maps({"dst": form.values(ids.take(links.dst)), "p": form.values(links.p)})
+        return form.arrays(entries, np.append(np.searchsorted(links.src, sources), len(entries)))
+
+    return form.maps(
+        {
+            **{key: form.dumps(each) for key, each in _header("links", update, settings).items()},
+            "src": form.values(ids.take(sources)),
+            "community": form.values(update.network.outlook.memberships()[sources].argmax(axis=1)),
+            "links": lists(links),
+            "new_links": lists(new_links),
+        }
+    )
+
+
+def window_message(update: Update, settings: Settings) -> dict[str, Any]:
+    ids, closing = _ids(update, settings), update.closing
+    forecast, outlook = update.network.forecast, update.network.outlook
+    return {
+        **_header("window", update, settings),
+        "closed": {
+            "events": closing.events,
+            "pairs": closing.pairs,
+            "new_vertices": closing.new_vertices,
+        },
+        "vertices": len(ids),
+        "expected_new_vertices": round(outlook.newcomers, 3),
+        "links_messages": len(forecast.sources),
+        "top_links": _likeliest(forecast.links, ids, settings),
+        "top_new_links": _likeliest(forecast.new_links, ids, settings),
+        "communities": _communities(outlook, ids),
+        "score": closing.score and _score(closing.score),
+    }
+
+
+def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
+    return {
+        "type": kind,
+        "schema": SCHEMA,
+        "network": update.name,
+        "window_start": update.start,
+        "window_end": update.start + settings.window,
+    }
+
+
+def _ids(update: Update, settings: Settings) -> pa.Array:
+    return unmarked(update.network.ids) if settings.bipartite else update.network.ids
+
+
+def _likeliest(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:
+    links = links.take(largest(links.p, 2 * settings.top_k))
+    if not settings.ordered:
+        links = Links(np.minimum(links.src, links.dst), np.maximum(links.src, links.dst), links.p)
+    links = links.take(np.unique(pair_keys(links.src, links.dst), return_index=True)[1])
+    src, dst, p = links.take(np.argsort(-links.p, kind="stable")[: settings.top_k])
+    return pa.table({"src": ids.take(src), "dst": ids.take(dst), "p": p}).to_pylist()
+
+
+def _communities(outlook: Outlook, ids: pa.Array) -> list[dict[str, Any]]:
+    communities = []
+    for number, (weight, shares) in enumerate(
+        zip(outlook.weights.tolist(), outlook.shares.mean(axis=0).T, strict=True)
+    ):
+        leaders = largest(shares, _LEADERS)
+        leaders = ids.take(leaders[np.argsort(-shares[leaders], kind="stable")]).to_pylist()
+        communities.append({"community": number, "share": round(weight, 4), "leaders": leaders})
+    return communities
+
+
+def _score(score: Score) -> dict[str, Any]:
+    ratios = {"recall": score.recall, "new_recall": score.new_recall, "ece": score.ece}
+    return {
+        "pairs": score.pairs,
+        "hits": score.hits,
+        "new_pairs": score.new_pairs,
+        "new_hits": score.new_hits,
+        **{name: ratio and round(ratio, 4) for name, ratio in ratios.items()},
+    }

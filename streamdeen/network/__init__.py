@@ -1,0 +1,1 @@
+"""One network's state, and the pure functions that take it from window to window. Private."""

@@ -1,0 +1,48 @@
+"""Fold late events into the slots that are still open, as if they had come in time."""
+
+import numpy as np
+
+from streamdeen.forecast.memory import remember
+from streamdeen.model import online
+from streamdeen.network import state
+from streamdeen.network.state import Network
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events, split_by
+from streamdeen.stream.pairs import (
+    Pairs,
+    find,
+    from_each_source,
+    pair_keys,
+    strength,
+    summed_weight,
+)
+
+
+def fold(network: Network, late: Events, settings: Settings) -> Network:
+    """Every late event lies in the window of an open slot."""
+    opened = network.open_slots
+    ages = len(opened) - np.searchsorted(opened, late["time"].to_numpy(), side="right")
+    for minus_age, events in split_by(late, -ages):
+        slot = settings.lag - 2 + minus_age
+        ids, pairs = state.numbered_pairs(network.ids, events, settings)
+        extra = _beyond(pairs, network.model, slot)
+        options = state.model_options(settings)
+        listed = from_each_source(extra, directed=settings.ordered)
+        network = network._replace(
+            ids=ids,
+            model=online.amend(network.model, options, slot, extra.src, extra.dst, extra.strength),
+            memory=remember(network.memory, listed, len(ids), age=-minus_age),
+        )
+    return network
+
+
+def _beyond(pairs: Pairs, model: online.Model, slot: int) -> Pairs:
+    """What the pairs add to those that the slot holds already."""
+    _, src, dst, strengths = (column[model.edges.slot == slot] for column in model.edges)
+    found, rows = find(pair_keys(pairs.src, pairs.dst), pair_keys(src, dst))
+    held = np.bincount(rows, strengths[found], len(pairs.src))
+    together = strength(summed_weight(held) + summed_weight(pairs.strength))
+    return pairs._replace(
+        meetings=np.bincount(rows, minlength=len(pairs.src)) == 0,
+        strength=np.maximum(together - held, 0).astype(np.float32),
+    )

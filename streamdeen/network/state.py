@@ -1,0 +1,66 @@
+"""All that is known of one network between two windows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamdeen.forecast.blend import Blend, new_blend
+from streamdeen.forecast.features import first_weights
+from streamdeen.forecast.memory import Memory, new_memory
+from streamdeen.forecast.ranking import Forecast, no_forecast
+from streamdeen.forecast.scorer import Scorer
+from streamdeen.model import online
+from streamdeen.model.outlook import Outlook, blank_outlook
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events
+from streamdeen.stream.pairs import Pairs, distinct_pairs, number_vertices
+from streamdeen.stream.sides import mark_sides
+
+
+class Network(NamedTuple):
+    ids: pa.Array  # by vertex number
+    model: online.Model
+    open_slots: np.ndarray  # the start of the window in each of the model's open slots
+    memory: Memory
+    blend: Blend
+    start: int | None  # of the window that is forecast; None until a first one has closed
+    outlook: Outlook
+    forecast: Forecast
+
+
+def new_network(settings: Settings) -> Network:
+    return Network(
+        ids=pa.array([], pa.large_string()),
+        model=online.new_model(model_options(settings)),
+        open_slots=np.zeros(0, np.int64),
+        memory=new_memory(),
+        blend=first_blend(settings),
+        start=None,
+        outlook=blank_outlook(settings.communities, roles=1 + settings.ordered),
+        forecast=no_forecast(),
+    )
+
+
+def model_options(settings: Settings) -> online.Options:
+    attention = settings.dynamics == "attas"
+    return online.Options(
+        settings.communities, settings.lag, attention, settings.ordered, settings.seed
+    )
+
+
+def first_blend(settings: Settings) -> Blend:
+    return new_blend(first_weights(directed=settings.ordered))
+
+
+def scorer(network: Network, settings: Settings) -> Scorer:
+    assert network.start is not None
+    return Scorer(network.memory, network.outlook, network.blend, network.start, settings)
+
+
+def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:
+    """The ids with the events' newcomers appended, and the events' distinct pairs."""
+    if settings.bipartite:
+        events = mark_sides(events)
+    ids, src, dst = number_vertices(ids, events)
+    return ids, distinct_pairs(src, dst, events, directed=settings.ordered)

@@ -1,0 +1,137 @@
+"""From the bytes of records to events. A record is taken whole or refused whole."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamdeen.stream import events as limits
+from streamdeen.stream.events import DEFAULT_NETWORK, Events, concatenate, make_events
+from streamdeen.stream.formats import loads
+
+MAX_RECORD_BYTES = 16 * 2**20
+_NOTHING = type(None)
+
+
+class Decoded(NamedTuple):
+    events: Events
+    records: np.ndarray  # the place of each event's record
+    refused: dict[int, str]  # the reason, by the record's place
+
+
+class _RefusalError(Exception):
+    pass
+
+
+def decode(values: Sequence[bytes | None], timestamps: np.ndarray) -> Decoded:
+    """`timestamps`, in Unix seconds, stand in for the times that events leave out."""
+    refused: dict[int, str] = {}
+    contents = []
+    for place, value in enumerate(values):
+        try:
+            contents.append(_unpack(value))
+        except _RefusalError as refusal:
+            contents.append([])
+            refused[place] = str(refusal)
+    sizes = np.fromiter(map(len, contents), int, len(contents))
+
+    def convert(first: int, end: int) -> Events:
+        """All at once if they are sound, and otherwise by halves until the culprits are alone."""
+        try:
+            defaults = np.repeat(timestamps[first:end], sizes[first:end])
+            return _to_events(list(chain.from_iterable(contents[first:end])), defaults)
+        except _RefusalError as refusal:
+            if end - first == 1:
+                refused[first], sizes[first] = str(refusal), 0
+                return concatenate([])
+        middle = (first + end) // 2
+        return concatenate([convert(first, middle), convert(middle, end)])
+
+    events = convert(0, len(contents))
+    return Decoded(events, np.repeat(np.arange(len(sizes)), sizes), refused)
+
+
+def _unpack(value: bytes | None) -> list[Any]:
+    if not value:
+        raise _RefusalError("the record is empty")
+    if len(value) > MAX_RECORD_BYTES:
+        raise _RefusalError(f"the record is larger than {MAX_RECORD_BYTES} bytes")
+    try:
+        content = loads(value)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise _RefusalError(
+            f"the record is neither msgpack nor JSON ({type(error).__name__})"
+        ) from None
+    return content if type(content) is list else [content]
+
+
+def _to_events(maps: list[Any], default_times: np.ndarray) -> Events:
+    try:
+        src, dst, time = ([each.get(key) for each in maps] for key in ("src", "dst", "time"))
+    except AttributeError:
+        raise _RefusalError("an event is not a map") from None
+    weight = network = None
+    times = _numbers("time", time, default_times, -limits.MAX_TIME, limits.MAX_TIME)
+    if sum(map(len, maps)) > 3 * len(maps) or None in time:
+        weight = _numbers("weight", [each.get("weight") for each in maps], 1, 0, limits.MAX_WEIGHT)
+        network = _ids("network", [each.get("network") for each in maps], DEFAULT_NETWORK)
+    return make_events(_ids("src", src), _ids("dst", dst), times, weight, network)
+
+
+def _ids(key: str, values: list[Any], default: str | None = None) -> pa.Array:
+    kinds = set(map(type, values))
+    if kinds == {int}:
+        values = list(map(str, values))
+    elif not kinds <= {str, _NOTHING}:
+        values = [_id(key, each) for each in values]
+    try:
+        ids = pa.array(values, pa.large_string())
+    except UnicodeError:
+        raise _RefusalError(f"{key} is not valid Unicode") from None
+    if default:
+        ids = pc.if_else(pc.equal(ids, ""), default, ids).fill_null(default)
+    if ids.null_count:
+        raise _RefusalError(f"{key} is missing")
+    lengths = pc.utf8_length(ids).to_numpy()
+    if not ((lengths > 0) & (lengths <= limits.MAX_ID_LENGTH)).all():
+        raise _RefusalError(f"{key} is empty or longer than {limits.MAX_ID_LENGTH} characters")
+    return ids
+
+
+def _id(key: str, value: Any) -> str | None:
+    if type(value) is int or (type(value) is float and value.is_integer()):
+        return str(int(value))
+    if type(value) not in (str, _NOTHING):
+        raise _RefusalError(f"{key} is neither text nor a whole number")
+    return value
+
+
+def _numbers(key: str, values: list[Any], default: Any, least: float, most: float) -> np.ndarray:
+    kinds = set(map(type, values))
+    if key == "time" and str in kinds:
+        values = [_instant(each) if type(each) is str else each for each in values]
+        kinds.remove(str)
+    if not kinds <= {int, float, _NOTHING}:
+        raise _RefusalError(f"{key} is not a number")
+    out_of_range = _RefusalError(f"{key} is not from {least:g} to {most:g}")
+    try:
+        numbers = np.array(values, np.float64)
+    except OverflowError:
+        raise out_of_range from None
+    if _NOTHING in kinds:
+        numbers = np.where([each is None for each in values], default, numbers)
+    if not ((numbers >= least) & (numbers <= most)).all():
+        raise out_of_range
+    return numbers
+
+
+def _instant(text: str) -> float:
+    try:
+        moment = datetime.fromisoformat(text if "-" in text else "")
+    except ValueError:
+        raise _RefusalError("time is text, but not ISO 8601 like 2024-03-01T08:00:00Z") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

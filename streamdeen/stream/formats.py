@@ -1,0 +1,94 @@
+"""Write msgpack or JSON a column at a time, so that no Python runs for each link or event."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import msgpack
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamdeen.stream.events import DEFAULT_NETWORK, Events
+
+Encoded: TypeAlias = pa.LargeBinaryArray
+_BYTES = pa.large_binary()
+
+
+class Format(NamedTuple):
+    dumps: Callable[[Any], bytes]
+    open_map: Callable[[int], bytes]  # given its size
+    open_array: Callable[[int], bytes]
+    colon: bytes = b""
+    comma: bytes = b""
+    close_map: bytes = b""
+    close_array: bytes = b""
+
+    def values(self, column: pa.Array | pa.ChunkedArray | np.ndarray) -> Encoded:
+        return _each(self.dumps, column)
+
+    def maps(self, fields: Mapping[str, Encoded | bytes]) -> Encoded:
+        """A map for each row. A field given as bytes is the same in all."""
+        parts: list[Encoded | bytes] = []
+        for key, value in fields.items():
+            lead = self.comma if parts else self.open_map(len(fields))
+            parts += [lead + self.dumps(key) + self.colon, value]
+        return _joined(*parts, self.close_map)
+
+    def arrays(self, items: Encoded, offsets: np.ndarray) -> Encoded:
+        """An array of the items from each offset to the next."""
+        runs = pa.LargeListArray.from_arrays(offsets.astype(np.int64), items)
+        bodies = pc.binary_join(runs, pa.scalar(self.comma, _BYTES))
+        return _joined(_each(self.open_array, np.diff(offsets)), bodies, self.close_array)
+
+    def batches(self, items: Encoded, most_items: int, most_bytes: int) -> Encoded:
+        """Gather the items into arrays. One may exceed `most_bytes` by a single item."""
+        sizes = np.maximum(pc.binary_length(items).to_numpy(), most_bytes // most_items + 1)
+        batch = (np.cumsum(sizes) - sizes) // most_bytes
+        return self.arrays(items, np.flatnonzero(np.diff(batch, prepend=-1, append=-2)))
+
+
+def _each(encode: Callable[[Any], bytes], column: Any) -> Encoded:
+    """Encode each distinct value once."""
+    values = pa.array(column) if isinstance(column, np.ndarray) else column
+    distinct = pc.unique(values)
+    encoded = pa.array(map(encode, distinct.to_pylist()), _BYTES)
+    taken = encoded.take(pc.index_in(values, distinct))
+    return taken.combine_chunks() if isinstance(taken, pa.ChunkedArray) else taken
+
+
+def _joined(*parts: Encoded | bytes) -> Encoded:
+    typed = (pa.scalar(each, _BYTES) if isinstance(each, bytes) else each for each in parts)
+    return pc.binary_join_element_wise(*typed, pa.scalar(b"", _BYTES))
+
+
+_to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+JSON = Format(
+    lambda value: _to_json(value).encode(), lambda _: b"{", lambda _: b"[", b":", b",", b"}", b"]"
+)
+MSGPACK = Format(
+    msgpack.packb,
+    lambda size: msgpack.Packer().pack_map_header(size),
+    lambda size: msgpack.Packer().pack_array_header(size),
+)
+FORMATS = {"msgpack": MSGPACK, "json": JSON}
+
+_MSGPACK_CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
+
+
+def encode_events(events: Events, form: Format) -> Encoded:
+    """A map for each event. A field is left out if all of them have its default."""
+    defaults = {"weight": 1.0, "network": DEFAULT_NETWORK}
+    needed = [
+        name
+        for name in events.column_names
+        if name not in defaults or not pc.all(pc.equal(events[name], defaults[name])).as_py()
+    ]
+    return form.maps({name: form.values(events[name]) for name in needed})
+
+
+def loads(data: bytes) -> Any:
+    """Read a map or array in either format. No JSON text starts as a msgpack one does."""
+    if data and data[0] in _MSGPACK_CONTAINERS:
+        return msgpack.unpackb(data, timestamp=1)
+    return json.loads(data)

@@ -1,0 +1,130 @@
+"""The whole job: batches of events in, forecasts out. It knows no file, broker or clock."""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from streamdeen.network.closing import Closing, close
+from streamdeen.network.state import Network, new_network
+from streamdeen.settings import Settings
+from streamdeen.stream.events import MAX_TIME, Events, rows_by
+from streamdeen.stream.windows import Grid, Windows
+
+
+class Fate(IntEnum):
+    """What became of an event."""
+
+    TAKEN = 0
+    FOLDED = 1  # late, but its slot was still open
+    SELF_LOOP = 2
+    LATE = 3
+    WINDOW_FULL = 4
+    TOO_MANY_NETWORKS = 5
+    FUTURE = 6
+
+
+REFUSALS = {
+    Fate.LATE: "their window has closed and is not one of the open slots",
+    Fate.WINDOW_FULL: "their window already holds --max-window-events",
+    Fate.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
+    Fate.FUTURE: "their time is too far in the future",
+}
+
+
+class Update(NamedTuple):
+    """A closed window, and the network after it with its new forecast."""
+
+    name: str
+    network: Network
+    closing: Closing
+
+    @property
+    def start(self) -> int:
+        """Of the window that is forecast."""
+        assert self.network.start is not None
+        return self.network.start
+
+
+class Snapshot(NamedTuple):
+    settings: Settings
+    frontier: int | None
+    networks: dict[str, Network]
+    held: dict[str, Events]
+
+
+class Updater:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.grid = Grid(settings.window, settings.origin)
+        self.frontier: int | None = None
+        """The start of the oldest window that is still open."""
+        self.networks: dict[str, Network] = {}
+        self._windows: dict[str, Windows] = {}
+
+    @classmethod
+    def restore(cls, snapshot: Snapshot) -> "Updater":
+        updater = cls(snapshot.settings)
+        updater.frontier, updater.networks = snapshot.frontier, dict(snapshot.networks)
+        for name, network in snapshot.networks.items():
+            updater._windows[name] = Windows(updater.grid, network.start)
+            updater._windows[name].add(snapshot.held[name])
+        return updater
+
+    def snapshot(self) -> Snapshot:
+        """The whole state. It may be taken between any two updates."""
+        held = {name: windows.held() for name, windows in self._windows.items()}
+        return Snapshot(self.settings, self.frontier, dict(self.networks), held)
+
+    @property
+    def held_events(self) -> int:
+        return sum(len(windows) for windows in self._windows.values())
+
+    def add(self, events: Events, horizon: float = math.inf) -> np.ndarray:
+        """Hold events, up to the time `horizon`, until their windows close. Return each `Fate`."""
+        fates = np.full(len(events), Fate.TAKEN, np.int8)
+        if not self.settings.bipartite:
+            fates[pc.equal(events["src"], events["dst"]).to_numpy()] = Fate.SELF_LOOP
+        fates[events["time"].to_numpy() > horizon] = Fate.FUTURE
+        names = events["network"].combine_chunks().dictionary_encode()
+        labels = np.where(fates == Fate.TAKEN, names.indices.to_numpy(), -1)
+        for label, rows in rows_by(labels):
+            if label >= 0:
+                own = events if len(rows) == len(events) else events.take(rows)
+                fates[rows] = self._add_to(names.dictionary[label].as_py(), own)
+        return fates
+
+    def advance(self, watermark: float) -> Iterator[Update]:
+        """Close the windows that end at or before `watermark`. Infinity closes them all."""
+        if watermark > -math.inf:
+            reached = self.grid.start(math.floor(min(watermark, 3 * MAX_TIME)))
+            self.frontier = reached if self.frontier is None else max(self.frontier, reached)
+        if self.frontier is None:
+            return
+        for name, windows in sorted(self._windows.items()):
+            for window in windows.close(self.frontier):
+                self.networks[name], closing = close(self.networks[name], window, self.settings)
+                yield Update(name, self.networks[name], closing)
+
+    def _add_to(self, name: str, events: Events) -> np.ndarray:
+        if name not in self.networks:
+            if len(self.networks) >= self.settings.max_networks:
+                return np.full(len(events), Fate.TOO_MANY_NETWORKS)
+            self.networks[name] = new_network(self.settings)
+            self._windows[name] = Windows(self.grid)
+
+        windows, fates = self._windows[name], np.full(len(events), Fate.TAKEN)
+        for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
+            if self.frontier is not None and start < self.frontier:
+                if start not in self.networks[name].open_slots:
+                    fates[rows] = Fate.LATE
+                    continue
+                fates[rows] = Fate.FOLDED
+            room = max(self.settings.max_window_events - windows.size(start), 0)
+            fates[rows[room:]] = Fate.WINDOW_FULL
+        kept = fates <= Fate.FOLDED
+        windows.add(events if kept.all() else events.filter(kept))
+        return fates
