@@ -1,7 +1,8 @@
-"""The whole fit: several short starts, and a long climb from the best of them."""
+"""The whole fit: several restarts, and one more climb from the best of them."""
 
 import math
 from collections.abc import Callable
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ from streamdeen.model.records import Posterior
 MIN_STEPS, MAX_STEPS = 150, 2000
 _WORK = 400_000_000
 """Steps times the numbers that each one moves. Between the limits, this sets the default steps."""
-_TRIAL_SHARE = 0.1
-"""Each restart is judged after this share of the steps."""
+_COMPILER_BYTES = 1_300_000_000
 
 
 class Fitted(NamedTuple):
@@ -36,8 +36,7 @@ def fit(
 ) -> Fitted:
     """`progress` is told what share of the work is done."""
     random = np.random.default_rng(options.seed)
-    steps = options.steps or default_steps(observed, options)
-    trial_steps, done = math.ceil(_TRIAL_SHARE * steps), 0
+    (trial_steps, steps), done = schedule(observed, options), 0
 
     def tick(taken: int) -> None:
         nonlocal done
@@ -47,11 +46,9 @@ def fit(
     def climb(start: Estimate, steps: int) -> Ascended:
         return ascend(observed, start, options, steps, int(random.integers(2**31)), tick)
 
-    def trial() -> Ascended:
-        start = warm_start(observed, options, seeding.seed(observed, options, random))
-        return climb(start, trial_steps)
-
-    trials = (trial() for _ in range(options.restarts))
+    kinds = islice(cycle((seeding.pooled, seeding.at_random)), options.restarts)
+    starts = (warm_start(observed, options, kind(observed, options, random)) for kind in kinds)
+    trials = (climb(start, trial_steps) for start in starts)
     best = max(trials, key=lambda each: each.elbo if math.isfinite(each.elbo) else -math.inf)
     return conclude(observed, climb(best.estimate, steps))
 
@@ -77,14 +74,20 @@ def conclude(observed: Observed, ascended: Ascended) -> Fitted:
     return fitted
 
 
-def default_steps(observed: Observed, options: Options) -> int:
-    return min(max(_WORK // sum(_numbers(observed, options)), MIN_STEPS), MAX_STEPS)
+def schedule(observed: Observed, options: Options) -> tuple[int, int]:
+    """The steps of each restart, and of the last climb.
+
+    An early ELBO can rank restarts wrongly, so they are cut short only where steps are dear.
+    """
+    affordable = _WORK // sum(_numbers(observed, options))
+    steps = options.steps or min(max(affordable, MIN_STEPS), MAX_STEPS)
+    return min(max(affordable // 10, math.ceil(steps / 10)), steps), steps
 
 
 def bytes_needed(observed: Observed, options: Options) -> int:
     """The fit's peak memory, from measured costs of a state and of an edge."""
     states, edges = _numbers(observed, options)
-    return 170 * states + (80 if options.attention else 50) * edges
+    return _COMPILER_BYTES + 280 * states + (70 if options.attention else 40) * edges
 
 
 def _numbers(observed: Observed, options: Options) -> tuple[int, int]:

@@ -1,7 +1,7 @@
-"""First responsibilities, from a mixture with no dynamics over all slots pooled.
+"""First responsibilities, π: [edge, community]. Restarts take turns between two kinds.
 
-From a symmetric start, the paper's π makes every community a copy of one ranking by popularity.
-Plain EM has no such trap, and pooling gives a community the same label in every slot.
+A sparse network needs the pooled kind: from a nearly symmetric start, the paper's π makes every
+community a copy of one ranking by popularity. A small dense one may climb higher from a random one.
 """
 
 import numpy as np
@@ -14,8 +14,13 @@ PSEUDOCOUNT = 0.01
 """Edge ends that each vertex has in each community for free, so that no share is zero."""
 
 
-def seed(observed: Observed, options: Options, random: np.random.Generator) -> np.ndarray:
-    """π: [edge, community]."""
+def at_random(observed: Observed, options: Options, random: np.random.Generator) -> np.ndarray:
+    shares = random.dirichlet(np.ones(options.communities), len(observed.edges.src))
+    return shares.astype(np.float32)
+
+
+def pooled(observed: Observed, options: Options, random: np.random.Generator) -> np.ndarray:
+    """EM for the mixture with no dynamics, which gives a community one label in all slots."""
     edges, vertices = observed.edges, len(observed.born)
     keys, pair = np.unique(edges.src.astype(np.int64) * vertices + edges.dst, return_inverse=True)
     src, dst = np.divmod(keys, vertices)

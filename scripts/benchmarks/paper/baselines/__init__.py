@@ -1,0 +1,1 @@
+"""The four rivals of Table 1."""

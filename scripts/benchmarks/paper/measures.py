@@ -1,0 +1,26 @@
+"""How good scores and labels are."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import entropy, rankdata
+from scipy.stats.contingency import crosstab
+
+
+def auc(scores: np.ndarray, positive: np.ndarray) -> float:
+    """The chance that a positive outscores a negative. A tie counts half."""
+    count = positive.sum()
+    wins = rankdata(scores)[positive].sum() - count * (count + 1) / 2
+    return float(wins / (count * (len(scores) - count)))
+
+
+def nmi(one: np.ndarray, other: np.ndarray) -> float:
+    """The mutual information of two labellings, over the mean of their entropies."""
+    joint = crosstab(one, other).count
+    apart = entropy(joint.sum(axis=0)) + entropy(joint.sum(axis=1))
+    return float(2 * (1 - entropy(joint.ravel()) / apart)) if apart else 1.0
+
+
+def recovered(truth: np.ndarray, found: np.ndarray) -> float:
+    """The share of labels that agree, under the best one-to-one renaming."""
+    joint = crosstab(truth, found).count
+    return float(joint[linear_sum_assignment(joint, maximize=True)].sum() / len(truth))

@@ -1,0 +1,1 @@
+"""The online model against a batch fit from scratch at every window."""

@@ -1,0 +1,52 @@
+"""Each side's distribution over the next window's edges, and the log-likelihood that it earns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import softmax
+
+from benchmarks.paper.ours import padded
+from streamdeen.model import online
+from streamdeen.model.batch import fitting
+from streamdeen.model.batch.predictive import Mixture
+from streamdeen.model.batch.records import Observed, Options, observe
+from streamdeen.model.records import Edges
+
+
+def by_birth(observed: Observed) -> Observed:
+    """Renumber the vertices in the order of their birth, as the online model takes them."""
+    number, edges = np.argsort(np.argsort(observed.born, kind="stable")), observed.edges
+    src, dst = np.sort([number[edges.src], number[edges.dst]], axis=0)
+    return observe(edges.slot, src, dst, edges.weight)
+
+
+def select(edges: Edges, chosen: np.ndarray) -> Edges:
+    return Edges(*(column[chosen] for column in edges))
+
+
+def streamed(observed: Observed, options: online.Options) -> Iterator[Mixture]:
+    """The online forecast after each slot."""
+    model = online.new_model(options)
+    for slot in range(len(observed.newcomers)):
+        _, src, dst, weight = select(observed.edges, observed.edges.slot == slot)
+        model, outlook, _ = online.advance(model, options, src, dst, weight)
+        yield Mixture(outlook.weights, outlook.shares)
+
+
+def refitted(observed: Observed, slot: int, options: Options) -> Mixture:
+    """Fit the slots up to this one, and step on by E[exp h] and E[exp k], like the online side."""
+    past = observe(*select(observed.edges, observed.edges.slot <= slot))
+    slots, vertices, edges = len(observed.newcomers), len(observed.born), len(observed.edges.src)
+    fitted = fitting.fit(padded(past, slots=slots, vertices=vertices, edges=edges), options)
+    (states, weights, _), process = fitted.q.chains, fitted.theta.parameters.processes.weights
+    spread = process.transition**2 @ weights.variance[-1, 0] + np.sum(process.scale**2, axis=1)
+    log_weights = process.transition @ weights.mean[-1, 0] + spread / 2
+    log_mass = (states.mean + states.variance / 2)[-1, : len(past.born)]
+    return Mixture(softmax(log_weights), softmax(log_mass.astype(float), axis=0)[None])
+
+
+def log_likelihoods(forecast: Mixture, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Of each unordered pair, given that an edge joins two different vertices that are known."""
+    shares, weights = forecast.shares[0].astype(float), forecast.weights
+    total = (shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)) @ weights
+    return np.log(2 * (shares[src] * shares[dst]) @ weights / total)

@@ -1,0 +1,55 @@
+import json
+
+import numpy as np
+import pyarrow.csv
+import pytest
+from benchmarks.harness import flags
+
+from streamdeen.cli import main
+from streamdeen.connectors.files import read_events
+
+
+def simulate(**options):
+    return main(["simulate", *flags(**{"slots": 4, "edges": 50} | options)])
+
+
+def test_the_events_fill_their_windows_and_the_truth_is_theirs(tmp_path):
+    path = tmp_path / "events.csv"
+    assert simulate(output=path, truth=tmp_path, window="7d", dynamics="attas", directed=True) == 0
+    times = read_events(str(path)).events["time"].to_numpy()
+    assert np.unique(times // (7 * 86400), return_counts=True)[1].tolist() == [50] * 4
+
+    events, edges, states, slots = (
+        pyarrow.csv.read_csv(tmp_path / f"{name}.csv")
+        for name in ("events", "edges", "states", "slots")
+    )
+    assert edges.drop(["community"]) == events
+    vertices = np.cumsum(slots["newcomers"])
+    assert vertices[-1] == len(np.union1d(events["src"], events["dst"]))
+    assert states.shape == (vertices.sum(), 2 + 2 * 4)
+    assert json.loads((tmp_path / "parameters.json").read_text())["influence"] == 1
+
+
+def test_the_seed_decides_the_file(capsys):
+    files = []
+    for seed in (1, 1, 2):
+        assert simulate(output="-", seed=seed) == 0
+        files.append(capsys.readouterr().out)
+    assert files[0] == files[1] != files[2]
+    assert files[0].startswith("src,dst,time\n")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"edges": 0}, "--edges is '0'"),
+        ({"vertices": 10**12}, "would not fit in memory"),
+        ({"window": "9000000s", "slots": 10**5}, "lower --slots"),
+        ({"output": "no/events.csv"}, "cannot write no/events.csv"),
+    ],
+)
+def test_a_mistake_gets_one_line(tmp_path, monkeypatch, capsys, options, cause):
+    monkeypatch.chdir(tmp_path)
+    assert simulate(**{"output": "events.csv"} | options) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line

@@ -1,0 +1,77 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+from streamdeen.model.simulation import Autoregression, TrueParameters, attend, simulate
+
+
+def steady(level):
+    return Autoregression(math.log(level), slope=1, intercept=0, variance=0)
+
+
+def test_the_seed_decides_the_draw():
+    first, again, other = (list(simulate(TrueParameters(), [50] * 3, seed)) for seed in (1, 1, 2))
+    np.testing.assert_equal(first, again)
+    assert not np.array_equal(first[0].src, other[0].src)
+
+
+@pytest.mark.parametrize("loops", [True, False])
+def test_only_vertices_that_take_part_are_born_and_numbered(loops):
+    slots, seen = list(simulate(TrueParameters(), [100] * 10, seed=0, loops=loops)), set()
+    for slot in slots:
+        new = {*slot.src, *slot.dst} - seen
+        seen |= new
+        assert seen == set(range(len(slot.states)))
+        assert len(new) == slot.newcomers <= slot.potential
+    assert slots[0].newcomers < slots[0].potential
+    assert any((slot.src == slot.dst).any() for slot in slots) == loops
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_edges_follow_the_mixture(directed):
+    truth = TrueParameters(2, directed, birth_variance=0.5, births=steady(6))
+    (slot,) = simulate(truth, [200_000], seed=0)
+    shares = softmax(slot.states, axis=0)
+    senders, receivers = shares[:, :2], shares[:, 2:] if directed else shares
+    expected = np.einsum("m,im,jm->mij", softmax(slot.weights), senders, receivers)
+    counts = np.zeros_like(expected)
+    np.add.at(counts, (slot.community, slot.src, slot.dst), 1)
+    assert stats.chisquare(counts.ravel(), 200_000 * expected.ravel()).pvalue > 0.001
+
+
+def test_attention_is_the_papers_weighted_average():
+    h = np.random.default_rng(0).normal(size=(4, 3))
+    src, dst = np.array([0, 1, 0, 1, 2]), np.array([1, 0, 1, 2, 2])
+    circles = [[0, 1], [0, 1, 2], [1, 2], [3]]
+    expected = [softmax(h[circle] @ h[v]) @ h[circle] for v, circle in enumerate(circles)]
+    np.testing.assert_allclose(attend(h, src, dst), expected)
+
+
+@pytest.mark.parametrize("influence", [0, 0.5, 1])
+def test_states_start_from_the_birth_prior_and_step_towards_attention(influence):
+    truth = TrueParameters(
+        step_variance=0.3,
+        birth_mean=-1,
+        birth_variance=0.7,
+        influence=influence,
+        births=steady(900),
+    )
+    first, second = simulate(truth, [30_000] * 2, seed=0)
+    assert (first.states.mean(), first.states.var()) == pytest.approx((-1, 0.7), abs=0.06)
+    mean = (1 - influence) * first.states + influence * attend(first.states, first.src, first.dst)
+    steps = (second.states[: len(mean)] - mean).ravel()
+    assert stats.kstest(steps, stats.norm(scale=0.3**0.5).cdf).pvalue > 0.001
+
+
+def test_weights_and_births_follow_their_chains():
+    weights, births = Autoregression(0, 0.8, 0.0, 0.2), Autoregression(2, 0.5, 0.4, 0.1)
+    slots = list(simulate(TrueParameters(1, weights=weights, births=births), [1] * 2000, seed=0))
+    log_rates = np.array([slot.log_rate for slot in slots])
+    for chain, path in ((weights, np.ravel([s.weights for s in slots])), (births, log_rates)):
+        slope, intercept = np.polyfit(path[:-1], path[1:], 1)
+        variance = np.var(path[1:] - slope * path[:-1])
+        assert (slope, intercept, variance) == pytest.approx(chain[1:], abs=0.04)
+    assert sum(s.potential for s in slots) == pytest.approx(np.exp(log_rates).sum(), rel=0.05)
