@@ -57,7 +57,7 @@ def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
         {
             **{key: form.dumps(each) for key, each in _header("links", update, settings).items()},
             "src": form.values(ids.take(sources)),
-            "community": form.values(update.network.outlook.memberships()[sources].argmax(axis=1)),
+            "community": form.values(update.network.model.memberships[sources].argmax(axis=1)),
             "links": lists(links),
             "new_links": lists(new_links),
         }
@@ -75,7 +75,8 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
             "new_vertices": closing.new_vertices,
         },
         "vertices": len(ids),
-        "expected_new_vertices": round(outlook.newcomers, 3),
+        "expected_new_vertices": round(update.network.newcomers.expected, 3),
+        "new_vertices_interval": list(update.network.newcomers.interval),
         "links_messages": len(forecast.sources),
         "top_links": _likeliest(forecast.links, ids, settings),
         "top_new_links": _likeliest(forecast.new_links, ids, settings),

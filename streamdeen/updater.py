@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from streamdeen.errors import InputError
 from streamdeen.network.closing import Closing, close
 from streamdeen.network.state import Network, new_network
 from streamdeen.settings import Settings
@@ -33,6 +34,13 @@ REFUSALS = {
     Fate.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
     Fate.FUTURE: "their time is too far in the future",
 }
+
+
+def refuse_overflow(fates: np.ndarray) -> None:
+    """A file can be run again with a higher cap, so none of its events is ever dropped at one."""
+    for cap in (Fate.WINDOW_FULL, Fate.TOO_MANY_NETWORKS):
+        if cap in fates:
+            raise InputError(f"some events cannot be taken: {REFUSALS[cap]}")
 
 
 class Update(NamedTuple):

@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import Store, resume
 from streamdeen.connectors.output import Output
-from streamdeen.errors import InputError, StateError
+from streamdeen.errors import StateError
 from streamdeen.messages import json_lines
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
-from streamdeen.updater import REFUSALS, Fate, Snapshot, Update, Updater
+from streamdeen.updater import REFUSALS, Fate, Snapshot, Update, Updater, refuse_overflow
 
 _BATCH = 8192
 _SECONDS_BETWEEN_SAVES = 10.0
@@ -76,10 +76,9 @@ class Replay:
         yield from self._updater.advance(-math.inf)  # what a saved run had still to close
         while self.position < len(self._events):
             batch = self._events.slice(self.position, _BATCH)
-            self.fates += np.bincount(self._updater.add(batch), minlength=len(Fate))
-            for cap in (Fate.WINDOW_FULL, Fate.TOO_MANY_NETWORKS):
-                if self.fates[cap]:
-                    raise InputError(f"some events cannot be taken: {REFUSALS[cap]}")
+            fates = self._updater.add(batch)
+            refuse_overflow(fates)
+            self.fates += np.bincount(fates, minlength=len(Fate))
             self.position += len(batch)
             yield from self._updater.advance(batch["time"][-1].as_py())
 

@@ -72,7 +72,8 @@ class Metrics:
     def restored(self, shard: str, networks: Mapping[str, Network]) -> None:
         self.saved_at.labels(shard).set_to_current_time()
         for name, network in networks.items():
-            self._sized(name, network)
+            if network.start is not None:
+                self._sized(name, network)
 
     def reached(self, shard: str, watermark: float, held_events: int) -> None:
         self.held.labels(shard).set(held_events)
@@ -104,7 +105,7 @@ class Metrics:
 
     def _sized(self, name: str, network: Network) -> None:
         self.vertices.labels(name).set(len(network.ids))
-        self.expected_births.labels(name).set(network.outlook.newcomers)
+        self.expected_births.labels(name).set(network.newcomers.expected)
 
     def _scored(self, name: str, score: Score) -> None:
         self.pairs.labels(name).inc(score.pairs)

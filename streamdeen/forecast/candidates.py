@@ -15,6 +15,7 @@ from streamdeen.model.outlook import Outlook
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import find, pair_keys
 
+WALKS = 4
 _PARTNERS = 48
 _STRANGERS = 20
 """From each way of proposing a pair that never met."""
@@ -36,14 +37,14 @@ class Proposer:
     def __init__(self, memory: Memory, outlook: Outlook, settings: Settings) -> None:
         self._outlook = outlook
         self._strangers = max(_STRANGERS, settings.top_k)
-        self._targets = (memory.receivers.total > 0) | (not settings.bipartite)
+        self.targets = (memory.receivers.total > 0) | (not settings.bipartite)
         self._met = as_matrix(memory, np.ones(len(memory.keys), np.float32))
 
         _, fast, medium, slow = memory.pairs.strength.T
         ties = as_matrix(memory, fast + medium + slow / 2 + 1e-6)
         self._partners = prune(ties + ties.T, max(_PARTNERS, settings.top_k))
         self._leaders = self._pool(outlook.shares[-1].max(axis=1), _LEADERS)
-        self._gains = memory.receivers.novelty[:, :3].sum(axis=1)
+        self._gains = memory.receivers.novelty[:, :3].sum(axis=1) + 1e-6
         self._popular = self._pool(self._gains, _POPULAR)
         _, fast, _, slow = memory.pairs.meetings.T
         paces = (fast, slow) if settings.scorer == "blend" else ()
@@ -58,13 +59,14 @@ class Proposer:
         affinity = (shares[0][sources] * weights) @ shares[-1][self._leaders].T
         walks = self._walks(sources)
         proposals = [
-            self._best_in_pool(affinity, self._leaders, own),
             self._best_in_pool(affinity, self._leaders, known),
             self._best_in_pool(self._gains[self._popular], self._popular, known),
             *(prune(walk - walk.multiply(known), self._strangers) for walk in walks),
         ]
+        if not walks:  # the model alone may favour a past partner that memory does not
+            proposals.append(self._best_in_pool(affinity, self._leaders, own))
         rows, dst = sum(proposals, self._partners[sources]).sorted_indices().tocoo().coords
-        allowed = (sources[rows] != dst) & self._targets[dst]
+        allowed = (sources[rows] != dst) & self.targets[dst]
         return _with_walks(sources, rows[allowed], dst[allowed], walks)
 
     def adopt(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
@@ -73,7 +75,7 @@ class Proposer:
         return _with_walks(sources, rows, dst, self._walks(sources))
 
     def _pool(self, merit: np.ndarray, size: int) -> np.ndarray:
-        targets = np.flatnonzero(self._targets)
+        targets = np.flatnonzero(self.targets)
         return np.sort(targets[largest(merit[targets], size)])
 
     def _walks(self, sources: np.ndarray) -> list[sparse.csr_array]:
@@ -88,7 +90,7 @@ class Proposer:
         self, scores: np.ndarray, pool: np.ndarray, barred: sparse.csr_array
     ) -> sparse.csr_array:
         """Mark the best of each row of [source, pool] scores."""
-        allowed = barred[:, pool].toarray() == 0
+        allowed = (barred[:, pool].toarray() == 0) & (scores > 0)
         best = largest(np.where(allowed, scores, -1), self._strangers)
         marks = np.take_along_axis(allowed, best, axis=1).astype(np.float32)
         offsets = np.arange(len(best) + 1) * best.shape[1]

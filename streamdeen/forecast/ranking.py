@@ -36,15 +36,17 @@ def no_forecast() -> Forecast:
     return Forecast(none, *[Links(none, none, np.zeros(0))] * 2)
 
 
-def rank(scorer: Scorer) -> Forecast:
-    settings, sources = scorer.settings, _likeliest_sources(scorer)
-    shortlists = []
+def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
+    """For these sorted sources, or else for as many of the likeliest as the settings allow."""
+    settings = scorer.settings
+    sources = _likeliest_sources(scorer) if sources is None else sources
+    shortlists = [no_forecast().links]
     for candidates in scorer.candidates(sources):
         scored = Links(candidates.src, candidates.dst, scorer.probability(candidates))
         lists = 2 * scored.src + _is_new(scorer, scored)
         shortlists.append(scored.take(best_of_each(lists, scored.p, settings.top_k + _SPARE)))
     links = Links(*map(np.concatenate, zip(*shortlists, strict=True)))
-    if not settings.ordered:
+    if not settings.ordered and scorer.has_two_views:
         links = _symmetrised(links)
     new = links.take(_is_new(scorer, links))
     return Forecast(sources, _best(links, settings.top_k), _best(new, settings.top_k))

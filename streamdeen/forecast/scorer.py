@@ -1,6 +1,8 @@
 """The probability of a pair in one coming window, from all that was known before it."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,19 +20,30 @@ _BATCH = 1024
 
 
 class Scorer:
+    has_two_views: ClassVar[bool] = True
+    """Whether the scores from the two ends of an unordered pair estimate the same thing."""
+
     def __init__(
         self, memory: Memory, outlook: Outlook, weights: Blend, start: int, settings: Settings
     ) -> None:
         self.memory, self.outlook, self.settings = memory, outlook, settings
-        self.describer = Describer(
-            memory, outlook, start, settings.window, directed=settings.ordered
-        )
-        self._proposer = Proposer(memory, outlook, settings)
-        self._blend = weights
+        self._blend, self._start = weights, start
+
+    @cached_property
+    def describer(self) -> Describer:
+        width, directed = self.settings.window, self.settings.ordered
+        return Describer(self.memory, self.outlook, self._start, width, directed=directed)
+
+    @cached_property
+    def _proposer(self) -> Proposer:
+        return Proposer(self.memory, self.outlook, self.settings)
 
     def sources(self) -> np.ndarray:
         """The vertices that can be forecast for."""
         return np.flatnonzero((self.memory.senders.total > 0) | (not self.settings.bipartite))
+
+    def targets(self) -> np.ndarray:
+        return np.flatnonzero(self._proposer.targets)
 
     def candidates(self, sources: np.ndarray) -> Iterator[Candidates]:
         for first in range(0, len(sources), _BATCH):

@@ -17,7 +17,8 @@ MEMORY = 100
 MIN_STEP_VARIANCE = 0.02
 """EM cannot leave a variance of zero, and a chain without one would never move again."""
 MAX_STEP_VARIANCE = 1.0
-MIN_BIRTH_VARIANCE = 2.0
+MIN_BIRTH_VARIANCE = 6.0
+"""EM sees only the newborns that had an edge, and so finds them far too much alike."""
 MAX_VARIANCE = 9.0
 """Of a vertex's state. A random walk's grows without bound wherever no edge informs it."""
 

@@ -13,8 +13,9 @@ from streamdeen.model.sweeps import Fit
 class Outlook(NamedTuple):
     weights: np.ndarray  # P(community): [community]
     shares: np.ndarray  # P(vertex | community): [role, vertex, community]
+    newborn: np.ndarray  # the same for a vertex that is yet to appear: [role, 1, community]
     edges: float  # how many are expected
-    newcomers: float  # how many vertices are expected to appear
+    newcomers: float  # how many vertices will appear, at the median of the birth rate
 
     def rate(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """The expected edges of each pair. An unordered pair can be drawn either way round."""
@@ -27,6 +28,10 @@ class Outlook(NamedTuple):
         added = vertices - self.shares.shape[1]
         return self._replace(shares=np.pad(self.shares, [(0, 0), (0, added), (0, 0)]))
 
+    def with_newborns(self, count: int) -> "Outlook":
+        """Add vertices that have the birth prior."""
+        return self._replace(shares=np.hstack([self.shares, *[self.newborn] * count]))
+
     def memberships(self) -> np.ndarray:
         """Each vertex's expected share of the ends of edges, by community: [vertex, community]."""
         return self.shares.mean(axis=0) * self.weights
@@ -34,7 +39,13 @@ class Outlook(NamedTuple):
 
 def blank_outlook(communities: int, roles: int) -> Outlook:
     weights = np.full(communities, 1 / communities, np.float32)
-    return Outlook(weights, np.zeros((roles, 0, communities), np.float32), 0.0, 0.0)
+    return Outlook(
+        weights,
+        np.zeros((roles, 0, communities), np.float32),
+        np.zeros((roles, 1, communities), np.float32),
+        0.0,
+        0.0,
+    )
 
 
 def next_mass(priors: Gaussian, active: np.ndarray, fit: Fit, parameters: Parameters) -> np.ndarray:
@@ -59,6 +70,7 @@ def look_ahead(mass: np.ndarray, fit: Fit, parameters: Parameters, pairs: int) -
     return Outlook(
         weights=mixture / mixture.sum(),
         shares=np.ascontiguousarray(shares.swapaxes(0, 1)),
+        newborn=(newborn / zeta).astype(np.float32).reshape(-1, 1, len(mixture)),
         edges=float(pairs),
-        newcomers=float(potential * appears),
+        newcomers=float(np.exp(births.mean.item()) * appears),
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.forecast import blend, sampling, scoring
+from streamdeen.forecast import blend, newcomers, sampling, scoring
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.memory import fade, remember
 from streamdeen.forecast.ranking import rank
@@ -15,7 +15,7 @@ from streamdeen.network.eviction import within_caps
 from streamdeen.network.folding import fold
 from streamdeen.network.state import Network
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import Pairs, from_each_source
+from streamdeen.stream.pairs import Pairs, arrival_times, from_each_source
 from streamdeen.stream.windows import Closed
 
 
@@ -26,6 +26,7 @@ class Closing(NamedTuple):
     pairs: int = 0
     new_vertices: int = 0
     evicted_vertices: int = 0
+    happened: Pairs | None = None  # its pairs from each source, numbered as before any eviction
     score: Score | None = None  # of the forecast for it, if there was one
     fit: online.Report | None = None  # None for empty windows, and for a fit that was rolled back
 
@@ -41,6 +42,7 @@ def close(before: Network, window: Closed, settings: Settings) -> tuple[Network,
 
     network = fold(before, window.late, settings)
     ids, pairs = state.numbered_pairs(network.ids, window.events, settings)
+    arrivals = (arrival_times(pairs, len(network.ids), len(ids)) - window.start) / settings.window
     happened = from_each_source(pairs, directed=settings.ordered)
     score = None
     if before.start is not None:
@@ -49,12 +51,14 @@ def close(before: Network, window: Closed, settings: Settings) -> tuple[Network,
 
     network = network._replace(ids=ids, memory=remember(fade(network.memory), happened, len(ids)))
     network, fit = _fit(network, pairs, window.start, settings)
-    network = within_caps(network, settings)
+    births = newcomers.observe(network.newcomers, arrivals, network.outlook.newcomers)
+    network = within_caps(network._replace(newcomers=births), settings)
     closing = Closing(
         events=len(window.events),
         pairs=len(pairs.src),
         new_vertices=len(ids) - len(before.ids),
         evicted_vertices=len(ids) - len(network.ids),
+        happened=happened,
         score=score,
         fit=fit,
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdeen.forecast.memory import Memory, Tally
+from streamdeen.forecast.memory import Memory
 from streamdeen.model import online
 from streamdeen.network.state import Network
 from streamdeen.settings import Settings
@@ -37,9 +37,9 @@ def _evict_vertices(network: Network, room: int) -> Network:
         model=online.select(network.model, stays),
         memory=Memory(
             keys=pair_keys(numbers[src[both]], numbers[dst[both]]),
-            pairs=_rows(memory.pairs, both),
-            senders=_rows(memory.senders, stays),
-            receivers=_rows(memory.receivers, stays),
+            pairs=memory.pairs.take(np.flatnonzero(both)),
+            senders=memory.senders.take(np.flatnonzero(stays)),
+            receivers=memory.receivers.take(np.flatnonzero(stays)),
         ),
         outlook=network.outlook._replace(shares=network.outlook.shares.compress(stays, axis=1)),
     )
@@ -50,8 +50,4 @@ def _evict_pairs(memory: Memory, room: int) -> Memory:
     # Ties are broken so that the two listings of an unordered pair stay or go together.
     order = np.lexsort((np.minimum(src, dst), np.maximum(src, dst), -memory.pairs.last_time))
     kept = np.sort(order[:room])
-    return memory._replace(keys=memory.keys[kept], pairs=_rows(memory.pairs, kept))
-
-
-def _rows(tally: Tally, rows: np.ndarray) -> Tally:
-    return Tally(*(column[rows] for column in tally))
+    return memory._replace(keys=memory.keys[kept], pairs=memory.pairs.take(kept))

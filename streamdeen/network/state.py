@@ -8,6 +8,7 @@ import pyarrow as pa
 from streamdeen.forecast.blend import Blend, new_blend
 from streamdeen.forecast.features import first_weights
 from streamdeen.forecast.memory import Memory, new_memory
+from streamdeen.forecast.newcomers import Newcomers, no_newcomers
 from streamdeen.forecast.ranking import Forecast, no_forecast
 from streamdeen.forecast.scorer import Scorer
 from streamdeen.model import online
@@ -24,6 +25,7 @@ class Network(NamedTuple):
     open_slots: np.ndarray  # the start of the window in each of the model's open slots
     memory: Memory
     blend: Blend
+    newcomers: Newcomers
     start: int | None  # of the window that is forecast; None until a first one has closed
     outlook: Outlook
     forecast: Forecast
@@ -36,6 +38,7 @@ def new_network(settings: Settings) -> Network:
         open_slots=np.zeros(0, np.int64),
         memory=new_memory(),
         blend=first_blend(settings),
+        newcomers=no_newcomers(),
         start=None,
         outlook=blank_outlook(settings.communities, roles=1 + settings.ordered),
         forecast=no_forecast(),
@@ -53,9 +56,9 @@ def first_blend(settings: Settings) -> Blend:
     return new_blend(first_weights(directed=settings.ordered))
 
 
-def scorer(network: Network, settings: Settings) -> Scorer:
+def scorer(network: Network, settings: Settings, kind: type[Scorer] = Scorer) -> Scorer:
     assert network.start is not None
-    return Scorer(network.memory, network.outlook, network.blend, network.start, settings)
+    return kind(network.memory, network.outlook, network.blend, network.start, settings)
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:

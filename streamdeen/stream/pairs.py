@@ -19,6 +19,7 @@ class Pairs(NamedTuple):
     dst: np.ndarray
     meetings: np.ndarray  # one, or zero where late events add to a pair that was counted
     strength: np.ndarray
+    first_time: np.ndarray
     last_time: np.ndarray
 
 
@@ -64,12 +65,22 @@ def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed
     keys, weight = pair_keys(src, dst), events["weight"].to_numpy()
     order = np.lexsort((weight, keys))  # a sum of floats depends on their order
     first = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    times = events["time"].to_numpy()[order]
     return Pairs(
         *pair_ends(keys[order[first]]),
         meetings=np.ones(len(first), bool),
         strength=strength(np.add.reduceat(weight[order], first)),
-        last_time=np.maximum.reduceat(events["time"].to_numpy()[order], first),
+        first_time=np.minimum.reduceat(times, first),
+        last_time=np.maximum.reduceat(times, first),
     )
+
+
+def arrival_times(pairs: Pairs, known: int, vertices: int) -> np.ndarray:
+    """The time of the first event of each vertex that is numbered from `known` on."""
+    times = np.full(vertices - known, np.inf)
+    for ends in (pairs.src, pairs.dst):
+        np.minimum.at(times, ends[ends >= known] - known, pairs.first_time[ends >= known])
+    return times
 
 
 def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:

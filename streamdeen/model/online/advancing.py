@@ -12,8 +12,10 @@ from streamdeen.model.online.state import Model, Options, current_parameters
 from streamdeen.model.outlook import Outlook, look_ahead, next_mass
 from streamdeen.model.records import Chains, Edges, Parameters, Slots, Start
 
-_LEVEL = 3.0
-"""The log of the mean E[exp h] over vertices, in every community: that of the first newcomers."""
+_LEVELS = (1.0, 6.0)
+"""Bounds on the log of a community's mean E[exp h]. The first newcomers have 3."""
+_MEMBERSHIP_DECAY = 0.98
+"""One slot's memberships follow every burst of activity. The published ones change slowly."""
 
 
 class Report(NamedTuple):
@@ -31,9 +33,12 @@ def advance(
     random = np.random.default_rng([options.seed, model.slots_seen])
     fit = padding.fit_padded(slots, parameters, model.sites, random, attention=options.attention)
 
-    model = model._replace(moments=learning.absorb(model.moments, fit.moments))
     mass = next_mass(model.priors.states, model.active, fit, parameters)
     outlook = look_ahead(mass, fit, parameters, pairs=len(src))
+    model = model._replace(
+        moments=learning.absorb(model.moments, fit.moments),
+        memberships=_MEMBERSHIP_DECAY * model.memberships + outlook.edges * outlook.memberships(),
+    )
     report = Report(float(fit.elbo) / max(float(model.edges.weight.sum()), 1.0), int(fit.sweeps))
     model = _recentred(_retire_oldest(model, options.lag, parameters, fit), mass)
     if not all(np.isfinite(each).all() for each in tf.nest.flatten((model, outlook, report))):
@@ -89,11 +94,13 @@ def _retire_oldest(model: Model, lag: int, parameters: Parameters, fit: sweeps.F
 
 
 def _recentred(model: Model, mass: np.ndarray) -> Model:
-    """Adding a constant to a community's states changes no edge's probability. Pin that constant.
+    """Adding a constant to a community's states changes no edge's probability. Bound that constant.
 
-    Left free it drifts upwards, away from the birth prior, until exp(h) overflows.
+    Left free it drifts upwards, away from the birth prior, until exp(h) overflows. Pinned to one
+    value it costs recall.
     """
-    drift = np.log(mass.mean(axis=0, dtype=np.float64)).astype(np.float32) - _LEVEL
+    level = np.log(mass.mean(axis=0, dtype=np.float64)).astype(np.float32)
+    drift = level - np.clip(level, *_LEVELS)
     priors, sites = model.priors.states, model.sites.states
     return model._replace(
         priors=model.priors._replace(states=priors._replace(mean=priors.mean - drift)),

@@ -52,6 +52,7 @@ def admit(model: Model, options: Options, vertices: int) -> Model:
     )
     return model._replace(
         born=np.pad(model.born, (0, added), constant_values=model.slots_seen - options.lag),
+        memberships=np.pad(model.memberships, [(0, added), (0, 0)]),
         priors=model.priors._replace(states=states),
     )
 
@@ -62,6 +63,7 @@ def select(model: Model, stays: np.ndarray) -> Model:
     states = Gaussian(*(values[stays] for values in model.priors.states))
     return model._replace(
         born=model.born[stays],
+        memberships=model.memberships[stays],
         priors=model.priors._replace(states=states),
         edges=model.edges._replace(src=numbers[model.edges.src], dst=numbers[model.edges.dst]),
         active=numbers[model.active],

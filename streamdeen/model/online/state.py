@@ -30,6 +30,7 @@ class Model(NamedTuple):
     edges: Edges
     active: np.ndarray  # the sorted vertices that `sites.states` covers
     sites: Chains[Sites]
+    memberships: np.ndarray  # fading sums of the expected ends of edges: [vertex, community]
 
 
 def new_model(options: Options) -> Model:
@@ -47,7 +48,10 @@ def new_model(options: Options) -> Model:
     sites = (Sites(*np.zeros((2, options.lag - 1, *p.mean.shape), np.float32)) for p in priors)
     none = np.zeros(0, np.int32)
     edges = Edges(none, none, none, np.zeros(0, np.float32))
-    return Model(0, learning.initial_moments(), none, priors, edges, none, Chains(*sites))
+    memberships = np.zeros((0, options.communities), np.float32)
+    return Model(
+        0, learning.initial_moments(), none, priors, edges, none, Chains(*sites), memberships
+    )
 
 
 def current_parameters(model: Model, options: Options) -> Parameters:
