@@ -5,11 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streamdeen.api.batch import Fit, fit
+    from streamdeen.api.forecaster import Forecaster
 
-_HOMES = {"Fit": "streamdeen.api.batch", "fit": "streamdeen.api.batch"}
+_HOMES = {
+    "Fit": "streamdeen.api.batch",
+    "fit": "streamdeen.api.batch",
+    "Forecaster": "streamdeen.api.forecaster",
+}
 """Where each public name lives. It is imported on first use, since TensorFlow takes seconds."""
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Fit", "Forecaster", "fit"]
 
 
 def __getattr__(name: str) -> Any:

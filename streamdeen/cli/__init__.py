@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from streamdeen import logs
-from streamdeen.cli import feed, fit, options, replay, serve, simulate, tail
+from streamdeen.cli import evaluate, feed, fit, options, replay, serve, simulate, tail
 from streamdeen.cli.terminal import printable
 from streamdeen.errors import SettingsError, StreamdeenError
 
 _COMMANDS = {
     "replay": replay,
+    "evaluate": evaluate,
     "serve": serve,
     "feed": feed,
     "tail": tail,

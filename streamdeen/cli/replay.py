@@ -8,7 +8,6 @@ from pydantic import Field
 from streamdeen.cli.event_file import EventFile
 from streamdeen.cli.terminal import note, progress
 from streamdeen.connectors.output import Output
-from streamdeen.errors import SettingsError
 from streamdeen.settings import Settings
 from streamdeen.stream.advice import window_warning
 
@@ -23,9 +22,7 @@ class Arguments(Settings, EventFile):
 
 
 def run(arguments: Arguments) -> None:
-    target = Path(arguments.output or "-")
-    if arguments.events != "-" and target.resolve() == Path(arguments.events).resolve():
-        raise SettingsError(f"--output would overwrite the events in {target}")
+    arguments.protect(arguments.output)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
         note(warning)

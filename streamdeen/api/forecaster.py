@@ -1,0 +1,79 @@
+"""The online forecaster, for events that are already in Python."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from streamdeen import messages
+from streamdeen.api.inputs import as_events
+from streamdeen.connectors.files.pairs import pair_columns
+from streamdeen.errors import InputError
+from streamdeen.forecast.memory import with_strangers
+from streamdeen.network.state import scorer
+from streamdeen.settings import Settings, validate
+from streamdeen.stream.events import DEFAULT_NETWORK
+from streamdeen.stream.sides import mark_sides
+from streamdeen.updater import REFUSALS, Update, Updater
+
+
+class Forecaster:
+    """Takes the settings of `streamdeen replay`, with underscores, and gives its forecasts."""
+
+    def __init__(self, window: str | int, **settings: Any) -> None:
+        self._settings = validate(Settings, {"window": window, **settings})
+        self._updater = Updater(self._settings)
+        self._latest: dict[str, Update] = {}
+
+    def update(self, events: Any, *, until: float | None = None) -> list[dict[str, Any]]:
+        """Take events as `fit` does, close windows, and return their `window` messages.
+
+        Windows close through that of the last event, or as far as the Unix time `until`. If any
+        event is refused, `StreamdeenError` says why and none is taken.
+        """
+        events, updater = as_events(events), Updater.restore(self._updater.snapshot())
+        if until is not None and not math.isfinite(until):
+            raise InputError(f"until is {until}, and should be a Unix time in seconds")
+        fates = updater.add(events)
+        for fate, reason in REFUSALS.items():
+            if count := (fates == fate).sum():
+                raise InputError(f"{count:,} events cannot be taken: {reason}")
+        windows, latest = [], {}
+        last = events["time"][-1].as_py()
+        for update in updater.advance(last + self._settings.window if until is None else until):
+            windows.append(messages.window_message(update, self._settings))
+            latest[update.name] = update
+        self._updater, self._latest = updater, self._latest | latest
+        return windows
+
+    def forecast(self, network: str = DEFAULT_NETWORK) -> list[dict[str, Any]]:
+        """The `links` messages for the next window."""
+        lines = messages.json_lines(self._update_of(network), self._settings).splitlines()
+        return [json.loads(line) for line in lines[:-1]]
+
+    def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
+        """For each pair of two columns of ids, the probability of an event in the next window.
+
+        An id that was never seen has the birth prior and no history. A self-loop scores zero.
+        """
+        state, pairs = self._update_of(network).network, pair_columns(src, dst)
+        if self._settings.bipartite:
+            pairs = mark_sides(pairs)
+        ends = [
+            pc.index_in(ids, state.ids).fill_null(len(state.ids) + side).to_numpy()
+            for side, ids in enumerate(pairs.columns)
+        ]
+        state = state._replace(
+            memory=with_strangers(state.memory, 2), outlook=state.outlook.with_newborns(2)
+        )
+        p = np.zeros(len(pairs))
+        if (rows := pc.not_equal(*pairs.columns).to_numpy()).any():
+            p[rows] = scorer(state, self._settings).any_pairs(ends[0][rows], ends[1][rows])
+        return p
+
+    def _update_of(self, network: str) -> Update:
+        if network not in self._latest:
+            raise InputError(f"no window of the network {network!r} has closed yet")
+        return self._latest[network]
