@@ -1,0 +1,1 @@
+"""Long measurements, a package for each. scripts/bench runs them."""

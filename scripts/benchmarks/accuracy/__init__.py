@@ -1,0 +1,1 @@
+"""Accuracy on real streams, beside heuristics and published figures."""

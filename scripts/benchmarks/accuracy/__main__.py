@@ -1,0 +1,13 @@
+"""Accuracy on real streams: beside the best heuristics, without the model, and beside papers."""
+
+from benchmarks.accuracy import heuristics, protocols
+from benchmarks.streams import run_parts
+
+PARTS = {
+    "heuristics": heuristics.run,
+    "dynamics": heuristics.compare_dynamics,
+    "euler": protocols.euler,
+    "roland": protocols.roland,
+    "utg": protocols.utg,
+}
+run_parts("accuracy", __doc__, PARTS)

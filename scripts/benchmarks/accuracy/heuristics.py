@@ -1,0 +1,78 @@
+"""The default settings beside the best heuristic of each stream, with and without the model."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+from unittest import mock
+
+from benchmarks.paper.report import show
+from benchmarks.streams import geometric_mean, load
+from streamdeen.evaluation.backtest import scored_windows
+from streamdeen.forecast import scoring
+from streamdeen.network import closing
+from streamdeen.network.state import Network
+from streamdeen.settings import Settings
+
+
+class Figures(NamedTuple):
+    recall: float
+    new_recall: float
+    ece: float
+
+
+def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
+    settings = Settings(window=stream["window"], directed=stream["directed"], **changes)
+    windows = scored_windows(load(data, stream["data"]), settings)
+    total = scoring.total(each.closing.score for _, each in windows if each.closing.score)
+    return Figures(total.recall or 0, total.new_recall or 0, total.ece or 0)
+
+
+@contextmanager
+def without_the_model() -> Iterator[None]:
+    """Nothing is fitted. The outlook stays blank, so it proposes no pair and describes none."""
+
+    def count_the_slot(network: Network, *_: object) -> tuple[Network, None]:
+        model = network.model._replace(slots_seen=network.model.slots_seen + 1)
+        return network._replace(model=model, outlook=network.outlook.grown(len(network.ids))), None
+
+    with mock.patch.object(closing, "_fit", count_the_slot):
+        yield
+
+
+def run(data: Path) -> None:
+    rows, ratios, eces = [], [], []
+    for name, rival in _streams(data).items():
+        ours = measure(data, rival)
+        with without_the_model():
+            bare = measure(data, rival)
+        leads = ours.recall / rival["recall"], ours.new_recall / rival["new_recall"]
+        ratios.append([*leads, bare.new_recall / ours.new_recall])
+        eces.append(ours.ece)
+        values = (ours.recall, ours.new_recall, bare.new_recall)
+        cells = [
+            f"{value:.4f} ({ratio:.3f})" for value, ratio in zip(values, ratios[-1], strict=True)
+        ]
+        rows.append([name, *cells, f"{ours.ece:.3f}"])
+    means = [f"({geometric_mean(list(column)):.3f})" for column in zip(*ratios, strict=True)]
+    show(
+        "In brackets, the ratio to the best heuristic; without the model, the ratio to with it.",
+        ["stream", "recall", "new recall", "new recall without the model", "ece"],
+        [*rows, ["geometric mean; median ece", *means, f"{median(eces):.3f}"]],
+    )
+
+
+def compare_dynamics(data: Path) -> None:
+    streams, rows = _streams(data), []
+    for name in ("enron", "collegemsg", "sp_workplace2015"):
+        both = [
+            measure(data, streams[name], scorer="model", dynamics=each) for each in ("rw", "attas")
+        ]
+        rows.append([name, *(f"{each.recall:.3f}, {each.new_recall:.3f}" for each in both)])
+    show("Recall and new recall of the model alone.", ["stream", "rw", "attas"], rows)
+
+
+def _streams(data: Path) -> dict[str, dict[str, Any]]:
+    return json.loads((data / "rivals.json").read_text())

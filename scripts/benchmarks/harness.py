@@ -1,0 +1,129 @@
+"""Real processes for benchmarks, the demo and tests: Apache Kafka, and `streamdeen` itself."""
+
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from kafka import KafkaConsumer, TopicPartition
+
+from streamdeen.stream.formats import loads
+
+T = TypeVar("T")
+Message = dict[str, Any]
+
+STREAMDEEN = [sys.executable, "-m", "streamdeen"]
+_BROKER = Path(__file__).parents[1] / "broker"
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition: Callable[[], T], what: str, seconds: float = 120) -> T:
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} seconds for {what}")
+        time.sleep(0.1)
+    return result
+
+
+class Process:
+    """A child whose output goes to a file. Leaving the `with` block ends it."""
+
+    def __init__(self, command: list[str], log: Path) -> None:
+        self._command, self._log = command, log
+        self.start()
+
+    def start(self) -> None:
+        with self._log.open("wb") as log:
+            self.child = subprocess.Popen(self._command, stdout=log, stderr=log)
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def wait_for_log(self, text: str, times: int = 1, seconds: float = 120) -> None:
+        def seen() -> bool:
+            ended = self.child.poll() is not None
+            if (count := self.log.count(text)) < times and ended:
+                raise RuntimeError(f"{self._command} ended before {text!r}:\n{self.log}")
+            return count >= times
+
+        wait_for(seen, f"{text!r} in {self._log}", seconds)
+
+    def stop(self) -> int:
+        self.child.terminate()
+        try:
+            return self.child.wait(60)
+        finally:
+            self.kill()
+
+    def kill(self) -> None:
+        self.child.kill()
+        self.child.wait()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+
+class Broker(Process):
+    """`stop` is a kill -9 of Kafka, and `start` brings it back with its data."""
+
+    def __init__(self, folder: Path, properties: str = "") -> None:
+        port, config = free_port(), folder / "broker.properties"
+        config.write_text(properties)
+        self.servers = f"127.0.0.1:{port}"
+        options = ["--port", str(port), "--data", str(folder / "kafka"), "--config", str(config)]
+        super().__init__([str(_BROKER), *options], folder / "broker.log")
+
+    def start(self) -> None:
+        super().start()
+        try:
+            self.wait_for_log("Kafka Server started", seconds=480)
+        except BaseException:
+            self.stop()
+            raise
+
+
+def flags(**options: object) -> list[str]:
+    spelled = {f"--{name.replace('_', '-')}": value for name, value in options.items()}
+    return [flag if value is True else f"{flag}={value}" for flag, value in spelled.items()]
+
+
+class Subscriber:
+    """A plain read_committed consumer of partition 0, which keeps all that it has read."""
+
+    def __init__(self, servers: str, topic: str) -> None:
+        self.records: list[Any] = []
+        self._partition = TopicPartition(topic, 0)
+        self._consumer = KafkaConsumer(
+            bootstrap_servers=servers,
+            auto_offset_reset="earliest",
+            isolation_level="read_committed",
+            metadata_max_age_ms=500,
+            reconnect_backoff_max_ms=500,
+            fetch_max_wait_ms=100,
+            max_poll_records=100_000,
+        )
+        self._consumer.assign([self._partition])
+
+    def read(self) -> list[Any]:
+        while batch := self._consumer.poll(timeout_ms=300):
+            self.records += batch[self._partition]
+        return self.records
+
+    def messages(self, at_least: int = 0, seconds: float = 120) -> list[Message]:
+        wait_for(lambda: len(self.read()) >= at_least, f"{at_least} records", seconds)
+        return [loads(record.value) for record in self.records]
+
+    def close(self) -> None:
+        self._consumer.close(autocommit=False, timeout_ms=1000)

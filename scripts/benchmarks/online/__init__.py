@@ -1,0 +1,1 @@
+"""Checks on the online model: its communities, its parameters and its births."""

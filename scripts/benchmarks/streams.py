@@ -1,0 +1,58 @@
+"""Real streams for the benchmarks, and the ways to run them."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamdeen.connectors.files import read_events
+from streamdeen.errors import StreamdeenError
+from streamdeen.network.state import numbered_pairs
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events, split_by
+from streamdeen.stream.pairs import Pairs
+from streamdeen.stream.windows import Grid
+from streamdeen.updater import Update, Updater
+
+HOUR, DAY = 3600, 86400
+
+
+def run_parts(name: str, text: str | None, parts: Mapping[str, Callable[[Path], None]]) -> None:
+    """The command line of a benchmark whose parts each take the folder of data sets."""
+    parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
+    parser.add_argument("--only", choices=parts, action="append", help="run just this part")
+    arguments = parser.parse_args()
+    for part in arguments.only or parts:
+        try:
+            parts[part](arguments.data)
+        except StreamdeenError as error:
+            parser.exit(1, f"{parser.prog}: {error}\n")
+
+
+def load(data: Path, name: str) -> Events:
+    events = read_events(str(data / f"{name}.csv.gz")).events
+    return events.filter(pc.not_equal(events["src"], events["dst"]))
+
+
+def updates(events: Events, settings: Settings) -> Iterator[Update]:
+    updater = Updater(settings)
+    updater.add(events)
+    return updater.advance(math.inf)
+
+
+def slots(events: Events, settings: Settings) -> Iterator[tuple[pa.Array, Pairs]]:
+    """For each window with events, the ids so far and its distinct pairs."""
+    ids = pa.array([], pa.large_string())
+    starts = Grid(settings.window, settings.origin).starts(events["time"].to_numpy())
+    for _, window in split_by(events, starts):
+        ids, pairs = numbered_pairs(ids, window, settings)
+        yield ids, pairs
+
+
+def geometric_mean(values: list[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))

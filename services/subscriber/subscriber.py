@@ -1,0 +1,56 @@
+"""Print each window's likeliest new links. It needs only kafka-python and msgpack.
+
+python subscriber.py HOST:PORT TOPIC
+"""
+
+import json
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+from kafka import KafkaConsumer
+
+Message = dict[str, Any]
+
+
+def messages(servers: str, topic: str) -> Iterator[Message]:
+    consumer = KafkaConsumer(
+        topic,
+        bootstrap_servers=servers.split(","),
+        auto_offset_reset="earliest",
+        isolation_level="read_committed",  # without this, a crash can show a forecast twice
+    )
+    for record in consumer:
+        is_json = record.value[:1] in b"{["
+        content = json.loads(record.value) if is_json else msgpack.unpackb(record.value)
+        yield from content if isinstance(content, list) else [content]
+
+
+def forecasts(servers: str, topic: str) -> Iterator[tuple[Message, list[Message]]]:
+    """Each `window` message, with the `links` messages that came before it."""
+    pending = defaultdict(list)
+    for message in messages(servers, topic):
+        if message["type"] == "links":
+            pending[message["network"]].append(message)
+        elif message["type"] == "window":
+            links = pending.pop(message["network"], [])
+            yield (
+                message,
+                [each for each in links if each["window_start"] == message["window_start"]],
+            )
+
+
+def main(servers: str, topic: str) -> None:
+    for window, links in forecasts(servers, topic):
+        print(f"{window['network']!r} from {window['window_start']}: {len(links)} vertices")
+        for link in window["top_new_links"][:3]:
+            print(f"  {link['src']!r} may meet {link['dst']!r}: {link['p']:.1%}")
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    main(*sys.argv[1:])

@@ -1,0 +1,94 @@
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from streamdeen.cli import main, replay
+from streamdeen.connectors.kafka import connection
+
+
+@pytest.fixture
+def chosen(monkeypatch):
+    seen = []
+    monkeypatch.setattr(replay, "run", seen.append)
+
+    def parse(*flags):
+        assert main(["replay", "events.csv", *flags]) == 0
+        return seen.pop()
+
+    return parse
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file(chosen, tmp_path, monkeypatch):
+    config = tmp_path / "streamdeen.toml"
+    config.write_text(
+        'window = "1h"\nlag = 2\ntop-k = 3\ndirected = true\ninput_topic = "of serve"'
+    )
+    monkeypatch.setenv("STREAMDEEN_CONFIG", str(config))
+    monkeypatch.setenv("STREAMDEEN_LAG", "5")
+    monkeypatch.setenv("STREAMDEEN_TOP_K", "6")
+    options = chosen("--top-k", "7", "--no-directed")
+    assert (options.window, options.lag, options.top_k, options.directed) == (3600, 5, 7, False)
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("90s", 90), ("15m", 900), ("1.5h", 5400), ("7d", 604800), ("60", 60)]
+)
+def test_durations(chosen, text, seconds):
+    assert chosen("--window", text).window == seconds
+
+
+def test_an_origin_in_iso_8601(chosen):
+    assert chosen("--window=7d", "--origin=1970-01-05T01:00+01:00").origin == 4 * 86400
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("replay x", "--window is required"),
+        ("replay x --window 1w", "--window is '1w': a duration reads like 90s"),
+        ("replay x --window 0s", "--window is '0s'"),
+        ("replay x --window 1h --dynamics walk", "should be 'attas' or 'rw'"),
+        ("replay x --window 1h --config absent.toml", "cannot read absent.toml"),
+        ("tail --topic a/b --bootstrap-servers localhost:1", "--topic is 'a/b'"),
+        ("tail --topic a --bootstrap-servers kafka://b:1", "HOST:PORT"),
+        (
+            "serve --window 1h --state s --input-topic a --output-topic a "
+            "--bootstrap-servers localhost:1",
+            "both read and written",
+        ),
+    ],
+)
+def test_a_wrong_setting_is_one_line(capsys, command, message):
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_a_wrong_value_is_named_by_where_it_came_from(tmp_path, monkeypatch, capsys):
+    config = tmp_path / "streamdeen.toml"
+    config.write_text("lag = 0")
+    monkeypatch.setenv("STREAMDEEN_WINDOW", "soon")
+    assert main(["replay", "x", "--config", str(config)]) == 2
+    config.write_text("lags = 1")
+    assert main(["replay", "x", "--config", str(config)]) == 2
+    errors = capsys.readouterr().err
+    assert all(
+        text in errors for text in ("STREAMDEEN_WINDOW is 'soon'", f"lag in {config}", "'lags'")
+    )
+
+
+def test_an_unreachable_broker_is_one_line(monkeypatch, capsys):
+    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 500)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        servers = f"127.0.0.1:{deaf.getsockname()[1]}"
+        assert main(["tail", "--topic", "a", "--bootstrap-servers", servers]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"cannot connect to Kafka at {servers}" in line
+
+
+def test_the_command_line_starts_without_tensorflow():
+    code = "import sys, streamdeen.cli; sys.exit('tensorflow' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

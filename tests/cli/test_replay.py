@@ -1,0 +1,96 @@
+import json
+
+import pytest
+from benchmarks.harness import flags
+
+from streamdeen.cli import main
+from streamdeen.connectors import replay as replaying
+from streamdeen.connectors.output import Output
+from tests.support.streams import SMALL, events_of, forecast, in_windows, teams, write_csv
+
+EVENTS = teams()
+
+
+@pytest.fixture
+def replay(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(replaying, "_BATCH", 70)
+
+    def run(events, **options):
+        return main(
+            ["replay", write_csv(tmp_path / "events.csv", events), *flags(**SMALL | options)]
+        )
+
+    return run
+
+
+def read(path):
+    return list(map(json.loads, path.read_text().splitlines()))
+
+
+def test_standard_output_holds_the_messages_and_nothing_else(replay, capsys):
+    assert replay(EVENTS, output="-") == 0
+    assert list(map(json.loads, capsys.readouterr().out.splitlines())) == forecast(EVENTS)
+
+
+def test_the_summary_shows_ids_as_text(replay, capsys):
+    rows = [("[red]x", "\x1b[2Jy", time) for time in (0, 100, 200)]
+    assert replay(events_of(*rows, ("z", "z", 0))) == 0
+    shown = capsys.readouterr().out
+    assert all(text in shown for text in ("[red]x", r"\x1b[2Jy", "1 self-loops", "recall at 10"))
+    assert "\x1b" not in shown
+
+
+@pytest.mark.parametrize("writes", [1, 4, 8])
+def test_an_interrupted_run_resumes_to_the_same_file(replay, tmp_path, monkeypatch, writes):
+    real, calls = Output.write, []
+
+    def interrupted(output, data):
+        calls.append(data)
+        real(output, data[:99] if len(calls) == writes else data)
+        if len(calls) == writes:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(replaying, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(Output, "write", interrupted)
+    assert replay(EVENTS, state="state", output="out") == 130
+    assert replay(EVENTS, state="state", output="out") == 0
+    assert read(tmp_path / "out") == forecast(EVENTS)
+    assert len(calls) == 8 + 1
+
+
+@pytest.mark.parametrize("grown", [EVENTS, EVENTS.slice(200)], ids=["same file", "next file"])
+def test_a_later_run_completes_the_window_that_the_last_file_ended_in(replay, tmp_path, grown):
+    for events in (EVENTS.slice(0, 200), grown, grown):
+        assert replay(events, state="state", output="out") == 0
+    assert read(tmp_path / "out") == forecast(EVENTS)
+
+
+def test_separate_outputs_repeat_no_forecast(replay, tmp_path):
+    replay(in_windows(EVENTS, 0, 4), state="state", output="first")
+    replay(in_windows(EVENTS, 4, 8), state="state", output="second")
+    assert read(tmp_path / "first") + read(tmp_path / "second") == forecast(EVENTS)
+
+
+def test_events_from_before_the_state_are_reported(replay, capsys):
+    replay(EVENTS, state="state")
+    replay(events_of(("a", "b", 0)), state="state")
+    assert "1 events were left out: their window has closed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lag": 2}, "lag = 3 (not 2)"),
+        ({"output": "events.csv"}, "would overwrite the events"),
+        ({"output": "no/such/folder"}, "cannot write no/such/folder"),
+        ({"state": "events.csv"}, "cannot write to events.csv"),
+        ({"state": "new", "output": "-", "max_window_events": 5}, "--max-window-events"),
+    ],
+)
+def test_a_failure_is_one_line_and_harms_no_file(replay, tmp_path, capsys, options, message):
+    replay(EVENTS.slice(0, 100), state="state", output="out")
+    before = (tmp_path / "out").read_bytes()
+    assert replay(EVENTS, **{"state": "state", "output": "out"} | options) != 0
+    assert message in capsys.readouterr().err.splitlines()[-1]
+    assert (tmp_path / "out").read_bytes() == before

@@ -1,0 +1,33 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.security import SecuredBroker
+
+settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("untimed")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-broker", action="store_true", help="fail without Java and Maven")
+
+
+def pytest_configure():
+    for name in [name for name in os.environ if name.startswith("STREAMDEEN_")]:
+        del os.environ[name]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if any("Apache Kafka" in str(each.longrepr) for each in terminalreporter.getreports("skipped")):
+        terminalreporter.write_line("SKIPPED THE BROKER TESTS: they need Java and Maven", red=True)
+
+
+@pytest.fixture(scope="session")
+def broker(request, tmp_path_factory):
+    if missing := [tool for tool in ("java", "mvn") if not shutil.which(tool)]:
+        give_up = pytest.fail if request.config.getoption("--require-broker") else pytest.skip
+        give_up(f"Apache Kafka cannot run without {' and '.join(missing)}")
+    with SecuredBroker(tmp_path_factory.mktemp("broker")) as running:
+        yield running

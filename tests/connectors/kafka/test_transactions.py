@@ -1,0 +1,86 @@
+"""The client's defects in transactions, each against the real broker."""
+
+import secrets
+import threading
+from contextlib import closing
+
+import pytest
+from kafka import KafkaProducer, TopicPartition
+
+from streamdeen.connectors.kafka import transactions
+from streamdeen.connectors.kafka.connection import Connection
+from streamdeen.connectors.kafka.reading import read_all
+from streamdeen.connectors.kafka.sending import Outgoing
+from streamdeen.connectors.kafka.source import Source
+from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.connectors.kafka.transactions import Transactor
+from streamdeen.errors import BrokerError
+
+
+@pytest.fixture
+def cluster(broker):
+    return Connection(bootstrap_servers=broker.servers)
+
+
+@pytest.fixture
+def topic(cluster):
+    name = secrets.token_hex(4)
+    create_missing(cluster, {name: {"max.message.bytes": "1000"}})
+    return name
+
+
+def publish(transactor, topic, *values):
+    transactor.commit(
+        [Outgoing(topic, None, each) for each in values], {TopicPartition(topic, 0): 0}
+    )
+
+
+def committed(cluster, topic):
+    return [record.value for batch in read_all(cluster, topic) for record in batch]
+
+
+def test_one_lost_record_loses_the_whole_transaction(cluster, topic):
+    with closing(Transactor(cluster, topic, topic)) as first, pytest.raises(BrokerError):
+        publish(first, topic, b"fits", bytes(300_000))
+    with closing(Transactor(cluster, topic, topic)) as second:
+        publish(second, topic, b"again")
+    assert committed(cluster, topic) == [b"again"]
+
+
+def test_a_successor_fences_its_predecessor(cluster, topic):
+    with closing(Transactor(cluster, topic, topic)) as old:
+        publish(old, topic, b"old")
+        with closing(Transactor(cluster, topic, topic)) as new:
+            with pytest.raises(BrokerError):
+                publish(old, topic, b"zombie")
+            publish(new, topic, b"new")
+    assert committed(cluster, topic) == [b"old", b"new"]
+
+
+def test_a_commit_that_hangs_is_given_up(cluster, topic, monkeypatch):
+    released = threading.Event()
+    with closing(Transactor(cluster, topic, topic)) as transactor:
+        monkeypatch.setattr(transactions, "_STALL_SECONDS", 1)
+        monkeypatch.setattr(KafkaProducer, "commit_transaction", lambda _: released.wait())
+        with pytest.raises(BrokerError, match="no answer"):
+            publish(transactor, topic, b"stuck")
+    released.set()
+
+
+def test_markers_are_no_lag_but_an_open_transaction_is(cluster, topic):
+    def lag_once_read():
+        while source.poll(1):
+            pass
+        return source.positions()[0].lag
+
+    with (
+        cluster.producer(transactional_id=topic) as producer,
+        closing(Source(cluster, topic)) as source,
+    ):
+        source.read_from({0: 0})
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(topic, b"pending").get()
+        assert lag_once_read() == 1
+        producer.commit_transaction()
+        assert lag_once_read() == 0

@@ -1,0 +1,111 @@
+import secrets
+import threading
+from contextlib import ExitStack, closing, contextmanager
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from benchmarks.harness import STREAMDEEN, Process, Subscriber, flags, free_port, wait_for
+from prometheus_client.parser import text_string_to_metric_families
+
+from streamdeen.connectors.kafka.connection import Connection
+from streamdeen.connectors.kafka.feeding import Plan, feed
+from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.daemon.loop import serve
+from streamdeen.daemon.options import Serving
+from streamdeen.stream.formats import MSGPACK
+from tests.support.streams import SMALL, WIDTH
+
+
+class Deployment:
+    """Fresh topics and a state directory, with daemons in threads or in processes."""
+
+    def __init__(self, broker, folder, stack):
+        self.connection = Connection(bootstrap_servers=broker.servers)
+        self.input, self.output = (f"{side}-{secrets.token_hex(4)}" for side in ("in", "out"))
+        self.state, self._folder, self._stack = folder / "state", folder, stack
+        self.options = SMALL | {
+            "bootstrap_servers": broker.servers,
+            "input_topic": self.input,
+            "output_topic": self.output,
+            "state": self.state,
+            "session_timeout": 3,
+            "idle_timeout": 600,
+        }
+        self.port = free_port()
+        create_missing(self.connection, {self.input: {}}, partitions=3)
+
+    def feed(self, events, *, close=False, per_record=7):
+        watermark = (events["time"][-1].as_py() // WIDTH + 1) * WIDTH if close else None
+        plan = Plan(self.input, MSGPACK, per_record, None, watermark)
+        feed(self.connection, events, plan, lambda _: None)
+
+    def send(self, *values, partition=0, headers=None, timestamp_ms=None, **producing):
+        with self.connection.producer(**producing) as producer:
+            sent = [
+                producer.send(self.input, each, None, headers, partition, timestamp_ms)
+                for each in values
+            ]
+            return [future.get().offset for future in sent]
+
+    def subscriber(self, suffix=""):
+        subscriber = Subscriber(self.connection.bootstrap_servers, self.output + suffix)
+        return self._stack.enter_context(closing(subscriber))
+
+    @contextmanager
+    def serving(self, **changes):
+        options = Serving(**self.options | {"metrics_port": self.port} | changes)
+        stop, failures = threading.Event(), []
+
+        def run():
+            try:
+                serve(options, stop)
+            except Exception as error:
+                failures.append(error)
+
+        thread = threading.Thread(target=run)
+        thread.start()
+        try:
+            wait_for(lambda: failures or self.get("/readyz")[0] == 200, "the daemon to be ready")
+            if not failures:
+                yield thread
+        finally:
+            stop.set()
+            thread.join()
+            if failures:
+                raise failures[0]
+
+    def process(self, **changes):
+        command = [*STREAMDEEN, "serve", *flags(**self.options | changes)]
+        process = Process(command, self._folder / f"{secrets.token_hex(4)}.log")
+        self._stack.callback(process.kill)
+        return process
+
+    def get(self, path):
+        try:
+            with build_opener(ProxyHandler({})).open(
+                f"http://127.0.0.1:{self.port}{path}"
+            ) as reply:
+                return reply.status, reply.read().decode()
+        except HTTPError as error:
+            return error.code, ""
+        except OSError:
+            return None, ""
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        return sum(
+            sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == f"streamdeen_{name}" and labels.items() <= sample.labels.items()
+        )
+
+    def wait_for_metric(self, name, least, **labels):
+        wait_for(lambda: self.metric(name, **labels) >= least, f"{name} to reach {least}", 60)
+
+
+@pytest.fixture
+def site(broker, tmp_path):
+    with ExitStack() as stack:
+        yield Deployment(broker, tmp_path, stack)

@@ -1,0 +1,43 @@
+"""A broker that also listens with TLS and SASL, under a throw-away authority."""
+
+import trustme
+from benchmarks.harness import Broker, free_port
+from cryptography.hazmat.primitives import serialization as forms
+
+USER, PASSWORD = "ana", "correct-horse-battery"
+
+
+class SecuredBroker(Broker):
+    def __init__(self, folder):
+        authority = trustme.CA()
+        self.ca_file, self.client_file = folder / "ca.pem", folder / "client.pem"
+        authority.cert_pem.write_to_path(self.ca_file)
+        for name, path in [("127.0.0.1", folder / "server.pem"), ("client", self.client_file)]:
+            path.write_bytes(_with_pkcs8_key(authority.issue_cert(name)))
+        self.listeners = {name: f"127.0.0.1:{free_port()}" for name in ("SSL", "SASL_SSL")}
+        module = "org.apache.kafka.common.security"
+        scram = f"sasl.jaas.config={module}.scram.ScramLoginModule required;"
+        properties = [
+            "listeners=" + ",".join(f"{name}://{at}" for name, at in self.listeners.items()),
+            "listener.security.protocol.map="
+            "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
+            "ssl.keystore.type=PEM",
+            f"ssl.keystore.location={folder / 'server.pem'}",
+            "ssl.truststore.type=PEM",
+            f"ssl.truststore.location={self.ca_file}",
+            "listener.name.ssl.ssl.client.auth=required",
+            "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+            f"listener.name.sasl_ssl.plain.sasl.jaas.config={module}.plain.PlainLoginModule"
+            f' required user_{USER}="{PASSWORD}";',
+            f"listener.name.sasl_ssl.scram-sha-256.{scram}",
+            f"listener.name.sasl_ssl.scram-sha-512.{scram}",
+            "group.min.session.timeout.ms=1000",
+        ]
+        super().__init__(folder, "\n".join(properties) + "\n")
+
+
+def _with_pkcs8_key(certificate):
+    """The only form of key that Kafka reads from PEM."""
+    key = forms.load_pem_private_key(certificate.private_key_pem.bytes(), None)
+    pem = key.private_bytes(forms.Encoding.PEM, forms.PrivateFormat.PKCS8, forms.NoEncryption())
+    return pem + certificate.cert_chain_pems[0].bytes()

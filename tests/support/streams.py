@@ -1,0 +1,68 @@
+"""Small streams and settings that the tests share, so that few shapes are compiled."""
+
+import json
+import math
+
+import numpy as np
+
+from streamdeen.messages import json_lines
+from streamdeen.settings import Settings
+from streamdeen.stream.events import make_events
+from streamdeen.updater import Updater
+
+WIDTH = 100
+START = 1_700_000_000
+SMALL = {"window": WIDTH, "communities": 4, "lag": 3}
+
+
+def small(**changes):
+    return Settings(**SMALL | changes)
+
+
+def teams(windows=8, per_window=60, seed=0, network=None, size=8):
+    """Three teams that talk among themselves. Each gains a member in every other window."""
+    random = np.random.default_rng(seed)
+    window = np.repeat(np.arange(windows), per_window)
+    team = random.integers(3, size=len(window))
+    first = random.integers(size + window // 2)
+    second = (first + random.integers(1, 4, len(window))) % (size + window // 2)
+    src, dst = (
+        [f"{'abc'[t]}{m}" for t, m in zip(team, each, strict=True)] for each in (first, second)
+    )
+    time = np.sort(START + WIDTH * (window + random.random(len(window))))
+    return make_events(src, dst, time, network=network and [network] * len(time))
+
+
+def events_of(*rows):
+    """From rows of (src, dst, seconds after START), with a weight and a network if wanted."""
+    src, dst, time, *rest = map(list, zip(*rows, strict=True))
+    return make_events(src, dst, [START + each for each in time], *rest)
+
+
+def in_windows(events, first, end):
+    window = (events["time"].to_numpy() - START) // WIDTH
+    return events.filter((window >= first) & (window < end))
+
+
+def messages_of(updates, settings):
+    return [
+        json.loads(line) for each in updates for line in json_lines(each, settings).splitlines()
+    ]
+
+
+def run(events, settings):
+    """Every update of a fresh updater."""
+    updater = Updater(settings)
+    updater.add(events)
+    return list(updater.advance(math.inf))
+
+
+def forecast(events, settings=None):
+    settings = settings or small()
+    return messages_of(run(events, settings), settings)
+
+
+def write_csv(path, events):
+    rows = (",".join(map(str, row.values())) for row in events.to_pylist())
+    path.write_text("\n".join([",".join(events.column_names), *rows, ""]))
+    return str(path)

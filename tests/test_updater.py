@@ -1,0 +1,109 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamdeen.stream.events import concatenate
+from streamdeen.updater import Fate, Updater
+from tests.support.streams import (
+    START,
+    WIDTH,
+    events_of,
+    forecast,
+    in_windows,
+    messages_of,
+    run,
+    small,
+    teams,
+)
+
+EVENTS = teams()
+GAPPED = concatenate([in_windows(EVENTS, 0, 2), in_windows(EVENTS, 5, 7)])
+
+
+@pytest.mark.parametrize("scorer", ["blend", "model"])
+def test_later_events_change_no_earlier_forecast(scorer):
+    earlier = forecast(in_windows(EVENTS, 0, 5), small(scorer=scorer))
+    assert forecast(EVENTS, small(scorer=scorer))[: len(earlier)] == earlier
+
+
+def test_the_forecast_after_a_gap_has_not_seen_the_events_that_ended_it():
+    other = concatenate([in_windows(EVENTS, 0, 2), in_windows(teams(seed=1), 5, 7)])
+    first, second = (
+        [m for m in forecast(each) if m["window_start"] == START + 500] for each in (GAPPED, other)
+    )
+    assert first == second != []
+
+
+@settings(max_examples=15)
+@given(
+    seed=st.integers(0, 10**6), lateness=st.sampled_from([0, 30, 250]), batches=st.integers(1, 30)
+)
+def test_any_batching_and_order_within_the_lateness_gives_the_same_messages(
+    seed, lateness, batches
+):
+    random, times = np.random.default_rng(seed), GAPPED["time"].to_numpy()
+    jitter = random.random(len(times))
+    arrival = np.argsort(times + lateness * jitter if lateness else times // WIDTH + jitter)
+    updater, updates, latest = Updater(small()), [], -math.inf
+    for rows in np.split(arrival, np.sort(random.integers(0, len(times), batches))):
+        assert (updater.add(GAPPED.take(rows)) == Fate.TAKEN).all()
+        latest = times[rows].max(initial=latest)
+        updates += updater.advance(latest - lateness)
+        updater = Updater.restore(updater.snapshot()) if seed % 2 else updater
+    assert messages_of([*updates, *updater.advance(math.inf)], small()) == forecast(GAPPED)
+
+
+def test_a_run_of_empty_windows_is_one_step_however_long():
+    updates = run(events_of(("a", "b", 5), ("b", "c", 10**10 + 5)), small())
+    assert [(each.start - START, each.closing.events) for each in updates] == [
+        (WIDTH, 1),
+        (10**10, 0),
+        (10**10 + WIDTH, 1),
+    ]
+    assert updates[-1].network.model.slots_seen == 2
+
+
+def test_windows_are_half_open_and_counted_from_the_origin():
+    events = events_of(("a", "b", 29.999), ("a", "b", 30), ("a", "b", -START - 70.5))
+    updates = [each for each in run(events, small(origin=30)) if each.closing.events]
+    assert [each.start for each in updates] == [-70, START + 30, START + 130]
+
+
+def test_self_loops_are_counted_and_change_nothing():
+    loops = events_of(("a0", "a0", 5), ("alone", "alone", 5000))
+    assert Updater(small()).add(loops).tolist() == [Fate.SELF_LOOP] * 2
+    assert forecast(concatenate([EVENTS, loops])) == forecast(EVENTS)
+
+
+def test_networks_do_not_touch_each_other():
+    one, two = teams(4, network="one"), teams(5, seed=1, network="two")
+    assert forecast(concatenate([two, one])) == forecast(one) + forecast(two)
+
+
+def test_input_past_a_cap_is_refused():
+    updater = Updater(small(max_window_events=2, max_networks=1))
+    rows = [("a", "b", time, 1.0, "one") for time in (1, 2, 3, 101, 900)] + [
+        ("a", "b", 1, 1.0, "two")
+    ]
+    assert updater.add(events_of(*rows), horizon=START + 500).tolist() == [
+        *(Fate.TAKEN, Fate.TAKEN, Fate.WINDOW_FULL, Fate.TAKEN),
+        *(Fate.FUTURE, Fate.TOO_MANY_NETWORKS),
+    ]
+    assert updater.held_events == 3
+
+
+def test_late_events_are_taken_only_while_their_slot_is_open():
+    updater = Updater(small())
+    updater.add(GAPPED)
+    list(updater.advance(START + 6 * WIDTH))
+    late = events_of(*(("x", "y", window * WIDTH) for window in (0, 1, 3, 5, 6)))
+    assert updater.add(late).tolist() == [
+        Fate.LATE,
+        Fate.FOLDED,
+        Fate.LATE,
+        Fate.FOLDED,
+        Fate.TAKEN,
+    ]
