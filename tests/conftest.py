@@ -19,6 +19,14 @@ def pytest_configure():
         del os.environ[name]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker has the broker and all its tests."""
+    for item in items:
+        if "broker" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("broker"))
+
+
 def pytest_terminal_summary(terminalreporter):
     if any("Apache Kafka" in str(each.longrepr) for each in terminalreporter.getreports("skipped")):
         terminalreporter.write_line("SKIPPED THE BROKER TESTS: they need Java and Maven", red=True)
