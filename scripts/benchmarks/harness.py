@@ -100,15 +100,15 @@ def flags(**options: object) -> list[str]:
 
 
 class Subscriber:
-    """A plain read_committed consumer of partition 0, which keeps all that it has read."""
+    """A plain consumer of partition 0, which keeps all that it has read."""
 
-    def __init__(self, servers: str, topic: str) -> None:
+    def __init__(self, servers: str, topic: str, isolation: str = "read_committed") -> None:
         self.records: list[Any] = []
         self._partition = TopicPartition(topic, 0)
         self._consumer = KafkaConsumer(
             bootstrap_servers=servers,
             auto_offset_reset="earliest",
-            isolation_level="read_committed",
+            isolation_level=isolation,
             metadata_max_age_ms=500,
             reconnect_backoff_max_ms=500,
             fetch_max_wait_ms=100,

@@ -11,12 +11,13 @@ from streamdeen import messages
 from streamdeen.api.inputs import as_events
 from streamdeen.connectors.files.pairs import pair_columns
 from streamdeen.errors import InputError
-from streamdeen.forecast.memory import with_strangers
 from streamdeen.network.state import scorer
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
 from streamdeen.stream.sides import mark_sides
 from streamdeen.updater import REFUSALS, Update, Updater
+
+_STRANGER = -1
 
 
 class Forecaster:
@@ -56,22 +57,18 @@ class Forecaster:
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
         """For each pair of two columns of ids, the probability of an event in the next window.
 
-        An id that was never seen has the birth prior and no history. A self-loop scores zero.
+        An id that was never seen is answered from the birth prior. A self-loop scores zero.
         """
         state, pairs = self._update_of(network).network, pair_columns(src, dst)
         if self._settings.bipartite:
             pairs = mark_sides(pairs)
-        ends = [
-            pc.index_in(ids, state.ids).fill_null(len(state.ids) + side).to_numpy()
-            for side, ids in enumerate(pairs.columns)
-        ]
-        state = state._replace(
-            memory=with_strangers(state.memory, 2), outlook=state.outlook.with_newborns(2)
+        first, second = (
+            pc.index_in(ids, state.ids).fill_null(_STRANGER).to_numpy() for ids in pairs.columns
         )
-        p = np.zeros(len(pairs))
-        if (rows := pc.not_equal(*pairs.columns).to_numpy()).any():
-            p[rows] = scorer(state, self._settings).any_pairs(ends[0][rows], ends[1][rows])
-        return p
+        p = -np.expm1(-state.outlook.with_stranger().rate(first, second), dtype=np.float64)
+        if (known := (first != _STRANGER) & (second != _STRANGER)).any():
+            p[known] = scorer(state, self._settings).any_pairs(first[known], second[known])
+        return np.where(pc.equal(*pairs.columns), 0.0, p)
 
     def _update_of(self, network: str) -> Update:
         if network not in self._latest:

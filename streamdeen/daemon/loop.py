@@ -97,7 +97,8 @@ class _Loop:
         caught_up, now = self._check(), time.time()
         paused: set[int] = set()
         for shard in self._roster.shards():
-            self._close_windows(shard, shard.watermark.value(caught_up, now))
+            shard.reached = max(shard.reached, shard.watermark.value(caught_up, now))
+            self._close_windows(shard)
             frontier = shard.updater.frontier
             if shard.updater.held_events > _HELD_BEFORE_PAUSE:
                 paused |= shard.watermark.ahead(-math.inf if frontier is None else frontier)
@@ -122,9 +123,9 @@ class _Loop:
             self._metrics.lag.labels(partition).set(lag)
         return {partition for partition, (_, lag) in positions.items() if lag == 0}
 
-    def _close_windows(self, shard: Shard, watermark: float) -> None:
+    def _close_windows(self, shard: Shard) -> None:
         began = committed = time.monotonic()
-        for update in shard.updater.advance(watermark):
+        for update in shard.updater.advance(shard.reached):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
             self._health.beat()
             shard.queue(update)
@@ -134,7 +135,7 @@ class _Loop:
                 self._commit(shard)
                 committed = time.monotonic()
             began = time.monotonic()
-        self._metrics.reached(shard.name, watermark, shard.updater.held_events)
+        self._metrics.reached(shard.name, shard.reached, shard.updater.held_events)
         if shard.is_due:
             self._commit(shard)
 

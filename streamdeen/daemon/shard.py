@@ -9,6 +9,7 @@ A commit goes in this order. Nothing of it is visible to a subscriber before ste
 """
 
 import json
+import math
 import time
 from collections.abc import Iterator
 
@@ -52,6 +53,8 @@ class Shard:
         self._settled = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
 
+        self.reached = -math.inf
+        """The highest watermark so far."""
         self.updates: list[Update] = []
         self._refusals: list[Refusal] = []
         self._refused_bytes = 0

@@ -95,15 +95,6 @@ def remember(memory: Memory, pairs: Pairs, vertices: int, age: int = 0) -> Memor
     )
 
 
-def with_strangers(memory: Memory, count: int) -> Memory:
-    """Add vertices that have no history."""
-    senders, receivers = (
-        Tally(*map(np.concatenate, zip(role, blank_tally(count), strict=True)))
-        for role in memory[2:]
-    )
-    return memory._replace(senders=senders, receivers=receivers)
-
-
 def as_matrix(memory: Memory, values: np.ndarray) -> sparse.csr_array:
     """A value for each pair that has met: [src, dst]."""
     src, dst = pair_ends(memory.keys)

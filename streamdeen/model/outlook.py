@@ -13,7 +13,7 @@ from streamdeen.model.sweeps import Fit
 class Outlook(NamedTuple):
     weights: np.ndarray  # P(community): [community]
     shares: np.ndarray  # P(vertex | community): [role, vertex, community]
-    newborn: np.ndarray  # the same for a vertex that is yet to appear: [role, 1, community]
+    stranger: np.ndarray  # the same for one given vertex yet to appear: [role, 1, community]
     edges: float  # how many are expected
     newcomers: float  # how many vertices will appear, at the median of the birth rate
 
@@ -28,9 +28,9 @@ class Outlook(NamedTuple):
         added = vertices - self.shares.shape[1]
         return self._replace(shares=np.pad(self.shares, [(0, 0), (0, added), (0, 0)]))
 
-    def with_newborns(self, count: int) -> "Outlook":
-        """Add vertices that have the birth prior."""
-        return self._replace(shares=np.hstack([self.shares, *[self.newborn] * count]))
+    def with_stranger(self) -> "Outlook":
+        """Add a last vertex, which stands for any that has not been seen."""
+        return self._replace(shares=np.hstack([self.shares, self.stranger]))
 
     def memberships(self) -> np.ndarray:
         """Each vertex's expected share of the ends of edges, by community: [vertex, community]."""
@@ -65,12 +65,14 @@ def look_ahead(mass: np.ndarray, fit: Fit, parameters: Parameters, pairs: int) -
     newborn = Gaussian(parameters.birth_mean, parameters.birth_variance).expected_exp()
     appears = -np.expm1(-(fit.exposure[-1] * newborn).sum())
     zeta = mass.sum(axis=0, dtype=np.float64) + potential * newborn
+    # A stranger is taken to be one of as many yet to come as have come.
+    its_turn = min(potential / len(mass), 1)
     mixture = weights.expected_exp()[0]
     shares = (mass / zeta.astype(np.float32)).reshape(len(mass), -1, len(mixture))
     return Outlook(
         weights=mixture / mixture.sum(),
         shares=np.ascontiguousarray(shares.swapaxes(0, 1)),
-        newborn=(newborn / zeta).astype(np.float32).reshape(-1, 1, len(mixture)),
+        stranger=(its_turn * newborn / zeta).astype(np.float32).reshape(-1, 1, len(mixture)),
         edges=float(pairs),
         newcomers=float(np.exp(births.mean.item()) * appears),
     )

@@ -1,11 +1,14 @@
 """Real processes that share a group, and are killed or frozen."""
 
 import signal
+import time
 
+from benchmarks.faults.killing import Trial
 from benchmarks.harness import wait_for
 
+from streamdeen import updater
 from streamdeen.stream.events import concatenate
-from tests.support.streams import forecast, in_windows, teams
+from tests.support.streams import forecast, in_windows, small, teams
 
 
 def role(process):
@@ -68,3 +71,23 @@ def test_keyed_networks_are_shared_out_and_move_with_their_partition(site):
     assert sorted(each.name for each in site.state.iterdir()) == [
         f"partition-{n}" for n in range(3)
     ]
+
+
+def test_a_fit_longer_than_the_session_keeps_the_membership(site, monkeypatch):
+    def members():
+        with site.connection.admin() as admin:
+            (group,) = admin.describe_groups([f"streamdeen.{site.output}"]).values()
+        return [each["member_id"] for each in group["members"]]
+
+    real = updater.close
+    monkeypatch.setattr(updater, "close", lambda *given: time.sleep(3) or real(*given))
+    with site.serving(session_timeout=1):
+        before = members()
+        site.feed(teams(windows=1), close=True)
+        site.wait_for_metric("forecasts_total", 1)
+        assert members() == before != []
+
+
+def test_kills_at_random_moments_lose_and_repeat_nothing(broker, tmp_path):
+    outcome = Trial(broker.servers, tmp_path, teams(windows=50), small()).run(endings=2, kill=True)
+    assert (outcome.in_order, outcome.dead_letters_amiss) == (True, 0)

@@ -55,7 +55,8 @@ def best_gaussian(mean, variance, count, exposure):
         kl = ((m - mean) ** 2 + v) / variance / 2 - np.log(v) / 2
         return exposure * np.exp(m + v / 2) - count * m + kl
 
-    m, log_v = optimize.minimize(loss, [mean - 1, 0], jac="3-point", tol=1e-10).x
+    bounds = [(-30, 10), (-8, 4)]
+    m, log_v = optimize.minimize(loss, [mean - 1, 0], jac="3-point", bounds=bounds, tol=1e-14).x
     return m, np.exp(log_v)
 
 

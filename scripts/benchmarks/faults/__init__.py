@@ -1,0 +1,1 @@
+"""What a subscriber sees when the daemon is stopped or killed."""

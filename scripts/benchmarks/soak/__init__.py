@@ -1,0 +1,1 @@
+"""Thousands of windows with vertices coming and going."""

@@ -1,0 +1,72 @@
+"""Memory, time and compilations over 5,000 windows in which vertices come and go."""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+
+from benchmarks.paper.report import show
+from streamdeen import messages
+from streamdeen.checkpoint.codec import Checkpoint, encode
+from streamdeen.forecast import scoring
+from streamdeen.model.padding import compilations
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events, make_events
+from streamdeen.stream.formats import MSGPACK
+from streamdeen.updater import Updater
+
+SETTINGS = Settings(window=60, max_vertices=300, max_pairs=1500)
+_PRESENT, _TURNOVER, _EVENTS = 120, 2, 200
+_STAGES = 10
+
+
+def window(number: int, random: np.random.Generator) -> Events:
+    """Six teams, whose oldest members leave as new ones join."""
+    src = random.integers(_PRESENT, size=_EVENTS)
+    dst = (src + 6 * random.geometric(0.25, _EVENTS)) % _PRESENT
+    ends = ((each + _TURNOVER * number).astype(str) for each in (src, dst))
+    return make_events(next(ends), next(ends), SETTINGS.window * (number + random.random(_EVENTS)))
+
+
+def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list[str]:
+    began, rollbacks = time.process_time(), 0
+    scores: list[scoring.Score] = []
+    for number in numbers:
+        updater.add(window(number, random))
+        (update,) = updater.advance(SETTINGS.window * (number + 1))
+        messages.records(update, SETTINGS, MSGPACK, per_record=1)
+        size = sum(map(len, encode(Checkpoint(updater.snapshot(), {}))))
+        scores += filter(None, [update.closing.score])
+        rollbacks += update.closing.rolled_back
+    return [
+        f"{numbers.stop:,}",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
+        f"{1000 * (time.process_time() - began) / len(numbers):.0f}",
+        f"{compilations()}",
+        f"{size / 1024:.0f}",
+        f"{scoring.total(scores).recall:.3f}",
+        f"{rollbacks}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench soak", description=__doc__)
+    parser.add_argument("--data", help="not used: the stream is made up")
+    parser.add_argument("--windows", type=int, default=5000)
+    length = max(parser.parse_args().windows // _STAGES, 2)
+    updater, random = Updater(SETTINGS), np.random.default_rng(0)
+    rows = [stage(updater, range(n * length, (n + 1) * length), random) for n in range(_STAGES)]
+    heads = [
+        "windows",
+        "peak MiB",
+        "CPU ms a window",
+        "compilations",
+        "checkpoint KiB",
+        "recall",
+        "rollbacks",
+    ]
+    show(f"Caps of {SETTINGS.max_vertices} vertices and {SETTINGS.max_pairs} pairs.", heads, rows)
+
+
+main()

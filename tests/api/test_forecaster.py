@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+import streamdeen
+from streamdeen.errors import StreamdeenError
+from tests.support.streams import SMALL, START, WIDTH, events_of, forecast, in_windows, teams
+
+EVENTS = teams()
+
+
+def trained(**changes):
+    forecaster = streamdeen.Forecaster(**SMALL | changes)
+    forecaster.update(EVENTS)
+    return forecaster
+
+
+def test_it_gives_the_messages_of_replay():
+    forecaster, expected = streamdeen.Forecaster(**SMALL), forecast(EVENTS)
+    windows = forecaster.update(EVENTS.slice(0, 200).to_pydict(), until=START + 3 * WIDTH)
+    windows += forecaster.update(EVENTS.slice(200))
+    assert windows == [each for each in expected if each["type"] == "window"]
+    assert forecaster.forecast() == expected[-1 - windows[-1]["vertices"] : -1]
+
+
+@pytest.mark.parametrize("scorer", ["blend", "model"])
+def test_any_pair_scores_as_it_is_published(scorer):
+    forecaster = trained(scorer=scorer)
+    first = forecaster.forecast()[0]
+    dst, p = zip(*(link.values() for link in first["links"][:5]), strict=True)
+    src = [first["src"]] * 5
+    assert forecaster.score(src, dst) == pytest.approx(p, rel=1e-3)
+    assert forecaster.score(dst, src) == pytest.approx(p, rel=1e-3)
+
+
+@pytest.mark.parametrize("scorer", ["blend", "model"])
+def test_an_unseen_id_has_the_birth_prior(scorer):
+    src, dst = ["a0", "a0", "x", "x", "a0"], ["x", "y", "y", "x", "a1"]
+    to_x, to_y, strangers, loop, friends = trained(scorer=scorer).score(src, dst)
+    assert 0 < to_x == to_y < friends
+    assert loop == 0 < strangers < friends
+
+
+def test_a_bipartite_id_is_known_on_its_own_side_only():
+    forecaster = streamdeen.Forecaster(**SMALL, bipartite=True)
+    forecaster.update({"src": [1, 2] * 3, "dst": [1, 3] * 3, "time": np.repeat([0, 100, 200], 2)})
+    met, unknown, swapped = forecaster.score([1, 9, 3], [1, 9, 2])
+    assert met > unknown == swapped > 0
+
+
+def test_a_refused_batch_changes_nothing():
+    forecaster = streamdeen.Forecaster(**SMALL)
+    forecaster.update(in_windows(EVENTS, 0, 7))
+    with pytest.raises(StreamdeenError, match="1 events cannot be taken: their window has closed"):
+        forecaster.update(events_of(("x", "y", 0), ("x", "y", 7 * WIDTH)))
+    assert forecaster.update(in_windows(EVENTS, 7, 8)) == forecast(EVENTS)[-1:]
+
+
+def test_mistakes_are_named():
+    with pytest.raises(StreamdeenError, match="comunities"):
+        streamdeen.Forecaster("1h", comunities=3)
+    with pytest.raises(StreamdeenError, match="no window of the network 'default'"):
+        streamdeen.Forecaster("1h").score(["a"], ["b"])
