@@ -21,12 +21,11 @@ WARM_UP = 0.25
 """This share of the windows is not scored."""
 
 
-def compare(path: Path, settings: Settings, steps: int) -> list[str]:
+def compare(path: Path, settings: Settings, refit: Options) -> list[str]:
     history = cut(read_events(str(path)).events, Grid(settings.window, 0), directed=False)
     observed = forecasts.by_birth(history.observed)
     edges, slots = observed.edges, len(observed.newcomers)
     options = online.Options(settings.communities, settings.lag, False, False, settings.seed)
-    refit = Options(settings.communities, steps=steps, seed=settings.seed)
 
     scores = []
     for slot, forecast in enumerate(forecasts.streamed(observed, options)):
@@ -47,12 +46,14 @@ def main() -> None:
     parser.add_argument("--only", choices=STREAMS, action="append", help="run just this stream")
     parser.add_argument("--communities", type=int, default=16, help="on both sides")
     parser.add_argument("--steps", type=int, default=200, help="of Adam in each refit")
+    parser.add_argument("--restarts", type=int, default=1, help="of each refit")
     arguments, began, rows = parser.parse_args(), time.monotonic(), []
+    refit = Options(arguments.communities, restarts=arguments.restarts, steps=arguments.steps)
     try:
         for name in arguments.only or STREAMS:
             given = {"window": STREAMS[name], "communities": arguments.communities}
             path, settings = arguments.data / f"{name}.csv.gz", validate(Settings, given)
-            rows.append([name, STREAMS[name], *compare(path, settings, arguments.steps)])
+            rows.append([name, STREAMS[name], *compare(path, settings, refit)])
     except StreamdeenError as error:
         parser.exit(1, f"{parser.prog}: {error}\n")
     show(

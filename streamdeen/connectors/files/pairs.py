@@ -61,7 +61,7 @@ def _names_ends(names: list[str]) -> bool:
 def _cut(data: bytes, has_known_id: Callable[[list[str]], bool]) -> Table:
     head = first_lines(data)
     if not head:
-        raise InputError(NO_EVENTS)
+        raise InputError("the file is empty")
     separator = max(SEPARATORS, key=lambda mark: _votes(list(head.values()), mark))
     names, start = _header({i: split(line, separator) for i, line in head.items()}, has_known_id)
 

@@ -43,15 +43,15 @@ def test_ids_may_hold_separators_and_marks(read):
     ]
 
 
-@pytest.mark.parametrize("content", ["", "src,dst\n"])
-def test_no_pairs_is_no_error(read, content):
-    assert read(content) == []
+def test_a_header_alone_is_no_error(read):
+    assert read("src,dst\n") == []
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         ("person,friend\n1,2\n", "line 1: .* begin the file with the line src,dst"),
+        ("", "the file is empty"),
         ("1,2,3\n", "line 1: .* begin the file"),
         ("src,dst\n1,2\n1\n", "line 3: .* 1 columns, not 2"),
         ("src,dst\n\n1,\n", "line 3: dst '' is empty"),
