@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from streamdeen import logs
-from streamdeen.cli import evaluate, feed, fit, options, replay, serve, simulate, tail
+from streamdeen.cli import evaluate, feed, fit, inspect, options, replay, serve, simulate, tail
 from streamdeen.cli.terminal import printable
 from streamdeen.errors import SettingsError, StreamdeenError
 
@@ -20,6 +20,7 @@ _COMMANDS = {
     "serve": serve,
     "feed": feed,
     "tail": tail,
+    "inspect": inspect,
     "fit": fit,
     "simulate": simulate,
 }

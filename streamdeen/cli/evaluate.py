@@ -5,7 +5,7 @@ from contextlib import closing
 
 from pydantic import Field
 
-from streamdeen.cli.event_file import EventFile
+from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import console, note, progress, ratio, table
 from streamdeen.connectors.output import Output
 from streamdeen.settings import Settings
@@ -21,7 +21,7 @@ _FIGURES = {
 }
 
 
-class Arguments(Settings, EventFile):
+class Arguments(Settings, ReportedFile):
     output: str | None = Field(
         default=None, description="write the figures here as JSON; - is standard output"
     )
@@ -29,15 +29,22 @@ class Arguments(Settings, EventFile):
 
 def run(arguments: Arguments) -> None:
     arguments.protect(arguments.output)
+    arguments.check_report(arguments.output)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
         note(warning)
 
-    from streamdeen.evaluation.backtest import backtest
+    from streamdeen.evaluation.backtest import Backtest, steps
+    from streamdeen.report.recorder import Recorder
 
+    backtest, recorder = Backtest(settings), Recorder(settings)
     with closing(Output(arguments.output)) as output:
         with progress(1000) as show:
-            found = backtest(events, settings, lambda share: show(int(1000 * share)))
+            for step in steps(events, settings, lambda share: show(int(1000 * share))):
+                scores = backtest.add(step.before, step.update) if step.is_scored else {}
+                if arguments.report:
+                    recorder.add(step.update, scores)
+        found = backtest.figures()
         output.start(earlier=None)
         output.write(json.dumps(found, indent=2).encode() + b"\n")
     title = (
@@ -50,3 +57,7 @@ def run(arguments: Arguments) -> None:
     console(stderr=arguments.output == "-").print(
         table(title, ["method", *_FIGURES.values()], rows)
     )
+    if arguments.report:
+        from streamdeen.report.pages import evaluate_page
+
+        arguments.write_report(evaluate_page(arguments.title, recorder, found["methods"]))

@@ -1,18 +1,25 @@
 """The arguments of every command that reads a file of events."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
+from typing import Annotated
 
 from pydantic import Field
 
+from streamdeen.cli.options import POSITIONAL
+from streamdeen.cli.tables import writing
 from streamdeen.cli.terminal import note
 from streamdeen.connectors.files import read_events
-from streamdeen.errors import SettingsError
+from streamdeen.errors import SettingsError, StreamdeenError
 from streamdeen.settings import Options
 from streamdeen.stream.events import Events
 
 
 class EventFile(Options):
-    events: str = Field(description="a file of events, or - for standard input")
+    events: Annotated[str, POSITIONAL] = Field(
+        description="a file of events, or - for standard input"
+    )
     columns: str | None = Field(
         default=None, description="src,dst,time[,weight] as header names or positions from 1"
     )
@@ -20,7 +27,7 @@ class EventFile(Options):
     time_unit: str | None = Field(default=None, description="s, ms, us or ns")
 
     def protect(self, output: str | None) -> None:
-        if output not in (None, "-") and Path(str(output)).resolve() == Path(self.events).resolve():
+        if output not in (None, "-") and _same_file(str(output), self.events):
             raise SettingsError(f"--output would overwrite the events in {output}")
 
     def read(self) -> Events:
@@ -32,3 +39,45 @@ class EventFile(Options):
         )
         note(f"Read {len(reading.events):,} events: {reading.description}")
         return reading.events
+
+
+class ReportedFile(EventFile):
+    report: str | None = Field(
+        default=None, min_length=1, description="write a page of charts to this HTML file"
+    )
+
+    @property
+    def title(self) -> str:
+        return "standard input" if self.events == "-" else Path(self.events).name
+
+    def check_report(self, *in_use: str | Path | None) -> None:
+        """Fail before long work if the report cannot be written, and leave every file as it is."""
+        if self.report is None:
+            return
+        if self.report == "-":
+            raise SettingsError("--report takes the name of a file, like report.html")
+        events = "/dev/stdin" if self.events == "-" else self.events
+        for other in (events, *in_use):
+            if other and _same_file(self.report, other):
+                raise SettingsError(f"--report would overwrite {other}")
+        path = Path(os.path.realpath(self.report))
+        try:
+            is_new = not path.exists()
+            path.open("ab").close()
+            if is_new:
+                path.unlink()
+        except OSError as error:
+            raise StreamdeenError(f"cannot write {self.report}: {error.strerror}") from None
+
+    def write_report(self, page: str) -> None:
+        assert self.report is not None
+        with writing(self.report) as file:
+            file.write(page.encode())
+        note(f"Wrote the report to {self.report}")
+
+
+def _same_file(one: str | Path, other: str | Path) -> bool:
+    """Under any name or link, and whether or not it exists yet."""
+    with suppress(OSError):
+        return Path(one).samefile(other)
+    return os.path.realpath(one) == os.path.realpath(other)

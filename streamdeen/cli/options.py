@@ -13,7 +13,8 @@ from streamdeen.errors import SettingsError
 from streamdeen.settings import Chosen, Options, validate
 
 _PREFIX = "STREAMDEEN_"
-_POSITIONAL = "events"
+POSITIONAL = object()
+"""Annotate a field with this to give it by its place, and not by a flag."""
 
 
 def add_flags(parser: argparse.ArgumentParser, arguments: type[Options]) -> None:
@@ -21,7 +22,7 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[Options]) -> None
     required = parser.add_argument_group("required")
     for name, field in arguments.model_fields.items():
         text = (field.description or "").replace("%", "%%")
-        if name == _POSITIONAL:
+        if POSITIONAL in field.metadata:
             parser.add_argument(name, metavar=name.upper(), help=text)
             continue
         style: dict[str, Any] = {"metavar": name.rpartition("_")[2].upper()}
@@ -46,8 +47,9 @@ def resolve(
     path = flags.pop("config") or environment.get(f"{_PREFIX}CONFIG")
     from_file = _read_config(Path(path), known) if path else {}
     values, origins = {}, {}
-    for name in arguments.model_fields:
-        variable, origins[name] = _PREFIX + name.upper(), _flag(name)
+    for name, field in arguments.model_fields.items():
+        variable = _PREFIX + name.upper()
+        origins[name] = name.upper() if POSITIONAL in field.metadata else _flag(name)
         if name in flags:
             values[name] = flags[name]
         elif environment.get(variable):

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from pydantic import Field
 
-from streamdeen.cli.event_file import EventFile
+from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import note, progress
 from streamdeen.connectors.output import Output
 from streamdeen.settings import Settings
 from streamdeen.stream.advice import window_warning
 
 
-class Arguments(Settings, EventFile):
+class Arguments(Settings, ReportedFile):
     output: str | None = Field(
         default=None, description="write the messages here as JSON lines; - is standard output"
     )
@@ -23,6 +23,7 @@ class Arguments(Settings, EventFile):
 
 def run(arguments: Arguments) -> None:
     arguments.protect(arguments.output)
+    arguments.check_report(arguments.output, arguments.state)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
         note(warning)
@@ -30,8 +31,9 @@ def run(arguments: Arguments) -> None:
     from streamdeen.checkpoint.store import Store
     from streamdeen.cli.summary import Summary
     from streamdeen.connectors.replay import Replay
+    from streamdeen.report.recorder import Recorder
 
-    summary = Summary(settings)
+    summary, recorder = Summary(settings), Recorder(settings)
     with ExitStack() as stack:
         store = Store(arguments.state) if arguments.state else None
         if store:
@@ -41,5 +43,11 @@ def run(arguments: Arguments) -> None:
         show = stack.enter_context(progress(len(events), visible=arguments.output != "-"))
         for update in replay.run(output):
             summary.add(update)
+            if arguments.report:
+                recorder.score_and_add(update)
             show(replay.position)
     summary.show(replay.fates, stderr=arguments.output == "-")
+    if arguments.report:
+        from streamdeen.report.pages import replay_page
+
+        arguments.write_report(replay_page(arguments.title, recorder))

@@ -3,39 +3,67 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamdeen.errors import InputError
 from streamdeen.evaluation import contests
 from streamdeen.evaluation.contests import Results
-from streamdeen.evaluation.rivals import RIVALS, Rival
+from streamdeen.evaluation.methods import list_figures, methods_of, score_lists
 from streamdeen.forecast import scoring
-from streamdeen.forecast.ranking import rank
-from streamdeen.forecast.scorer import Scorer
 from streamdeen.forecast.scoring import Score
-from streamdeen.network.state import Network, scorer
+from streamdeen.network.state import Network
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
-from streamdeen.stream.pairs import Pairs
 from streamdeen.updater import Fate, Update, Updater, refuse_overflow
 
 WARM_UP = 0.25
 """This share of the windows with events is learned from and not scored."""
 
 
-@dataclass
-class _Record:
-    scores: list[Score] = field(default_factory=list)
-    results: list[Results] = field(default_factory=list)
-    undefined: tuple[str, ...] = ()
+class Step(NamedTuple):
+    before: Network
+    update: Update
+    is_scored: bool
 
-    def figures(self) -> dict[str, float | None]:
-        total = scoring.total(self.scores)
-        lists = {"recall": total.recall, "new_recall": total.new_recall, "ece": total.ece}
-        every = lists | contests.figures(self.results) | dict.fromkeys(self.undefined)
+
+class Backtest:
+    """The results so far, pooled over all networks."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._random = settings, np.random.default_rng(settings.seed)
+        self._scores: dict[str, list[Score]] = defaultdict(list)
+        self._results: dict[str, list[Results]] = defaultdict(list)
+
+    def add(self, before: Network, update: Update) -> dict[str, Score]:
+        """Return how each method's lists fared in this window."""
+        happened, methods = update.closing.happened, methods_of(before, self._settings)
+        assert happened is not None
+        targets = methods["model"].targets()
+        drawn = contests.draw(happened, before.memory.vertices, targets, self._random)
+        scores = score_lists(methods, update.closing)
+        for name, method in methods.items():
+            self._scores[name].append(scores[name])
+            if len(drawn.src):
+                self._results[name].append(contests.hold(drawn, method))
+        return scores
+
+    def figures(self) -> dict[str, Any]:
+        scores = self._scores[self._settings.scorer]
+        if not (total := scoring.total(scores)).pairs:
+            raise InputError("no window after the warm-up has a pair of known vertices to forecast")
+        return {
+            "windows": len(scores),
+            "pairs": total.pairs,
+            "new_pairs": total.new_pairs,
+            "top_k": self._settings.top_k,
+            "methods": {name: self._figures_of(name) for name in self._scores},
+        }
+
+    def _figures_of(self, method: str) -> dict[str, float | None]:
+        lists = list_figures(method, scoring.total(self._scores[method]))
+        every = lists | contests.figures(self._results[method])
         return {name: value and round(value, 4) for name, value in every.items()}
 
 
@@ -43,39 +71,22 @@ def backtest(
     events: Events, settings: Settings, progress: Callable[[float], None] = lambda _: None
 ) -> dict[str, Any]:
     """The figures of each method, pooled over all networks, as plain data."""
-    records: dict[str, _Record] = defaultdict(_Record)
-    random = np.random.default_rng(settings.seed)
+    results = Backtest(settings)
     for before, update in scored_windows(events, settings, progress):
-        happened, live = update.closing.happened, update.closing.score
-        assert happened is not None
-        assert live is not None
-        methods = _methods(before, settings)
-        targets = methods["model"].targets()
-        drawn = contests.draw(happened, before.memory.vertices, targets, random)
-        for name, method in methods.items():
-            record = records[name]
-            record.scores.append(live if name == settings.scorer else _score(method, happened))
-            if len(drawn.src):
-                record.results.append(contests.hold(drawn, method))
-            if isinstance(method, Rival):
-                record.undefined = ("ece",) if method.finds_new_links else ("ece", "new_recall")
-
-    scores = records[settings.scorer].scores
-    if not (total := scoring.total(scores)).pairs:
-        raise InputError("no window after the warm-up has a pair of known vertices to forecast")
-    return {
-        "windows": len(scores),
-        "pairs": total.pairs,
-        "new_pairs": total.new_pairs,
-        "top_k": settings.top_k,
-        "methods": {name: record.figures() for name, record in records.items()},
-    }
+        results.add(before, update)
+    return results.figures()
 
 
 def scored_windows(
     events: Events, settings: Settings, progress: Callable[[float], None] = lambda _: None
 ) -> Iterator[tuple[Network, Update]]:
     """Each window after the warm-up, with its network as it was before."""
+    every = steps(events, settings, progress)
+    return ((before, update) for before, update, is_scored in every if is_scored)
+
+
+def steps(events: Events, settings: Settings, progress: Callable[[float], None]) -> Iterator[Step]:
+    """Every update, those of the warm-up too."""
     updater = Updater(settings)
     fates = updater.add(events)
     refuse_overflow(fates)
@@ -83,20 +94,7 @@ def scored_windows(
     networks, done = dict(updater.networks), 0
     for update in updater.advance(math.inf):
         before, networks[update.name] = networks[update.name], update.network
-        earlier = np.searchsorted(starts, update.start - settings.window)
-        if update.closing.score and earlier >= WARM_UP * len(starts):
-            yield before, update
+        is_warm = int(starts.searchsorted(update.start - settings.window)) >= WARM_UP * len(starts)
+        yield Step(before, update, is_warm and update.closing.score is not None)
         done += update.closing.events
         progress(done / len(events))
-
-
-def _methods(network: Network, settings: Settings) -> dict[str, Scorer]:
-    kinds = dict.fromkeys([settings.scorer, "model"])
-    ours = {kind: scorer(network, settings.model_copy(update={"scorer": kind})) for kind in kinds}
-    return ours | {rival.name: scorer(network, settings, rival) for rival in RIVALS}
-
-
-def _score(method: Scorer, happened: Pairs) -> Score:
-    """A rival has no probabilities to check, so only the sources with events need its lists."""
-    sources = np.intersect1d(method.sources(), happened.src) if isinstance(method, Rival) else None
-    return scoring.score(rank(method, sources), method.memory, happened)

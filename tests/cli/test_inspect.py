@@ -1,0 +1,143 @@
+import math
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
+from benchmarks.harness import flags
+
+from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.store import Store
+from streamdeen.cli import main
+from streamdeen.daemon.recovery import Bookmark
+from streamdeen.model import online
+from streamdeen.text import moment
+from streamdeen.updater import Updater
+from tests.support.streams import (
+    SMALL,
+    START,
+    WIDTH,
+    events_of,
+    forecast,
+    in_windows,
+    small,
+    teams,
+    write_csv,
+)
+
+EVENTS = teams()
+
+
+@pytest.fixture
+def inspect(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        assert main(["inspect", *arguments]) == status
+        out, err = capsys.readouterr()
+        return " ".join(out.split()), err
+
+    return run
+
+
+def serve(folder, events=EVENTS, offsets=None, until=math.inf, **settings):
+    """Save as a daemon does, and return the checkpoint's path."""
+    updater = Updater(small(**settings))
+    updater.add(events)
+    list(updater.advance(until))
+    bookmark = Bookmark(["in", "out"], offsets or {}, None)
+    return Path(
+        folder, Store(Path(folder)).save(Checkpoint(updater.snapshot(), {"serve": bookmark}))
+    )
+
+
+def test_a_replays_state(inspect):
+    main(["replay", write_csv(Path("e.csv"), EVENTS), *flags(**SMALL, state="s", output="out")])
+    closed, start = in_windows(EVENTS, 0, 7).to_pylist(), moment(START + 7 * WIDTH)
+    pairs = {frozenset((each["src"], each["dst"])) for each in closed}
+    out, _ = inspect("s")
+    assert f"default {len(set().union(*pairs))} {len(pairs)} 60 {start}" in out
+    for fact in ("Format 1", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
+        assert fact in out
+
+
+def test_a_vertex_has_the_forecast_that_was_published(inspect):
+    serve("s")
+    message = [each for each in forecast(EVENTS) if each.get("src") == "b3"][-1]
+    out, _ = inspect("s", "--vertex", "b3")
+    assert f"community {message['community']} Forecast for {moment(message['window_start'])}" in out
+    for key, part in zip(("links", "new_links"), out.split("never met"), strict=True):
+        assert " ".join(f"{link['dst']} {link['p']}" for link in message[key]) in part
+
+
+def test_it_reads_beside_a_writer_and_changes_nothing(inspect, monkeypatch):
+    serve("s", offsets={"0": 1}, until=START)
+    store, load, left = Store(Path("s")), Store.load, {}
+
+    def overtaken(self, names):
+        if not left:
+            store.prune(serve("s", offsets={"0": 2}, until=START).name, None)
+            left.update({path: path.read_bytes() for path in Path("s").iterdir()})
+        return load(self, names)
+
+    monkeypatch.setattr(Store, "load", overtaken)
+    with store.locked():
+        out, _ = inspect("s")
+    assert "Next offsets: 2 in partition 0" in out
+    assert "default 0 0 480 none yet" in out
+    assert {path: path.read_bytes() for path in Path("s").iterdir()} == left
+
+
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(inspect):
+    older, newer = serve("s", until=START), serve("s", until=START)
+    newer.write_bytes(newer.read_bytes()[:-9])
+    out, err = inspect("s")
+    assert f"Checkpoint {older}" in out
+    assert f"{newer}: it is cut short" in err
+
+
+def test_partitions_are_searched_and_a_damaged_one_hides_no_other(inspect):
+    serve("s/partition-10", teams(2, network="ten"), {"10": 7})
+    two = serve("s/partition-2", teams(2, network="[b]\x1b"), {"2": 5})
+    out, _ = inspect("s")
+    assert out.index("5 in partition 2") < out.index(r"[b]\x1b") < out.index("7 in partition 10")
+    assert inspect("s", "--vertex", "a1")[0].count("Vertex a1") == 2
+    assert "partition-2" not in inspect("s", "--network", "ten")[0]
+    two.write_bytes(b"")
+    out, err = inspect("s", "--vertex", "a1", status=1)
+    assert "Vertex a1 of the network ten" in out
+    assert str(two) in err
+
+
+def test_bipartite_ids_are_given_and_shown_as_they_came(inspect, monkeypatch):
+    monkeypatch.setattr(online, "advance", Mock(side_effect=FloatingPointError))  # no new shape
+    serve("s", events_of(("1", "1", 0), ("1", "page", 0), ("2", "1", 0)), bipartite=True)
+    partners = inspect("s", "--vertex", "1")[0].split("never met")[0].split()
+    assert {"1", "page"} == set(partners[-4::2])
+    assert "only been a dst" in inspect("s", "--vertex", "page")[0]
+    assert "no vertex 's1'" in inspect("s", "--vertex", "s1", status=1)[1]
+
+
+def test_a_vertex_beyond_the_cap_is_told_from_an_unknown_one(inspect):
+    serve("s", events_of(("a", "b", 0), ("a", "c", 0), ("a", "d", 0)), max_sources=1)
+    assert "only the likeliest 1 get one" in inspect("s", "--vertex", "d")[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("absent", "cannot read the state directory absent: No such file"),
+        (".", ". holds no checkpoint"),
+        ("damaged", "no checkpoint is whole"),
+        ("s --vertex nobody", "s has no vertex 'nobody'"),
+        ("s --network other", "s has no network 'other'"),
+    ],
+)
+def test_a_failure_is_one_line(inspect, arguments, cause):
+    serve("s", in_windows(EVENTS, 0, 1))
+    serve("damaged", until=START).write_bytes(b"junk")
+    out, err = inspect(*arguments.split(), status=1)
+    (line,) = err.splitlines()
+    assert cause in line
+    assert not out
+    assert not Path("absent").exists()

@@ -1,0 +1,87 @@
+import weakref
+
+import numpy as np
+import pytest
+
+from streamdeen.report import sections
+from streamdeen.report.course import Course, Periods
+from streamdeen.report.pages import replay_page
+from streamdeen.report.recorder import Recorder
+from tests.report.reading import Page
+from tests.support.streams import START, WIDTH, messages_of, run, small, teams
+
+
+@pytest.fixture(scope="module")
+def updates():
+    return run(teams(), small())
+
+
+def recorded(updates):
+    recorder = Recorder(small())
+    for update in updates:
+        recorder.score_and_add(update)
+    return recorder
+
+
+def at(update, window, name="default"):
+    return update._replace(name=name, network=update.network._replace(start=START + WIDTH * window))
+
+
+def test_periods_pool_counts_and_leave_gaps():
+    periods = Periods(np.array([0, 10, 40, 60]), 10, most=4)
+    assert periods.edges.tolist() == [0, 20, 40, 60, 70]
+    hits, pairs = np.array([1, 0, 2, 0]), np.array([1, 3, 4, 0])
+    np.testing.assert_equal(periods.ratio(hits, pairs), [0.25, np.nan, 0.5, np.nan])
+    np.testing.assert_equal(periods.mean(np.array([np.nan, 4, 6, 8])), [4, np.nan, 6, 8])
+    assert periods.latest(np.array([1, 2, 3, 4])).tolist() == [2, 2, 3, 4]
+
+
+def test_births_are_held_to_the_forecast_made_before_them(updates):
+    (record,) = recorded(updates).records()
+    told = [each for each in messages_of(updates, small()) if each["type"] == "window"][:-1]
+    expected = [[each["expected_new_vertices"], *each["new_vertices_interval"]] for each in told]
+    np.testing.assert_allclose(record.births().T, [[np.nan] * 3, *expected], atol=1e-3)
+
+
+def test_the_interval_is_credited_only_with_births_inside_it():
+    new = np.array([50, 1, 3, 4, 0])
+    course = Course(WIDTH, WIDTH * np.arange(5), new, new.cumsum(), new, np.ones((5, 1)), {})
+    forecast = np.transpose([[np.nan] * 3, *[[2, 1, 3]] * 4])
+    assert "in 2 of 4 windows (50%)" in sections.growth(course, forecast)
+
+
+def test_no_earlier_state_is_kept():
+    updates = run(teams(), small())
+    shares = [weakref.ref(update.network.outlook.shares) for update in updates]
+    recorder = recorded(updates)
+    del updates
+    assert [each() is not None for each in shares] == [False] * 7 + [True]
+    assert len(recorder.records()[0].scored) == 7
+
+
+def test_thousands_of_windows_make_a_small_page(updates):
+    recorder, scores = Recorder(small()), recorded(updates).records()[0].totals
+    for window in range(3000):
+        recorder.add(at(updates[window % 8], window), scores)
+    page = replay_page("long", recorder)
+    assert "A point pools 63 windows" in page
+    assert len(page) < 150_000
+
+
+def test_of_many_networks_the_largest_are_drawn(updates):
+    recorder = Recorder(small())
+    for number in range(60):
+        recorder.add(at(updates[-1 if number == 59 else 0], 1, f"n{number}"), {})
+    page = Page(replay_page("many", recorder))
+    assert "60 networks" in page.text
+    assert page.rows[1][0] == "n59"
+    assert page.tags["h2"] == 4
+    assert sum(len(row) == 6 for row in page.rows) == 50
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("start", "width"), [(START, 1), (-(10**11), 60), (10**11, 10**11)])
+def test_any_time_that_events_can_have_is_drawn(start, width):
+    one = np.ones(1, int)
+    course = Course(width, np.array([start]), one, one, one, np.ones((1, 1)), {})
+    assert Page(sections.growth(course)).tags["svg"] == 1
