@@ -2,9 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 
 import numpy as np
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 from prometheus_client.metrics import MetricWrapperBase
 
 from streamdeen.daemon.intake import REASONS, Taken
@@ -18,13 +26,16 @@ _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
 class Metrics:
     def __init__(self, window_seconds: int) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
+        self._furthest: dict[str, float] = {}
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("events", "Events taken in")
         self.folded = counter("folded_events", "Late events that were folded into an open slot")
+        self.late = counter("late_events", "Events that came too late to be folded in")
         self.self_loops = counter("self_loops", "Self-loops, which are left out")
         self.rejects = counter("rejects", "Dead letters", "reason")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")
@@ -36,24 +47,27 @@ class Metrics:
         self.commit_seconds = self._histogram("commit_seconds", "Time to checkpoint and publish")
 
         self.watermark = gauge("watermark_timestamp_seconds", "How far event time has got", "shard")
+        self.advanced_at = gauge("advance_timestamp_seconds", "When event time last rose", "shard")
+        self.polled_at = gauge("poll_timestamp_seconds", "When the loop last came by", "shard")
         self.held = gauge("held_events", "Events in windows that are still open", "shard")
-        self.saved_at = gauge("checkpoint_timestamp_seconds", "When it last committed", "shard")
-        self.saved_bytes = gauge("checkpoint_bytes", "The size of its last checkpoint", "shard")
+        self.saved_at = gauge("checkpoint_timestamp_seconds", "When the last commit was", "shard")
+        self.saved_bytes = gauge("checkpoint_bytes", "The size of the last checkpoint", "shard")
 
         self.forecasts = counter("forecasts", "Forecasts published", "network")
         self.rollbacks = counter("rollbacks", "Fits that were not finite", "network")
         self.births = counter("births", "Vertices seen for the first time", "network")
         self.evictions = counter("evicted_vertices", "Vertices forgotten at the cap", "network")
         self.pairs = counter("scored_pairs", "Pairs that a forecast could have listed", "network")
-        self.hits = counter("hits", "Those that it listed", "network")
+        self.hits = counter("recalled_pairs", "Scored pairs that were listed", "network")
         self.new_pairs = counter("scored_new_pairs", "Scored pairs that had never met", "network")
-        self.new_hits = counter("new_hits", "Those that it listed as new links", "network")
+        self.new_hits = counter("recalled_new_pairs", "Scored new pairs listed as new", "network")
         self.vertices = gauge("vertices", "Vertices known", "network")
-        self.expected_births = gauge("expected_births", "Forecast for the open window", "network")
+        self.last_births = gauge("last_births", "Births in the last closed window", "network")
+        self.expected_births = gauge("expected_births", "Births in the forecast window", "network")
         self.elbo = gauge("elbo_per_edge", "The ELBO of the open slots, for each edge", "network")
         self.recall = gauge("recall_ratio", "Recall of the last scored forecast", "network")
-        self.new_recall = gauge("new_recall_ratio", "Its recall of new links", "network")
-        self.ece = gauge("calibration_error_ratio", "Its calibration error", "network")
+        self.new_recall = gauge("new_recall_ratio", "The last recall of new links", "network")
+        self.ece = gauge("calibration_error_ratio", "The last calibration error", "network")
         for reason in REASONS:
             self.rejects.labels(reason)
 
@@ -61,6 +75,7 @@ class Metrics:
         counts = np.bincount(taken.fates, minlength=len(Fate)).tolist()
         self.events.inc(counts[Fate.TAKEN] + counts[Fate.FOLDED])
         self.folded.inc(counts[Fate.FOLDED])
+        self.late.inc(counts[Fate.LATE])
         self.self_loops.inc(counts[Fate.SELF_LOOP])
         for refusal in taken.refusals:
             self.rejects.labels(refusal.reason).inc()
@@ -70,27 +85,36 @@ class Metrics:
         self.lag.clear()
 
     def restored(self, shard: str, networks: Mapping[str, Network]) -> None:
-        self.saved_at.labels(shard).set_to_current_time()
+        self._furthest[shard] = -math.inf
+        self.advanced_at.labels(shard).set_to_current_time()
+        self.polled_at.labels(shard).set_to_current_time()
         for name, network in networks.items():
+            self._count_from_zero(name)
             if network.start is not None:
                 self._sized(name, network)
 
     def reached(self, shard: str, watermark: float, held_events: int) -> None:
         self.held.labels(shard).set(held_events)
-        if math.isfinite(watermark):
+        self.polled_at.labels(shard).set_to_current_time()
+        if watermark > self._furthest[shard]:
+            self._furthest[shard] = watermark
             self.watermark.labels(shard).set(watermark)
+            self.advanced_at.labels(shard).set_to_current_time()
 
     def committed(self, shard: str, size: int, seconds: float) -> None:
         self.saved_at.labels(shard).set_to_current_time()
+        self.polled_at.labels(shard).set_to_current_time()  # a backlog is closed in one round
         self.saved_bytes.labels(shard).set(size)
         self.commit_seconds.observe(seconds)
 
     def published(self, update: Update) -> None:
         name, network, closing = update
+        self._count_from_zero(name)
         self._sized(name, network)
         self.forecasts.labels(name).inc()
         self.rollbacks.labels(name).inc(int(closing.rolled_back))
         self.births.labels(name).inc(closing.new_vertices)
+        self.last_births.labels(name).set(closing.new_vertices)
         self.evictions.labels(name).inc(closing.evicted_vertices)
         if closing.fit:
             self.elbo.labels(name).set(closing.fit.elbo_per_edge)
@@ -101,7 +125,14 @@ class Metrics:
         """Another instance reports on these from now on."""
         for label, value in [("shard", shard), *(("network", name) for name in networks)]:
             for metric in self._by_label[label]:
-                metric.remove(value)
+                with suppress(KeyError):  # older clients raise it for a series that was never set
+                    metric.remove(value)
+
+    def _count_from_zero(self, name: str) -> None:
+        """Prometheus sees no increase in the first sample of a series."""
+        for metric in self._by_label["network"]:
+            if isinstance(metric, Counter):
+                metric.labels(name)
 
     def _sized(self, name: str, network: Network) -> None:
         self.vertices.labels(name).set(len(network.ids))
