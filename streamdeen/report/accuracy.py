@@ -31,7 +31,7 @@ _IDEAS = {
 }
 _SHARES = {"recall": "recall", "new_recall": "new-link recall", "ece": "calibration error"}
 _RANKS = {"mrr": "MRR", "auc": "AUC", "ap": "AP"}
-_VOLUME = "The shading shows how many there were to find; where it is low, recall is noisy."
+_VOLUME = "Shading shows the number to find. Where it is low, recall is noisy."
 _SHARED_LINE = "Decayed counts rank strangers by popularity, so those two share a line."
 
 
@@ -86,7 +86,8 @@ def comparison(figures: Figures) -> Html:
             return percent(None)
         rivals = [each for method in figures.values() if (each := method[key]) is not None]
         text = percent(value) if key in _SHARES else f"{value:.3f}"
-        return tag("b", text) if value == (min if key == "ece" else max)(rivals) else text
+        best = (min if key == "ece" else max)(rivals)
+        return tag("b", text) if value == best and len(rivals) > 1 else text
 
     rows = (
         [

@@ -51,8 +51,8 @@ def chart(draw: Callable[Given, Axes]) -> Callable[Given, Html]:
     @wraps(draw)
     def drawn(*args: Given.args, **kwargs: Given.kwargs) -> Html:
         with style.context(["default", _LOOK]), io.StringIO() as file:
-            figure = draw(*args, **kwargs).get_figure(root=True)
-            assert figure is not None
+            figure = draw(*args, **kwargs).figure
+            assert isinstance(figure, Figure)
             figure.savefig(file, format="svg", transparent=True)
             return _inline(file.getvalue(), 72 * figure.get_figheight())
 
@@ -74,6 +74,7 @@ def time_axes(first: float, end: float, height: int) -> Axes:
     calendar: Any = dates  # it has no types
     locator = calendar.AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
     formatter = calendar.ConciseDateFormatter(locator, tz="UTC")
+    formatter.formats[-1] = "%H:%M:%S"
     span = calendar.num2date([first / _DAY, end / _DAY], "UTC")
     days = np.array([day for day in locator.tick_values(*span) if first <= day * _DAY <= end])
     axes.set_xticks(days * _DAY, formatter.format_ticks(days) if len(days) else [])

@@ -56,8 +56,11 @@ def legend(colours: dict[str, str]) -> Html:
 
 
 def ids(names: Iterable[str]) -> Html:
-    """Each is set apart, so that neither a comma nor right-to-left script blurs its ends."""
-    return joined(part for name in names for part in (tag("bdi", name), " "))
+    """Each is set apart, so that neither a comma nor right-to-left script blurs its ends.
+
+    The style sheet cuts a long one short, and its title shows it whole.
+    """
+    return Html(" ".join(tag("bdi", name, title=printable(name)) for name in names))
 
 
 def percent(value: float | None, digits: int = 1) -> str:

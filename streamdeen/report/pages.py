@@ -7,7 +7,7 @@ from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import WARM_UP
 from streamdeen.report import accuracy, fitted, sections
-from streamdeen.report.markup import Html, counted, percent, section, table, tag
+from streamdeen.report.markup import Html, counted, ids, percent, section, table, tag
 from streamdeen.report.recorder import Figures, Record, Recorder
 from streamdeen.report.style import CSS
 from streamdeen.settings import Settings, format_duration
@@ -76,7 +76,7 @@ def _networks(recorder: Recorder, pooled: Figures | None) -> Iterator[Html]:
 def _overview(records: list[Record], settings: Settings) -> Html:
     rows = []
     for place, record in enumerate(records[:_LISTED]):
-        name, ours = tag("bdi", record.latest.name), record.figures().get(settings.scorer, {})
+        name, ours = ids([record.latest.name]), record.figures().get(settings.scorer, {})
         counts = (len(record.latest.network.ids), record.events, len(record.scored))
         rows.append(
             [

@@ -48,7 +48,8 @@ th,td{{padding:4px 12px 4px 0;border-bottom:1px solid {RULE};text-align:left}}
 tbody tr:last-child td{{border:0}}
 .number{{padding:4px 0 4px 12px;text-align:right;font-variant-numeric:tabular-nums}}
 td.number{{white-space:nowrap}}
-td bdi{{padding:1px 5px;border-radius:4px;background:{WASH};white-space:pre-wrap}}
+td bdi{{display:inline-block;max-width:min(14em,26vw);margin:1px 0;padding:0 5px;border-radius:4px;
+background:{WASH};white-space:pre;overflow:hidden;text-overflow:ellipsis;vertical-align:middle}}
 .bar{{display:inline-block;width:clamp(30px,9vw,110px);height:8px;margin-left:10px;
 border-radius:4px;background:linear-gradient(90deg,{ACCENT} var(--p),{RULE} 0)}}
 i,.bar{{print-color-adjust:exact}}

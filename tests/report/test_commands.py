@@ -57,9 +57,9 @@ def test_an_evaluate_report_has_the_figures_of_the_json(command):
 
 
 def test_the_page_asks_for_nothing_and_keeps_names_as_text(command):
-    name, network = '<script>$\\x{$"&amp;\x1b', "<img/src=//host>$^$"
+    name, network = '"><script>$\\x{$&amp;\x1b', "<img/src=//host>$^$"
     rows = [(name, "b", time, 1.0, network) for time in (0, 100, 200)]
-    events = pa.concat_tables([events_of(*rows), EVENTS]).sort_by("time")
+    events = pa.concat_tables([events_of(*rows), in_windows(EVENTS, 0, 1)]).sort_by("time")
     Path("in.jsonl").write_text("\n".join(map(json.dumps, events.to_pylist())))
     assert main(["replay", "in.jsonl", *flags(**SMALL, report="r.html")]) == 0
     page = written()
@@ -72,7 +72,8 @@ def test_the_page_asks_for_nothing_and_keeps_names_as_text(command):
 
 
 def test_a_resumed_run_reports_its_own_windows(command):
-    command("replay", in_windows(EVENTS, 0, 4), state="state")
+    first = write_csv(Path("first.csv"), in_windows(EVENTS, 0, 4))
+    main(["replay", first, *flags(**SMALL, state="state")])
     assert command("replay", state="state") == 0
     assert "in 5 windows" in written().text
     assert "over 4 scored windows" in written().text

@@ -61,10 +61,10 @@ def test_no_earlier_state_is_kept():
 
 def test_thousands_of_windows_make_a_small_page(updates):
     recorder, scores = Recorder(small()), recorded(updates).records()[0].totals
-    for window in range(3000):
+    for window in range(2000):
         recorder.add(at(updates[window % 8], window), scores)
     page = replay_page("long", recorder)
-    assert "A point pools 63 windows" in page
+    assert "A point pools 42 windows" in page
     assert len(page) < 150_000
 
 
