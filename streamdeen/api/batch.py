@@ -1,6 +1,5 @@
 """Fit the model to a whole history of events at once."""
 
-import os
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -10,8 +9,8 @@ import pyarrow.compute as pc
 
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.api.history import History, cut
+from streamdeen.api.inputs import as_events
 from streamdeen.api.memory import check_memory
-from streamdeen.connectors.files import read_columns, read_events
 from streamdeen.connectors.files.pairs import pair_columns
 from streamdeen.model.batch import fitting, predictive
 from streamdeen.model.batch.records import Options
@@ -124,9 +123,7 @@ def fit(
         "steps": steps,
     }
     settings = validate(FitSettings, given)
-    if isinstance(events, str | os.PathLike):
-        return fit_events(read_events(os.fspath(events)).events, settings)
-    return fit_events(read_columns(events), settings)
+    return fit_events(as_events(events), settings)
 
 
 def fit_events(

@@ -38,7 +38,8 @@ def check_writable(path: str) -> None:
         return
     if target.is_dir():
         raise StreamdeenError(f"cannot write {path}: it is a folder")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    allowed = os.access(target if target.exists() else target.parent, os.W_OK)
+    if not (allowed and target.parent.is_dir()):
         raise StreamdeenError(f"cannot write {path}: its folder is missing, or it is not allowed")
 
 

@@ -67,13 +67,13 @@ class _Loop:
     ) -> None:
         self._source, self._roster, self._metrics = source, roster, metrics
         self._health, self._stop = health, stop
-        self._next_check = 0.0
+        self._next_check, self._broker_answers = 0.0, True
 
     def run(self, membership: Membership) -> None:
         while not self._stop.is_set():
             try:
                 self._roster.follow(membership.owned)
-                self._health.ready = membership.owned is not None
+                self._health.ready = membership.owned is not None and self._broker_answers
                 self._step()
             except BrokerError as error:
                 # What was committed is known only to Kafka, so every shard starts from there.
@@ -90,6 +90,7 @@ class _Loop:
 
     def _step(self) -> None:
         if not self._roster.shards():
+            self._broker_answers = True  # a standby does not ask
             self._stop.wait(_POLL_SECONDS)
             return
         for partition, records in self._source.poll(_POLL_SECONDS).items():
@@ -97,8 +98,7 @@ class _Loop:
         caught_up, now = self._check(), time.time()
         paused: set[int] = set()
         for shard in self._roster.shards():
-            shard.reached = max(shard.reached, shard.watermark.value(caught_up, now))
-            self._close_windows(shard)
+            self._close_windows(shard, shard.watermark.value(caught_up, now))
             frontier = shard.updater.frontier
             if shard.updater.held_events > _HELD_BEFORE_PAUSE:
                 paused |= shard.watermark.ahead(-math.inf if frontier is None else frontier)
@@ -112,20 +112,22 @@ class _Loop:
             positions = self._source.positions()
         except BrokerError as error:
             _log.warning("%s", error)
+            self._broker_answers = False
             self._metrics.broker_errors.inc()
             for shard in self._roster.shards():
                 shard.watermark.restart_timeouts(time.time())
             return set()
         finally:
             self._next_check = time.monotonic() + _CHECK_SECONDS
+        self._broker_answers = True
         for partition, (offset, lag) in positions.items():
             self._roster.shard_of(partition).offsets[partition] = offset
             self._metrics.lag.labels(partition).set(lag)
         return {partition for partition, (_, lag) in positions.items() if lag == 0}
 
-    def _close_windows(self, shard: Shard) -> None:
+    def _close_windows(self, shard: Shard, watermark: float) -> None:
         began = committed = time.monotonic()
-        for update in shard.updater.advance(shard.reached):
+        for update in shard.updater.advance(watermark):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
             self._health.beat()
             shard.queue(update)
@@ -135,7 +137,7 @@ class _Loop:
                 self._commit(shard)
                 committed = time.monotonic()
             began = time.monotonic()
-        self._metrics.reached(shard.name, shard.reached, shard.updater.held_events)
+        self._metrics.reached(shard.name, watermark, shard.updater.held_events)
         if shard.is_due:
             self._commit(shard)
 

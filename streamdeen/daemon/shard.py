@@ -9,7 +9,6 @@ A commit goes in this order. Nothing of it is visible to a subscriber before ste
 """
 
 import json
-import math
 import time
 from collections.abc import Iterator
 
@@ -53,8 +52,6 @@ class Shard:
         self._settled = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
 
-        self.reached = -math.inf
-        """The highest watermark so far."""
         self.updates: list[Update] = []
         self._refusals: list[Refusal] = []
         self._refused_bytes = 0

@@ -1,6 +1,5 @@
 """What a user could do instead, behind the interface of the real scorer."""
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +11,6 @@ from streamdeen.forecast.top import largest
 from streamdeen.stream.pairs import find, pair_ends, pair_keys
 
 _POOL = 256
-_BATCH = 1024
 _DECAY = 2
 """The column of the tallies that fades by 0.9 a window."""
 
@@ -24,16 +22,15 @@ class Rival(Scorer):
     finds_new_links: ClassVar[bool] = True
     has_two_views = False
 
-    def candidates(self, sources: np.ndarray) -> Iterator[Candidates]:
+    def candidates(self, sources: np.ndarray) -> Candidates:
         """Every past partner, and the most popular vertices."""
         targets = self.targets()
         pool = targets[largest(self._popularity(targets), _POOL)]
         met = as_matrix(self.memory, np.ones(len(self.memory.keys), bool))
-        for batch in np.split(sources, range(_BATCH, len(sources), _BATCH)):
-            rows, partners = met[batch].nonzero()
-            keys = np.union1d(pair_keys(batch[rows], partners), pair_keys(batch[:, None], pool))
-            src, dst = pair_ends(keys)
-            yield Candidates(src[src != dst], dst[src != dst], walks=np.zeros(0))
+        rows, partners = met[sources].nonzero()
+        keys = np.union1d(pair_keys(sources[rows], partners), pair_keys(sources[:, None], pool))
+        src, dst = pair_ends(keys)
+        return Candidates(src[src != dst], dst[src != dst], walks=np.zeros(0))
 
     def probability(self, candidates: Candidates) -> np.ndarray:
         return self.any_pairs(candidates.src, candidates.dst)

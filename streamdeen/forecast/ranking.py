@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.forecast.scorer import Scorer
+from streamdeen.forecast.scorer import Scorer, in_batches
 from streamdeen.forecast.top import best_of_each, largest
 from streamdeen.stream.pairs import find, pair_keys
 
@@ -40,11 +40,14 @@ def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
     """For these sorted sources, or else for as many of the likeliest as the settings allow."""
     settings = scorer.settings
     sources = _likeliest_sources(scorer) if sources is None else sources
-    shortlists = [no_forecast().links]
-    for candidates in scorer.candidates(sources):
+
+    def shortlist(batch: np.ndarray) -> Links:
+        candidates = scorer.candidates(batch)
         scored = Links(candidates.src, candidates.dst, scorer.probability(candidates))
         lists = 2 * scored.src + _is_new(scorer, scored)
-        shortlists.append(scored.take(best_of_each(lists, scored.p, settings.top_k + _SPARE)))
+        return scored.take(best_of_each(lists, scored.p, settings.top_k + _SPARE))
+
+    shortlists = [no_forecast().links, *in_batches(shortlist, sources)]
     links = Links(*map(np.concatenate, zip(*shortlists, strict=True)))
     if not settings.ordered and scorer.has_two_views:
         links = _symmetrised(links)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.scorer import Scorer
+from streamdeen.forecast.scorer import Scorer, in_batches
 from streamdeen.stream.pairs import Pairs, find, pair_keys
 
 _ACTIVE_SOURCES = 2048
@@ -23,7 +23,7 @@ def examples(scorer: Scorer, happened: Pairs, random: np.random.Generator) -> Ex
     by_source[sources] = _thin(active, limit, random) + _thin(
         ~active, max(limit, _QUIET_SOURCES), random
     )
-    batches = scorer.candidates(np.flatnonzero(by_source))
+    batches = in_batches(scorer.candidates, np.flatnonzero(by_source))
     candidates = Candidates(*map(np.concatenate, zip(*batches, strict=True)))
 
     keys = pair_keys(candidates.src, candidates.dst)

@@ -1,10 +1,12 @@
 """The probability of a pair in one coming window, from all that was known before it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from streamdeen.forecast import blend
 from streamdeen.forecast.blend import Blend
@@ -15,8 +17,19 @@ from streamdeen.model.outlook import Outlook
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
+T = TypeVar("T")
+
 _BATCH = 1024
-"""Sources whose candidates are in memory at once."""
+_MOST_THREADS = 8
+
+
+def in_batches(work: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
+    """Batches bound the memory that candidates take, and use several cores: NumPy frees the GIL."""
+    batches = [sources[first : first + _BATCH] for first in range(0, len(sources), _BATCH)]
+    if len(batches) < 2:
+        return list(map(work, batches))
+    with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:
+        return list(pool.map(work, batches))
 
 
 class Scorer:
@@ -45,9 +58,9 @@ class Scorer:
     def targets(self) -> np.ndarray:
         return np.flatnonzero(self._proposer.targets)
 
-    def candidates(self, sources: np.ndarray) -> Iterator[Candidates]:
-        for first in range(0, len(sources), _BATCH):
-            yield self._proposer.propose(sources[first : first + _BATCH])
+    def candidates(self, sources: np.ndarray) -> Candidates:
+        """For one batch of sorted sources; see `in_batches`."""
+        return self._proposer.propose(sources)
 
     def probability(self, candidates: Candidates) -> np.ndarray:
         if self.settings.scorer == "model":

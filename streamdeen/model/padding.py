@@ -1,7 +1,7 @@
 """Run the compiled fit on a few fixed sizes.
 
-XLA compiles each shape anew and never frees the code. One capacity sets both the vertex and the
-edge axis, so the number of programs grows with the logarithm of the network's size.
+XLA compiles each shape anew and never frees the code. Capacities are geometric, so the number of
+programs grows with the logarithm of the network's size.
 """
 
 import numpy as np
@@ -10,17 +10,21 @@ from streamdeen.model import sweeps
 from streamdeen.model.backend import tf
 from streamdeen.model.records import Chains, Edges, Marginals, Parameters, Sites, Slots, Start
 
-_SMALLEST = 256
+_SMALL = (256, 1024, 4096)
+"""At these sizes a compilation costs more than hundreds of fits, so both axes step together."""
 _EDGES_PER_VERTEX = 4
-_COARSE_UNTIL = 4096
-"""Below this capacity a compilation costs more than hundreds of fits, so steps are wider."""
 
 
-def capacity(vertices: int, edges: int) -> int:
-    size = _SMALLEST
-    while size < vertices or size * _EDGES_PER_VERTEX < edges:
-        size *= 4 if size < _COARSE_UNTIL else 2
-    return size
+def capacity(vertices: int, edges: int) -> tuple[int, int]:
+    """The padded numbers of vertices and of edges."""
+    for size in _SMALL:
+        if vertices <= size and edges <= size * _EDGES_PER_VERTEX:
+            return size, size * _EDGES_PER_VERTEX
+    return _doubled(_SMALL[-1], vertices), _doubled(_SMALL[-1] * _EDGES_PER_VERTEX, edges)
+
+
+def _doubled(size: int, needed: int) -> int:
+    return max(size, 2 ** (needed - 1).bit_length())
 
 
 def compilations() -> int:
@@ -39,8 +43,7 @@ def fit_padded(
     """`sweeps.fit`, with NumPy arrays of their true sizes on both sides."""
     length, vertices, _ = shape = sites.states.shift.shape
     edges = len(slots.edges.src)
-    size = capacity(vertices, edges)
-    edge_size = size * _EDGES_PER_VERTEX
+    size, edge_size = capacity(vertices, edges)
 
     start = slots.starts.states
     start = Start(

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 
 class Autoregression(NamedTuple):
@@ -111,6 +110,8 @@ def _draw(logits: np.ndarray, size: int, random: np.random.Generator) -> np.ndar
 
 def attend(states: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
     """f: the average of a vertex and its distinct neighbours, weighted by exp(h·h')."""
+    from scipy import sparse  # slow to import, and every command loads this module
+
     everyone = np.arange(len(states))
     own, other = np.concatenate([src, dst, everyone]), np.concatenate([dst, src, everyone])
     graph = sparse.csr_array((np.ones(len(own)), (own, other)), shape=(len(states),) * 2)

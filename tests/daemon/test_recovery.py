@@ -3,7 +3,7 @@
 import errno
 
 import pytest
-from benchmarks.harness import flags
+from benchmarks.harness import flags, wait_for
 from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
@@ -86,7 +86,8 @@ def test_a_broker_restart(midway, broker):
     with midway.serving():
         broker.stop()
         try:
-            midway.wait_for_metric("broker_errors_total", 1)
+            wait_for(lambda: midway.get("/readyz")[0] == 503, "the outage to be noticed")
+            assert midway.get("/healthz")[0] == 200
         finally:
             broker.start()
         finish(midway)

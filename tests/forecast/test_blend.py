@@ -2,8 +2,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from streamdeen.forecast import blend, sampling
+from streamdeen.forecast import blend, sampling, scorer
 from streamdeen.forecast.blend import Examples
+from streamdeen.forecast.ranking import rank
 from streamdeen.network import state
 from streamdeen.stream.pairs import from_each_source
 from tests.support.streams import in_windows, run, small, teams
@@ -47,3 +48,11 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
     sizes, samples = zip(*map(totals, range(60)), strict=True)
     assert max(sizes) < size / 10
     assert_allclose(np.mean(samples, axis=0), everything, rtol=0.08)
+
+
+def test_batches_on_several_threads_give_the_forecast_of_one(monkeypatch):
+    network = run(teams(windows=4, size=30), small())[-1].network
+    monkeypatch.setattr(scorer, "_BATCH", 7)
+    links = rank(state.scorer(network, small())).links
+    assert_allclose(links.p, network.forecast.links.p, rtol=2e-3)
+    assert np.mean(links.dst == network.forecast.links.dst) > 0.99

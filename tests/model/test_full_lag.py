@@ -10,7 +10,6 @@ from streamdeen.model.batch.objective import Fixed, objective
 from streamdeen.model.batch.records import Estimate, Theta, observe
 from streamdeen.model.elbo import elbo
 from streamdeen.model.forward import Gaussian
-from streamdeen.model.online import advancing
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
 
 OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
@@ -35,8 +34,6 @@ def stream(observed, monkeypatch):
         return calls[-1][1]
 
     monkeypatch.setattr(padding, "fit_padded", watched)
-    # Shifting the vertices against the birth prior is a change of μ by another name.
-    monkeypatch.setattr(advancing, "_recentred", lambda model, *_: model)
     model = first = online.new_model(OPTIONS)
     parameters = online.current_parameters(model, OPTIONS)
     _, weights, births = (np.diag(process.scale)[None] ** 2 for process in parameters.processes)

@@ -13,13 +13,11 @@ def ring(vertices):
 
 def test_capacities_grow_geometrically_and_always_suffice():
     sizes = np.unique(np.geomspace(2, 10**7, 2000).astype(int)).tolist()
-    capacities = [padding.capacity(size, 3 * size) for size in sizes]
-    assert all(
-        size <= capacity <= max(4 * size, 256)
-        for size, capacity in zip(sizes, capacities, strict=True)
-    )
-    assert len(set(capacities)) < np.log2(10**7)
-    assert padding.capacity(10, 10**6) >= 10**6 / 4
+    needs = np.outer(sizes, [1, 3])
+    capacities = np.array([padding.capacity(*each) for each in needs.tolist()])
+    assert ((needs <= capacities) & (capacities <= np.maximum(6 * needs, [256, 1024]))).all()
+    assert len(np.unique(capacities, axis=0)) < 2 * np.log2(10**7)
+    assert padding.capacity(10, 10**6) == (4096, 2**20)
 
 
 def test_a_network_that_grows_in_every_window_compiles_twice():
@@ -37,5 +35,5 @@ def test_padding_changes_no_result(monkeypatch):
         return outlook.shares
 
     snug = shares()
-    monkeypatch.setattr(padding, "capacity", lambda *_: 1024)
+    monkeypatch.setattr(padding, "capacity", lambda *_: (1024, 4096))
     assert_allclose(shares(), snug, rtol=2e-3)

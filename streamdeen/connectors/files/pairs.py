@@ -13,7 +13,7 @@ from streamdeen.connectors.files.names import named_ends
 from streamdeen.connectors.files.table import NO_EVENTS, TEXT, Table, quote
 from streamdeen.errors import InputError
 
-_NO_PAIRS = pa.schema([("src", TEXT), ("dst", TEXT)]).empty_table()
+_PAIRS = pa.schema([("src", TEXT), ("dst", TEXT)])
 
 
 def read_pairs(path: str, known: pa.Array) -> pa.Table:
@@ -30,7 +30,7 @@ def read_pairs(path: str, known: pa.Array) -> pa.Table:
         return _ends(records.read_json(data) if records.is_json(data) else _cut(data, has_known_id))
     except InputError as error:
         if str(error) == NO_EVENTS:
-            return _NO_PAIRS
+            return _PAIRS.empty_table()
         name = "standard input" if path == "-" else path
         raise InputError(" ".join(f"{name}: {error}".splitlines())) from None
 
@@ -43,7 +43,7 @@ def pair_columns(src: Any, dst: Any) -> pa.Table:
         table = pa.table({"src": pa.array(src), "dst": pa.array(dst)})
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"src and dst are columns of one type and length ({error})") from None
-    return _ends(records.from_arrow("columns", table)) if len(table) else _NO_PAIRS
+    return _ends(records.from_arrow("columns", table)) if len(table) else _PAIRS.empty_table()
 
 
 def _ends(table: Table) -> pa.Table:

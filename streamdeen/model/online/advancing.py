@@ -40,7 +40,9 @@ def advance(
         memberships=_MEMBERSHIP_DECAY * model.memberships + outlook.edges * outlook.memberships(),
     )
     report = Report(float(fit.elbo) / max(float(model.edges.weight.sum()), 1.0), int(fit.sweeps))
-    model = _recentred(_retire_oldest(model, options.lag, parameters, fit), mass)
+    model = _retire_oldest(model, options.lag, parameters, fit)
+    if model.slots_seen >= options.lag:  # until a slot has retired, this is the batch problem
+        model = _recentred(model, mass)
     if not all(np.isfinite(each).all() for each in tf.nest.flatten((model, outlook, report))):
         raise FloatingPointError("the fit is not finite")
     return model, outlook, report

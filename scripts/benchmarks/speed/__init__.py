@@ -1,0 +1,1 @@
+"""Speed and memory, each figure beside something run on the same machine."""

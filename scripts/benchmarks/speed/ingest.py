@@ -1,0 +1,100 @@
+"""How fast events get in: from a file, and through real Kafka."""
+
+import re
+import subprocess
+import tempfile
+import time
+import timeit
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import msgpack
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from kafka import TopicPartition
+
+from benchmarks.harness import STREAMDEEN, Broker, Process, flags, free_port, wait_for
+from benchmarks.paper.report import show
+from benchmarks.streams import HOUR, load, slots
+from streamdeen.connectors.kafka.connection import Connection
+from streamdeen.connectors.kafka.feeding import Plan, feed
+from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.settings import Settings
+from streamdeen.stream.events import make_events
+from streamdeen.stream.formats import MSGPACK
+
+_FILE = "sp_copresence_workplace2015"
+
+
+def start() -> None:
+    command = [*STREAMDEEN, "tail", "--help"]
+    seconds = timeit.repeat(lambda: subprocess.check_output(command), number=1, repeat=5)
+    show("Starting.", ["command", "seconds"], [["tail --help", f"{np.median(seconds):.2f}"]])
+
+
+def reading(data: Path) -> None:
+    def ours() -> None:
+        list(slots(load(data, _FILE), Settings(window=HOUR)))
+
+    def arrow() -> None:
+        table = pyarrow.csv.read_csv(data / f"{_FILE}.csv.gz")
+        table = table.append_column("window", pc.divide(table["time"], HOUR))
+        table.group_by(["window", "src", "dst"]).aggregate([([], "count_all")])
+
+    a, b = (min(timeit.repeat(each, number=1, repeat=5)) for each in (ours, arrow))
+    row = [f"{a:.2f}", f"{b:.2f}", f"{a / b:.1f}"]
+    show(f"Reading and windowing {_FILE}, in seconds.", ["ours", "pyarrow", "ratio"], [row])
+
+
+def intake() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
+        connection = Connection(bootstrap_servers=broker.servers)
+        for per_record, count in ((1, 300_000), (1000, 3_000_000)):
+            topic = f"events-{per_record}"
+            ends = np.random.default_rng(0).integers(10**5, size=(2, count)) * 2 + [[0], [1]]
+            src, dst = (pa.array(each).cast(pa.large_string()) for each in ends)
+            events = make_events(src, dst, np.arange(count) // 100 + 10.0**9)
+            create_missing(connection, {topic: {}})
+            feed(connection, events, Plan(topic, MSGPACK, per_record, None, None), lambda _: None)
+            bare = max(_bare_rate(connection, topic, count) for _ in range(2))
+            ours = _daemon_rate(broker.servers, topic, count, Path(folder))
+            rows.append([f"{per_record:,}", f"{ours:,.0f}", f"{bare:,.0f}", f"{ours / bare:.0%}"])
+    heads = ["events a record", "serve", "a loop that polls and unpacks", "ratio"]
+    show("Events a second through Kafka, while no window closes.", heads, rows)
+
+
+def _bare_rate(connection: Connection, topic: str, count: int) -> float:
+    with connection.consumer(auto_offset_reset="earliest") as consumer:
+        consumer.assign([TopicPartition(topic, 0)])
+        began, seen = time.perf_counter(), 0
+        while seen < count:
+            for records in consumer.poll(timeout_ms=200).values():
+                for record in records:
+                    content = msgpack.unpackb(record.value)
+                    seen += len(content) if type(content) is list else 1
+        return count / (time.perf_counter() - began)
+
+
+def _daemon_rate(servers: str, topic: str, count: int, folder: Path) -> float:
+    port, opener = free_port(), build_opener(ProxyHandler({}))
+
+    def taken() -> float:
+        with opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
+            return float(re.findall(rb"\nstreamdeen_events_total (\S+)", reply.read())[0])
+
+    options = flags(
+        bootstrap_servers=servers,
+        input_topic=topic,
+        output_topic=f"{topic}-out",
+        window="3650d",
+        state=folder / topic,
+        metrics_port=port,
+    )
+    with Process([*STREAMDEEN, "serve", *options], folder / "serve.log") as daemon:
+        daemon.wait_for_log("reading partitions")
+        before, began = taken(), time.perf_counter()
+        wait_for(lambda: taken() == count, "the events to be taken in")
+        return (count - before) / (time.perf_counter() - began)
