@@ -91,11 +91,13 @@ class Updater:
     def held_events(self) -> int:
         return sum(len(windows) for windows in self._windows.values())
 
+    def self_loops(self, events: Events) -> np.ndarray:
+        return pc.equal(events["src"], events["dst"]).to_numpy() & (not self.settings.bipartite)
+
     def add(self, events: Events, horizon: float = math.inf) -> np.ndarray:
         """Hold events, up to the time `horizon`, until their windows close. Return each `Fate`."""
         fates = np.full(len(events), Fate.TAKEN, np.int8)
-        if not self.settings.bipartite:
-            fates[pc.equal(events["src"], events["dst"]).to_numpy()] = Fate.SELF_LOOP
+        fates[self.self_loops(events)] = Fate.SELF_LOOP
         fates[events["time"].to_numpy() > horizon] = Fate.FUTURE
         names = events["network"].combine_chunks().dictionary_encode()
         labels = np.where(fates == Fate.TAKEN, names.indices.to_numpy(), -1)

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import Store, resume
@@ -18,9 +16,11 @@ from streamdeen.errors import StateError
 from streamdeen.messages import json_lines
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
+from streamdeen.stream.formats import JSON
 from streamdeen.updater import REFUSALS, Fate, Snapshot, Update, Updater, refuse_overflow
 
 _BATCH = 8192
+_DIGESTED = 1000
 _SECONDS_BETWEEN_SAVES = 10.0
 _log = logging.getLogger(__name__)
 
@@ -98,12 +98,8 @@ def _label(update: Update) -> str:
 
 
 def _digest(events: Events) -> str:
-    digest = hashlib.sha256()
-    for column in events.columns:
-        values = column.combine_chunks()
-        if pa.types.is_floating(values.type):
-            digest.update(values.to_numpy())
-        else:
-            whole = pa.LargeListArray.from_arrays([0, len(values)], values)
-            digest.update(pc.binary_join(whole, pa.scalar("\0", values.type))[0].as_buffer())
-    return digest.hexdigest()
+    """Their two ends and their number tell one file from another."""
+    ends = events.slice(0, _DIGESTED), events.slice(max(len(events) - _DIGESTED, 0))
+    return hashlib.sha256(
+        JSON.dumps([len(events), *(each.to_pydict() for each in ends)])
+    ).hexdigest()

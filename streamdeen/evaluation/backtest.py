@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ from streamdeen.evaluation.contests import Results
 from streamdeen.evaluation.methods import list_figures, methods_of, score_lists
 from streamdeen.forecast import scoring
 from streamdeen.forecast.scoring import Score
-from streamdeen.network.state import Network
+from streamdeen.network.state import Network, new_network
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events
-from streamdeen.updater import Fate, Update, Updater, refuse_overflow
+from streamdeen.stream.events import Events, batches
+from streamdeen.updater import Update, Updater, refuse_overflow
 
+_BATCH = 2**20
 WARM_UP = 0.25
 """This share of the windows with events is learned from and not scored."""
 
@@ -88,13 +90,21 @@ def scored_windows(
 def steps(events: Events, settings: Settings, progress: Callable[[float], None]) -> Iterator[Step]:
     """Every update, those of the warm-up too."""
     updater = Updater(settings)
-    fates = updater.add(events)
-    refuse_overflow(fates)
-    starts = np.unique(updater.grid.starts(events["time"].to_numpy()[fates == Fate.TAKEN]))
-    networks, done = dict(updater.networks), 0
-    for update in updater.advance(math.inf):
+    taken = (each.filter(~updater.self_loops(each)) for each in batches(events, _BATCH))
+    starts = reduce(
+        np.union1d, (updater.grid.starts(each["time"].to_numpy()) for each in taken), np.zeros(0)
+    )
+    networks, done = defaultdict[str, Network](lambda: new_network(settings)), 0
+    for update in _updates(updater, events):
         before, networks[update.name] = networks[update.name], update.network
         is_warm = int(starts.searchsorted(update.start - settings.window)) >= WARM_UP * len(starts)
         yield Step(before, update, is_warm and update.closing.score is not None)
         done += update.closing.events
         progress(done / len(events))
+
+
+def _updates(updater: Updater, events: Events) -> Iterator[Update]:
+    for batch in batches(events, _BATCH):
+        refuse_overflow(updater.add(batch))
+        yield from updater.advance(batch["time"][-1].as_py())
+    yield from updater.advance(math.inf)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdeen.stream.events import Events
+from streamdeen.stream.events import Events, batches
 from streamdeen.stream.windows import Grid
 
 _WIDTHS = {"1s": 1, "10s": 10, "1m": 60, "15m": 900, "1h": 3600, "6h": 21600, "1d": 86400}
@@ -13,7 +13,8 @@ _GOOD_EVENTS = 20
 
 
 def window_warning(events: Events, width: int, origin: int) -> str | None:
-    times = np.unique(np.floor(events["time"].to_numpy()))
+    seconds = (np.unique(np.floor(each["time"].to_numpy())) for each in batches(events, 2**20))
+    times = np.unique(np.concatenate(list(seconds)))
 
     def filled(width: int) -> int:
         return len(np.unique(Grid(width, origin).starts(times)))

@@ -36,8 +36,13 @@ def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any 
     return pa.table([src, dst, time, weight, network], schema=SCHEMA)
 
 
-def concatenate(batches: Iterable[Events]) -> Events:
-    return pa.concat_tables([SCHEMA.empty_table(), *batches]).combine_chunks()
+def concatenate(parts: Iterable[Events]) -> Events:
+    return pa.concat_tables([SCHEMA.empty_table(), *parts]).combine_chunks()
+
+
+def batches(events: Events, size: int) -> Iterator[Events]:
+    """A file's events may be mapped from disk, so work on them goes a slice at a time."""
+    return (events.slice(first, size) for first in range(0, len(events), size))
 
 
 def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -1,6 +1,7 @@
 """Event files as people have them.
 
-`source` gets the bytes; `delimited` (after `layout`) and `records` cut them into a `table`;
+`source` gets the bytes, in `pieces` if they are many;
+`delimited` (after `layout`) and `records` cut them into a `table`;
 `columns` finds the part that each column plays; `values`, `times` and `dates` read the cells.
 """
 

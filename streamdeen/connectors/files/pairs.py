@@ -23,10 +23,10 @@ def read_pairs(path: str, known: pa.Array) -> pa.Table:
         return pc.any(pc.is_in(known, pa.array(cells, TEXT))).as_py()
 
     try:
-        data, _ = source.unpack(source.load(path))
-        if records.is_parquet(data):
-            return _ends(records.read_parquet(data))
-        data, _ = source.to_utf8(data)
+        with source.opened(path) as content:
+            if records.is_parquet(content.start()):
+                return pa.concat_tables(map(_ends, records.read_parquet(content.file)))
+            data, _ = source.to_utf8(content.read())
         return _ends(records.read_json(data) if records.is_json(data) else _cut(data, has_known_id))
     except InputError as error:
         if str(error) == NO_EVENTS:

@@ -1,18 +1,24 @@
 """From a path, or from columns in memory, to events sorted by time."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamdeen.connectors.files import records, source, values
+from streamdeen.connectors.files import pieces, records, source, values
 from streamdeen.connectors.files.columns import Roles, find_roles, split_flag
 from streamdeen.connectors.files.delimited import read_delimited
+from streamdeen.connectors.files.source import Content
 from streamdeen.connectors.files.table import Table
 from streamdeen.connectors.files.times import check_flags, read_times
 from streamdeen.errors import InputError
 from streamdeen.stream.events import Events, make_events
+
+_SORT_CHECK_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -30,19 +36,19 @@ def read_events(
     time_format: str | None = None,
     time_unit: str | None = None,
 ) -> Reading:
-    """Read a whole file, or standard input for "-". Every failure is an `InputError`."""
+    """Read a file, or standard input for "-". Every failure is an `InputError`."""
     chosen = split_flag(columns)
     check_flags(time_format, time_unit)
     try:
-        data, wrappers = source.unpack(source.load(path))
-        table, encoding = _read_table(data, chosen)
-        roles = find_roles(table, chosen)
-        events, spelling = _read_rows(table, roles, time_format, time_unit)
+        with source.opened(path) as content:
+            reader = _Reader(content, chosen, time_format, time_unit)
+            parts = reader.parts()
+            first, *second = islice(parts, 2)
+            events = pieces.on_disk(chain([first], second, parts)) if second else first
     except InputError as error:
         name = "standard input" if path == "-" else path
         raise InputError(" ".join(f"{name}: {error}".splitlines())) from None
-    form = ", ".join(filter(None, [*wrappers, encoding, table.form]))
-    return Reading(events, f"{form}; {roles.describe(table)}; {spelling}")
+    return Reading(_by_time(events), reader.description)
 
 
 def read_columns(data: Any) -> Events:
@@ -53,16 +59,66 @@ def read_columns(data: Any) -> Events:
         raise InputError(
             f"events are a DataFrame or a dict of columns, each of one type and length ({error})"
         ) from None
-    return _read_rows(table, find_roles(table, []), None, None)[0]
+    return _by_time(_read_rows(table, find_roles(table, []), None, None)[0])
 
 
-def _read_table(data: bytes, chosen: list[str]) -> tuple[Table, str | None]:
-    """The cells and, for text, its encoding."""
-    if records.is_parquet(data):
-        return records.read_parquet(data), None
-    data, encoding = source.to_utf8(data)
-    table = records.read_json(data) if records.is_json(data) else read_delimited(data, chosen)
-    return table, encoding
+class _Reader:
+    """Reads a file in parts, and holds the later ones to what was guessed from the first."""
+
+    def __init__(
+        self, content: Content, chosen: list[str], time_format: str | None, time_unit: str | None
+    ) -> None:
+        self._content, self._chosen, self._time_flags = content, chosen, (time_format, time_unit)
+        self._roles: dict[tuple[str, ...], Roles] = {}
+        self._guesses: dict[str, str] = {}
+        self.description = ""
+
+    def parts(self) -> Iterator[Events]:
+        if records.is_parquet(self._content.start()):
+            yield from map(self._events, records.read_parquet(self._content.file))
+            return
+        for head, body, skipped_lines in pieces.cut(self._content):
+            try:
+                repeated = len(self._parse(head)[0].columns[0]) if head else 0
+                events = self._events(*self._parse(head + body))
+            except InputError as error:
+                raise _further_down(error, skipped_lines) from None
+            yield events.slice(repeated)
+
+    def _parse(self, text: bytes) -> tuple[Table, str]:
+        text, encoding = source.to_utf8(text)
+        is_json = records.is_json(text)
+        return records.read_json(text) if is_json else read_delimited(text, self._chosen), encoding
+
+    def _events(self, table: Table, encoding: str | None = None) -> Events:
+        names = tuple(table.names or ())
+        roles = self._roles[names] = self._roles.get(names) or find_roles(table, self._chosen)
+        events, spelling = _read_rows(table, roles, *self._time_flags)
+        if encoding not in (None, "ASCII"):
+            self._agree("UTF-8" if encoding == "UTF-8" else "a code page", "recode the file")
+        if spelling not in ("dates", "ISO 8601 dates"):
+            self._agree(spelling, "give --time-unit or --time-format")
+        form = ", ".join(filter(None, [*self._content.wrappers, encoding, table.form]))
+        self.description = self.description or f"{form}; {roles.describe(table)}; {spelling}"
+        return events
+
+    def _agree(self, guess: str, remedy: str) -> None:
+        if (first := self._guesses.setdefault(remedy, guess)) != guess:
+            raise InputError(f"one part has {first}, and a later one {guess}; {remedy}")
+
+
+def _further_down(error: InputError, lines: int) -> InputError:
+    return InputError(re.sub(r"(?<=^line )\d+", lambda n: str(int(n[0]) + lines), str(error)))
+
+
+def _by_time(events: Events) -> Events:
+    """Sorted events stay where they are, on disk too. Others are sorted in memory."""
+    times = events["time"]
+    steps = range(0, len(times), _SORT_CHECK_ROWS)
+    runs = (times.slice(first, _SORT_CHECK_ROWS + 1).to_numpy() for first in steps)
+    if all((run[1:] >= run[:-1]).all() for run in runs):
+        return events
+    return events.take(np.argsort(times.to_numpy(), kind="stable"))
 
 
 def _read_rows(
@@ -79,7 +135,4 @@ def _read_rows(
         weight = values.read_weights(table.column(roles.weight, "weight"))
     if roles.network is not None:
         network = values.read_networks(table.column(roles.network, "network"))
-    events = make_events(src, dst, seconds, weight, network)
-    if (seconds[1:] < seconds[:-1]).any():
-        events = events.take(np.argsort(seconds, kind="stable"))
-    return events, spelling
+    return make_events(src, dst, seconds, weight, network), spelling

@@ -1,8 +1,9 @@
 """Formats whose values have names and types: JSON, Parquet and columns in memory."""
 
+import codecs
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -10,9 +11,10 @@ import pyarrow as pa
 import pyarrow.json
 import pyarrow.parquet
 
-from streamdeen.connectors.files.table import SAMPLE_ROWS, TEXT, Table, quote
+from streamdeen.connectors.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, quote
 from streamdeen.errors import InputError
 
+PARQUET_ROWS = 2_000_000
 _FILLER = rb"[ \t]*+(?:(?:#|//|```).*)?"
 _JSON_START = re.compile(rb"(?:%b\n)*+\s*(?P<array>\[\s*)?(?:\{\s*[\"'}]|\]\s*$)" % _FILLER)
 _ARROW_TYPES = {str: TEXT, int: pa.int64(), float: pa.float64()}
@@ -22,18 +24,30 @@ def is_parquet(data: bytes) -> bool:
     return data.startswith(b"PAR1") and b"\0" in data
 
 
-def read_parquet(data: bytes) -> Table:
+def read_parquet(file: Any) -> Iterator[Table]:
+    """Many rows at a time."""
+    done = 0
     try:
-        table = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
-        table.validate(full=True)
-    except (pa.ArrowException, OSError, ValueError) as error:
+        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(PARQUET_ROWS):
+            batch.validate(full=True)
+            yield from_arrow("Parquet", pa.table(batch), done)
+            done += len(batch)
+    except (pa.ArrowException, OSError, ValueError, EOFError) as error:
         raise InputError(f"the Parquet data is truncated or damaged ({error})") from None
-    return from_arrow("Parquet", table)
+    if not done:
+        raise InputError(NO_EVENTS)
 
 
-def from_arrow(form: str, table: pa.Table) -> Table:
+def from_arrow(form: str, table: pa.Table, rows_before: int = 0) -> Table:
     table = table.select([i for i, name in enumerate(table.column_names) if "__index_" not in name])
-    return Table(form, table.column_names, table.columns, lambda row: f"row {row + 1}")
+    return Table(
+        form, table.column_names, table.columns, lambda row: f"row {rows_before + row + 1}"
+    )
+
+
+def is_json_array(data: bytes) -> bool:
+    start = _JSON_START.match(data.removeprefix(codecs.BOM_UTF8).replace(b"\r", b""))
+    return bool(start and start["array"])
 
 
 def is_json(data: bytes) -> bool:

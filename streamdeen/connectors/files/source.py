@@ -2,67 +2,96 @@
 
 import bz2
 import codecs
-import io
+import gzip
 import lzma
 import re
+import shutil
 import sys
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path, PurePosixPath
-
-import pyarrow as pa
+from typing import IO, Any
 
 from streamdeen.errors import InputError
 
-
-def load(path: str) -> bytes:
-    try:
-        return sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    except (OSError, ValueError) as error:
-        raise InputError(str(getattr(error, "strerror", None) or error).lower()) from None
+_PIPE_IN_MEMORY = 64 * 2**20
 
 
-def _gunzip(data: bytes) -> bytes:
-    stream = pa.CompressedInputStream(pa.BufferReader(data), "gzip")
-    # The trailer's size saves growing a buffer. It is only a hint: it may be cut off or partial.
-    size = min(int.from_bytes(data[-4:], "little"), 50 * len(data))
-    return stream.read(size) + stream.read()
-
-
-def _unzip(data: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise InputError("this is a spreadsheet or other office document; save it as CSV")
-        names = [name for name in names if not _BESIDE_DATA.match(PurePosixPath(name).name)]
-        if len(names) != 1:
-            raise InputError(f"the zip archive must hold one data file, but has {names[:5]}")
-        return archive.read(names[0])
+def _unzip(file: Any) -> Any:
+    archive = zipfile.ZipFile(file)
+    names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise InputError("this is a spreadsheet or other office document; save it as CSV")
+    names = [name for name in names if not _BESIDE_DATA.match(PurePosixPath(name).name)]
+    if len(names) != 1:
+        raise InputError(f"the zip archive must hold one data file, but has {names[:5]}")
+    return archive.open(names[0])
 
 
 _BESIDE_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
-_WRAPPERS: list[tuple[str, bytes, Callable[[bytes], bytes]]] = [
+_WRAPPERS: list[tuple[str, bytes, Callable[[Any], Any]]] = [
     ("zip", rb"PK(\x03\x04|\x05\x06)", _unzip),
-    ("gzip", rb"\x1f\x8b", _gunzip),
-    ("bzip2", rb"BZh\d1AY&SY", bz2.decompress),
-    ("xz", rb"\xfd7zXZ\x00", lzma.decompress),
+    ("gzip", rb"\x1f\x8b", gzip.open),
+    ("bzip2", rb"BZh\d1AY&SY", bz2.open),
+    ("xz", rb"\xfd7zXZ\x00", lzma.open),
 ]
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError)
 _DAMAGED_STREAM = (zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 
-def unpack(data: bytes) -> tuple[bytes, list[str]]:
-    """The content, and the names of the wrappers that it came in."""
-    wrappers = []
-    for name, magic, unwrap in _WRAPPERS:
-        if re.match(magic, data):
-            try:
-                data = unwrap(data)
-            except _DAMAGE + _DAMAGED_STREAM as error:
-                raise InputError(f"the {name} data is truncated or damaged ({error})") from None
-            wrappers.append(name)
-    return data, wrappers
+@contextmanager
+def _seekable(path: str) -> Iterator[IO[bytes]]:
+    with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+        if path != "-" and file.seekable():
+            yield file
+            return
+        with tempfile.SpooledTemporaryFile(_PIPE_IN_MEMORY) as copy:
+            shutil.copyfileobj(file, copy)
+            yield copy
+
+
+class Content:
+    """What a file, or standard input for "-", holds inside its wrappers. `file` can seek."""
+
+    def __init__(self, path: str, stack: ExitStack) -> None:
+        self.wrappers: list[str] = []
+        with self._explained():
+            self.file: Any = stack.enter_context(_seekable(path))
+            for name, magic, unwrap in _WRAPPERS:
+                if re.match(magic, self.start()):
+                    self.wrappers.append(name)
+                    self.file = stack.enter_context(unwrap(self.file))
+
+    def start(self) -> bytes:
+        """The first bytes. Reading then begins from the top."""
+        with self._explained():
+            self.file.seek(0)
+            start = self.file.read(64)
+            self.file.seek(0)
+            return start
+
+    def read(self, size: int = -1) -> bytes:
+        with self._explained():
+            return self.file.read(size)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE + _DAMAGED_STREAM as error:
+            if self.wrappers:
+                problem = f"the {self.wrappers[-1]} data is truncated or damaged ({error})"
+                raise InputError(problem) from None
+            raise InputError(str(getattr(error, "strerror", None) or error).lower()) from None
+
+
+@contextmanager
+def opened(path: str) -> Iterator[Content]:
+    with ExitStack() as stack:
+        yield Content(path, stack)
 
 
 _MARKS = {  # The UTF-32 mark starts with the UTF-16 one, so it comes first.
@@ -93,6 +122,11 @@ def to_utf8(data: bytes) -> tuple[bytes, str]:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(f"line {line} has a NUL byte: this is not CSV, JSON lines or Parquet")
     return data, encoding
+
+
+def is_wide(data: bytes) -> bool:
+    """Whether a line end may take more than one byte."""
+    return _encoding(data[:4096]).startswith(("UTF-16", "UTF-32"))
 
 
 def _encoding(data: bytes) -> str:

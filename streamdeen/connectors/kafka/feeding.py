@@ -45,15 +45,14 @@ def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int
 
 
 def _when_due(events: Events, size: int, speed: float | None) -> Iterator[tuple[int, Events]]:
-    times, began, first = events["time"].to_numpy(), time.monotonic(), 0
-    while first < len(events):
-        end = first + size
+    began, earliest, first = time.monotonic(), events["time"][0].as_py(), 0
+    while len(due := events.slice(first, size)):
         if speed:
-            reached = times[0] + (time.monotonic() - began) * speed
-            end = min(end, int(np.searchsorted(times, reached, side="right")))
-        if end > first:
-            yield first, events.slice(first, end - first)
-            first = end
+            reached = earliest + (time.monotonic() - began) * speed
+            due = due.filter(pc.less_equal(due["time"], reached))
+        if len(due):
+            yield first, due
+            first += len(due)
         else:
             time.sleep(_TICK_SECONDS)
 
