@@ -4,6 +4,7 @@ import json
 import secrets
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from streamdeen.stream.windows import Grid
 
 _BUSY_SECONDS = 0.7
 """About how long a daemon takes over one part of the stream, commit included."""
+_COMMIT_SECONDS = 0.1
 
 
 class Outcome(NamedTuple):
@@ -43,23 +45,30 @@ class Trial:
             settings,
         )
         self._input, self._output = secrets.token_hex(4), secrets.token_hex(4)
+        self._state = folder / self._output
         self._connection = Connection(bootstrap_servers=servers)
         self._garbage: list[bytes] = []
         create_missing(self._connection, {self._input: {}}, partitions=3)
 
     def run(self, endings: int, *, kill: bool) -> Outcome:
-        """Each daemon gets one part to warm up on, and is ended while it works on the next."""
+        """Each daemon gets one part to warm up on, and is ended while it works on the next.
+
+        Commits are brief, so every other ending is aimed at one.
+        """
         lines = (json_lines(each, self._settings) for each in updates(self._events, self._settings))
         expected = [json.loads(line) for each in lines for line in each.splitlines()]
         parts, random = iter(self._parts(2 * endings + 1)), np.random.default_rng(0)
-        for _ in range(endings):
-            with self._daemon() as daemon:
+        for ending in range(endings):
+            with self._daemon() as daemon, ThreadPoolExecutor() as background:
                 self._feed(next(parts))
                 daemon.wait_for_log(" forecast ")
-                self._feed(next(parts))
-                time.sleep(random.uniform(0, _BUSY_SECONDS))
-                if kill:
-                    daemon.kill()
+                saved = set(self._state.iterdir())
+                feeding = background.submit(self._feed, next(parts))
+                if aimed := ending % 2:
+                    self._wait_for_a_commit(saved)
+                time.sleep(random.uniform(0, _COMMIT_SECONDS if aimed else _BUSY_SECONDS))
+                (daemon.kill if kill else daemon.stop)()
+                feeding.result()
         with self._daemon() as daemon, closing(Subscriber(self._servers, self._output)) as reader:
             daemon.wait_for_log("reading partitions")
             self._feed(next(parts))
@@ -81,13 +90,18 @@ class Trial:
         closed = part["time"][-1].as_py() + self._settings.window
         feed(self._connection, part, Plan(self._input, MSGPACK, 50, None, closed), lambda _: None)
 
+    def _wait_for_a_commit(self, saved: set[Path]) -> None:
+        deadline = time.monotonic() + 30
+        while set(self._state.iterdir()) <= saved and time.monotonic() < deadline:
+            time.sleep(0.001)
+
     def _daemon(self) -> Process:
         options = flags(
             **self._settings.model_dump(exclude_defaults=True),
             bootstrap_servers=self._servers,
             input_topic=self._input,
             output_topic=self._output,
-            state=self._folder / self._output,
+            state=self._state,
             session_timeout=2,
         )
         return Process([*STREAMDEEN, "serve", *options], self._folder / "serve.log")
