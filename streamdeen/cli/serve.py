@@ -1,5 +1,6 @@
 """Read events from Kafka and publish forecasts, until SIGTERM."""
 
+import gc
 import signal
 import threading
 
@@ -18,4 +19,7 @@ def run(arguments: Arguments) -> None:
 
     from streamdeen.daemon.loop import serve
 
+    # Decoding makes millions of short-lived objects. Spare the collector those, and TensorFlow's.
+    gc.freeze()
+    gc.set_threshold(200_000)
     serve(arguments, stop)
