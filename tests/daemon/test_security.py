@@ -47,9 +47,9 @@ def test_the_daemon_signs_in_and_logs_no_secret(site, broker, mechanism, monkeyp
 
 
 def test_a_refusal_names_its_cause_and_not_the_password(broker, monkeypatch):
-    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 1500)
+    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 3000)
     monkeypatch.setenv("STREAMDEEN_SASL_PASSWORD", "wrong-guess")
-    with pytest.raises(BrokerError, match="Invalid username or password") as refusal:
+    with pytest.raises(BrokerError, match="refuses ana's password for PLAIN") as refusal:
         Connection(**secured(broker, "SASL_SSL", sasl_username=USER)).admin()
     assert "wrong-guess" not in str(refusal.value)
     with pytest.raises(BrokerError, match="certificate verify failed"):

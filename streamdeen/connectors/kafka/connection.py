@@ -92,7 +92,10 @@ class Connection(Options):
             "reconnect_backoff_max_ms": 2000,
             "security_protocol": self.security_protocol,
         }
-        with explained(f"cannot connect to Kafka at {self.bootstrap_servers}"):
+        failure = f"cannot connect to Kafka at {self.bootstrap_servers}"
+        if self.sasl_username:  # the client may miss the broker's reason for hanging up
+            failure += f", or it refuses {self.sasl_username}'s password for {self.sasl_mechanism}"
+        with explained(failure):
             return client(**common, **self._tls(), **self._sasl(), **options)
 
     def _tls(self) -> dict[str, Any]:

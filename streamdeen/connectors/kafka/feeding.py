@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
+from kafka.partitioner import murmur2
 
 from streamdeen.connectors.kafka.connection import Connection, explained
 from streamdeen.connectors.kafka.sending import WATERMARK_HEADER, Outgoing, send_all
@@ -34,7 +35,11 @@ def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int
         def records() -> Iterator[Outgoing]:
             size = max(plan.per_record * partitions * _RECORDS_PER_ROUND, 4096)
             for first, due in _when_due(events, size, plan.speed):
-                yield from _keyed(due, plan) if keyed else _dealt(due, first, partitions, plan)
+                numbers = _hashes(due) if keyed else first + np.arange(len(due))
+                # A record may mix networks: its partition must stay in the order of time.
+                for partition, own in split_by(due, numbers % partitions):
+                    for value in _values(own, plan):
+                        yield Outgoing(plan.topic, None, value, partition=partition)
                 done(first + len(due))
             if plan.watermark is not None:
                 header = (WATERMARK_HEADER, repr(plan.watermark).encode())
@@ -57,17 +62,11 @@ def _when_due(events: Events, size: int, speed: float | None) -> Iterator[tuple[
             time.sleep(_TICK_SECONDS)
 
 
-def _dealt(events: Events, first: int, partitions: int, plan: Plan) -> Iterator[Outgoing]:
-    for partition, own in split_by(events, (first + np.arange(len(events))) % partitions):
-        for value in _values(own, plan):
-            yield Outgoing(plan.topic, None, value, partition=partition)
-
-
-def _keyed(events: Events, plan: Plan) -> Iterator[Outgoing]:
+def _hashes(events: Events) -> np.ndarray:
+    """Of each event's network, as Kafka's producers hash a key."""
     names = events["network"].combine_chunks().dictionary_encode()
-    for label, own in split_by(events, names.indices.to_numpy()):
-        for value in _values(own, plan):
-            yield Outgoing(plan.topic, names.dictionary[label].as_py().encode(), value)
+    hashes = [murmur2(name.encode()) & 0x7FFFFFFF for name in names.dictionary.to_pylist()]
+    return np.array(hashes)[names.indices.to_numpy()]
 
 
 def _values(events: Events, plan: Plan) -> list[bytes]:
