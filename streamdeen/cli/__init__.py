@@ -11,8 +11,8 @@ from importlib.metadata import version
 
 from streamdeen import logs
 from streamdeen.cli import evaluate, feed, fit, inspect, options, replay, serve, simulate, tail
-from streamdeen.cli.terminal import printable
 from streamdeen.errors import SettingsError, StreamdeenError
+from streamdeen.text import printable
 
 _COMMANDS = {
     "replay": replay,

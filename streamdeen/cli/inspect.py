@@ -13,12 +13,12 @@ from rich.console import RenderableType
 from rich.filesize import decimal
 
 from streamdeen.cli.options import POSITIONAL
-from streamdeen.cli.terminal import console, printable, table
+from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
 from streamdeen.settings import Options, format_duration
 from streamdeen.stream.formats import JSON
 from streamdeen.stream.sides import mark_sides
-from streamdeen.text import moment
+from streamdeen.text import moment, printable
 
 if TYPE_CHECKING:
     from streamdeen.updater import Snapshot

@@ -43,6 +43,3 @@ def progress(total: int, *, visible: bool = True) -> Iterator[Callable[[int], No
     with Progress(console=screen, transient=True, redirect_stdout=False, disable=hidden) as bar:
         task = bar.add_task("", total=total)
         yield lambda done: bar.update(task, completed=done)
-
-
-__all__ = ["console", "note", "printable", "progress", "ratio", "table"]
