@@ -98,7 +98,8 @@ class _Loop:
         caught_up, now = self._check(), time.time()
         paused: set[int] = set()
         for shard in self._roster.shards():
-            self._close_windows(shard, shard.watermark.value(caught_up, now))
+            with self._source.reading_ahead():
+                self._close_windows(shard, shard.watermark.value(caught_up, now))
             frontier = shard.updater.frontier
             if shard.updater.held_events > _HELD_BEFORE_PAUSE:
                 paused |= shard.watermark.ahead(-math.inf if frontier is None else frontier)

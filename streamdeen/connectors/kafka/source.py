@@ -1,7 +1,10 @@
 """Read the input topic from given offsets, outside any consumer group."""
 
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+import threading
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from kafka import TopicPartition
@@ -15,6 +18,14 @@ Record: TypeAlias = Any
 """The client's ConsumerRecord."""
 
 _ASK_MS = 5000
+_AHEAD_BYTES = 128 * 2**20
+_RECORD_BYTES = 500
+"""What a record takes in memory, beyond its key, value and headers."""
+_PATIENCE_SECONDS = 0.25
+"""Reading ahead begins after so long, since ending it takes up to one poll."""
+_AHEAD_POLL_SECONDS = 0.05
+
+Polled: TypeAlias = dict[int, list[Record]]
 
 
 class Position(NamedTuple):
@@ -27,6 +38,7 @@ class Source:
         self._topic = topic
         self._consumer = connection.consumer()
         self._assigned: list[TopicPartition] = []
+        self._ahead: deque[tuple[Polled, int]] = deque()  # each with its bytes
 
     def partitions(self) -> list[int]:
         return [each.partition for each in partitions_of(self._consumer, self._topic)]
@@ -41,6 +53,7 @@ class Source:
 
     def read_from(self, offsets: Mapping[int, int]) -> None:
         self._assigned = [TopicPartition(self._topic, each) for each in offsets]
+        self._ahead.clear()
         self._consumer.assign(self._assigned)
         for each in self._assigned:
             self._consumer.seek(each, offsets[each.partition])
@@ -49,8 +62,40 @@ class Source:
         self._consumer.pause(*(each for each in self._assigned if each.partition in partitions))
         self._consumer.resume(*(e for e in self._assigned if e.partition not in partitions))
 
-    def poll(self, seconds: float) -> dict[int, list[Record]]:
+    def poll(self, seconds: float) -> Polled:
         """An empty answer proves nothing: an unreachable broker gives one too."""
+        return self._ahead.popleft()[0] if self._ahead else self._fetch(seconds)
+
+    @contextmanager
+    def reading_ahead(self) -> Iterator[None]:
+        """Read into a bounded buffer, for later polls. Meanwhile no other method may be called."""
+        done = threading.Event()
+        with ThreadPoolExecutor(1) as pool:
+            reading = pool.submit(self._read_ahead, done)
+            try:
+                yield
+            finally:
+                done.set()
+        reading.result()
+
+    def positions(self) -> dict[int, Position]:
+        """Ask the broker now. What was read ahead is lag, as is a producer's open transaction."""
+        positions = {}
+        with explained(f"cannot read the offsets of {self._topic}"):
+            for each, end in self._consumer.end_offsets(self._assigned, timeout_ms=_ASK_MS).items():
+                fetched = self._consumer.position(each, timeout_ms=_ASK_MS)
+                if fetched is not None:
+                    waiting = (polled.get(each.partition) for polled, _ in self._ahead)
+                    offset = next((records[0].offset for records in waiting if records), fetched)
+                    end = max(end, self._consumer.highwater(each) or 0, fetched)
+                    positions[each.partition] = Position(offset, end - offset)
+        return positions
+
+    def close(self) -> None:
+        with suppress(KafkaError):
+            self._consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _fetch(self, seconds: float) -> Polled:
         with explained(f"cannot read {self._topic}"):
             try:
                 batches = self._consumer.poll(timeout_ms=int(1000 * seconds))
@@ -61,17 +106,16 @@ class Source:
                 ) from None
         return {each.partition: records for each, records in batches.items()}
 
-    def positions(self) -> dict[int, Position]:
-        """Ask the broker now. Records in a producer's open transaction count as lag."""
-        positions = {}
-        with explained(f"cannot read the offsets of {self._topic}"):
-            for each, end in self._consumer.end_offsets(self._assigned, timeout_ms=_ASK_MS).items():
-                offset = self._consumer.position(each, timeout_ms=_ASK_MS)
-                if offset is not None:
-                    end = max(end, self._consumer.highwater(each) or 0, offset)
-                    positions[each.partition] = Position(offset, end - offset)
-        return positions
+    def _read_ahead(self, done: threading.Event) -> None:
+        done.wait(_PATIENCE_SECONDS)
+        held = sum(size for _, size in self._ahead)
+        while not done.is_set() and held < _AHEAD_BYTES:
+            if polled := self._fetch(_AHEAD_POLL_SECONDS):
+                size = sum(_size(record) for records in polled.values() for record in records)
+                self._ahead.append((polled, size))
+                held += size
 
-    def close(self) -> None:
-        with suppress(KafkaError):
-            self._consumer.close(autocommit=False, timeout_ms=1000)
+
+def _size(record: Record) -> int:
+    sizes = record.serialized_key_size, record.serialized_value_size, record.serialized_header_size
+    return _RECORD_BYTES + sum(sizes)

@@ -1,0 +1,59 @@
+import secrets
+import time
+from contextlib import closing
+
+import pytest
+from benchmarks.harness import wait_for
+
+from streamdeen.connectors.kafka import source as sources
+from streamdeen.connectors.kafka.connection import Connection
+from streamdeen.connectors.kafka.sending import Outgoing, send_all
+from streamdeen.connectors.kafka.source import Source
+from streamdeen.connectors.kafka.topics import create_missing
+
+RECORDS, SIZE = 60, 100_000
+
+
+@pytest.fixture
+def source(broker):
+    cluster, topic = Connection(bootstrap_servers=broker.servers), secrets.token_hex(4)
+    create_missing(cluster, {topic: {}})
+    with cluster.producer() as producer:
+        send_all(producer, [Outgoing(topic, None, bytes(SIZE))] * RECORDS)
+    with closing(Source(cluster, topic)) as source:
+        source.read_from({0: 0})
+        yield source
+
+
+def waiting(source):
+    return sum(len(polled[0]) for polled, _ in list(source._ahead))
+
+
+def drained(source):
+    offsets = []
+
+    def has_all():
+        offsets.extend(record.offset for record in source.poll(0.1).get(0, []))
+        return RECORDS - 1 in offsets
+
+    wait_for(has_all, "the last record")
+    return offsets
+
+
+def test_what_is_read_ahead_counts_as_lag_until_it_is_polled_in_order(source):
+    with source.reading_ahead():
+        wait_for(lambda: waiting(source) == RECORDS, "all the records")
+    assert source.positions() == {0: (0, RECORDS)}
+    assert drained(source) == list(range(RECORDS))
+    assert source.positions() == {0: (RECORDS, 0)}
+
+
+def test_reading_ahead_stops_at_its_bound_and_a_seek_forgets_it(source, monkeypatch):
+    monkeypatch.setattr(sources, "_AHEAD_BYTES", 15 * SIZE)
+    for _ in range(2):
+        with source.reading_ahead():
+            wait_for(lambda: waiting(source) >= 15, "a full buffer")
+            time.sleep(0.5)
+    assert waiting(source) < 30
+    source.read_from({0: 50})
+    assert drained(source) == list(range(50, RECORDS))
