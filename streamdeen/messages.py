@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from streamdeen.arrays.sets import distinct
 from streamdeen.forecast.ranking import Links
 from streamdeen.forecast.scoring import Score
 from streamdeen.forecast.top import largest
-from streamdeen.model.outlook import Outlook
+from streamdeen.network.bulletin import Bulletin
 from streamdeen.settings import Settings
-from streamdeen.stream.formats import JSON, Encoded, Format
+from streamdeen.stream.formats import JSON, Encoded, Format, joined
 from streamdeen.stream.pairs import pair_keys
 from streamdeen.stream.sides import unmarked
 from streamdeen.updater import Update
 
 SCHEMA = 1
-_LEADERS = 5
 _BATCH_BYTES = 500_000
 
 
@@ -34,39 +34,44 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
     """The messages as Kafka records. A compacted topic keeps the latest for each key."""
     values = links_messages(update, settings, form)
     if per_record == 1:
-        kind, labels = "links", _ids(update, settings).take(update.network.forecast.sources)
+        kind, labels = (
+            "links",
+            JSON.texts(_ids(update, settings).take(update.bulletin.forecast.sources)),
+        )
     else:
         values = form.batches(values, per_record, _BATCH_BYTES)
-        kind, labels = "batch", pa.array(range(len(values)))
-    prefix = JSON.dumps([kind, update.name]).removesuffix(b"]")
-    keys = (b"%b,%b]" % (prefix, label) for label in JSON.values(labels).to_pylist())
+        kind, labels = "batch", JSON.values(np.arange(len(values)))
+    keys = joined(JSON.dumps([kind, update.name]).removesuffix(b"]") + b",", labels, b"]")
     window = Keyed(
         JSON.dumps(["window", update.name]), form.dumps(window_message(update, settings))
     )
-    return [*map(Keyed, keys, values.to_pylist()), window]
+    return [*map(Keyed, keys.to_pylist(), values.to_pylist()), window]
 
 
 def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
-    ids, (sources, links, new_links) = _ids(update, settings), update.network.forecast
+    ids, (sources, links, new_links) = _ids(update, settings), update.bulletin.forecast
+    named, place = distinct(len(ids), sources, links.dst, new_links.dst)
+    names = form.texts(ids.take(named))
 
     def lists(links: Links) -> Encoded:
-        entries = form.maps({"dst": form.values(ids.take(links.dst)), "p": form.values(links.p)})
+        entries = form.maps({"dst": names.take(place[links.dst]), "p": form.values(links.p)})
         return form.arrays(entries, np.append(np.searchsorted(links.src, sources), len(entries)))
 
+    best, best_new = map(lists, (links, new_links))
     return form.maps(
         {
             **{key: form.dumps(each) for key, each in _header("links", update, settings).items()},
-            "src": form.values(ids.take(sources)),
-            "community": form.values(update.network.model.memberships[sources].argmax(axis=1)),
-            "links": lists(links),
-            "new_links": lists(new_links),
+            "src": names.take(place[sources]),
+            "community": form.values(update.bulletin.communities),
+            "links": best,
+            "new_links": best_new,
         }
     )
 
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:
     ids, closing = _ids(update, settings), update.closing
-    forecast, outlook = update.network.forecast, update.network.outlook
+    forecast = update.bulletin.forecast
     return {
         **_header("window", update, settings),
         "closed": {
@@ -75,12 +80,12 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
             "new_vertices": closing.new_vertices,
         },
         "vertices": len(ids),
-        "expected_new_vertices": round(update.network.newcomers.expected, 3),
-        "new_vertices_interval": list(update.network.newcomers.interval),
+        "expected_new_vertices": round(update.bulletin.newcomers.expected, 3),
+        "new_vertices_interval": list(update.bulletin.newcomers.interval),
         "links_messages": len(forecast.sources),
         "top_links": _likeliest(forecast.links, ids, settings),
         "top_new_links": _likeliest(forecast.new_links, ids, settings),
-        "communities": _communities(outlook, ids),
+        "communities": _communities(update.bulletin, ids),
         "score": closing.score and _score(closing.score),
     }
 
@@ -96,7 +101,7 @@ def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
 
 
 def _ids(update: Update, settings: Settings) -> pa.Array:
-    return unmarked(update.network.ids) if settings.bipartite else update.network.ids
+    return unmarked(update.bulletin.ids) if settings.bipartite else update.bulletin.ids
 
 
 def _likeliest(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:
@@ -108,15 +113,12 @@ def _likeliest(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str
     return pa.table({"src": ids.take(src), "dst": ids.take(dst), "p": p}).to_pylist()
 
 
-def _communities(outlook: Outlook, ids: pa.Array) -> list[dict[str, Any]]:
-    communities = []
-    for number, (weight, shares) in enumerate(
-        zip(outlook.weights.tolist(), outlook.shares.mean(axis=0).T, strict=True)
-    ):
-        leaders = largest(shares, _LEADERS)
-        leaders = ids.take(leaders[np.argsort(-shares[leaders], kind="stable")]).to_pylist()
-        communities.append({"community": number, "share": round(weight, 4), "leaders": leaders})
-    return communities
+def _communities(bulletin: Bulletin, ids: pa.Array) -> list[dict[str, Any]]:
+    weights = bulletin.weights.tolist()
+    return [
+        {"community": number, "share": round(weight, 4), "leaders": ids.take(leaders).to_pylist()}
+        for number, (weight, leaders) in enumerate(zip(weights, bulletin.leaders, strict=True))
+    ]
 
 
 def _score(score: Score) -> dict[str, Any]:

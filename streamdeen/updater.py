@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
-from streamdeen.network.closing import Closing, close
+from streamdeen.network.bulletin import Bulletin, bulletin
+from streamdeen.network.closing import Closer, Closing
 from streamdeen.network.state import Network, new_network
 from streamdeen.settings import Settings
-from streamdeen.stream.events import MAX_TIME, Events, rows_by
+from streamdeen.stream.events import MAX_TIME, Events, networks_of, rows_by, rows_of
 from streamdeen.stream.windows import Grid, Windows
 
 
@@ -44,17 +45,16 @@ def refuse_overflow(fates: np.ndarray) -> None:
 
 
 class Update(NamedTuple):
-    """A closed window, and the network after it with its new forecast."""
+    """A closed window of one network, and the forecast that follows it."""
 
     name: str
-    network: Network
+    bulletin: Bulletin
     closing: Closing
 
     @property
     def start(self) -> int:
         """Of the window that is forecast."""
-        assert self.network.start is not None
-        return self.network.start
+        return self.bulletin.start
 
 
 class Snapshot(NamedTuple):
@@ -70,14 +70,15 @@ class Updater:
         self.grid = Grid(settings.window, settings.origin)
         self.frontier: int | None = None
         """The start of the oldest window that is still open."""
-        self.networks: dict[str, Network] = {}
         self._windows: dict[str, Windows] = {}
+        self._closers: dict[str, Closer] = {}
 
     @classmethod
     def restore(cls, snapshot: Snapshot) -> "Updater":
         updater = cls(snapshot.settings)
-        updater.frontier, updater.networks = snapshot.frontier, dict(snapshot.networks)
+        updater.frontier = snapshot.frontier
         for name, network in snapshot.networks.items():
+            updater._closers[name] = Closer(network, snapshot.settings)
             updater._windows[name] = Windows(updater.grid, network.start)
             updater._windows[name].add(snapshot.held[name])
         return updater
@@ -85,7 +86,14 @@ class Updater:
     def snapshot(self) -> Snapshot:
         """The whole state. It may be taken between any two updates."""
         held = {name: windows.held() for name, windows in self._windows.items()}
-        return Snapshot(self.settings, self.frontier, dict(self.networks), held)
+        return Snapshot(self.settings, self.frontier, self.networks, held)
+
+    @property
+    def networks(self) -> dict[str, Network]:
+        return {name: closer.network for name, closer in self._closers.items()}
+
+    def network(self, name: str) -> Network:
+        return self._closers[name].network
 
     @property
     def held_events(self) -> int:
@@ -99,12 +107,10 @@ class Updater:
         fates = np.full(len(events), Fate.TAKEN, np.int8)
         fates[self.self_loops(events)] = Fate.SELF_LOOP
         fates[events["time"].to_numpy() > horizon] = Fate.FUTURE
-        names = events["network"].combine_chunks().dictionary_encode()
-        labels = np.where(fates == Fate.TAKEN, names.indices.to_numpy(), -1)
-        for label, rows in rows_by(labels):
-            if label >= 0:
-                own = events if len(rows) == len(events) else events.take(rows)
-                fates[rows] = self._add_to(names.dictionary[label].as_py(), own)
+        names, numbers = networks_of(events)
+        for number, rows in rows_by(np.where(fates == Fate.TAKEN, numbers, np.int32(-1))):
+            if number >= 0:
+                fates[rows] = self._add_to(names[number], rows_of(events, rows))
         return fates
 
     def advance(self, watermark: float) -> Iterator[Update]:
@@ -116,25 +122,24 @@ class Updater:
             return
         for name, windows in sorted(self._windows.items()):
             for window in windows.close(self.frontier):
-                self.networks[name], closing = close(self.networks[name], window, self.settings)
-                yield Update(name, self.networks[name], closing)
+                closing = self._closers[name].close(window)
+                yield Update(name, bulletin(self.network(name)), closing)
 
     def _add_to(self, name: str, events: Events) -> np.ndarray:
-        if name not in self.networks:
-            if len(self.networks) >= self.settings.max_networks:
+        if name not in self._closers:
+            if len(self._closers) >= self.settings.max_networks:
                 return np.full(len(events), Fate.TOO_MANY_NETWORKS)
-            self.networks[name] = new_network(self.settings)
+            self._closers[name] = Closer(new_network(self.settings), self.settings)
             self._windows[name] = Windows(self.grid)
 
-        windows, fates = self._windows[name], np.full(len(events), Fate.TAKEN)
+        windows, fates = self._windows[name], np.full(len(events), Fate.TAKEN, np.int8)
         for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
             if self.frontier is not None and start < self.frontier:
-                if start not in self.networks[name].open_slots:
+                if start not in self.network(name).open_slots:
                     fates[rows] = Fate.LATE
                     continue
                 fates[rows] = Fate.FOLDED
             room = max(self.settings.max_window_events - windows.size(start), 0)
             fates[rows[room:]] = Fate.WINDOW_FULL
-        kept = fates <= Fate.FOLDED
-        windows.add(events if kept.all() else events.filter(kept))
+            windows.hold(start, rows_of(events, rows[:room]))
         return fates

@@ -4,6 +4,7 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
+from streamdeen.cli import startup
 from tests.support.security import SecuredBroker
 
 settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
@@ -14,9 +15,11 @@ def pytest_addoption(parser):
     parser.addoption("--require-broker", action="store_true", help="fail without Java and Maven")
 
 
-def pytest_configure():
+def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("STREAMDEEN_")]:
         del os.environ[name]
+    os.environ["XDG_CACHE_HOME"] = str(config.rootpath / ".cache")
+    startup.for_any_command()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -63,7 +63,7 @@ def test_a_run_of_empty_windows_is_one_step_however_long():
         (10**10, 0),
         (10**10 + WIDTH, 1),
     ]
-    assert updates[-1].network.model.slots_seen == 2
+    assert sum(each.closing.elbo is not None for each in updates) == 2
 
 
 def test_windows_are_half_open_and_counted_from_the_origin():

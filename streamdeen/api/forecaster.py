@@ -59,15 +59,16 @@ class Forecaster:
 
         An id that was never seen is answered from the birth prior. A self-loop scores zero.
         """
-        state, pairs = self._update_of(network).network, pair_columns(src, dst)
+        state, pairs = self._updater.network(self._update_of(network).name), pair_columns(src, dst)
         if self._settings.bipartite:
             pairs = mark_sides(pairs)
         first, second = (
             pc.index_in(ids, state.ids).fill_null(_STRANGER).to_numpy() for ids in pairs.columns
         )
-        p = -np.expm1(-state.outlook.with_stranger().rate(first, second), dtype=np.float64)
+        method = scorer(state, self._settings)
+        p = -np.expm1(-method.outlook.with_stranger().rate(first, second), dtype=np.float64)
         if (known := (first != _STRANGER) & (second != _STRANGER)).any():
-            p[known] = scorer(state, self._settings).any_pairs(first[known], second[known])
+            p[known] = method.any_pairs(first[known], second[known])
         return np.where(pc.equal(*pairs.columns), 0.0, p)
 
     def _update_of(self, network: str) -> Update:

@@ -5,11 +5,13 @@
 Every version keeps the first two fields and the last. The tree is msgpack, with records as maps
 by field name; an array in it is a reference to its bytes among the blocks. So the fields of the
 records in a `Snapshot` are part of the format: changing one needs a new version and a migration.
+
+A large array is a part, whose bytes are kept outside. The tree lists the CRC-32 of each.
 """
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import msgpack
@@ -17,36 +19,47 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
+from streamdeen.checkpoint.migrations import MIGRATIONS
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.updater import Snapshot
 
-VERSION = 1
+VERSION = 1 + len(MIGRATIONS)
+PART_BYTES = 4 * 2**20
 _MAGIC = b"streamdeen"
 _HEAD = struct.Struct("<10sIQ")
 _TAIL = struct.Struct("<I")
-_NUMPY, _TABLE, _COLUMN = 1, 2, 3
+_NUMPY, _TABLE, _COLUMN, _PART = 1, 2, 3, 4
 
 
 class Checkpoint(NamedTuple):
     snapshot: Snapshot
     bookmark: dict[str, Any]  # how far its writer had got, in the writer's own terms
+    version: int = VERSION  # of the format that it was read from
 
 
 _RECORDS = TypeAdapter(Checkpoint, config=ConfigDict(arbitrary_types_allowed=True))
 
 
-def encode(checkpoint: Checkpoint) -> Iterator[bytes | memoryview]:
+def encode(
+    checkpoint: Checkpoint, keep_parts: Callable[[list[np.ndarray]], list[int]]
+) -> Iterator[bytes | memoryview]:
+    """`keep_parts` stores them, and returns their checksums."""
     blocks: list[memoryview] = []
-    tree = msgpack.packb(_plain(checkpoint, blocks))
+    parts: list[np.ndarray] = []
+    plain = _plain(
+        {"snapshot": checkpoint.snapshot, "bookmark": checkpoint.bookmark}, blocks, parts
+    )
+    tree = msgpack.packb(plain | {"parts": keep_parts(parts)})
     crc = 0
-    parts: list[bytes | memoryview] = [_HEAD.pack(_MAGIC, VERSION, len(tree)), tree, *blocks]
-    for part in parts:
-        crc = zlib.crc32(part, crc)
-        yield part
+    pieces: list[bytes | memoryview] = [_HEAD.pack(_MAGIC, VERSION, len(tree)), tree, *blocks]
+    for piece in pieces:
+        crc = zlib.crc32(piece, crc)
+        yield piece
     yield _TAIL.pack(crc)
 
 
-def decode(data: bytes) -> Checkpoint:
+def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
+    """`read_part` gives the bytes of the part with that number."""
     body, tail = memoryview(data)[: -_TAIL.size], data[-_TAIL.size :]
     if len(body) < _HEAD.size or tail != _TAIL.pack(zlib.crc32(body)):
         raise DamagedStateError("it is cut short or its checksum is wrong")
@@ -55,48 +68,78 @@ def decode(data: bytes) -> Checkpoint:
         raise StateError(
             f"it has format {version}, and this release reads up to {VERSION}: upgrade"
         )
-    position = _HEAD.size + size
-
-    def next_block(kind: int, reference: bytes) -> Any:
-        nonlocal position
-        length, *layout = msgpack.unpackb(reference)
-        block, position = body[position : position + length], position + length
-        if kind == _NUMPY:
-            dtype, shape = layout
-            return np.frombuffer(block, dtype).reshape(shape).copy()
-        table = pa.ipc.open_stream(bytes(block)).read_all()
-        return table if kind == _TABLE else table.column(0).combine_chunks()
-
+    arrays = _Arrays(body[_HEAD.size + size :], read_part)
     try:
-        return _RECORDS.validate_python(
-            msgpack.unpackb(body[_HEAD.size : position], ext_hook=next_block)
-        )
-    except (ValueError, TypeError, pa.ArrowException) as error:
+        tree = msgpack.unpackb(body[_HEAD.size : _HEAD.size + size], ext_hook=arrays.next)
+        for number, (found, due) in enumerate(
+            zip(arrays.checksums, tree.pop("parts", []), strict=True)
+        ):
+            if found != due:
+                raise DamagedStateError(f"the checksum of its part {number} is wrong")
+        for migrate in MIGRATIONS[version - 1 :]:
+            migrate(tree)
+        return _RECORDS.validate_python(tree | {"version": version})
+    except (ValueError, TypeError, KeyError, AttributeError, pa.ArrowException) as error:
         raise DamagedStateError(
             f"its content is not a checkpoint ({type(error).__name__})"
         ) from error
 
 
-def _plain(value: Any, blocks: list[memoryview]) -> Any:
-    """Records become maps, and arrays go to `blocks` in the order that they are met."""
+def bytes_of(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
+class _Arrays:
+    """Turns references into arrays, in the order that they were written."""
+
+    def __init__(self, blocks: memoryview, read_part: Callable[[int], np.ndarray]) -> None:
+        self._blocks, self._read_part = blocks, read_part
+        self.checksums: list[int] = []
+
+    def next(self, kind: int, reference: bytes) -> Any:
+        length, *layout = msgpack.unpackb(reference)
+        if kind == _PART:
+            block = self._read_part(len(self.checksums))
+            if len(block) != length:
+                raise DamagedStateError(f"its part {len(self.checksums)} has the wrong size")
+            self.checksums.append(zlib.crc32(block.data))
+        else:
+            block, self._blocks = np.array(self._blocks[:length], np.uint8), self._blocks[length:]
+        if kind in (_NUMPY, _PART):
+            name, shape = layout
+            fields = name if isinstance(name, str) else [tuple(field) for field in name]
+            return np.frombuffer(block.data, fields).reshape(shape)
+        table = pa.ipc.open_stream(pa.py_buffer(block)).read_all()
+        return table if kind == _TABLE else table.column(0).combine_chunks()
+
+
+def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any:
+    """Records become maps, and arrays go to `blocks` or `parts` in the order that they are met."""
     if isinstance(value, BaseModel):
         return value.model_dump()
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
-        return {key: _plain(each, blocks) for key, each in value.items()}
+        return {key: _plain(each, blocks, parts) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_plain(each, blocks, parts) for each in value]
     if isinstance(value, np.ndarray):
-        blocks.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-        return msgpack.ExtType(_NUMPY, msgpack.packb([value.nbytes, value.dtype.str, value.shape]))
+        reference = msgpack.packb([value.nbytes, _type_name(value.dtype), value.shape])
+        if value.nbytes >= PART_BYTES:
+            parts.append(value)
+            return msgpack.ExtType(_PART, reference)
+        blocks.append(bytes_of(value))
+        return msgpack.ExtType(_NUMPY, reference)
     if isinstance(value, pa.Table | pa.Array):
-        kind, table = (
-            (_TABLE, value)
-            if isinstance(value, pa.Table)
-            else (_COLUMN, pa.table([value], ["values"]))
-        )
-        sink = pa.BufferOutputStream()
+        is_table, sink = isinstance(value, pa.Table), pa.BufferOutputStream()
+        table = value if is_table else pa.table([value], ["values"])
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         blocks.append(memoryview(sink.getvalue()))
-        return msgpack.ExtType(kind, msgpack.packb([len(blocks[-1])]))
+        return msgpack.ExtType(_TABLE if is_table else _COLUMN, msgpack.packb([len(blocks[-1])]))
     return value
+
+
+def _type_name(dtype: np.dtype) -> Any:
+    """NumPy spells a type from another library, like bfloat16, as mere bytes."""
+    return dtype.descr if dtype.names else dtype.name if dtype.kind == "V" else dtype.str

@@ -5,23 +5,25 @@ import logging
 import os
 import re
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.parts import Parts, read_part, write_durably
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.settings import ADJUSTABLE, Settings
 from streamdeen.updater import Updater
 
-_NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial)")
+_NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial|part\d+)")
 _log = logging.getLogger(__name__)
 
 
 class Store:
     def __init__(self, directory: Path) -> None:
-        self.directory = directory
+        self.directory, self._parts = directory, Parts()
 
     def names(self) -> list[str]:
         """Of the whole checkpoints, newest first."""
@@ -31,17 +33,15 @@ class Store:
         """Return its name. The random part keeps apart the files of two rival writers."""
         sequence = max(map(_sequence, self._files()), default=0) + 1
         path = self.directory / f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
-        partial = path.with_suffix(".partial")
+        unfinished = path.with_suffix(".partial")
         with self._explained("write to"):
             self.directory.mkdir(parents=True, exist_ok=True)
             try:
-                with partial.open("wb") as file:
-                    file.writelines(codec.encode(checkpoint))
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.rename(path)
-            finally:
-                partial.unlink(missing_ok=True)
+                write_durably(unfinished, codec.encode(checkpoint, partial(self._parts.keep, path)))
+                unfinished.rename(path)
+            except BaseException:
+                self._delete(self._files_of(path.name))
+                raise
             _sync_directory(self.directory)
         return path.name
 
@@ -51,7 +51,7 @@ class Store:
         for name in names:
             path = self.directory / Path(name).name
             try:
-                checkpoint = codec.decode(path.read_bytes())
+                checkpoint = codec.decode(path.read_bytes(), partial(read_part, path))
             except (FileNotFoundError, DamagedStateError) as error:
                 problems.append(
                     f"{path}: {'it is missing' if isinstance(error, OSError) else error}"
@@ -65,15 +65,17 @@ class Store:
         raise DamagedStateError(f"no checkpoint is whole ({'; '.join(problems)})")
 
     def size(self, name: str) -> int:
+        """With its parts."""
         with self._explained("read"):
-            return (self.directory / name).stat().st_size
+            return sum(
+                (self.directory / each).stat().st_size for each in {name, *self._files_of(name)}
+            )
 
     def prune(self, newest: str, previous: str | None) -> None:
         """Keep these two, and whatever a successor may have written after them."""
-        for name in self._files():
-            if name not in (newest, previous) and _sequence(name) <= _sequence(newest):
-                with suppress(OSError):
-                    (self.directory / name).unlink()
+        kept = {Path(name).stem for name in (newest, previous) if name}
+        old = (name for name in self._files() if _sequence(name) <= _sequence(newest))
+        self._delete(name for name in old if Path(name).stem not in kept)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -93,6 +95,14 @@ class Store:
                 [each.name for each in self.directory.iterdir()] if self.directory.exists() else []
             )
         return sorted(filter(_NAME.fullmatch, names), reverse=True)
+
+    def _files_of(self, checkpoint: str) -> list[str]:
+        return [name for name in self._files() if Path(name).stem == Path(checkpoint).stem]
+
+    def _delete(self, names: Iterable[str]) -> None:
+        for name in sorted(names):  # a checkpoint goes before its parts
+            with suppress(OSError):
+                (self.directory / name).unlink()
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:

@@ -10,7 +10,18 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from streamdeen import logs
-from streamdeen.cli import evaluate, feed, fit, inspect, options, replay, serve, simulate, tail
+from streamdeen.cli import (
+    evaluate,
+    feed,
+    fit,
+    inspect,
+    options,
+    replay,
+    serve,
+    simulate,
+    startup,
+    tail,
+)
 from streamdeen.errors import SettingsError, StreamdeenError
 from streamdeen.text import printable
 
@@ -32,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = _COMMANDS[flags.pop("command")]
     known = {name for each in _COMMANDS.values() for name in each.Arguments.model_fields}
     logs.configure()
+    startup.for_any_command()
     try:
         command.run(options.resolve(command.Arguments, flags, os.environ, known))
         sys.stdout.flush()

@@ -5,6 +5,7 @@ from contextlib import closing
 
 from pydantic import Field
 
+from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import console, note, progress, ratio, table
 from streamdeen.connectors.output import Output
@@ -33,6 +34,7 @@ def run(arguments: Arguments) -> None:
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
         note(warning)
+    startup.for_forecasting(settings)
 
     from streamdeen.evaluation.backtest import Backtest, steps
     from streamdeen.report.recorder import Recorder

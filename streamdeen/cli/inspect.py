@@ -37,6 +37,7 @@ class _Saved(NamedTuple):
     size: int
     snapshot: "Snapshot"
     bookmark: dict[str, Any]
+    version: int
 
 
 def run(arguments: Arguments) -> None:
@@ -97,12 +98,10 @@ def _newest(folder: Path) -> _Saved:
 
 
 def _contents(saved: _Saved, names: list[str]) -> Shown:
-    from streamdeen.checkpoint.codec import VERSION
-
     settings, frontier, networks, held = saved.snapshot
     values = settings.model_dump() | {"window": format_duration(settings.window)}
     yield f"Checkpoint {saved.path}"
-    yield f"Format {VERSION}, {decimal(saved.size)}"
+    yield f"Format {saved.version}, {decimal(saved.size)}"
     yield "Settings: " + ", ".join(f"{name}={str(each).lower()}" for name, each in values.items())
     yield f"Frontier: {'none yet' if frontier is None else moment(frontier)}"
     yield from _position(saved.bookmark)
@@ -150,11 +149,12 @@ def _message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
     """The `links` message that was published for it."""
     from streamdeen.forecast.ranking import Forecast
     from streamdeen.messages import links_messages
+    from streamdeen.network.bulletin import bulletin
     from streamdeen.network.closing import Closing
     from streamdeen.updater import Update
 
     network = snapshot.networks[name]
     lists = (each.take(each.src == source) for each in network.forecast[1:])
     alone = network._replace(forecast=Forecast(np.array([source]), *lists))
-    update = Update(name, alone, Closing())
+    update = Update(name, bulletin(alone), Closing())
     return json.loads(links_messages(update, snapshot.settings, JSON)[0].as_py())

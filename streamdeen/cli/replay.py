@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pydantic import Field
 
+from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import note, progress
 from streamdeen.connectors.output import Output
@@ -27,6 +28,7 @@ def run(arguments: Arguments) -> None:
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
         note(warning)
+    startup.for_forecasting(settings)
 
     from streamdeen.checkpoint.store import Store
     from streamdeen.cli.summary import Summary
@@ -44,8 +46,8 @@ def run(arguments: Arguments) -> None:
         for update in replay.run(output):
             summary.add(update)
             if arguments.report:
-                recorder.score_and_add(update)
-            show(replay.position)
+                recorder.score_and_add(update, replay.updater.network(update.name))
+            show(replay.position - replay.updater.held_events)
     summary.show(replay.fates, stderr=arguments.output == "-")
     if arguments.report:
         from streamdeen.report.pages import replay_page

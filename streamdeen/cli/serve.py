@@ -5,6 +5,7 @@ import signal
 import threading
 
 from streamdeen import logs
+from streamdeen.cli import startup
 from streamdeen.daemon.options import Serving
 
 Arguments = Serving
@@ -16,6 +17,7 @@ def run(arguments: Arguments) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         # A handler runs amid the main thread's work, which may hold the event's own lock.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    startup.for_forecasting(arguments)
 
     from streamdeen.daemon.loop import serve
 

@@ -33,9 +33,9 @@ class Summary:
         out.print(f"Took {taken:,} events and left out {fates[Fate.SELF_LOOP]:,} self-loops.")
         if stderr:
             return
-        largest = sorted(self._last.values(), key=lambda update: -len(update.network.ids))
+        largest = sorted(self._last.values(), key=lambda update: -len(update.bulletin.ids))
         for update in largest[:_NETWORKS]:
-            out.print(f"\nNetwork {printable(update.name)}: {len(update.network.ids):,} vertices")
+            out.print(f"\nNetwork {printable(update.name)}: {len(update.bulletin.ids):,} vertices")
             if scores := self._scores[update.name]:
                 out.print(self._scored(scores))
             out.print(self._forecast(update))

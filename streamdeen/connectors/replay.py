@@ -19,7 +19,7 @@ from streamdeen.stream.events import Events
 from streamdeen.stream.formats import JSON
 from streamdeen.updater import REFUSALS, Fate, Snapshot, Update, Updater, refuse_overflow
 
-_BATCH = 8192
+_BATCH = 2**16
 _DIGESTED = 1000
 _SECONDS_BETWEEN_SAVES = 10.0
 _log = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ class Replay:
 
     def __init__(self, events: Events, settings: Settings, store: Store | None = None) -> None:
         self._events, self._store = events, store
-        self._updater, self._saved, self._bookmark = Updater(settings), None, _Bookmark()
+        self.updater, self._saved, self._bookmark = Updater(settings), None, _Bookmark()
         if store and (names := store.names()):
             self._saved, checkpoint = store.load(names)
             if "replay" not in checkpoint.bookmark:
                 raise StateError(f"{store.directory} belongs to `serve`; give `replay` its own")
-            self._updater = resume(checkpoint, settings)
+            self.updater = resume(checkpoint, settings)
             self._bookmark = _Bookmark(**checkpoint.bookmark["replay"])
         read_before = events.slice(0, self._bookmark.position)
         self.position = len(read_before) if _digest(read_before) == self._bookmark.digest else 0
@@ -50,7 +50,7 @@ class Replay:
 
     def run(self, output: Output) -> Iterator[Update]:
         told = () if output.start(self._bookmark.output) else self._bookmark.flushed
-        settings, saved_at = self._updater.settings, time.monotonic()
+        settings, saved_at = self.updater.settings, time.monotonic()
 
         def emit(update: Update) -> Update:
             if output.wanted and _label(update) not in told:
@@ -60,11 +60,12 @@ class Replay:
         for update in self._updates():
             yield emit(update)
             if self._store and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                self._save(self._updater.snapshot(), output.settle(), ())
+                self._save(self.updater.snapshot(), output.settle(), ())
                 saved_at = time.monotonic()
 
-        snapshot, written, flushed = self._updater.snapshot(), output.settle(), []
-        for update in self._updater.advance(math.inf):
+        snapshot = self.updater.snapshot() if self._store else None
+        written, flushed = output.settle(), []
+        for update in self.updater.advance(math.inf):
             flushed.append(_label(update))
             yield emit(update)
         output.settle()
@@ -73,19 +74,19 @@ class Replay:
             _log.warning("%d events were left out: %s", late, REFUSALS[Fate.LATE])
 
     def _updates(self) -> Iterator[Update]:
-        yield from self._updater.advance(-math.inf)  # what a saved run had still to close
+        yield from self.updater.advance(-math.inf)  # what a saved run had still to close
         while self.position < len(self._events):
             batch = self._events.slice(self.position, _BATCH)
-            fates = self._updater.add(batch)
+            fates = self.updater.add(batch)
             refuse_overflow(fates)
             self.fates += np.bincount(fates, minlength=len(Fate))
             self.position += len(batch)
-            yield from self._updater.advance(batch["time"][-1].as_py())
+            yield from self.updater.advance(batch["time"][-1].as_py())
 
     def _save(
-        self, snapshot: Snapshot, written: tuple[str, int] | None, flushed: tuple[str, ...]
+        self, snapshot: Snapshot | None, written: tuple[str, int] | None, flushed: tuple[str, ...]
     ) -> None:
-        if self._store:
+        if self._store and snapshot:
             digest = _digest(self._events.slice(0, self.position))
             bookmark = _Bookmark(self.position, digest, written, flushed)
             name = self._store.save(Checkpoint(snapshot, {"replay": bookmark}))

@@ -17,7 +17,8 @@ from prometheus_client.metrics import MetricWrapperBase
 
 from streamdeen.daemon.intake import REASONS, Taken
 from streamdeen.forecast.scoring import Score
-from streamdeen.model.padding import compilations
+from streamdeen.model.backend import compilations
+from streamdeen.network.bulletin import Bulletin
 from streamdeen.network.state import Network
 from streamdeen.updater import Fate, Update
 
@@ -108,16 +109,16 @@ class Metrics:
         self.commit_seconds.observe(seconds)
 
     def published(self, update: Update) -> None:
-        name, network, closing = update
+        name, bulletin, closing = update
         self._count_from_zero(name)
-        self._sized(name, network)
+        self._sized(name, bulletin)
         self.forecasts.labels(name).inc()
         self.rollbacks.labels(name).inc(int(closing.rolled_back))
         self.births.labels(name).inc(closing.new_vertices)
         self.last_births.labels(name).set(closing.new_vertices)
         self.evictions.labels(name).inc(closing.evicted_vertices)
-        if closing.fit:
-            self.elbo.labels(name).set(closing.fit.elbo_per_edge)
+        if closing.elbo is not None:
+            self.elbo.labels(name).set(closing.elbo)
         if closing.score:
             self._scored(name, closing.score)
 
@@ -134,7 +135,7 @@ class Metrics:
             if isinstance(metric, Counter):
                 metric.labels(name)
 
-    def _sized(self, name: str, network: Network) -> None:
+    def _sized(self, name: str, network: Network | Bulletin) -> None:
         self.vertices.labels(name).set(len(network.ids))
         self.expected_births.labels(name).set(network.newcomers.expected)
 

@@ -15,7 +15,7 @@ def log_window(update: Update) -> None:
         "network": update.name,
         "window_start": moment(update.start),
         "events": closing.events,
-        "vertices": len(update.network.ids),
+        "vertices": len(update.bulletin.ids),
         **{name: round(ratio, 3) for name, ratio in ratios.items() if ratio is not None},
     }
     if closing.rolled_back:

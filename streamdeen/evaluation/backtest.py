@@ -19,7 +19,7 @@ from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, batches
 from streamdeen.updater import Update, Updater, refuse_overflow
 
-_BATCH = 2**20
+_BATCH = 2**16
 WARM_UP = 0.25
 """This share of the windows with events is learned from and not scored."""
 
@@ -69,16 +69,6 @@ class Backtest:
         return {name: value and round(value, 4) for name, value in every.items()}
 
 
-def backtest(
-    events: Events, settings: Settings, progress: Callable[[float], None] = lambda _: None
-) -> dict[str, Any]:
-    """The figures of each method, pooled over all networks, as plain data."""
-    results = Backtest(settings)
-    for before, update in scored_windows(events, settings, progress):
-        results.add(before, update)
-    return results.figures()
-
-
 def scored_windows(
     events: Events, settings: Settings, progress: Callable[[float], None] = lambda _: None
 ) -> Iterator[tuple[Network, Update]]:
@@ -96,7 +86,7 @@ def steps(events: Events, settings: Settings, progress: Callable[[float], None])
     )
     networks, done = defaultdict[str, Network](lambda: new_network(settings)), 0
     for update in _updates(updater, events):
-        before, networks[update.name] = networks[update.name], update.network
+        before, networks[update.name] = networks[update.name], updater.network(update.name)
         is_warm = int(starts.searchsorted(update.start - settings.window)) >= WARM_UP * len(starts)
         yield Step(before, update, is_warm and update.closing.score is not None)
         done += update.closing.events

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.sets import find
 from streamdeen.forecast.scorer import Scorer
-from streamdeen.stream.pairs import Pairs, find, pair_keys
+from streamdeen.stream.pairs import Pairs, pair_keys
 
 CONTESTS = 500
 """True pairs drawn from each window, at most."""

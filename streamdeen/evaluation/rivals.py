@@ -1,14 +1,17 @@
 """What a user could do instead, behind the interface of the real scorer."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from streamdeen.arrays.sets import marked
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.memory import as_matrix
 from streamdeen.forecast.scorer import Scorer
+from streamdeen.forecast.tallies import Tally
 from streamdeen.forecast.top import largest
-from streamdeen.stream.pairs import find, pair_ends, pair_keys
+from streamdeen.stream.pairs import pair_ends, pair_keys
 
 _POOL = 256
 _DECAY = 2
@@ -25,23 +28,27 @@ class Rival(Scorer):
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Every past partner, and the most popular vertices."""
         targets = self.targets()
-        pool = targets[largest(self._popularity(targets), _POOL)]
-        met = as_matrix(self.memory, np.ones(len(self.memory.keys), bool))
-        rows, partners = met[sources].nonzero()
-        keys = np.union1d(pair_keys(sources[rows], partners), pair_keys(sources[:, None], pool))
-        src, dst = pair_ends(keys)
-        return Candidates(src[src != dst], dst[src != dst], walks=np.zeros(0))
+        pool = targets[largest(self._popularity[targets], _POOL)]
+        listed = self.memory.keys[
+            marked(self.memory.vertices, sources).repeat(np.diff(self.met.offsets))
+        ]
+        src, dst = pair_ends(np.union1d(listed, pair_keys(sources[:, None], pool)))
+        src, dst = (each[src != dst].astype(np.int32) for each in (src, dst))
+        return Candidates(src, dst, self.memory.rows_of(src, dst), walks=np.zeros(0))
 
     def probability(self, candidates: Candidates) -> np.ndarray:
         return self.any_pairs(candidates.src, candidates.dst)
 
-    def _popularity(self, vertices: np.ndarray) -> np.ndarray:
-        return _squashed(self.memory.receivers.meetings[vertices, _DECAY])
+    @cached_property
+    def _popularity(self) -> np.ndarray:
+        receivers = self.memory.roles[-1]
+        return self.memory.survey(receivers, lambda each: _squashed(each.meetings[:, _DECAY]))
 
-    def _recalled(self, values: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        met, rows = find(self.memory.keys, pair_keys(src, dst))
-        recalled = np.zeros(len(src))
-        recalled[met] = values[rows]
+    def _recalled(
+        self, value: Callable[[Tally], np.ndarray], src: np.ndarray, dst: np.ndarray
+    ) -> np.ndarray:
+        rows, recalled = self.memory.rows_of(src, dst), np.zeros(len(src))
+        recalled[rows >= 0] = value(self.memory.recall(self.memory.pairs, rows[rows >= 0]))
         return recalled
 
 
@@ -51,7 +58,7 @@ class EdgeBank(Rival):
     name, finds_new_links = "EdgeBank", False
 
     def any_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        return np.sign(self._recalled(self.memory.pairs.total, src, dst))
+        return np.sign(self._recalled(lambda pairs: pairs.total, src, dst))
 
 
 class DecayedCounts(Rival):
@@ -60,8 +67,8 @@ class DecayedCounts(Rival):
     name = "decayed counts"
 
     def any_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        counts = self._recalled(self.memory.pairs.strength[:, _DECAY], src, dst)
-        return _squashed(counts + 0.01 * self._popularity(dst))
+        counts = self._recalled(lambda pairs: pairs.strength[:, _DECAY], src, dst)
+        return _squashed(counts + 0.01 * self._popularity[dst])
 
 
 class Popularity(Rival):
@@ -70,7 +77,7 @@ class Popularity(Rival):
     name = "popularity"
 
     def any_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        return self._popularity(dst)
+        return self._popularity[dst]
 
 
 RIVALS = (EdgeBank, DecayedCounts, Popularity)

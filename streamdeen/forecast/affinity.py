@@ -6,14 +6,16 @@ memberships are also averaged over a vertex's partners, and over theirs, before 
 
 import numpy as np
 
-from streamdeen.forecast.memory import Memory, as_matrix
+from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.threads import in_threads, spans
+from streamdeen.forecast.memory import Memory
+from streamdeen.forecast.ties import Listings, Ties
 from streamdeen.model.outlook import Outlook
 
 _HOPS = 2
 _OWN_SAY = 0.5
 """A vertex's own memberships count as much as so many meetings."""
-_BLOCK = 2048
-"""Pairs at a time, so that their memberships stay in the processor's cache."""
+_FLOORS = np.array([[1], [0.01], [0.01], [0.01]], np.float32)
 
 FEATURES = 4 + (_HOPS + 1) ** 2 + 4
 
@@ -21,42 +23,91 @@ FEATURES = 4 + (_HOPS + 1) ** 2 + 4
 class Affinity:
     """The first feature is the rate."""
 
-    def __init__(self, memory: Memory, outlook: Outlook) -> None:
-        self._outlook = outlook
-        ends = outlook.shares * outlook.weights + np.float32(1e-20)
-        self._activity = ends.sum(axis=2) * np.float32(memory.vertices)
-        self._experience = np.log1p([memory.senders.total, memory.receivers.total]) / 3
+    def __init__(self, memory: Memory, met: Listings, outlook: Outlook) -> None:
+        self._outlook, (vertices, roles, communities) = outlook, outlook.shares.shape
+        self._experience = [
+            role.map(lambda rows: np.log1p(rows["total"]) / 3) for role in memory.roles
+        ]
+        self._activity = np.empty((roles, vertices), np.float32)
+        # The square roots of memberships, whose products say how far two of them overlap.
+        self._roots = np.empty((roles, vertices, _HOPS + 1, communities), np.float32)
 
-        ties = as_matrix(memory, memory.pairs.meetings[:, -1] + np.float32(1e-3))
-        towards = [ties, ties.T][: len(ends)]
-        hops = [_normalised(ends)]
-        for _ in range(_HOPS):
-            partners = [each @ other for each, other in zip(towards, hops[-1][::-1], strict=True)]
-            hops.append(_normalised(np.stack(partners) + _OWN_SAY * hops[-1]))
-        self._roots = np.sqrt(np.stack(hops, axis=2))  # [role, vertex, hop, community]
+        ties = met.weighed(memory.survey(memory.pairs, lambda pairs: pairs.meetings[:, -1] + 1e-3))
+        towards = [ties, ties.transposed()] if memory.is_directed else [ties]
+        parts = [(role, span) for role in range(roles) for span in spans(vertices)]
+        in_threads(lambda part: self._start(*part), parts)
+        for hop in range(_HOPS):
+            in_threads(lambda part, hop=hop: self._spread(towards, hop, *part), parts)  # type: ignore[misc]
 
     def describe(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        rate = np.empty(len(src), np.float32)
-        overlaps = np.empty((len(src), _HOPS + 1, _HOPS + 1), np.float32)
-        for block in (slice(first, first + _BLOCK) for first in range(0, len(src), _BLOCK)):
-            rate[block] = self._outlook.rate(src[block], dst[block])
-            ends = self._roots[0].take(src[block], axis=0), self._roots[-1].take(dst[block], axis=0)
-            np.einsum("pam,pbm->pab", *ends, out=overlaps[block])
+        """[feature, pair]."""
+        features, outlook = np.empty((FEATURES, len(src)), np.float32), self._outlook
+        rate, sending, receiving, lift, *_ = features
+        _compare(src, dst, outlook.shares, outlook.draws, self._roots, rate, features[4:-4])
 
-        sending, receiving = self._activity[0, src], self._activity[-1, dst]
-        pairs = np.float32(self._activity.shape[1] ** 2 / max(self._outlook.edges, 1))
-        lift = np.log(rate * pairs / (sending * receiving + 1e-30) + 0.01) / 2
-        experience = self._experience[0, src], self._experience[1, dst]
-        columns = [
-            np.log1p(rate / 1e-5) / 2,
-            np.log(sending + 0.01) / 2,
-            np.log(receiving + 0.01) / 2,
-            lift,
-            2 * overlaps.reshape(len(src), (_HOPS + 1) ** 2),
-            *(each * likeness for each in experience for likeness in (lift, 2 * overlaps[:, 1, 1])),
-        ]
-        return np.column_stack(columns)
+        self._activity[0].take(src, out=sending, mode="clip")
+        self._activity[-1].take(dst, out=receiving, mode="clip")
+        pairs = np.float32(len(outlook.shares) ** 2 / max(outlook.edges, 1))
+        lift[:] = rate * pairs / (sending * receiving + 1e-30)
+        rate /= 1e-5
+        features[:4] = np.log(features[:4] + _FLOORS) / 2
+
+        experience = self._experience[0].take(src), self._experience[-1].take(dst)
+        likenesses = lift, features[4 + _HOPS + 2]  # the overlap after one hop at both ends
+        features[-4:] = [each * likeness for each in experience for likeness in likenesses]
+        return features
+
+    def _start(self, role: int, span: slice) -> None:
+        ends = self._outlook.shares[span, role] * self._outlook.weights + np.float32(1e-20)
+        total = np.einsum("vm->v", ends)
+        self._activity[role, span] = total * len(self._outlook.shares)
+        np.sqrt(ends / total[:, None], out=self._roots[role, span, 0])
+
+    def _spread(self, towards: list[Ties], hop: int, role: int, span: slice) -> None:
+        own, other = self._roots[role], self._roots[-1 - role]
+        _average(towards[role], own, other, hop, span.start, span.stop)
 
 
-def _normalised(values: np.ndarray) -> np.ndarray:
-    return values / values.sum(axis=-1, keepdims=True)
+@kernel
+def _average(
+    ties: Ties, own: np.ndarray, other: np.ndarray, hop: int, first: int, end: int
+) -> None:
+    """The next hop's roots of these vertices, from their own and their partners'."""
+    communities = own.shape[2]
+    mixed = np.empty(communities, np.float32)
+    for vertex in range(first, end):
+        total = np.float32(_OWN_SAY)
+        for m in range(communities):
+            mixed[m] = total * own[vertex, hop, m] * own[vertex, hop, m]
+        for tie in range(ties.offsets[vertex], ties.offsets[vertex + 1]):
+            partner, weight = ties.dst[tie], ties.values[tie]
+            total += weight
+            for m in range(communities):
+                mixed[m] += weight * other[partner, hop, m] * other[partner, hop, m]
+        for m in range(communities):
+            own[vertex, hop + 1, m] = np.sqrt(mixed[m] / total)
+
+
+@kernel
+def _compare(
+    src: np.ndarray,
+    dst: np.ndarray,
+    shares: np.ndarray,
+    draws: np.ndarray,
+    roots: np.ndarray,
+    rate: np.ndarray,
+    overlaps: np.ndarray,
+) -> None:
+    """Each pair's rate, and twice the overlap of each hop at src with each hop at dst."""
+    receiver = len(roots) - 1
+    for pair in range(len(src)):
+        u, v, total = src[pair], dst[pair], np.float32(0)
+        for m in range(len(draws)):
+            total += shares[u, 0, m] * draws[m] * shares[v, receiver, m]
+        rate[pair] = total
+        for a in range(_HOPS + 1):
+            for b in range(_HOPS + 1):
+                total = np.float32(0)
+                for m in range(len(draws)):
+                    total += roots[0, u, a, m] * roots[receiver, v, b, m]
+                overlaps[a * (_HOPS + 1) + b, pair] = total + total

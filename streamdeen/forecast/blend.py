@@ -39,11 +39,6 @@ def new_blend(weights: np.ndarray) -> Blend:
     return Blend(*(Head(mean, _PRIOR_PRECISION * np.eye(len(mean))) for mean in weights))
 
 
-def probability(blend: Blend, met: np.ndarray, features: np.ndarray) -> np.ndarray:
-    new_logit, met_logit = np.array([head.mean for head in blend], np.float32) @ features.T
-    return expit(np.where(met, met_logit, new_logit))
-
-
 def learn(blend: Blend, prior: Blend, examples: Examples) -> Blend:
     heads = []
     for head, first, rows in zip(blend, prior, (~examples.met, examples.met), strict=True):

@@ -4,10 +4,12 @@ import numpy as np
 
 from streamdeen.forecast import affinity
 from streamdeen.forecast.affinity import Affinity
-from streamdeen.forecast.candidates import WALKS, Candidates
-from streamdeen.forecast.memory import DECAYS, PERIODS, Memory, Tally, phases
+from streamdeen.forecast.candidates import Candidates
+from streamdeen.forecast.memory import Memory
+from streamdeen.forecast.tallies import DECAYS, PERIODS, Tally, phases
+from streamdeen.forecast.ties import Listings
+from streamdeen.forecast.walks import WALKS
 from streamdeen.model.outlook import Outlook
-from streamdeen.stream.pairs import find, pair_keys
 
 _HISTORY = 3 * len(DECAYS) + 2 + len(PERIODS)
 
@@ -22,46 +24,87 @@ def first_weights(*, directed: bool) -> np.ndarray:
 
 
 class Describer:
-    def __init__(
-        self, memory: Memory, outlook: Outlook, start: int, width: int, *, directed: bool
-    ) -> None:
-        self._memory, self._window, self._directed = memory, (start, width), directed
-        self._affinity = Affinity(memory, outlook)
-        roles = (memory.senders, memory.receivers)[: 1 + directed]
-        self._vertices = np.hstack([_history(role, start, width) for role in roles])
+    """`weights` are the blend's, for pairs that have not met and that have: [head, feature]."""
 
-    def describe(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        """Which pairs have met, and their features in the order of `first_weights`."""
-        src, dst = candidates.src, candidates.dst
-        met, history = self._pair(src, dst)
+    def __init__(
+        self,
+        memory: Memory,
+        met: Listings,
+        outlook: Outlook,
+        weights: np.ndarray,
+        window: tuple[int, int],
+    ) -> None:
+        self._memory, self._window = memory, window
+        self._affinity = Affinity(memory, met, outlook)
+        roles = len(memory.roles)
+        sizes = [1, affinity.FEATURES, WALKS, _HISTORY, 2 * roles * _HISTORY]
+        self._bias, self._of_affinity, self._of_walks, self._of_pair, of_ends, self._of_reverse = (
+            np.split(weights, np.cumsum(sizes), axis=1)
+        )
+        of_ends = of_ends.reshape(2, 2, roles, _HISTORY)
+        self._of_vertices = sum(  # what a vertex adds to a logit: [vertex, head, end]
+            memory.survey(table, lambda each, role=role: self._weigh(each, of_ends[:, :, role]))  # type: ignore[misc]
+            for role, table in enumerate(memory.roles)
+        )
+
+    def describe(self, candidates: Candidates) -> np.ndarray:
+        """In the order of `first_weights`: [pair, feature]."""
+        src, dst, rows, walks = candidates
+        memory = self._memory
+        ends = (memory.recall(table, end) for end in (src, dst) for table in memory.roles)
         columns = [
             np.ones((len(src), 1), np.float32),
-            self._affinity.describe(src, dst),
-            _log(candidates.walks, 1e-4),
-            history,
-            self._vertices.take(src, axis=0),
-            self._vertices.take(dst, axis=0),
+            self._affinity.describe(src, dst).T,
+            _log(walks, 1e-4).T,
+            self._of_pairs(rows),
+            *(_history(each, *self._window) for each in ends),
         ]
-        if self._directed:
-            columns.append(self._pair(dst, src)[1])
-        return met, np.hstack(columns)
+        if memory.is_directed:
+            columns.append(self._of_pairs(memory.rows_of(dst, src)))
+        return np.hstack(columns)
 
-    def _pair(self, src: np.ndarray, dst: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        met, rows = find(self._memory.keys, pair_keys(src, dst))
-        history = np.zeros((len(src), _HISTORY), np.float32)
-        history[met] = _history(self._memory.pairs.take(rows), *self._window)
-        return met, history
+    def logits(self, candidates: Candidates) -> np.ndarray:
+        """The description times each pair's own head, without the cost of writing it out."""
+        src, dst, rows, walks = candidates
+        memory, head = self._memory, (rows >= 0).view(np.int8)
+        both = np.einsum("hf,fp->hp", self._of_affinity, self._affinity.describe(src, dst))
+        both += np.einsum("hf,fp->hp", self._of_walks, _log(walks, 1e-4)) + self._bias
+        logits = np.where(head, both[1], both[0])
+        for end, vertices in enumerate((src, dst)):
+            logits += np.take(self._of_vertices, 4 * vertices + 2 * head + end)
+
+        histories = [(rows, self._of_pair)]
+        if memory.is_directed:
+            histories.append((memory.rows_of(dst, src), self._of_reverse))
+        for listed, weights in histories:
+            met = np.flatnonzero(listed >= 0)
+            weighed = self._weigh(memory.recall(memory.pairs, listed[met]), weights)
+            logits[met] += np.where(head[met], weighed[:, 1], weighed[:, 0])
+        return logits
+
+    def _weigh(self, tally: Tally, weights: np.ndarray) -> np.ndarray:
+        return np.einsum("rf,...f->r...", _history(tally, *self._window), weights)
+
+    def _of_pairs(self, rows: np.ndarray) -> np.ndarray:
+        history = np.zeros((len(rows), _HISTORY), np.float32)
+        met = self._memory.recall(self._memory.pairs, rows[rows >= 0])
+        history[rows >= 0] = _history(met, *self._window)
+        return history
 
 
 def _history(tally: Tally, start: int, width: int) -> np.ndarray:
-    """All zero for a pair or vertex with no history."""
-    counts = np.hstack([tally.strength, tally.meetings, tally.novelty, tally.total[:, None]])
+    """The counts, total, recency and seasons. All zero for a pair or vertex with no history."""
+    history = _log(np.abs(tally.counts), 0.1)
     age = (start - tally.last_time) / width
-    recency = _log(1 / (age + 0.03), 0.01)
+    history[:, -4] = _log(tally.total, 0.1)
+    history[:, -3] = _log((1 / (age + 0.03)).astype(np.float32), 0.01)
     # The mean phase over the window, which vanishes where it spans whole days or weeks.
-    due = phases(np.array([start + width / 2])) * np.sinc(width / PERIODS)
-    in_season = (tally.rhythm * due.conj()).real / (1 + tally.meetings[:, -1:])
-    return np.concatenate([_log(counts, 0.1), recency[:, None], in_season], 1, dtype=np.float32)
+    due = phases(np.array([start + width / 2]))[0] * np.sinc(width / PERIODS).astype(np.float32)
+    for period, phase in enumerate(due.conj()):
+        history[:, period - 2] = (tally.rhythm[:, period] * phase).real / (
+            1 + tally.meetings[:, -1]
+        )
+    return history
 
 
 def _log(values: np.ndarray, floor: float) -> np.ndarray:

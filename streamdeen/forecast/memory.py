@@ -1,102 +1,112 @@
-"""What the model cannot see: which pairs met, how much and how lately.
+"""What the model cannot see: which pairs met, how much and how lately."""
 
-Counts fade by a factor for each window with events, so a pause in the stream erases nothing.
-"""
-
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from streamdeen.stream.pairs import Pairs, find, pair_ends, pair_keys
-
-DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
-PERIODS = np.array([86400, 7 * 86400])
-
-
-class Tally(NamedTuple):
-    """The fading history of some pairs or vertices, a row for each."""
-
-    meetings: np.ndarray  # pairs that met, once a window: [row, decay]
-    strength: np.ndarray  # their strengths: [row, decay]
-    novelty: np.ndarray  # those that met for the first time: [row, decay]
-    rhythm: np.ndarray  # the phases of the meetings, under the slowest decay: [row, period]
-    total: np.ndarray  # meetings that do not fade: [row]
-    last_time: np.ndarray  # of the latest event; -inf if there was none: [row]
-
-    def take(self, rows: np.ndarray) -> "Tally":
-        return Tally(*(column.take(rows, axis=0) for column in self))
+from streamdeen.arrays.layered import Layered
+from streamdeen.arrays.sets import distinct, find
+from streamdeen.forecast import tallies
+from streamdeen.forecast.tallies import Tally
+from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 
 class Memory(NamedTuple):
-    keys: np.ndarray  # every pair that has met, sorted; an undirected one both ways round
-    pairs: Tally
-    senders: Tally
-    receivers: Tally
+    """A pair has a listing under each vertex that it is forecast for: both, unless directed."""
+
+    windows: int  # with events, so far
+    keys: np.ndarray  # of the listings, sorted
+    rows: np.ndarray  # of `pairs`: [listing]
+    pairs: Layered  # of tallies
+    roles: list[Layered]  # the same for the vertices; if directed, as senders and as receivers
 
     @property
     def vertices(self) -> int:
-        return len(self.senders.total)
+        return self.roles[0].size
+
+    @property
+    def is_directed(self) -> bool:
+        return len(self.roles) == 2
+
+    def recall(self, table: Layered, rows: np.ndarray) -> Tally:
+        return tallies.faded(table.take(rows), self.windows)
+
+    def survey(self, table: Layered, work: Callable[[Tally], np.ndarray]) -> np.ndarray:
+        """What `work` makes of every row of a table."""
+        return table.map(lambda rows: work(tallies.faded(rows, self.windows)))
+
+    def rows_of(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Of these pairs, and -1 for those that never met."""
+        met, listings = find(self.keys, pair_keys(src, dst))
+        rows = np.full(len(met), -1, np.int32)
+        rows[met] = self.rows[listings]
+        return rows
 
 
-def phases(times: np.ndarray) -> np.ndarray:
-    """The time of day and of week, on the unit circle: [time, period]."""
-    return np.exp(2j * np.pi * (times[:, None] % PERIODS / PERIODS)).astype(np.complex64)
-
-
-def blank_tally(rows: int) -> Tally:
-    meetings, strength, novelty = np.zeros((3, rows, len(DECAYS)), np.float32)
-    rhythm, total = np.zeros((rows, len(PERIODS)), np.complex64), np.zeros(rows, np.float32)
-    return Tally(meetings, strength, novelty, rhythm, total, np.full(rows, -np.inf))
-
-
-def new_memory() -> Memory:
-    return Memory(np.zeros(0, np.int64), blank_tally(0), blank_tally(0), blank_tally(0))
+def new_memory(*, directed: bool) -> Memory:
+    empty = Layered.of(tallies.blank(0))
+    return Memory(0, np.zeros(0, np.int64), np.zeros(0, np.int32), empty, [empty] * (1 + directed))
 
 
 def fade(memory: Memory) -> Memory:
     """Let one window pass."""
-
-    def faded(tally: Tally) -> Tally:
-        # Arithmetic on subnormal floats is slow, so they are never reached.
-        meetings, strength, novelty = (each * DECAYS * (each > 1e-12) for each in tally[:3])
-        rhythm = tally.rhythm * DECAYS[-1] * (meetings[:, -1:] > 0)
-        return Tally(meetings, strength, novelty, rhythm, tally.total, tally.last_time)
-
-    return Memory(memory.keys, *map(faded, memory[1:]))
+    return memory._replace(windows=memory.windows + 1)
 
 
-def remember(memory: Memory, pairs: Pairs, vertices: int, age: int = 0) -> Memory:
-    """Add the pairs of the window `age` before the newest, as `from_each_source` lists them."""
-    keys = pair_keys(pairs.src, pairs.dst)
-    new = ~find(memory.keys, keys)[0]
-    places = np.searchsorted(memory.keys, keys[new])
-    merged = np.insert(memory.keys, places, keys[new])
-    newcomers = np.full(vertices - memory.vertices, memory.vertices)
-    beats = phases(pairs.last_time) * pairs.meetings[:, None] * DECAYS[-1] ** age
+def remember(memory: Memory, pairs: Pairs, age: int = 0) -> Memory:
+    """Add the pairs of the window `age` before the newest."""
+    rows = memory.rows_of(pairs.src, pairs.dst)
+    new = rows < 0
+    rows[new] = memory.pairs.size + np.arange(new.sum())
+    added = tallies.of_pairs(pairs, new, age)
 
-    def add(old: Tally, inserted: np.ndarray, rows: np.ndarray) -> Tally:
-        columns = zip(old, blank_tally(len(inserted)), strict=True)
-        tally = Tally(*(np.insert(held, inserted, blank, axis=0) for held, blank in columns))
-        touched, row = np.unique(rows, return_inverse=True)
-        for fading, amount in zip(tally[:3], (pairs.meetings, pairs.strength, new), strict=True):
-            fading[touched] += np.outer(np.bincount(row, amount), DECAYS**age)
-        for period, beat in enumerate(beats.T):
-            np.add.at(tally.rhythm[:, period], rows, beat)
-        tally.total[touched] += np.bincount(row, pairs.meetings)
-        np.maximum.at(tally.last_time, rows, pairs.last_time)
-        return tally
+    def add(table: Layered, *numbers: np.ndarray) -> Layered:
+        size = max(int(each.max()) for each in numbers) + 1
+        touched, place = distinct(size, *numbers)
+        known = int(np.searchsorted(touched, table.size))
+        held = np.concatenate([table.take(touched[:known]), tallies.blank(len(touched) - known)])
+        tallies.add(held, memory.windows, added, [place[each] for each in numbers])
+        return table.put(touched, held).compacted()
 
-    return Memory(
-        keys=merged,
-        pairs=add(memory.pairs, places, np.searchsorted(merged, keys)),
-        senders=add(memory.senders, newcomers, pairs.src),
-        receivers=add(memory.receivers, newcomers, pairs.dst),
+    vertices = max(memory.vertices, int(pairs.src.max()) + 1, int(pairs.dst.max()) + 1)
+    ends = [[pairs.src], [pairs.dst]] if memory.is_directed else [[pairs.src, pairs.dst]]
+    roles = (_grown(table, vertices) for table in memory.roles)
+    return _listed(memory, pairs.src[new], pairs.dst[new], rows[new])._replace(
+        pairs=add(memory.pairs, rows),
+        roles=[add(table, *own) for table, own in zip(roles, ends, strict=True)],
     )
 
 
-def as_matrix(memory: Memory, values: np.ndarray) -> sparse.csr_array:
-    """A value for each pair that has met: [src, dst]."""
-    src, dst = pair_ends(memory.keys)
-    offsets = np.searchsorted(src, np.arange(memory.vertices + 1))
-    return sparse.csr_array((values, dst, offsets), shape=(memory.vertices,) * 2)
+def select(memory: Memory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> Memory:
+    """Keep the marked vertices, and the marked pairs between them, and number both afresh."""
+    keys, rows, roles = memory.keys, memory.rows, memory.roles
+    listed = pair_stays[rows]
+    if vertex_stays.all():
+        keys = keys[listed]
+    else:
+        numbers, (src, dst) = np.cumsum(vertex_stays) - 1, pair_ends(keys)
+        listed &= vertex_stays[src] & vertex_stays[dst]
+        keys = pair_keys(numbers[src[listed]], numbers[dst[listed]])
+        roles = [Layered.of(table.take(np.flatnonzero(vertex_stays))) for table in roles]
+    kept, place = distinct(memory.pairs.size, rows[listed])
+    pairs = Layered.of(memory.pairs.take(kept))
+    return Memory(memory.windows, keys, place[rows[listed]], pairs, roles)
+
+
+def _grown(table: Layered, size: int) -> Layered:
+    if size == table.size:
+        return table
+    return table.put(np.arange(table.size, size), tallies.blank(size - table.size))
+
+
+def _listed(memory: Memory, src: np.ndarray, dst: np.ndarray, rows: np.ndarray) -> Memory:
+    keys = pair_keys(src, dst)
+    if not memory.is_directed:
+        keys, rows = np.append(keys, pair_keys(dst, src)), np.tile(rows, 2)
+    order = np.argsort(keys)
+    places = np.searchsorted(memory.keys, keys[order])
+    return memory._replace(
+        keys=np.insert(memory.keys, places, keys[order]),
+        rows=np.insert(memory.rows, places, rows[order]),
+    )

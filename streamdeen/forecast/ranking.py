@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.sets import marked
+from streamdeen.arrays.threads import in_threads, spans
 from streamdeen.forecast.scorer import Scorer, in_batches
-from streamdeen.forecast.top import best_of_each, largest
-from streamdeen.stream.pairs import find, pair_keys
+from streamdeen.forecast.top import best_of_rows, largest, ranked_in_rows, runs
 
 _SPARE = 5
 """Extra places on a shortlist, for pairs that rise once both their ends have been heard."""
 _DIGITS = 4
 _LEAST, _MOST = 1e-12, 1 - 10.0**-_DIGITS
+_FAINTEST = 1e-37
+_POWERS = 10.0 ** np.arange(20)
 
 
 class Links(NamedTuple):
@@ -41,39 +45,55 @@ def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
     settings = scorer.settings
     sources = _likeliest_sources(scorer) if sources is None else sources
 
-    def shortlist(batch: np.ndarray) -> Links:
+    def shortlist(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         candidates = scorer.candidates(batch)
-        scored = Links(candidates.src, candidates.dst, scorer.probability(candidates))
-        lists = 2 * scored.src + _is_new(scorer, scored)
-        return scored.take(best_of_each(lists, scored.p, settings.top_k + _SPARE))
+        p = np.maximum(scorer.probability(candidates), _FAINTEST, dtype=np.float32)
+        offsets, new = runs(candidates.src), candidates.rows < 0
+        lists = [best_of_rows(offsets, p * own, settings.top_k + _SPARE) for own in (new, ~new)]
+        kept = np.flatnonzero(marked(len(p), *lists))
+        return candidates.src[kept], candidates.dst[kept], p[kept], new[kept]
 
-    shortlists = [no_forecast().links, *in_batches(shortlist, sources)]
-    links = Links(*map(np.concatenate, zip(*shortlists, strict=True)))
+    *columns, new = map(np.concatenate, zip(*in_batches(shortlist, sources), strict=True))
+    links = Links(*columns)
     if not settings.ordered and scorer.has_two_views:
-        links = _symmetrised(links)
-    new = links.take(_is_new(scorer, links))
-    return Forecast(sources, _best(links, settings.top_k), _best(new, settings.top_k))
+        links = _symmetrised(links, scorer.memory.vertices)
+    lists = in_threads(
+        lambda p: _best(links._replace(p=p), settings.top_k), [links.p, links.p * new]
+    )
+    return Forecast(sources, *lists)
 
 
 def _likeliest_sources(scorer: Scorer) -> np.ndarray:
     sources, outlook = scorer.sources(), scorer.outlook
-    activity = (outlook.shares[0] @ outlook.weights)[sources]
+    if len(sources) <= scorer.settings.max_sources:
+        return sources
+    activity = np.einsum("vm,m->v", outlook.shares[:, 0], outlook.weights)[sources]
     return np.sort(sources[largest(activity, scorer.settings.max_sources)])
 
 
-def _is_new(scorer: Scorer, links: Links) -> np.ndarray:
-    return ~find(scorer.memory.keys, pair_keys(links.src, links.dst))[0]
-
-
-def _symmetrised(links: Links) -> Links:
+def _symmetrised(links: Links, vertices: int) -> Links:
     """A pair on the shortlists of both its ends gets one probability, their mean."""
-    keys = pair_keys(np.minimum(links.src, links.dst), np.maximum(links.src, links.dst))
-    _, pair, views = np.unique(keys, return_inverse=True, return_counts=True)
-    return links._replace(p=(np.bincount(pair, links.p) / views)[pair])
+    offsets = np.searchsorted(links.src, np.arange(vertices + 1, dtype=np.int32))
+    p = links.p.copy()
+    in_threads(
+        lambda span: _average_views(links, offsets, p, span.start, span.stop), spans(len(p), 2**16)
+    )
+    return links._replace(p=p)
+
+
+@kernel
+def _average_views(links: Links, offsets: np.ndarray, p: np.ndarray, first: int, end: int) -> None:
+    for link in range(first, end):
+        src, dst = links.src[link], links.dst[link]
+        if src < dst:
+            for other in range(offsets[dst], offsets[dst + 1]):
+                if links.dst[other] == src:
+                    p[link] = p[other] = (links.p[link] + links.p[other]) / 2
 
 
 def _best(links: Links, limit: int) -> Links:
-    best = links.take(best_of_each(links.src, links.p, limit))
+    """Of those with a probability above zero."""
+    best = links.take(ranked_in_rows(runs(links.src), links.p, limit))
     p = np.clip(best.p.astype(np.float64), _LEAST, _MOST)
-    scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(p)))
-    return Links(best.src.astype(np.int32), best.dst.astype(np.int32), np.round(p * scale) / scale)
+    scale = _POWERS[(_DIGITS - 1 - np.floor(np.log10(p))).astype(np.intp)]
+    return best._replace(p=np.round(p * scale) / scale)

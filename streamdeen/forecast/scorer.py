@@ -1,35 +1,31 @@
 """The probability of a pair in one coming window, from all that was known before it."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import ClassVar, TypeVar
 
 import numpy as np
-import pyarrow as pa
+from scipy.special import expit
 
-from streamdeen.forecast import blend
+from streamdeen.arrays.threads import in_threads, spans
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.candidates import Candidates, Proposer
 from streamdeen.forecast.features import Describer
 from streamdeen.forecast.memory import Memory
+from streamdeen.forecast.ties import Listings, listings
 from streamdeen.model.outlook import Outlook
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 T = TypeVar("T")
 
-_BATCH = 1024
-_MOST_THREADS = 8
+_BATCH = 512
 
 
 def in_batches(work: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
-    """Batches bound the memory that candidates take, and use several cores: NumPy frees the GIL."""
-    batches = [sources[first : first + _BATCH] for first in range(0, len(sources), _BATCH)]
-    if len(batches) < 2:
-        return list(map(work, batches))
-    with ThreadPoolExecutor(min(pa.cpu_count(), _MOST_THREADS)) as pool:
-        return list(pool.map(work, batches))
+    """Batches bound the memory that candidates take. An empty first one builds what all share."""
+    batches = [sources[span] for span in spans(len(sources), _BATCH)]
+    return [work(sources[:0]), *in_threads(work, batches)]
 
 
 class Scorer:
@@ -43,20 +39,25 @@ class Scorer:
         self._blend, self._start = weights, start
 
     @cached_property
+    def met(self) -> Listings:
+        return listings(self.memory)
+
+    @cached_property
     def describer(self) -> Describer:
-        width, directed = self.settings.window, self.settings.ordered
-        return Describer(self.memory, self.outlook, self._start, width, directed=directed)
+        weights = np.array([head.mean for head in self._blend], np.float32)
+        window = self._start, self.settings.window
+        return Describer(self.memory, self.met, self.outlook, weights, window)
 
     @cached_property
     def _proposer(self) -> Proposer:
-        return Proposer(self.memory, self.outlook, self.settings)
+        return Proposer(self.memory, self.met, self.outlook, self._has_role(-1), self.settings)
 
     def sources(self) -> np.ndarray:
         """The vertices that can be forecast for."""
-        return np.flatnonzero((self.memory.senders.total > 0) | (not self.settings.bipartite))
+        return np.flatnonzero(self._has_role(0)).astype(np.int32)
 
     def targets(self) -> np.ndarray:
-        return np.flatnonzero(self._proposer.targets)
+        return np.flatnonzero(self._has_role(-1))
 
     def candidates(self, sources: np.ndarray) -> Candidates:
         """For one batch of sorted sources; see `in_batches`."""
@@ -65,7 +66,7 @@ class Scorer:
     def probability(self, candidates: Candidates) -> np.ndarray:
         if self.settings.scorer == "model":
             return -np.expm1(-self.outlook.rate(candidates.src, candidates.dst))
-        return blend.probability(self._blend, *self.describer.describe(candidates))
+        return expit(self.describer.logits(candidates))
 
     def any_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Score known vertices in any order. An unordered pair gets the mean of its two views."""
@@ -75,3 +76,8 @@ class Scorer:
         cuts = np.unique(src, return_index=True)[1][_BATCH::_BATCH]
         batches = map(self._proposer.adopt, np.split(src, cuts), np.split(dst, cuts))
         return np.concatenate([self.probability(each) for each in batches])[places].mean(axis=0)
+
+    def _has_role(self, role: int) -> np.ndarray:
+        if not self.settings.bipartite:
+            return np.ones(self.memory.vertices, bool)
+        return self.memory.roles[role].map(lambda rows: rows["total"] > 0)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.sets import find
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.ranking import Forecast, Links
-from streamdeen.stream.pairs import Pairs, find, pair_keys
+from streamdeen.stream.pairs import Pairs, pair_keys
 
 BINS = 10
 

@@ -1,43 +1,78 @@
-"""The largest values of each row, without a loop over rows."""
+"""The largest values of an array, or of each of its rows."""
 
 import numpy as np
-from scipy import sparse
+
+from streamdeen.arrays.kernels import kernel
+
+_INFINITY = 0x7F800000
 
 
-def best_of_each(rows: np.ndarray, values: np.ndarray, limit: int) -> np.ndarray:
-    """The places of up to `limit` values (≥ 0) a row, ordered by row and then by falling value."""
-    order = np.argsort(rows, kind="stable")
-    return order[_best_of_runs(np.bincount(rows), values[order], limit)]
+@kernel
+def choose(values: np.ndarray, limit: int, places: np.ndarray) -> int:
+    """Write the rising places of the `limit` largest float32 above zero. Return their number.
 
-
-def prune(matrix: sparse.csr_array, limit: int) -> sparse.csr_array:
-    """Keep the `limit` largest entries of each row."""
-    counts = np.diff(matrix.indptr)
-    kept = _best_of_runs(counts, matrix.data, limit)
-    offsets = np.append(0, np.cumsum(np.minimum(counts, limit)))
-    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], offsets), matrix.shape)
-
-
-def _best_of_runs(counts: np.ndarray, values: np.ndarray, limit: int) -> np.ndarray:
-    """Sort one integer made of run, value and place in the run: that is far faster than argsort.
-
-    The bits of a float that is not negative sort as the float does. Where 63 bits do not hold all
-    three parts, the value loses its last digits.
+    Of equal values the earlier win. Such floats sort as their bits do, so bisect for the bits that
+    `limit` of them exceed: counting has no branch, and is far faster than keeping a heap.
     """
-    place_bits = int(counts.max(initial=0)).bit_length()
-    value_bits = min(31, 63 - place_bits - len(counts).bit_length())
-    starts = np.cumsum(counts, dtype=np.int64) - counts
-    keys = (2**31 - 1 - np.abs(values, dtype=np.float32).view(np.int32)).astype(np.int64)
-    keys >>= 31 - value_bits
-    keys <<= place_bits
-    keys += np.repeat((np.arange(len(counts)) << (value_bits + place_bits)) - starts, counts)
-    keys += np.arange(len(keys))
-    keys.sort()
+    bits, low, cut, ties = values.view(np.int32), 0, 0, 0
+    if len(bits) > limit and _above(bits, 0) > limit:
+        cut, ties = _INFINITY, limit
+        while ties and cut - low > 1:
+            middle = (low + cut) // 2
+            above = _above(bits, middle)
+            if above > limit:
+                low = middle
+            else:
+                cut, ties = middle, limit - above
+    count = 0
+    for place in range(len(bits)):
+        if bits[place] >= cut and (bits[place] > cut or ties) and count < limit:
+            ties -= bits[place] == cut
+            places[count] = place
+            count += 1
+    return count
 
-    kept = np.minimum(counts, limit)
-    first = np.repeat(starts, kept)
-    ranks = np.arange(len(first)) - np.repeat(np.cumsum(kept) - kept, kept)
-    return first + (keys[first + ranks] & (2**place_bits - 1))
+
+@kernel
+def _above(bits: np.ndarray, cut: int) -> int:
+    count, floor = np.int32(0), np.int32(cut)
+    for place in range(len(bits)):
+        count = np.int32(count + (bits[place] > floor))
+    return int(count)
+
+
+@kernel
+def best_of_rows(offsets: np.ndarray, values: np.ndarray, limit: int) -> np.ndarray:
+    """`choose` in each row, which runs from its offset to the next."""
+    places, count = np.empty(min(len(values), limit * len(offsets)), np.int32), 0
+    for row in range(len(offsets) - 1):
+        found = choose(values[offsets[row] : offsets[row + 1]], limit, places[count:])
+        for place in range(count, count + found):
+            places[place] += offsets[row]
+        count += found
+    return places[:count]
+
+
+@kernel
+def ranked_in_rows(offsets: np.ndarray, values: np.ndarray, limit: int) -> np.ndarray:
+    """The same, with each row's places in the order of falling value."""
+    places, first = best_of_rows(offsets, values, limit), 0
+    for row in range(len(offsets) - 1):
+        end = first
+        while end < len(places) and places[end] < offsets[row + 1]:
+            place, at = places[end], end
+            while at > first and values[places[at - 1]] < values[place]:
+                places[at] = places[at - 1]
+                at -= 1
+            places[at] = place
+            end += 1
+        first = end
+    return places
+
+
+def runs(labels: np.ndarray) -> np.ndarray:
+    """The offsets of the rows that equal labels form."""
+    return np.flatnonzero(np.diff(labels, prepend=-1, append=-2)).astype(np.int32)
 
 
 def largest(values: np.ndarray, limit: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from streamdeen.model import chains
 from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.records import Edges, Marginals, Parameters, Slots
+from streamdeen.model.records import Edges, Marginals, Parameters, Start
 
 
 class Steps(NamedTuple):
@@ -35,26 +35,30 @@ def pull(edges: Edges, states: Tensor) -> Tensor:
     return tf.reshape(moved / total[:, None], states.shape)
 
 
-def sample_steps(slots: Slots, q: Marginals, noise: Tensor) -> Steps:
+def sample_steps(edges: Edges, start: Start, q: Marginals, noise: Tensor) -> Steps:
     """Reparameterise by standard normal noise, [slot, vertex, state]."""
     deviation = tf.sqrt(q.variance) * noise
     regression = q.covariance / chains.previous(q.variance)
     change = q.mean - chains.previous(q.mean) + (regression - 1) * chains.previous(deviation)
-    link = chains.linked(slots.starts.states, q.mean.shape[0])
-    return Steps(link * chains.previous(pull(slots.edges, q.mean + deviation)), link * change)
+    link = chains.linked(start, q.mean.shape[0])
+    return Steps(link * chains.previous(pull(edges, q.mean + deviation)), link * change)
 
 
-def influence_term(slots: Slots, parameters: Parameters, q: Marginals, noise: Tensor) -> Tensor:
+def influence_term(
+    edges: Edges, start: Start, parameters: Parameters, q: Marginals, noise: Tensor
+) -> Tensor:
     """An unbiased estimate of E[log p(h)] under ATTAS less that under the random walk."""
-    steps = sample_steps(slots, q, noise)
+    steps = sample_steps(edges, start, q, noise)
     offset = parameters.influence * steps.pull
     precision = chains.step_precision(parameters.processes.states)
     return tf.reduce_sum(tf.einsum("tvj,ij->tvi", offset, precision) * (steps.change - offset / 2))
 
 
-def force(slots: Slots, parameters: Parameters, q: Marginals, noise: Tensor) -> Tensor:
+def force(
+    edges: Edges, start: Start, parameters: Parameters, q: Marginals, noise: Tensor
+) -> Tensor:
     """The influence term's gradient in the means, through the attention weights too."""
     with tf.GradientTape() as tape:
         tape.watch(q.mean)
-        term = influence_term(slots, parameters, q, noise)
+        term = influence_term(edges, start, parameters, q, noise)
     return tape.gradient(term, q.mean)

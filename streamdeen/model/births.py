@@ -5,7 +5,7 @@ q(L) is Poisson(η) shifted by the newcomers, and an unseen vertex keeps the bir
 
 from streamdeen.model import chains
 from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.records import Marginals, Parameters, Posterior, Slots
+from streamdeen.model.records import Marginals, Parameters, Start
 
 
 def newborn_mass(parameters: Parameters) -> Tensor:
@@ -13,20 +13,19 @@ def newborn_mass(parameters: Parameters) -> Tensor:
     return tf.exp(parameters.birth_mean + parameters.birth_variance / 2)
 
 
-def best_unseen(slots: Slots, parameters: Parameters, rate: Marginals, exposure: Tensor) -> Tensor:
+def best_unseen(start: Start, parameters: Parameters, rate: Marginals, exposure: Tensor) -> Tensor:
     """The η that maximises the ELBO: [slot]. Exposure, [slot, 1, state], is edge ends over ζ."""
     expected_ends = tf.reduce_sum(exposure * newborn_mass(parameters), axis=[1, 2])
-    begun = chains.present(slots.starts.births, rate.mean.shape[0])[:, 0, 0]
+    begun = chains.present(start, rate.mean.shape[0])[:, 0, 0]
     return begun * tf.exp(rate.mean[:, 0, 0] - expected_ends)
 
 
-def birth_bound(slots: Slots, q: Posterior) -> Tensor:
+def birth_bound(start: Start, seen: Tensor, rate: Marginals, unseen: Tensor) -> Tensor:
     """E[log p(L | λ) + log (L choose newcomers)] + H[q(L)].
 
     The binomial coefficient counts which of the potential vertices were the seen ones. With it,
     the expected log-factorials cancel.
     """
-    rate, seen, unseen = q.chains.births, slots.newcomers, q.unseen
     each = (
         (seen + unseen) * rate.mean[:, 0, 0]
         - chains.expected_exp(rate)[:, 0, 0]
@@ -34,4 +33,4 @@ def birth_bound(slots: Slots, q: Posterior) -> Tensor:
         + unseen
         - tf.math.xlogy(unseen, unseen)
     )
-    return tf.reduce_sum(chains.present(slots.starts.births, rate.mean.shape[0])[:, 0, 0] * each)
+    return tf.reduce_sum(chains.present(start, rate.mean.shape[0])[:, 0, 0] * each)

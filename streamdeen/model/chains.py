@@ -60,7 +60,9 @@ def smooth(start: Start, process: Process, sites: Sites) -> Marginals:
     return Marginals(*(tf.stack(values[::-1]) for values in (means, variances, covariances)))
 
 
-def step_sites(sites: Sites, q: Marginals, count: Tensor, rate: Tensor) -> Sites:
+def step_sites(
+    sites: Sites, q: Marginals, count: Tensor, rate: Tensor, damping: Tensor = DAMPING
+) -> Sites:
     """A damped natural-gradient step on E[count·x - c·exp x], given rate = c·E[exp x].
 
     The natural precision is the rate. Where the count is far above it that step overshoots, so
@@ -69,8 +71,8 @@ def step_sites(sites: Sites, q: Marginals, count: Tensor, rate: Tensor) -> Sites
     precision = tf.maximum(rate, (rate + count) / 2)
     shift = count - rate + precision * q.mean
     return Sites(
-        sites.precision + DAMPING * (precision - sites.precision),
-        sites.shift + DAMPING * (shift - sites.shift),
+        sites.precision + damping * (precision - sites.precision),
+        sites.shift + damping * (shift - sites.shift),
     )
 
 

@@ -19,10 +19,13 @@ def terms(slots: Slots, parameters: Parameters, q: Posterior, noise: Tensor) -> 
     """`noise` samples the states for ATTAS; None means the random walk."""
     influence = tf.zeros_like(parameters.influence)
     if noise is not None:
-        influence = attention.influence_term(slots, parameters, q.chains.states, noise)
+        states = slots.starts.states
+        influence = attention.influence_term(
+            slots.edges, states, parameters, q.chains.states, noise
+        )
     return Terms(
         edges=likelihood.edge_bound(slots, parameters, q),
-        births=births.birth_bound(slots, q),
+        births=births.birth_bound(slots.starts.births, slots.newcomers, q.chains.births, q.unseen),
         priors=sum(map(chains.log_prior, slots.starts, parameters.processes, q.chains)),
         influence=influence,
         entropy=sum(map(chains.entropy, slots.starts, q.chains)),

@@ -10,9 +10,9 @@ import numpy as np
 
 from streamdeen.model import attention, chains
 from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.records import Chains, Marginals, Parameters, Posterior, Process, Slots, Start
+from streamdeen.model.records import Chains, Marginals, Parameters, Process, Start
 
-MEMORY = 100
+MEMORY = 100.0
 """The running averages weigh as much as this many observed chains."""
 MIN_STEP_VARIANCE = 0.02
 """EM cannot leave a variance of zero, and a chain without one would never move again."""
@@ -26,12 +26,12 @@ MAX_VARIANCE = 9.0
 class Regression(NamedTuple):
     """Means of x, y and their products under q, over `count` observations."""
 
-    count: Tensor
-    x: Tensor
-    y: Tensor
-    xx: Tensor
-    xy: Tensor
-    yy: Tensor
+    count: float
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
 
 
 class Moments(NamedTuple):
@@ -54,44 +54,45 @@ def initial_moments() -> Moments:
     )
 
 
-def moments(slots: Slots, q: Posterior, noise: Tensor) -> Moments:
-    """The E-step, over the open slots. `noise` is None for the random walk."""
-    states, start = q.chains.states, slots.starts.states
-    length = states.mean.shape[0]
-    change = states.mean - chains.previous(states.mean)
-    spread = states.variance + chains.previous(states.variance) - 2 * states.covariance
-    steps = attention.Steps(tf.zeros_like(change), change)
-    if noise is not None:
-        steps = attention.sample_steps(slots, states, noise)
-    pull, nothing = steps.pull, tf.zeros_like(change)
-    link = chains.linked(start, length)
+def state_moments(
+    start: Start, q: Marginals, steps: attention.Steps | None
+) -> tuple[Tensor, Tensor]:
+    """The E-step for some vertices: of their steps, and of the newborn. Only ATTAS has `steps`."""
+    change = q.mean - chains.previous(q.mean)
+    spread = q.variance + chains.previous(q.variance) - 2 * q.covariance
+    nothing = tf.zeros_like(change)
+    pull, sampled = steps or (nothing, nothing)
+    link, present = (each(start, q.mean.shape[0]) for each in (chains.linked, chains.present))
     # A start in the oldest slot may be a forward message. A later one is always a birth.
-    newborn = (chains.present(start, length) - link) * tf.cast(start.slot > 0, link.dtype)[:, None]
-    squares = states.mean**2 + states.variance
-    return Moments(
-        states=_average(link, pull, change, pull**2, pull * steps.change, change**2 + spread),
-        weights=_autoregression(slots.starts.weights, q.chains.weights),
-        births=_autoregression(slots.starts.births, q.chains.births),
-        newborns=_average(newborn, nothing, states.mean, nothing, nothing, squares),
+    newborn = (present - link) * tf.cast(start.slot > 0, link.dtype)[:, None]
+    return (
+        _sums(link, pull, change, pull**2, pull * sampled, change**2 + spread),
+        _sums(newborn, nothing, q.mean, nothing, nothing, q.mean**2 + q.variance),
     )
 
 
-def _autoregression(start: Start, q: Marginals) -> Regression:
+def autoregression(start: Start, q: Marginals) -> Tensor:
+    """The E-step for k or λ."""
     x, y = chains.previous(q.mean), q.mean
     xx, xy, yy = x * x + chains.previous(q.variance), x * y + q.covariance, y * y + q.variance
-    return _average(chains.linked(start, y.shape[0]), x, y, xx, xy, yy)
+    return _sums(chains.linked(start, y.shape[0]), x, y, xx, xy, yy)
 
 
-def _average(mask: Tensor, *values: Tensor) -> Regression:
-    count = tf.reduce_sum(mask)
-    sums = (tf.reduce_sum(mask * value) / value.shape[2] for value in values)
-    return Regression(count, *(tf.math.divide_no_nan(total, count) for total in sums))
+def _sums(mask: Tensor, *values: Tensor) -> Tensor:
+    """A count and its sums, in the order of a `Regression`. Those of several parts add up."""
+    sums = [tf.reduce_sum(mask * value) / value.shape[2] for value in values]
+    return tf.stack([tf.reduce_sum(mask), *sums])
+
+
+def averaged(sums: np.ndarray) -> Regression:
+    count, *totals = sums.tolist()
+    return Regression(count, *(total / max(count, 1) for total in totals))
 
 
 def absorb(running: Moments, new: Moments) -> Moments:
     def mix(old: Regression, seen: Regression) -> Regression:
-        share = float(seen.count) / (float(seen.count) + MEMORY)
-        means = (a + share * (float(b) - a) for a, b in zip(old[1:], seen[1:], strict=True))
+        share = seen.count / (seen.count + MEMORY)
+        means = (a + share * (b - a) for a, b in zip(old[1:], seen[1:], strict=True))
         return Regression(MEMORY, *means)
 
     return Moments(*map(mix, running, new))

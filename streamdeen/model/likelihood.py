@@ -33,10 +33,12 @@ def _rows(edges: Edges, vertices: int, roles: int) -> tuple[Tensor, Tensor]:
     return (first + edges.src) * roles, (first + edges.dst) * roles + roles - 1
 
 
-def _edge_logits(edges: Edges, log_weights: Tensor, log_shares: Tensor) -> Tensor:
-    """log P(community) + log P(src | community) + log P(dst | community): [edge, community]."""
-    _, vertices, entries = log_shares.shape
-    communities = log_weights.shape[2]
+def bound_logits(slots: Slots, parameters: Parameters, q: Posterior) -> Tensor:
+    """The paper's log π, up to a constant for each edge: [edge, community]."""
+    edges, zeta = slots.edges, normalisers(slots, parameters, q)
+    log_weights = q.chains.weights.mean - tf.math.log(zeta.weights)
+    log_shares = q.chains.states.mean - tf.math.log(zeta.states)
+    (_, vertices, entries), communities = log_shares.shape, log_weights.shape[2]
     src, dst = _rows(edges, vertices, entries // communities)
     shares = tf.reshape(log_shares, [-1, communities])
     return (
@@ -44,31 +46,10 @@ def _edge_logits(edges: Edges, log_weights: Tensor, log_shares: Tensor) -> Tenso
     )
 
 
-def bound_logits(slots: Slots, parameters: Parameters, q: Posterior) -> Tensor:
-    """The paper's log π, up to a constant for each edge: [edge, community]."""
-    zeta = normalisers(slots, parameters, q)
-    log_weights = q.chains.weights.mean - tf.math.log(zeta.weights)
-    return _edge_logits(slots.edges, log_weights, q.chains.states.mean - tf.math.log(zeta.states))
-
-
 def edge_bound(slots: Slots, parameters: Parameters, q: Posterior) -> Tensor:
     """E[log p(edges, communities)] + H[π], with ζ and π at their optima."""
     each = tf.reduce_logsumexp(bound_logits(slots, parameters, q), axis=1)
     return tf.reduce_sum(slots.edges.weight * each)
-
-
-def predictive_logits(edges: Edges, q: Posterior, zeta: Normalisers, floor: Tensor) -> Tensor:
-    """The sweeps' log π, from log E[exp h] where the paper has E[h]: [edge, community].
-
-    E[h] counts a community's uncertainty against it, so small communities never win an edge and
-    all of them collapse into one ranking by popularity. The part `floor` of the mixture is spread
-    evenly, so that an idle community can come back.
-    """
-    states = q.chains.states
-    weights = chains.expected_exp(q.chains.weights) / zeta.weights
-    weights = (1 - floor) * weights + floor / weights.shape[2]
-    log_shares = states.mean + states.variance / 2 - tf.math.log(zeta.states)
-    return _edge_logits(edges, tf.math.log(weights), log_shares)
 
 
 def state_counts(edges: Edges, responsibilities: Tensor, shape: tuple[int, int, int]) -> Tensor:

@@ -15,6 +15,13 @@ class Chains(NamedTuple, Generic[T]):
     births: T  # λ: [slot, 1, 1]
 
 
+class Shared(NamedTuple, Generic[T]):
+    """The same, for the two chains that belong to no vertex."""
+
+    weights: T
+    births: T
+
+
 class Process(NamedTuple):
     """A step of a chain: x[t] ~ N(A x[t-1] + b, B Bᵀ)."""
 

@@ -1,133 +1,130 @@
-"""Optimise the open slots: one XLA program that sweeps until the fit settles."""
+"""Optimise the open slots: sweep over the edges and then the chains, until the fit settles."""
 
 from typing import NamedTuple
 
-from streamdeen.model import attention, births, chains, learning, likelihood
-from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.elbo import elbo
-from streamdeen.model.records import Chains, Marginals, Parameters, Posterior, Sites, Slots
+import numpy as np
+
+from streamdeen.arrays.threads import in_threads
+from streamdeen.model import learning, mixture
+from streamdeen.model.assignment import assign
+from streamdeen.model.backend import arrays, tensors
+from streamdeen.model.blocks import Blocks
+from streamdeen.model.records import Edges, Marginals, Shared, Sites
 
 MAX_SWEEPS = 12
 TOLERANCE = 2e-3
 """Sweeps stop when the log-likelihood of an edge moves by less than this on average."""
 DRAWN_SWEEPS = 2
-"""So many first sweeps draw a community for each new edge, where later ones share it out."""
+"""So many first sweeps draw a community for each new edge, where later ones share it out.
+
+Idle communities are alike, and would share every edge equally and stay alike.
+"""
 WEIGHT_FLOOR = 0.1
-MAX_FORCE = 1.0
-"""Attention is nearly a hard choice, so its gradient has rare spikes. They are cut off here."""
+"""This part of the mixture is spread evenly, so that an idle community can come back."""
+_EDGES_FOR_THREADS = 20_000
+_NO_DRAW = np.zeros(0, np.float32)
 
 
-class Noise(NamedTuple):
-    """All the randomness of one fit."""
+class Problem(NamedTuple):
+    """Vertices are numbered by their place in the blocks."""
 
-    edges: Tensor  # uniform, to draw a community for each new edge: [edge]
-    states: Tensor  # standard normal, for ATTAS: [slot, vertex, state]; None for the random walk
+    edges: Edges
+    given: mixture.Given
+    dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
+    uniform: np.ndarray  # for each edge of the newest slot
 
 
 class Fit(NamedTuple):
-    sites: Chains[Sites]
-    q: Posterior
-    exposure: Tensor  # edge ends over ζ: [slot, 1, state]
-    drift: Tensor  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
+    sites: Shared[Sites]
+    q: Shared[Marginals]
+    unseen: np.ndarray  # η: [slot]
+    mass: np.ndarray  # E[exp h] in the newest slot: [vertex, state]
+    exposure: np.ndarray  # edge ends over ζ: [slot, 1, state]
+    drift: np.ndarray | None  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
     moments: learning.Moments
-    elbo: Tensor
-    sweeps: Tensor
+    elbo: float
 
 
-class _Progress(NamedTuple):
-    sweeps: Tensor
-    sites: Chains[Sites]
-    force: Tensor
-    q: Posterior
-    exposure: Tensor
-    score: Tensor
-    change: Tensor
+def fit(problem: Problem, sites: Shared[Sites], states: Blocks) -> Fit:
+    """Improve `sites`, and `states` in place.
 
-
-@tf.function(jit_compile=True, autograph=False)
-def fit(slots: Slots, parameters: Parameters, sites: Chains[Sites], noise: Noise) -> Fit:
-    """Improve `sites`. Each new combination of shapes compiles once, so callers pad."""
-    blank = Chains(*(Marginals(*[tf.zeros_like(each.shift)] * 3) for each in sites))
-    start = _Progress(
-        sweeps=tf.constant(0),
-        sites=sites,
-        force=blank.states.mean,
-        q=Posterior(blank, unseen=tf.zeros_like(slots.newcomers)),
-        exposure=blank.states.mean[:, :1],
-        score=tf.zeros_like(parameters.influence),
-        change=tf.ones_like(parameters.influence),
-    )
-    (done,) = tf.while_loop(
-        lambda now: (now.sweeps < MAX_SWEEPS) & (now.change > TOLERANCE),
-        lambda now: (_sweep(slots, parameters, noise, now),),
-        (start,),
-    )
-    drift = blank.states.mean
-    if noise.states is not None:
-        drift = parameters.influence * attention.pull(slots.edges, done.q.chains.states.mean)
-    moments = learning.moments(slots, done.q, noise.states)
-    bound = elbo(slots, parameters, done.q, noise.states)
-    return Fit(done.sites, done.q, done.exposure, drift, moments, bound, done.sweeps)
-
-
-def _sweep(slots: Slots, parameters: Parameters, noise: Noise, now: _Progress) -> _Progress:
-    pushed = now.sites.states._replace(shift=now.sites.states.shift + now.force)
-    smoothed = map(
-        chains.smooth, slots.starts, parameters.processes, now.sites._replace(states=pushed)
-    )
-    edges, q = slots.edges, Posterior(Chains(*smoothed), now.q.unseen)
-    zeta = likelihood.normalisers(slots, parameters, q)
-    logits = likelihood.predictive_logits(edges, q, zeta, WEIGHT_FLOOR)
-    top = tf.reduce_max(logits, axis=1, keepdims=True)
-    odds = tf.exp(logits - top)
-    total = tf.reduce_sum(odds, axis=1, keepdims=True)
-    responsibilities = tf.cond(
-        now.sweeps < DRAWN_SWEEPS,
-        lambda: _draw_newest(slots, odds / total, noise.edges),
-        lambda: odds / total,
-    )
-    counts = likelihood.state_counts(edges, responsibilities, tuple(q.chains.states.mean.shape))
-    ends = tf.reduce_sum(counts, axis=1, keepdims=True)
-    exposure = ends / zeta.states
-    unseen = births.best_unseen(slots, parameters, q.chains.births, exposure)
-
-    # Given π, ζ and η, each entry x of each chain sees count·x - c·exp(x).
-    roles = counts.shape[2] // logits.shape[1]
-    sizes = sum(tf.split(ends, roles, axis=2)) / 2
-    begun = chains.present(slots.starts.births, counts.shape[0])
-    rates = Chains(
-        states=exposure * likelihood.state_mass(slots, q),
-        weights=tf.reduce_sum(sizes, axis=2, keepdims=True)
-        * chains.expected_exp(q.chains.weights)
-        / zeta.weights,
-        births=begun * chains.expected_exp(q.chains.births),
-    )
-    observed = Chains(counts, sizes, (slots.newcomers + unseen)[:, None, None])
-    sites = Chains(*map(chains.step_sites, now.sites, q.chains, observed, rates))
-
-    force = now.force
-    if noise.states is not None:
-        force = attention.force(slots, parameters, q.chains.states, noise.states)
-        force = tf.clip_by_value(force, -MAX_FORCE, MAX_FORCE)
-
-    score = tf.reduce_sum(edges.weight * (top + tf.math.log(total))[:, 0])
-    score = tf.math.divide_no_nan(score, tf.reduce_sum(edges.weight))
-    change = tf.abs(score - now.score)
-    return _Progress(
-        now.sweeps + 1, sites, force, q._replace(unseen=unseen), exposure, score, change
-    )
-
-
-def _draw_newest(slots: Slots, responsibilities: Tensor, uniform: Tensor) -> Tensor:
-    """Give each edge of the newest slot wholly to one community, drawn from its responsibilities.
-
-    Idle communities are alike, and would share every edge equally and stay alike. A draw tells
-    them apart.
+    π comes from E[exp h] where the paper has exp E[h]. That counts a community's uncertainty
+    against it, so small ones never win an edge, and all collapse into one ranking by popularity.
     """
-    communities = responsibilities.shape[1]
-    below = tf.cumsum(responsibilities, axis=1)[:, :-1] < uniform[:, None]
-    drawn = tf.one_hot(
-        tf.reduce_sum(tf.cast(below, tf.int32), axis=1), communities, dtype=uniform.dtype
-    )
-    newest = slots.edges.slot == slots.newcomers.shape[0] - 1
-    return tf.where(newest[:, None], drawn, responsibilities)
+    sweeper, score = _Sweeper(problem, sites, states), 0.0
+    for sweep in range(MAX_SWEEPS):
+        weights = sweeper.shared.weights.numpy()
+        weights = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
+        uniform = problem.uniform if sweep < DRAWN_SWEEPS else _NO_DRAW
+        before, (sizes, score) = score, sweeper.assign_edges(weights, uniform)
+        sweeper.step_chains(sizes)
+        if not abs(score - before) > TOLERANCE * problem.edges.weight.sum():
+            break
+    return sweeper.conclude()
+
+
+class _Sweeper:
+    """One table, [slot, vertex, state], holds the mass that the chains give the edges, and then
+    the counts that the edges give back."""
+
+    def __init__(self, problem: Problem, sites: Shared[Sites], states: Blocks) -> None:
+        self._problem, self._given, self._states = problem, tensors(problem.given), states
+        slots, _, entries = states.shape
+        self._table = np.zeros(states.shape, np.float32)
+        self._edges = [
+            [column[problem.edges.slot == slot] for column in problem.edges[1:]]
+            for slot in range(slots)
+        ]
+        self._communities = sites.weights.shift.shape[2]
+        self._roles = entries // self._communities
+        self._exposure = np.zeros((slots, 1, entries), np.float32)
+        self._step(sites, np.zeros_like(sites.weights.shift), moves=0.0)
+
+    def assign_edges(self, weights: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the edges of each community, [slot, 1, community], and the log-likelihood."""
+        zeta = self._zeta.reshape(len(weights), self._roles, -1)
+        scales = (weights[:, 0] / zeta[:, 0] / zeta[:, -1]).astype(np.float32)
+
+        def of_slot(slot: int) -> tuple[np.ndarray, float]:
+            mass = self._table[slot].reshape(-1, self._roles, self._communities)
+            counts, draws = np.zeros_like(mass), uniform if slot == len(scales) - 1 else _NO_DRAW
+            src, dst, weight = self._edges[slot]
+            result = assign(src, dst, weight, mass, scales[slot], draws, counts)
+            mass[:] = counts
+            return result
+
+        is_large = len(self._problem.edges.src) > _EDGES_FOR_THREADS
+        sizes, scores = zip(
+            *(in_threads if is_large else map)(of_slot, range(len(scales))), strict=True
+        )
+        return np.array(sizes, np.float32)[:, None], sum(scores)
+
+    def step_chains(self, sizes: np.ndarray) -> None:
+        ends = np.tile(sizes, self._roles) * (2 / self._roles)
+        self._exposure = (ends / self._zeta).astype(np.float32)
+        self._step(self.shared.sites, sizes, moves=1.0)
+
+    def conclude(self) -> Fit:
+        mass = self._table[-1].copy()
+        states, shared = self._states.conclude(self._table), arrays(self.shared)
+        _, edge_bound = self.assign_edges(shared.median_weights, _NO_DRAW)
+        steps, newborns = np.split(states.sums[1:], 2)
+        sums = (steps, *shared.moments, newborns)
+        return Fit(
+            shared.sites,
+            shared.q,
+            shared.unseen,
+            mass,
+            self._exposure,
+            states.drift,
+            moments=learning.Moments(*map(learning.averaged, sums)),
+            elbo=float(edge_bound + states.sums[0] + shared.bound),
+        )
+
+    def _step(self, sites: Shared[Sites], sizes: np.ndarray, moves: float) -> None:
+        exposure, pace = tensors((self._exposure, moves))
+        seen = self._states.step(self._table, exposure, pace)
+        self.shared = mixture.step(self._given, sites, sizes, exposure, pace)
+        total = seen + self._problem.dormant_mass + self.shared.unseen_mass.numpy()
+        # A slot from before the stream began holds nothing, and must not divide by zero.
+        self._zeta = np.maximum(total, 1e-15)

@@ -1,1 +1,1 @@
-"""One network's state, and the pure functions that take it from window to window. Private."""
+"""One network's state, and what takes it from window to window. Private."""

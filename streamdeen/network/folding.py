@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamdeen.arrays.sets import find
 from streamdeen.forecast.memory import remember
 from streamdeen.model import online
 from streamdeen.network import state
@@ -10,8 +11,6 @@ from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
     Pairs,
-    find,
-    from_each_source,
     pair_keys,
     strength,
     summed_weight,
@@ -27,11 +26,10 @@ def fold(network: Network, late: Events, settings: Settings) -> Network:
         ids, pairs = state.numbered_pairs(network.ids, events, settings)
         extra = _beyond(pairs, network.model, slot)
         options = state.model_options(settings)
-        listed = from_each_source(extra, directed=settings.ordered)
         network = network._replace(
             ids=ids,
             model=online.amend(network.model, options, slot, extra.src, extra.dst, extra.strength),
-            memory=remember(network.memory, listed, len(ids), age=-minus_age),
+            memory=remember(network.memory, extra, age=-minus_age),
         )
     return network
 

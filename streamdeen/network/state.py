@@ -12,7 +12,6 @@ from streamdeen.forecast.newcomers import Newcomers, no_newcomers
 from streamdeen.forecast.ranking import Forecast, no_forecast
 from streamdeen.forecast.scorer import Scorer
 from streamdeen.model import online
-from streamdeen.model.outlook import Outlook, blank_outlook
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import Pairs, distinct_pairs, number_vertices
@@ -27,8 +26,8 @@ class Network(NamedTuple):
     blend: Blend
     newcomers: Newcomers
     start: int | None  # of the window that is forecast; None until a first one has closed
-    outlook: Outlook
     forecast: Forecast
+    leaders: np.ndarray  # the vertices with the largest shares, in order: [community, rank]
 
 
 def new_network(settings: Settings) -> Network:
@@ -36,12 +35,12 @@ def new_network(settings: Settings) -> Network:
         ids=pa.array([], pa.large_string()),
         model=online.new_model(model_options(settings)),
         open_slots=np.zeros(0, np.int64),
-        memory=new_memory(),
+        memory=new_memory(directed=settings.ordered),
         blend=first_blend(settings),
         newcomers=no_newcomers(),
         start=None,
-        outlook=blank_outlook(settings.communities, roles=1 + settings.ordered),
         forecast=no_forecast(),
+        leaders=np.zeros((settings.communities, 0), np.int32),
     )
 
 
@@ -58,7 +57,8 @@ def first_blend(settings: Settings) -> Blend:
 
 def scorer(network: Network, settings: Settings, kind: type[Scorer] = Scorer) -> Scorer:
     assert network.start is not None
-    return kind(network.memory, network.outlook, network.blend, network.start, settings)
+    outlook = online.outlook(network.model)
+    return kind(network.memory, outlook, network.blend, network.start, settings)
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:

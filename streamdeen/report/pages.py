@@ -77,7 +77,7 @@ def _overview(records: list[Record], settings: Settings) -> Html:
     rows = []
     for place, record in enumerate(records[:_LISTED]):
         name, ours = ids([record.latest.name]), record.figures().get(settings.scorer, {})
-        counts = (len(record.latest.network.ids), record.events, len(record.scored))
+        counts = (len(record.latest.bulletin.ids), record.events, len(record.scored))
         rows.append(
             [
                 tag("a", name, href=f"#network-{place}") if place < _DRAWN else name,
@@ -111,7 +111,7 @@ def _network(record: Record, figures: Figures, settings: Settings) -> Iterator[H
 
 
 def _forecast(record: Record, settings: Settings) -> Html:
-    start, newcomers = record.latest.start, record.latest.network.newcomers
+    start, newcomers = record.latest.start, record.latest.bulletin.newcomers
     (links, new_links), (low, high) = record.likeliest(), newcomers.interval
     return section(
         f"Forecast for {sections.span(start, start + settings.window)}",

@@ -9,6 +9,7 @@ from streamdeen.evaluation.methods import list_figures, methods_of, score_lists
 from streamdeen.forecast import scoring
 from streamdeen.forecast.scoring import Score
 from streamdeen.messages import window_message
+from streamdeen.network.state import Network
 from streamdeen.report.course import Course, Link
 from streamdeen.settings import Settings
 from streamdeen.updater import Update
@@ -29,7 +30,7 @@ class _Window(NamedTuple):
 
 
 class Record:
-    """One network. Of its state, only the latest is held."""
+    """One network."""
 
     def __init__(self, first: Update, settings: Settings) -> None:
         self.latest, self.events = first, 0
@@ -54,13 +55,13 @@ class Record:
         for name, score in scores.items():
             self.counts[name].append(score[:4])
             self.totals[name] = scoring.total([self.totals.get(name, scoring.total([])), score])
-        told = before.network.newcomers
+        told = before.bulletin.newcomers
         window = _Window(
             start=start,
             pairs=closing.pairs,
-            vertices=len(update.network.ids),
+            vertices=len(update.bulletin.ids),
             new_vertices=closing.new_vertices,
-            shares=update.network.outlook.weights,
+            shares=update.bulletin.weights,
             births=_NO_FORECAST if before is update else (told.expected, *told.interval),
         )
         self._windows.append(window)
@@ -97,6 +98,7 @@ class Recorder:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._records: dict[str, Record] = {}
+        self._networks: dict[str, Network] = {}
 
     def add(self, update: Update, scores: dict[str, Score]) -> None:
         """`scores` is empty for a window that does not count."""
@@ -104,14 +106,15 @@ class Recorder:
             self._records[update.name] = Record(update, self.settings)
         self._records[update.name].add(update, scores)
 
-    def score_and_add(self, update: Update) -> None:
+    def score_and_add(self, update: Update, network: Network) -> None:
         """The rivals need the state before, so a resumed run's first window counts for none."""
-        scores, record = {}, self._records.get(update.name)
-        if record and update.closing.score:
-            scores = score_lists(methods_of(record.latest.network, self.settings), update.closing)
+        scores, before = {}, self._networks.get(update.name)
+        if before and update.closing.score:
+            scores = score_lists(methods_of(before, self.settings), update.closing)
+        self._networks[update.name] = network
         self.add(update, scores)
 
     def records(self) -> list[Record]:
         """Of the networks that had events, largest first."""
         active = (record for record in self._records.values() if record.events)
-        return sorted(active, key=lambda record: -len(record.latest.network.ids))
+        return sorted(active, key=lambda record: -len(record.latest.bulletin.ids))

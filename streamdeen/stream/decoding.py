@@ -119,7 +119,7 @@ def _numbers(key: str, values: list[Any], default: Any, least: float, most: floa
         raise _RefusalError(f"{key} is not a number")
     out_of_range = _RefusalError(f"{key} is not from {least:g} to {most:g}")
     try:
-        numbers = np.array(values, np.float64)
+        numbers = np.fromiter(values, np.float64, len(values))
     except OverflowError:
         raise out_of_range from None
     if _NOTHING in kinds:

@@ -1,10 +1,12 @@
 """Edge events as the columns of an Arrow table, and the limits that every source holds them to."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 Events: TypeAlias = pa.Table
 
@@ -15,6 +17,7 @@ MAX_TIME = 1e11
 """Unix seconds either side of 1970. A present-day time in milliseconds lies beyond it."""
 MAX_WEIGHT = 1e15
 """Weights run from zero to this, so that no sum of them overflows."""
+_LONG_RUN = 1024
 
 SCHEMA = pa.schema(
     [
@@ -25,6 +28,7 @@ SCHEMA = pa.schema(
         ("network", pa.large_string()),
     ]
 )
+_NO_EVENTS = pa.Table.from_batches([], SCHEMA)
 
 
 def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any = None) -> Events:
@@ -37,7 +41,8 @@ def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any 
 
 
 def concatenate(parts: Iterable[Events]) -> Events:
-    return pa.concat_tables([SCHEMA.empty_table(), *parts]).combine_chunks()
+    tables = list(parts)
+    return pa.concat_tables(tables).combine_chunks() if tables else _NO_EVENTS
 
 
 def batches(events: Events, size: int) -> Iterator[Events]:
@@ -45,14 +50,33 @@ def batches(events: Events, size: int) -> Iterator[Events]:
     return (events.slice(first, size) for first in range(0, len(events), size))
 
 
+def networks_of(events: Events) -> tuple[list[str], np.ndarray]:
+    """The networks' names, and the number of each event's."""
+    names = events["network"]
+    if len(names) and pc.all(pc.equal(names, names[0])).as_py():
+        return [names[0].as_py()], np.zeros(len(names), np.int32)
+    coded = names.combine_chunks().dictionary_encode()
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+
 def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each integer label, in rising order, with the rows that bear it."""
-    order = np.argsort(labels, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if len(rows):
-            yield int(labels[rows[0]]), rows
+    """Each integer label, in rising order, with the rising rows that bear it."""
+    order = np.arange(len(labels))
+    if (labels[1:] < labels[:-1]).any():
+        order = np.argsort(labels, kind="stable")
+        labels = labels[order]
+    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return ((int(labels[first]), order[first:end]) for first, end in pairwise(edges) if end)
+
+
+def rows_of(events: Events, rows: np.ndarray) -> Events:
+    """These rising rows. A long unbroken run is not copied; a short one would pin all the rest."""
+    if len(rows) == len(events):
+        return events
+    if len(rows) >= _LONG_RUN and rows[-1] - rows[0] + 1 == len(rows):
+        return events.slice(rows[0], len(rows))
+    return events.take(rows)
 
 
 def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
-    for label, rows in rows_by(labels):
-        yield label, events if len(rows) == len(events) else events.take(rows)
+    return ((label, rows_of(events, rows)) for label, rows in rows_by(labels))

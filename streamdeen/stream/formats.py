@@ -17,6 +17,7 @@ _BYTES = pa.large_binary()
 
 class Format(NamedTuple):
     dumps: Callable[[Any], bytes]
+    texts: Callable[[pa.Array], Encoded]  # like `values`, but quick where few of them repeat
     open_map: Callable[[int], bytes]  # given its size
     open_array: Callable[[int], bytes]
     colon: bytes = b""
@@ -33,13 +34,13 @@ class Format(NamedTuple):
         for key, value in fields.items():
             lead = self.comma if parts else self.open_map(len(fields))
             parts += [lead + self.dumps(key) + self.colon, value]
-        return _joined(*parts, self.close_map)
+        return joined(*parts, self.close_map)
 
     def arrays(self, items: Encoded, offsets: np.ndarray) -> Encoded:
         """An array of the items from each offset to the next."""
         runs = pa.LargeListArray.from_arrays(offsets.astype(np.int64), items)
         bodies = pc.binary_join(runs, pa.scalar(self.comma, _BYTES))
-        return _joined(_each(self.open_array, np.diff(offsets)), bodies, self.close_array)
+        return joined(_each(self.open_array, np.diff(offsets)), bodies, self.close_array)
 
     def batches(self, items: Encoded, most_items: int, most_bytes: int) -> Encoded:
         """Gather the items into arrays. One may exceed `most_bytes` by a single item."""
@@ -51,23 +52,41 @@ class Format(NamedTuple):
 def _each(encode: Callable[[Any], bytes], column: Any) -> Encoded:
     """Encode each distinct value once."""
     values = pa.array(column) if isinstance(column, np.ndarray) else column
-    distinct = pc.unique(values)
-    encoded = pa.array(map(encode, distinct.to_pylist()), _BYTES)
-    taken = encoded.take(pc.index_in(values, distinct))
-    return taken.combine_chunks() if isinstance(taken, pa.ChunkedArray) else taken
+    coded = (
+        values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    ).dictionary_encode()
+    return pa.array(map(encode, coded.dictionary.to_pylist()), _BYTES).take(coded.indices)
 
 
-def _joined(*parts: Encoded | bytes) -> Encoded:
+def joined(*parts: Encoded | bytes) -> Encoded:
     typed = (pa.scalar(each, _BYTES) if isinstance(each, bytes) else each for each in parts)
     return pc.binary_join_element_wise(*typed, pa.scalar(b"", _BYTES))
 
 
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
-JSON = Format(
-    lambda value: _to_json(value).encode(), lambda _: b"{", lambda _: b"[", b":", b",", b"}", b"]"
-)
+
+
+def _json(value: Any) -> bytes:
+    return _to_json(value).encode()
+
+
+def _json_texts(texts: pa.Array) -> Encoded:
+    needs_escapes = pc.match_substring_regex(texts, r'[^ -~]|["\\]')
+    quoted = joined(b'"', texts.cast(_BYTES), b'"')
+    return pc.replace_with_mask(quoted, needs_escapes, _each(_json, texts.filter(needs_escapes)))
+
+
+def _msgpack_texts(texts: pa.Array) -> Encoded:
+    def header(size: int) -> bytes:
+        return msgpack.packb(" " * size).removesuffix(b" " * size)
+
+    return joined(_each(header, pc.binary_length(texts)), texts.cast(_BYTES))
+
+
+JSON = Format(_json, _json_texts, lambda _: b"{", lambda _: b"[", b":", b",", b"}", b"]")
 MSGPACK = Format(
     msgpack.packb,
+    _msgpack_texts,
     lambda size: msgpack.Packer().pack_map_header(size),
     lambda size: msgpack.Packer().pack_array_header(size),
 )

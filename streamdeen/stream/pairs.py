@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from streamdeen.stream.events import Events
 
+_NO_NAME = pa.scalar(-1, pa.int32())
+
 
 class Pairs(NamedTuple):
     """Sorted by (src, dst). An undirected pair stands once, with src < dst."""
@@ -42,37 +44,37 @@ def pair_ends(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return keys >> 32, keys & 0xFFFFFFFF
 
 
-def find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of `wanted` are among the sorted `keys`, and the places of those that are."""
-    places = np.searchsorted(keys, wanted)
-    found = places < len(keys)
-    found[found] = keys[places[found]] == wanted[found]
-    return found, places[found]
-
-
 def number_vertices(ids: pa.Array, events: Events) -> tuple[pa.Array, np.ndarray, np.ndarray]:
     """Append the new ids in the order of their text. Return all ids, and each event's ends."""
     ends = pa.concat_arrays([*events["src"].chunks, *events["dst"].chunks]).dictionary_encode()
-    names = ends.dictionary
-    ids = pa.concat_arrays([ids, names.filter(pc.invert(pc.is_in(names, ids))).sort()])
-    src, dst = np.split(pc.index_in(names, ids).to_numpy()[ends.indices.to_numpy()], 2)
+    names, numbers = ends.dictionary, np.full(len(ends.dictionary) + 1, -1, np.int32)
+    # Only the window's own names are hashed into a table, however many ids there are.
+    numbers[pc.coalesce(pc.index_in(ids, names), _NO_NAME).to_numpy()] = np.arange(len(ids))
+    new = np.flatnonzero(numbers[:-1] < 0)
+    if len(new):
+        new = new[pc.sort_indices(names.take(new)).to_numpy()]
+        numbers[new] = len(ids) + np.arange(len(new))
+        ids = pa.concat_arrays([ids, names.take(new)])
+    src, dst = numbers.take(ends.indices.to_numpy()).reshape(2, -1)
     return ids, src, dst
 
 
 def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed: bool) -> Pairs:
     if not directed:
         src, dst = np.minimum(src, dst), np.maximum(src, dst)
-    keys, weight = pair_keys(src, dst), events["weight"].to_numpy()
-    order = np.lexsort((weight, keys))  # a sum of floats depends on their order
-    first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    times = events["time"].to_numpy()[order]
-    return Pairs(
-        *pair_ends(keys[order[first]]),
-        meetings=np.ones(len(first), bool),
-        strength=strength(np.add.reduceat(weight[order], first)),
-        first_time=np.minimum.reduceat(times, first),
-        last_time=np.maximum.reduceat(times, first),
-    )
+    coded = pa.array(pair_keys(src, dst)).dictionary_encode()
+    keys, pair = coded.dictionary.to_numpy(), coded.indices.to_numpy().astype(np.intp)
+    times, weight = events["time"].to_numpy(), events["weight"].to_numpy()
+    first, last = np.full(len(keys), np.inf), np.full(len(keys), -np.inf)
+    np.minimum.at(first, pair, times)
+    np.maximum.at(last, pair, times)
+    if (weight != weight[:1]).any():  # a sum of floats depends on their order
+        rising = np.argsort(weight)
+        pair, weight = pair[rising], weight[rising]
+    order = np.argsort(keys)
+    summed = np.bincount(pair, weight)[order]
+    met = np.ones(len(keys), bool)
+    return Pairs(*pair_ends(keys[order]), met, strength(summed), first[order], last[order])
 
 
 def arrival_times(pairs: Pairs, known: int, vertices: int) -> np.ndarray:

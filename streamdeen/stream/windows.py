@@ -23,7 +23,7 @@ class Grid(NamedTuple):
         return self.start(np.floor(times).astype(np.int64))
 
     def start(self, second: Whole) -> Whole:
-        return second - (second - self.origin) % self.width
+        return (second - self.origin) // self.width * self.width + self.origin
 
 
 class Closed(NamedTuple):
@@ -49,14 +49,19 @@ class Windows:
         return self._sizes[start]
 
     def add(self, events: Events) -> None:
-        starts = self._grid.starts(events["time"].to_numpy())
-        for start, part in split_by(events, starts):
-            self._sizes[start] += len(part)
-            parts = self._held.setdefault(start, [])
-            parts.append(part)
-            # A trickle of tiny tables would outweigh its events. Keep their sizes falling.
-            while len(parts) > 1 and len(parts[-2]) < min(2 * len(parts[-1]), _LARGE):
-                parts[-2:] = [concatenate(parts[-2:])]
+        for start, part in split_by(events, self._grid.starts(events["time"].to_numpy())):
+            self.hold(start, part)
+
+    def hold(self, start: int, events: Events) -> None:
+        """Events that all lie in one window."""
+        if not len(events):
+            return
+        self._sizes[start] += len(events)
+        parts = self._held.setdefault(start, [])
+        parts.append(events)
+        # A trickle of tiny tables would outweigh its events. Keep their sizes falling.
+        while len(parts) > 1 and len(parts[-2]) < min(2 * len(parts[-1]), _LARGE):
+            parts[-2:] = [concatenate(parts[-2:])]
 
     def held(self) -> Events:
         return concatenate(part for parts in self._held.values() for part in parts)
@@ -80,4 +85,5 @@ class Windows:
     def _release(self, starts: list[int]) -> Events:
         for start in starts:
             del self._sizes[start]
-        return concatenate(part for start in starts for part in self._held.pop(start))
+        parts = [part for start in starts for part in self._held.pop(start)]
+        return parts[0] if len(parts) == 1 else concatenate(parts)

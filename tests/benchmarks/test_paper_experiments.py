@@ -2,7 +2,8 @@ from itertools import product
 
 import numpy as np
 import pytest
-from benchmarks.paper import folds, measures
+from benchmarks import measures
+from benchmarks.paper import folds
 from benchmarks.paper.baselines import ammsb, counting, dm3sb
 from benchmarks.paper.snapshots import Snapshots
 from benchmarks.refit.forecasts import by_birth, log_likelihoods

@@ -22,7 +22,7 @@ def checkpoint():
 
 
 def encoded(checkpoint):
-    return b"".join(codec.encode(checkpoint))
+    return b"".join(codec.encode(checkpoint, keep_parts=list))
 
 
 def test_a_restored_updater_goes_on_exactly(checkpoint, tmp_path):
@@ -38,7 +38,7 @@ def test_a_flipped_bit_or_a_cut_anywhere_is_noticed(checkpoint):
     for place in [*range(30), *range(30, len(data), 997), len(data) - 1]:
         for damaged in (data[:place], data[:place] + bytes([data[place] ^ 4]) + data[place + 1 :]):
             with pytest.raises(DamagedStateError):
-                codec.decode(damaged)
+                codec.decode(damaged, read_part=None)
 
 
 def test_a_newer_format_stops_the_start_instead_of_falling_back(checkpoint, tmp_path):
@@ -47,7 +47,7 @@ def test_a_newer_format_stops_the_start_instead_of_falling_back(checkpoint, tmp_
     body = bytearray(encoded(checkpoint)[:-4])
     body[10] = codec.VERSION + 1
     (tmp_path / store.save(checkpoint)).write_bytes(body + zlib.crc32(body).to_bytes(4, "little"))
-    with pytest.raises(StateError, match=r"format 2.*upgrade"):
+    with pytest.raises(StateError, match=f"format {codec.VERSION + 1}.*upgrade"):
         store.load(store.names())
 
 

@@ -6,7 +6,7 @@ import time
 from benchmarks.faults.killing import Trial
 from benchmarks.harness import wait_for
 
-from streamdeen import updater
+from streamdeen.network.closing import Closer
 from streamdeen.stream.events import concatenate
 from tests.support.streams import forecast, in_windows, small, teams
 
@@ -79,8 +79,8 @@ def test_a_fit_longer_than_the_session_keeps_the_membership(site, monkeypatch):
             (group,) = admin.describe_groups([f"streamdeen.{site.output}"]).values()
         return [each["member_id"] for each in group["members"]]
 
-    real = updater.close
-    monkeypatch.setattr(updater, "close", lambda *given: time.sleep(3) or real(*given))
+    real = Closer.close
+    monkeypatch.setattr(Closer, "close", lambda *given: time.sleep(3) or real(*given))
     with site.serving(session_timeout=1):
         before = members()
         site.feed(teams(windows=1), close=True)

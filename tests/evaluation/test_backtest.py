@@ -6,10 +6,19 @@ from benchmarks.harness import flags
 
 from streamdeen.cli import main
 from streamdeen.evaluation import contests
-from streamdeen.evaluation.backtest import backtest
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import Pairs
-from tests.support.streams import SMALL, START, WIDTH, events_of, forecast, small, teams, write_csv
+from tests.support.streams import (
+    SMALL,
+    START,
+    WIDTH,
+    backtest,
+    events_of,
+    forecast,
+    small,
+    teams,
+    write_csv,
+)
 
 EVENTS = teams(windows=12, size=20)
 

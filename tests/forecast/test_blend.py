@@ -7,7 +7,7 @@ from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.ranking import rank
 from streamdeen.network import state
 from streamdeen.stream.pairs import from_each_source
-from tests.support.streams import in_windows, run, small, teams
+from tests.support.streams import in_windows, last_network, small, teams
 
 
 def test_a_head_reaches_the_mode_of_its_posterior_and_leaves_the_other_alone():
@@ -31,7 +31,7 @@ def test_a_head_reaches_the_mode_of_its_posterior_and_leaves_the_other_alone():
 
 def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
     events, settings = teams(windows=5, size=30), small()
-    network = run(in_windows(events, 0, 4), settings)[-1].network
+    network = last_network(in_windows(events, 0, 4), settings)
     _, pairs = state.numbered_pairs(network.ids, in_windows(events, 4, 5), settings)
 
     def totals(seed):
@@ -51,7 +51,7 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
 
 
 def test_batches_on_several_threads_give_the_forecast_of_one(monkeypatch):
-    network = run(teams(windows=4, size=30), small())[-1].network
+    network = last_network(teams(windows=4, size=30), small())
     monkeypatch.setattr(scorer, "_BATCH", 7)
     links = rank(state.scorer(network, small())).links
     assert_allclose(links.p, network.forecast.links.p, rtol=2e-3)

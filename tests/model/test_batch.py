@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from benchmarks.paper.measures import recovered
+from benchmarks.measures import recovered
 from benchmarks.paper.ours import padded
 from scipy.special import softmax
 

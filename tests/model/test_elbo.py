@@ -65,7 +65,11 @@ def test_the_birth_term_against_a_sum_over_the_number_of_potential_vertices():
             q.pmf(unseen) @ (log_prior + np.log(special.comb(seen + unseen, seen))) + q.entropy()
         )
     slots, _, q = toy.given()
-    assert_allclose(births.birth_bound(slots, q), expected, rtol=1e-9)
+    assert_allclose(
+        births.birth_bound(slots.starts.births, slots.newcomers, q.chains.births, q.unseen),
+        expected,
+        rtol=1e-9,
+    )
 
 
 def test_the_closed_form_for_the_unseen_vertices_is_where_the_elbo_is_flat():
@@ -76,7 +80,9 @@ def test_the_closed_form_for_the_unseen_vertices_is_where_the_elbo_is_flat():
             likelihood.state_counts(slots.edges, pi, q.chains.states.mean.shape), 1, True
         )
         exposure = ends / likelihood.normalisers(slots, parameters, q).states
-        q = q._replace(unseen=births.best_unseen(slots, parameters, q.chains.births, exposure))
+        q = q._replace(
+            unseen=births.best_unseen(slots.starts.births, parameters, q.chains.births, exposure)
+        )
     with tf.GradientTape() as tape:
         tape.watch(q.unseen)
         bound = elbo.elbo(slots, parameters, q, None)
@@ -135,7 +141,11 @@ def test_the_influence_term_is_what_attas_adds_to_the_random_walk():
     gain = (step(change - pull) - step(change)) * (np.arange(1, SLOTS)[:, None] > BORN)
 
     slots, parameters, q = toy.given()
-    term = tf.function(lambda z: attention.influence_term(slots, parameters, q.chains.states, z))
+    term = tf.function(
+        lambda z: attention.influence_term(
+            slots.edges, slots.starts.states, parameters, q.chains.states, z
+        )
+    )
     estimates = tf.map_fn(term, toy.random.normal(size=(3000, *h.shape[1:])))
     error = np.hypot(stats.sem(estimates), stats.sem(gain.sum((1, 2))))
     assert (
@@ -151,9 +161,15 @@ def test_the_force_is_the_gradient_through_the_attention_weights():
 
     def term(mean):
         moved = states._replace(mean=tf.reshape(mean, noise.shape))
-        return float(attention.influence_term(slots, parameters, moved, noise))
+        return float(
+            attention.influence_term(slots.edges, slots.starts.states, parameters, moved, noise)
+        )
 
     numeric = optimize.approx_fprime(states.mean.numpy().ravel(), term, 1e-7)
     assert_allclose(
-        attention.force(slots, parameters, states, noise).numpy().ravel(), numeric, atol=1e-5
+        attention.force(slots.edges, slots.starts.states, parameters, states, noise)
+        .numpy()
+        .ravel(),
+        numeric,
+        atol=1e-5,
     )

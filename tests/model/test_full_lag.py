@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from streamdeen.model import online, padding
-from streamdeen.model.backend import tf
+from streamdeen.model import chains, online, sweeps
+from streamdeen.model.backend import tensors, tf
 from streamdeen.model.batch.coordinates import decode, encode
 from streamdeen.model.batch.objective import Fixed, objective
 from streamdeen.model.batch.records import Estimate, Theta, observe
 from streamdeen.model.elbo import elbo
 from streamdeen.model.forward import Gaussian
+from streamdeen.model.records import Chains, Posterior, Slots
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
 
 OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
@@ -27,13 +28,13 @@ def network():
 
 def stream(observed, monkeypatch):
     """Run the online path with θ held still. Return θ, its last view of the slots, q and ELBO."""
-    calls, fit_padded = [], padding.fit_padded
+    calls, fit = [], sweeps.fit
 
-    def watched(slots, *rest, **named):
-        calls.append((slots, fit_padded(slots, *rest, **named)))
-        return calls[-1][1]
+    def watched(problem, sites, states):
+        calls.append((problem, states, fit(problem, sites, states)))
+        return calls[-1][-1]
 
-    monkeypatch.setattr(padding, "fit_padded", watched)
+    monkeypatch.setattr(sweeps, "fit", watched)
     model = first = online.new_model(OPTIONS)
     parameters = online.current_parameters(model, OPTIONS)
     _, weights, births = (np.diag(process.scale)[None] ** 2 for process in parameters.processes)
@@ -44,10 +45,16 @@ def stream(observed, monkeypatch):
     model = model._replace(priors=priors)
     for slot in range(OPTIONS.lag):
         _, *pairs = (column[observed.edges.slot == slot] for column in observed.edges)
-        model, _, report = online.advance(model._replace(moments=first.moments), OPTIONS, *pairs)
-    slots, fit = calls[-1]
+        model, elbo_per_edge = online.advance(
+            model._replace(moments=first.moments), OPTIONS, *pairs
+        )
+    (edges, given, dormant_mass, _), states, last = calls[-1]
+    start, sites = states.own(0)
+    slots = Slots(edges, given.newcomers, np.float32(dormant_mass), Chains(start, *given.starts))
+    marginals = chains.smooth(*tensors((start, parameters.processes.states, sites)))
+    q = Posterior(Chains(marginals, *last.q), last.unseen)
     theta = Theta(parameters, FIRST_WEIGHTS, FIRST_LOG_RATE)
-    return Estimate(theta, fit.q), slots, report.elbo_per_edge * observed.edges.weight.sum()
+    return Estimate(theta, q), slots, elbo_per_edge * observed.edges.weight.sum()
 
 
 def test_the_objective_and_its_gradients_are_the_batch_ones(monkeypatch):

@@ -6,7 +6,7 @@ from benchmarks.online import communities, parameters
 from numpy.testing import assert_allclose
 
 from streamdeen.model import learning, online
-from streamdeen.model.online import advancing
+from streamdeen.model.online.state import prior_of
 
 OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
 
@@ -37,23 +37,8 @@ def bursts(slots):
 def test_states_stay_bounded_on_a_long_bursty_stream():
     model = online.new_model(OPTIONS)
     for slot in bursts(250):
-        model, outlook, _ = online.advance(model, OPTIONS, *slot)
-    states = model.priors.states
+        model, _ = online.advance(model, OPTIONS, *slot)
+    states = prior_of(model.beliefs.base)
     assert states.variance.max() <= learning.MAX_VARIANCE
     assert np.log(states.expected_exp().mean(axis=0)).max() < 9
-    assert_allclose(outlook.shares.sum(axis=1), 1, atol=0.2)
-
-
-def test_recentring_shifts_every_state_of_a_community_alike():
-    model = online.new_model(OPTIONS)
-    for slot in bursts(8):
-        model, _, _ = online.advance(model, OPTIONS, *slot)
-    moved = advancing._recentred(model, np.exp([[3.0, 8.0, -1.0, 6.0]]))
-
-    def posterior_mean(model):
-        (mean, variance), sites = model.priors.states, model.sites.states
-        weighted = (mean / variance)[model.active] + sites.shift[0]
-        return weighted / (1 / variance[model.active] + sites.precision[0])
-
-    change = posterior_mean(moved) - posterior_mean(model)
-    assert_allclose(change, np.broadcast_to([0, -2, 2, 0], change.shape), atol=1e-4)
+    assert_allclose(online.outlook(model).shares.sum(axis=0), 1, atol=0.2)

@@ -1,5 +1,6 @@
 import json
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -7,17 +8,33 @@ from numpy.testing import assert_allclose
 
 from streamdeen.forecast import scoring
 from streamdeen.model import learning
+from streamdeen.network import closing
 from streamdeen.stream.events import concatenate, make_events
 from streamdeen.stream.pairs import pair_ends
 from streamdeen.updater import Updater
-from tests.support.streams import START, WIDTH, events_of, forecast, in_windows, run, small, teams
+from tests.support.streams import (
+    START,
+    WIDTH,
+    events_of,
+    forecast,
+    in_windows,
+    last_network,
+    run,
+    small,
+    steps,
+    teams,
+)
 
 EVENTS = teams()
 
 
 def remembered(network):
     ids, memory = network.ids.to_pylist(), network.memory
-    pairs = zip(*pair_ends(memory.keys), np.column_stack(memory.pairs), strict=True)
+    pairs = zip(
+        *pair_ends(memory.keys),
+        np.column_stack(memory.recall(memory.pairs, memory.rows)),
+        strict=True,
+    )
     return {(ids[src], ids[dst]): row for src, dst, row in pairs}
 
 
@@ -32,7 +49,7 @@ def open_edges(network):
 @pytest.mark.parametrize("changes", [{}, {"dynamics": "attas"}], ids=str)
 def test_the_model_alone_finds_the_teams(changes):
     *_, last = run(EVENTS, small(scorer="model", top_k=5, **changes))
-    ids, links = last.network.ids.to_pylist(), last.network.forecast.links
+    ids, links = last.bulletin.ids.to_pylist(), last.bulletin.forecast.links
     assert (
         np.mean([ids[a][0] == ids[b][0] for a, b in zip(links.src, links.dst, strict=True)]) > 0.95
     )
@@ -59,29 +76,32 @@ def test_folding_leaves_the_edges_and_memory_that_arriving_in_time_would():
     updater.add(in_windows(EVENTS.filter(~late_rows), 0, 6))
     list(updater.advance(START + 5 * WIDTH))
     updater.add(concatenate([stragglers, EVENTS.filter(late_rows)]))
-    (folded,) = updater.advance(math.inf)
+    list(updater.advance(math.inf))
+    folded = updater.network("default")
 
-    *_, timely = run(concatenate([in_windows(EVENTS, 0, 6), stragglers]), small())
-    assert open_edges(folded.network) == pytest.approx(open_edges(timely.network), rel=1e-5)
-    ours, theirs = remembered(folded.network), remembered(timely.network)
+    timely = last_network(concatenate([in_windows(EVENTS, 0, 6), stragglers]), small())
+    assert open_edges(folded) == pytest.approx(open_edges(timely), rel=1e-5)
+    ours, theirs = remembered(folded), remembered(timely)
     assert ours.keys() == theirs.keys()
     # Not novelty or rhythm: a pair may have seemed new later, and its phase be a little off.
-    exact = np.r_[:8, 14:16]
+    exact = np.r_[:8, 16:18]
     assert_allclose(
         [ours[key][exact] for key in ours],
         [theirs[key][exact] for key in ours],
         rtol=1e-5,
     )
-    assert folded.network.model.born[folded.network.ids.to_pylist().index("new")] == 4
+    assert folded.model.born[folded.ids.to_pylist().index("new")] == 4
 
 
 def test_past_the_caps_the_most_dormant_go_first():
     rows = [(f"{w:02}a", f"{w:02}{other}", w * WIDTH) for w in range(20) for other in "bc"]
     rows += [("old", "friend", w * WIDTH + 1) for w in range(20)]
-    updates = run(events_of(*rows), small(max_vertices=20, max_pairs=10))
-    assert max(len(each.network.ids) for each in updates) <= 20
-    assert max(len(each.network.memory.keys) for each in updates) <= 2 * 10
-    last = updates[-1].network
+    updates, networks = zip(
+        *steps(events_of(*rows), small(max_vertices=20, max_pairs=10)), strict=True
+    )
+    assert max(len(each.ids) for each in networks) <= 20
+    assert max(len(each.memory.keys) for each in networks) <= 2 * 10
+    last = networks[-1]
     assert {"old", "friend", "19a", "16a"} <= set(last.ids.to_pylist())
     assert len(last.ids) == 62 - sum(each.closing.evicted_vertices for each in updates)
     pairs = remembered(last)
@@ -105,11 +125,9 @@ def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
         )
         (failed,) = updater.advance(START + (failing + 1) * WIDTH)
     assert failed.closing.rolled_back
-    assert (failed.network.model.moments, failed.network.model.slots_seen) == (
-        before.moments,
-        failing,
-    )
-    assert np.isfinite(failed.network.forecast.links.p).all()
+    after = updater.network("default").model
+    assert (after.moments, after.slots_seen) == (before.moments, failing)
+    assert np.isfinite(failed.bulletin.forecast.links.p).all()
     later = list(updater.advance(math.inf))
     assert not any(each.closing.rolled_back for each in later)
     assert later[-1].closing.score.recall > 0.9
@@ -120,6 +138,22 @@ def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
 def test_extreme_weights_keep_every_fit_finite(weight):
     events = make_events(EVENTS["src"], EVENTS["dst"], EVENTS["time"], np.full(len(EVENTS), weight))
     assert not any(each.closing.rolled_back for each in run(events, small()))
+
+
+def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
+    updater, rank, old, alive = Updater(small()), closing.rank, [], []
+
+    def watched(scorer):
+        alive.extend(each() is not None for each in old)
+        network = updater.network("default")
+        heavy = network.model.beliefs.base, network.memory.pairs.base, scorer.outlook.shares
+        old[:] = map(weakref.ref, heavy)
+        return rank(scorer)
+
+    monkeypatch.setattr(closing, "rank", watched)
+    updater.add(EVENTS)
+    assert len(list(updater.advance(math.inf))) == 8
+    assert alive == [False] * 21
 
 
 def test_a_heavier_pair_ranks_higher():

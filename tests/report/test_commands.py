@@ -10,9 +10,17 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.cli import main
-from streamdeen.evaluation.backtest import backtest
 from tests.report.reading import Page
-from tests.support.streams import SMALL, events_of, forecast, in_windows, small, teams, write_csv
+from tests.support.streams import (
+    SMALL,
+    backtest,
+    events_of,
+    forecast,
+    in_windows,
+    small,
+    teams,
+    write_csv,
+)
 
 EVENTS = teams()
 

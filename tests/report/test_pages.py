@@ -8,23 +8,30 @@ from streamdeen.report.course import Course, Periods
 from streamdeen.report.pages import replay_page
 from streamdeen.report.recorder import Recorder
 from tests.report.reading import Page
-from tests.support.streams import START, WIDTH, messages_of, run, small, teams
+from tests.support.streams import START, WIDTH, messages_of, small, steps, teams
 
 
 @pytest.fixture(scope="module")
-def updates():
-    return run(teams(), small())
+def history():
+    return steps(teams(), small())
 
 
-def recorded(updates):
+@pytest.fixture(scope="module")
+def updates(history):
+    return [update for update, _ in history]
+
+
+def recorded(history):
     recorder = Recorder(small())
-    for update in updates:
-        recorder.score_and_add(update)
+    for update, network in history:
+        recorder.score_and_add(update, network)
     return recorder
 
 
 def at(update, window, name="default"):
-    return update._replace(name=name, network=update.network._replace(start=START + WIDTH * window))
+    return update._replace(
+        name=name, bulletin=update.bulletin._replace(start=START + WIDTH * window)
+    )
 
 
 def test_periods_pool_counts_and_leave_gaps():
@@ -36,8 +43,8 @@ def test_periods_pool_counts_and_leave_gaps():
     assert periods.latest(np.array([1, 2, 3, 4])).tolist() == [2, 2, 3, 4]
 
 
-def test_births_are_held_to_the_forecast_made_before_them(updates):
-    (record,) = recorded(updates).records()
+def test_births_are_held_to_the_forecast_made_before_them(updates, history):
+    (record,) = recorded(history).records()
     told = [each for each in messages_of(updates, small()) if each["type"] == "window"][:-1]
     expected = [[each["expected_new_vertices"], *each["new_vertices_interval"]] for each in told]
     np.testing.assert_allclose(record.births().T, [[np.nan] * 3, *expected], atol=1e-3)
@@ -51,16 +58,16 @@ def test_the_interval_is_credited_only_with_births_inside_it():
 
 
 def test_no_earlier_state_is_kept():
-    updates = run(teams(), small())
-    shares = [weakref.ref(update.network.outlook.shares) for update in updates]
-    recorder = recorded(updates)
-    del updates
+    history = steps(teams(), small())
+    shares = [weakref.ref(network.model.prospect.mass) for _, network in history]
+    recorder = recorded(history)
+    del history
     assert [each() is not None for each in shares] == [False] * 7 + [True]
     assert len(recorder.records()[0].scored) == 7
 
 
-def test_thousands_of_windows_make_a_small_page(updates):
-    recorder, scores = Recorder(small()), recorded(updates).records()[0].totals
+def test_thousands_of_windows_make_a_small_page(updates, history):
+    recorder, scores = Recorder(small()), recorded(history).records()[0].totals
     for window in range(2000):
         recorder.add(at(updates[window % 8], window), scores)
     page = replay_page("long", recorder)

@@ -25,6 +25,12 @@ def test_columns_encode_what_the_library_decodes(form, loads, lists):
     ]
 
 
+@pytest.mark.parametrize("form", [JSON, MSGPACK])
+@given(st.lists(st.text() | st.sampled_from(['"', "\\", "\x7f", "a\n", "é" * 16, "x" * 256])))
+def test_texts_are_the_bytes_that_the_library_writes(form, texts):
+    assert form.texts(pa.array(texts, pa.large_string())).to_pylist() == [*map(form.dumps, texts)]
+
+
 @pytest.mark.parametrize(("form", "loads"), LIBRARIES)
 @given(st.lists(st.text(max_size=300)), st.integers(1, 20))
 def test_batches_keep_the_order_and_their_limits(form, loads, texts, most):

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from streamdeen.evaluation.backtest import Backtest, scored_windows
 from streamdeen.messages import json_lines
 from streamdeen.settings import Settings
 from streamdeen.stream.events import make_events
@@ -50,16 +51,31 @@ def messages_of(updates, settings):
     ]
 
 
-def run(events, settings):
-    """Every update of a fresh updater."""
+def steps(events, settings):
+    """Every update of a fresh updater, each with its network's state."""
     updater = Updater(settings)
     updater.add(events)
-    return list(updater.advance(math.inf))
+    return [(update, updater.network(update.name)) for update in updater.advance(math.inf)]
+
+
+def run(events, settings):
+    return [update for update, _ in steps(events, settings)]
+
+
+def last_network(events, settings):
+    return steps(events, settings)[-1][1]
 
 
 def forecast(events, settings=None):
     settings = settings or small()
     return messages_of(run(events, settings), settings)
+
+
+def backtest(events, settings):
+    results = Backtest(settings)
+    for before, update in scored_windows(events, settings):
+        results.add(before, update)
+    return results.figures()
 
 
 def write_csv(path, events):

@@ -8,12 +8,15 @@ from statistics import median
 from typing import Any, NamedTuple
 from unittest import mock
 
-from benchmarks.paper.report import show
 from benchmarks.streams import geometric_mean, load
+from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
 from streamdeen.forecast import scoring
+from streamdeen.model import online
+from streamdeen.model.online import dormancy
+from streamdeen.model.outlook import Outlook
 from streamdeen.network import closing
-from streamdeen.network.state import Network
+from streamdeen.network.state import Network, model_options
 from streamdeen.settings import Settings
 
 
@@ -34,11 +37,19 @@ def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
 def without_the_model() -> Iterator[None]:
     """Nothing is fitted. The outlook stays blank, so it proposes no pair and describes none."""
 
-    def count_the_slot(network: Network, *_: object) -> tuple[Network, None]:
-        model = network.model._replace(slots_seen=network.model.slots_seen + 1)
-        return network._replace(model=model, outlook=network.outlook.grown(len(network.ids))), None
+    def count_the_slot(network: Network, *given: Any) -> tuple[Network, None]:
+        model = online.admit(network.model, model_options(given[-1]), len(network.ids))
+        return network._replace(model=model._replace(slots_seen=model.slots_seen + 1)), None
 
-    with mock.patch.object(closing, "_fit", count_the_slot):
+    def blank(model: online.Model) -> Outlook:
+        outlook = real(model)
+        return outlook._replace(shares=0 * outlook.shares)
+
+    real = online.outlook
+    with (
+        mock.patch.object(closing, "_fit", count_the_slot),
+        mock.patch.object(online, "outlook", blank),
+    ):
         yield
 
 
@@ -62,6 +73,21 @@ def run(data: Path) -> None:
         ["stream", "recall", "new recall", "new recall without the model", "ece"],
         [*rows, ["geometric mean; median ece", *means, f"{median(eces):.3f}"]],
     )
+
+
+def compare_arrears(data: Path) -> None:
+    """Real streams are too small for dormant vertices to fall into arrears, unless made to."""
+    streams, rows = _streams(data), []
+    for name in ("collegemsg", "bitcoin_otc", "jodie_wikipedia"):
+        both = [measure(data, streams[name])]
+        with mock.patch.object(dormancy, "is_due", _only_when_full):
+            both.append(measure(data, streams[name]))
+        rows.append([name, *(f"{each.recall:.4f}, {each.new_recall:.4f}" for each in both)])
+    show("Recall and new recall.", ["stream", "settled in every slot", "in arrears"], rows)
+
+
+def _only_when_full(model: online.Model) -> bool:
+    return len(model.arrears.exposure) >= dormancy.MOST_ARREARS
 
 
 def compare_dynamics(data: Path) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.paper.measures import auc
-from benchmarks.paper.report import show
+from benchmarks.measures import auc
 from benchmarks.streams import DAY, load
+from benchmarks.tables import show
 from streamdeen.api.forecaster import Forecaster
 from streamdeen.evaluation.contests import ranks
 from streamdeen.stream.events import Events, make_events, split_by

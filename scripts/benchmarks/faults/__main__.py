@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.faults.killing import Outcome, Trial
 from benchmarks.harness import STREAMDEEN, Broker, flags
-from benchmarks.paper.report import show
 from benchmarks.streams import DAY, load, run_parts
+from benchmarks.tables import show
 from streamdeen.settings import Settings
 
 KILLS = 50

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.paper.report import show
 from benchmarks.streams import DAY, load, updates
+from benchmarks.tables import show
 from streamdeen.settings import Settings, format_duration
 
 STREAMS = {"collegemsg": 7 * DAY, "bitcoin_otc": 30 * DAY, "mathoverflow": 30 * DAY}
@@ -18,11 +18,11 @@ def run(data: Path) -> None:
         windows = [
             (
                 closing.new_vertices,
-                network.outlook.newcomers,
-                network.newcomers.expected,
-                *network.newcomers.interval,
+                bulletin.newcomers.advice[-1],
+                bulletin.newcomers.expected,
+                *bulletin.newcomers.interval,
             )
-            for _, network, closing in updates(load(data, name), settings)
+            for _, bulletin, closing in updates(load(data, name), settings)
             if closing.events
         ]
         (last, model, ours, low, high), count = np.transpose(windows[:-1]), np.array(windows)[1:, 0]

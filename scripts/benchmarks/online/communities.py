@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.paper.measures import nmi
-from benchmarks.paper.report import mean_and_error, show
+from benchmarks.measures import nmi
 from benchmarks.streams import HOUR, load, slots
+from benchmarks.tables import mean_and_error, show
 from streamdeen.model import online
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
@@ -26,10 +26,11 @@ def departments(data: Path) -> None:
         options = online.Options(12, Settings(window=HOUR).lag, False, False, seed)
         model = online.new_model(options)
         for _, pairs in windows:
-            model, outlook, _ = online.advance(model, options, pairs.src, pairs.dst, pairs.strength)
-        found.append(
-            [nmi(truth, each.argmax(1)) for each in (model.memberships, outlook.memberships())]
-        )
+            model, _ = online.advance(model, options, pairs.src, pairs.dst, pairs.strength)
+        outlook = online.outlook(model)
+        published = model.beliefs.map(lambda beliefs: beliefs["memberships"])
+        both = published, outlook.shares[:, 0] * outlook.weights
+        found.append([nmi(truth, each.argmax(axis=1)) for each in both])
     kinds = ["as published", "of the last slot alone"]
     rows = [
         [kind, mean_and_error(each), f"{min(each):.3f}"]
@@ -67,8 +68,9 @@ def planted(options: online.Options, groups: int) -> Planted:
     owners = []
     for slot in stream:
         pairs = pair_ends(np.unique(pair_keys(*slot)))
-        model, outlook, _ = online.advance(model, options, *pairs, np.ones(len(pairs[0])))
-        shares = outlook.grown(groups * _GROUP).shares[0]
+        model, _ = online.advance(model, options, *pairs, np.ones(len(pairs[0])))
+        outlook = online.outlook(model)
+        shares = np.pad(outlook.shares[:, 0], [(0, groups * _GROUP - len(model.born)), (0, 0)])
         owners.append(shares.reshape(groups, _GROUP, -1).sum(axis=1).argmax(axis=0))
         labels.append((shares[src] * shares[dst] * outlook.weights).argmax(axis=1))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.paper.report import show
+from benchmarks.tables import show
 from streamdeen.model import online
 from streamdeen.model.records import Parameters
 from streamdeen.model.simulation import Autoregression, TrueParameters, settling_births, simulate
@@ -26,7 +26,7 @@ def learned(truth: TrueParameters, slots: int, edges: int, lag: int = 4) -> Para
     model = online.new_model(options)
     for slot in simulate(truth, [edges] * slots, seed=0):
         keys, counts = np.unique(pair_keys(slot.src, slot.dst), return_counts=True)
-        model, _, _ = online.advance(model, options, *pair_ends(keys), counts)
+        model, _ = online.advance(model, options, *pair_ends(keys), counts)
     return online.current_parameters(model, options)
 
 

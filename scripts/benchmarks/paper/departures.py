@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.measures import nmi
 from benchmarks.paper import ours, snapshots
 from benchmarks.paper.folds import Fold, held_out_auc, split
-from benchmarks.paper.measures import nmi
-from benchmarks.paper.report import show
+from benchmarks.tables import show
 from streamdeen.api.history import cut
 from streamdeen.connectors.files import read_events
 from streamdeen.model.batch import fitting, seeding

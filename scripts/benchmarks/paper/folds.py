@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.paper.measures import auc
+from benchmarks.measures import auc
 from benchmarks.paper.snapshots import Snapshots
 
 FOLDS = 3

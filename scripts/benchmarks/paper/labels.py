@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax
 
+from benchmarks.measures import nmi, recovered
 from benchmarks.paper import ours
-from benchmarks.paper.measures import nmi, recovered
-from benchmarks.paper.report import mean_and_error, show
 from benchmarks.paper.snapshots import Snapshots
+from benchmarks.tables import mean_and_error, show
 from streamdeen.model.batch import fitting
 from streamdeen.model.batch.records import Options
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.paper import ours, snapshots
 from benchmarks.paper.baselines import ammsb, counting, dm3sb
 from benchmarks.paper.folds import Predictor, held_out_auc, split
-from benchmarks.paper.report import mean_and_error, show
+from benchmarks.tables import mean_and_error, show
 
 DATA = (snapshots.ENRON, snapshots.TRADING, snapshots.COLLEGE, snapshots.TRADING_COW)
 MODELS: dict[str, tuple[Predictor, tuple[float, ...]]] = {

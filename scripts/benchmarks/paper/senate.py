@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.measures import nmi, recovered
 from benchmarks.paper import ours
-from benchmarks.paper.measures import nmi, recovered
-from benchmarks.paper.report import show
 from benchmarks.paper.snapshots import SENATE, Snapshots, load, read_labels
+from benchmarks.tables import show
 from streamdeen.model.batch import fitting
 from streamdeen.model.batch.records import Options
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from benchmarks.paper.report import mean_and_error, show
+from benchmarks.tables import mean_and_error, show
 from streamdeen.model.simulation import Autoregression, TrueParameters, simulate
 from streamdeen.stream.pairs import pair_keys
 

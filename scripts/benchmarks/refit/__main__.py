@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.paper.report import show
 from benchmarks.refit import forecasts
+from benchmarks.tables import show
 from streamdeen.api.history import cut
 from streamdeen.connectors.files import read_events
 from streamdeen.errors import StreamdeenError

@@ -9,7 +9,7 @@ from benchmarks.paper.ours import padded
 from streamdeen.model import online
 from streamdeen.model.batch import fitting
 from streamdeen.model.batch.predictive import Mixture
-from streamdeen.model.batch.records import Observed, Options, observe
+from streamdeen.model.batch.records import Estimate, Observed, Options, observe
 from streamdeen.model.records import Edges
 
 
@@ -29,19 +29,29 @@ def streamed(observed: Observed, options: online.Options) -> Iterator[Mixture]:
     model = online.new_model(options)
     for slot in range(len(observed.newcomers)):
         _, src, dst, weight = select(observed.edges, observed.edges.slot == slot)
-        model, outlook, _ = online.advance(model, options, src, dst, weight)
-        yield Mixture(outlook.weights, outlook.shares)
+        model, _ = online.advance(model, options, src, dst, weight)
+        yield of_model(model)
+
+
+def of_model(model: online.Model) -> Mixture:
+    outlook = online.outlook(model)
+    return Mixture(outlook.weights, outlook.shares.swapaxes(0, 1))
 
 
 def refitted(observed: Observed, slot: int, options: Options) -> Mixture:
-    """Fit the slots up to this one, and step on by E[exp h] and E[exp k], like the online side."""
+    """Fit the slots up to this one."""
     past = observe(*select(observed.edges, observed.edges.slot <= slot))
     slots, vertices, edges = len(observed.newcomers), len(observed.born), len(observed.edges.src)
     fitted = fitting.fit(padded(past, slots=slots, vertices=vertices, edges=edges), options)
-    (states, weights, _), process = fitted.q.chains, fitted.theta.parameters.processes.weights
+    return of_estimate(Estimate(fitted.theta, fitted.q), len(past.born))
+
+
+def of_estimate(estimate: Estimate, vertices: int) -> Mixture:
+    """Step on by E[exp h] and E[exp k], like the online side."""
+    (states, weights, _), process = estimate.q.chains, estimate.theta.parameters.processes.weights
     spread = process.transition**2 @ weights.variance[-1, 0] + np.sum(process.scale**2, axis=1)
     log_weights = process.transition @ weights.mean[-1, 0] + spread / 2
-    log_mass = (states.mean + states.variance / 2)[-1, : len(past.born)]
+    log_mass = (states.mean + states.variance / 2)[-1, :vertices]
     return Mixture(softmax(log_weights), softmax(log_mass.astype(float), axis=0)[None])
 
 

@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 
-from benchmarks.paper.report import show
+from benchmarks.tables import show
 from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint, encode
 from streamdeen.forecast import scoring
-from streamdeen.model.padding import compilations
+from streamdeen.model.backend import compilations
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
 from streamdeen.stream.formats import MSGPACK
@@ -36,7 +36,10 @@ def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list
         updater.add(window(number, random))
         (update,) = updater.advance(SETTINGS.window * (number + 1))
         messages.records(update, SETTINGS, MSGPACK, per_record=1)
-        size = sum(map(len, encode(Checkpoint(updater.snapshot(), {}))))
+        pieces = encode(
+            Checkpoint(updater.snapshot(), {}), keep_parts=lambda _: []
+        )  # none so large
+        size = sum(len(piece) for piece in pieces)
         scores += filter(None, [update.closing.score])
         rollbacks += update.closing.rolled_back
     return [

@@ -42,7 +42,7 @@ def warm_up(observed: Observed, theta: Theta, responsibilities: Tensor) -> Estim
         q = q._replace(chains=Chains(*map(smooth_walk, slots.starts, parameters.processes, sites)))
         zeta = likelihood.normalisers(slots, parameters, q)
         exposure = ends / zeta.states
-        unseen = births.best_unseen(slots, parameters, q.chains.births, exposure)
+        unseen = births.best_unseen(slots.starts.births, parameters, q.chains.births, exposure)
         drawn = seen._replace(births=seen.births + unseen[:, None, None])
         rates = Chains(
             states=exposure * likelihood.state_mass(slots, q),

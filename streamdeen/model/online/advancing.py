@@ -1,112 +1,122 @@
 """One step of the stream: open a slot, sweep the open ones, look ahead, retire the oldest."""
 
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from streamdeen.model import forward, learning, padding, sweeps
+from streamdeen.arrays.threads import in_threads
+from streamdeen.model import forward, learning, sweeps
 from streamdeen.model.backend import tf
 from streamdeen.model.forward import Gaussian
-from streamdeen.model.online.editing import amend, open_slot
-from streamdeen.model.online.state import Model, Options, current_parameters
-from streamdeen.model.outlook import Outlook, look_ahead, next_mass
-from streamdeen.model.records import Chains, Edges, Parameters, Slots, Start
+from streamdeen.model.online import dormancy
+from streamdeen.model.online.editing import amend
+from streamdeen.model.online.looking_ahead import prospect
+from streamdeen.model.online.opening import Opened
+from streamdeen.model.online.state import (
+    RESTING,
+    Model,
+    Options,
+    current_parameters,
+    new_model,
+    prior_of,
+)
+from streamdeen.model.records import Chains, Edges, Parameters, Shared, Sites
 
-_LEVELS = (1.0, 6.0)
-"""Bounds on the log of a community's mean E[exp h]. The first newcomers have 3."""
-_MEMBERSHIP_DECAY = 0.98
-"""One slot's memberships follow every burst of activity. The published ones change slowly."""
 
-
-class Report(NamedTuple):
-    elbo_per_edge: float
-    sweeps: int
+@cache
+def warm_up(options: Options) -> None:
+    """Compile the sweeps. XLA finds them in its cache only after the same calls to TensorFlow."""
+    advance(new_model(options), options, np.array([0]), np.array([1]), np.ones(1))
 
 
 def advance(
     model: Model, options: Options, src: np.ndarray, dst: np.ndarray, weight: np.ndarray
-) -> tuple[Model, Outlook, Report]:
-    """Take in one slot's distinct pairs. Raise FloatingPointError if the fit is not finite."""
+) -> tuple[Model, float]:
+    """Take in one slot's distinct pairs. Return the model, and its ELBO per edge.
+
+    Raise FloatingPointError if the fit is not finite.
+    """
     parameters = current_parameters(model, options)
-    model = amend(open_slot(model), options, options.lag - 1, src, dst, weight)
-    slots = _open_slots(model, options.lag)
-    random = np.random.default_rng([options.seed, model.slots_seen])
-    fit = padding.fit_padded(slots, parameters, model.sites, random, attention=options.attention)
-
-    mass = next_mass(model.priors.states, model.active, fit, parameters)
-    outlook = look_ahead(mass, fit, parameters, pairs=len(src))
-    model = model._replace(
-        moments=learning.absorb(model.moments, fit.moments),
-        memberships=_MEMBERSHIP_DECAY * model.memberships + outlook.edges * outlook.memberships(),
-    )
-    report = Report(float(fit.elbo) / max(float(model.edges.weight.sum()), 1.0), int(fit.sweeps))
-    model = _retire_oldest(model, options.lag, parameters, fit)
-    if model.slots_seen >= options.lag:  # until a slot has retired, this is the batch problem
-        model = _recentred(model, mass)
-    if not all(np.isfinite(each).all() for each in tf.nest.flatten((model, outlook, report))):
+    model = amend(model, options, options.lag - 1, src, dst, weight)
+    opened = Opened(model, options, parameters)
+    fit = sweeps.fit(opened.problem, opened.sites, opened.states)
+    elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
+    ahead = prospect(fit, parameters, opened.active, len(model.born), pairs=len(src))
+    model = model._replace(moments=learning.absorb(model.moments, fit.moments), prospect=ahead)
+    # The ELBO has a term for every entry of every chain, so it speaks for them too.
+    if not all(np.isfinite(each).all() for each in tf.nest.flatten((elbo, model.moments, ahead))):
         raise FloatingPointError("the fit is not finite")
-    return model, outlook, report
+
+    total = ahead.mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass
+    ends = (
+        ahead.edges * ahead.weights / (total + ahead.unseen_mass).reshape(-1, options.communities)
+    )
+    model = _retire_vertices(model, opened, parameters, fit, ends.astype(np.float32))
+    model = _retire_the_rest(model, opened, parameters, fit)
+    if dormancy.is_due(model):
+        excess = dormancy.excess_level(total, len(model.born))
+        # Until a slot has retired, this is the batch problem.
+        model = dormancy.settled(model, excess * (opened.oldest >= 0))
+    return model, elbo
 
 
-def _open_slots(model: Model, lag: int) -> Slots:
-    """Describe the open slots, with their vertices numbered by their place in `active`."""
-    oldest, active, states = model.slots_seen - lag, model.active, model.priors.states
-    born = model.born[active] - oldest
-    mass = states.expected_exp()
-    mass[active] = 0
-    begin = np.array([max(-oldest, 0)], np.int32)
-    return Slots(
-        edges=model.edges._replace(
-            src=np.searchsorted(active, model.edges.src).astype(np.int32),
-            dst=np.searchsorted(active, model.edges.dst).astype(np.int32),
-        ),
-        newcomers=np.bincount(born[born >= 0], minlength=lag).astype(np.float32),
-        dormant_mass=mass.sum(axis=0, dtype=np.float64).astype(np.float32),
-        starts=Chains(
-            states=Start(np.maximum(born, 0), states.mean[active], states.variance[active]),
-            weights=Start(begin, *model.priors.weights),
-            births=Start(begin, *model.priors.births),
-        ),
+def _retire_vertices(
+    model: Model, opened: Opened, parameters: Parameters, fit: sweeps.Fit, ends: np.ndarray
+) -> Model:
+    """Fold the oldest slot into the active vertices' priors, and add to their memberships.
+
+    A unit of mass is expected to have so many `ends` of edges: [role, community].
+    """
+    active, (slots, _, entries) = opened.active, fit.exposure.shape
+    beliefs = np.empty(len(active), model.beliefs.base.dtype)
+    resting = Sites(*np.empty((2, slots - 1, len(active), entries), RESTING))
+
+    def of_block(number: int) -> None:
+        span, (_, sites) = opened.states.spans[number], opened.states.own(number)
+        vertices = active[span]
+        for kept, values in zip(resting, sites, strict=True):
+            kept[:, span] = values[1:]
+        own = dormancy.caught_up(model, model.beliefs.take(vertices))
+        mean, variance = forward.observe(prior_of(own), sites.precision[0], sites.shift[0])
+        if fit.drift is not None:
+            mean += fit.drift[0, span]
+        moved = forward.step(Gaussian(mean, variance), parameters.processes.states)
+        is_born = (model.born[vertices] <= opened.oldest)[:, None]
+        for prior, later in zip(
+            prior_of(own), forward.capped(moved, learning.MAX_VARIANCE), strict=True
+        ):
+            np.copyto(prior, later, where=is_born)
+        expected = (model.prospect.mass[span].reshape(-1, *ends.shape) * ends).mean(axis=1)
+        own["memberships"] = dormancy.MEMBERSHIP_DECAY * own["memberships"] + expected
+        own["slots_seen"] = model.slots_seen + 1
+        beliefs[span] = own
+
+    in_threads(of_block, range(len(opened.states.spans)))
+    del opened.states  # by far the largest thing in memory
+    return model._replace(
+        beliefs=model.beliefs.put(active, beliefs),
+        active=active,
+        sites=model.sites._replace(states=resting),
     )
 
 
-def _retire_oldest(model: Model, lag: int, parameters: Parameters, fit: sweeps.Fit) -> Model:
-    """Fold the oldest open slot into the forward messages of the chains that it holds."""
-    oldest, priors = model.slots_seen - lag, model.priors
-    if oldest >= 0:
-        sites = Chains(*((s.precision[0], s.shift[0]) for s in fit.sites))
-        states = forward.observe_silence(priors.states, fit.exposure[0])
-        swept = forward.observe(Gaussian(*(p[model.active] for p in priors.states)), *sites.states)
-        states.mean[model.active] = swept.mean + fit.drift[0]
-        states.variance[model.active] = swept.variance
-        weights = forward.observe(priors.weights, *sites.weights)
-        births = forward.observe(priors.births, *sites.births)
-        priors = Chains(*map(forward.step, (states, weights, births), parameters.processes))
-        priors = priors._replace(states=forward.capped(priors.states, learning.MAX_VARIANCE))
-        unborn = model.born > oldest
-        for moved, at_birth in zip(priors.states, model.priors.states, strict=True):
-            moved[unborn] = at_birth[unborn]
-    stays = model.edges.slot > 0
-    edges = Edges(*(column[stays] for column in model.edges))
-    return model._replace(
+def _retire_the_rest(
+    model: Model, opened: Opened, parameters: Parameters, fit: sweeps.Fit
+) -> Model:
+    """The oldest slot leaves the dormant vertices, the shared chains and the edges."""
+    priors, step_variance = model.priors, 0.0
+    if opened.oldest >= 0:
+        seen = (
+            forward.observe(prior, sites.precision[0], sites.shift[0])
+            for prior, sites in zip(priors, fit.sites, strict=True)
+        )
+        priors = Shared(*map(forward.step, seen, parameters.processes[1:]))
+        step_variance = parameters.processes.states.scale[0, 0] ** 2
+    edges = Edges(*(column[model.edges.slot > 0] for column in model.edges))
+    later = (Sites(*(values[1:] for values in each)) for each in fit.sites)
+    return dormancy.owing(model, fit.exposure[0], step_variance)._replace(
+        slots_seen=model.slots_seen + 1,
         priors=priors,
         edges=edges._replace(slot=edges.slot - 1),
-        sites=tf.nest.map_structure(lambda values: values[1:], fit.sites),
-    )
-
-
-def _recentred(model: Model, mass: np.ndarray) -> Model:
-    """Adding a constant to a community's states changes no edge's probability. Bound that constant.
-
-    Left free it drifts upwards, away from the birth prior, until exp(h) overflows. Pinned to one
-    value it costs recall.
-    """
-    level = np.log(mass.mean(axis=0, dtype=np.float64)).astype(np.float32)
-    drift = level - np.clip(level, *_LEVELS)
-    priors, sites = model.priors.states, model.sites.states
-    return model._replace(
-        priors=model.priors._replace(states=priors._replace(mean=priors.mean - drift)),
-        sites=model.sites._replace(
-            states=sites._replace(shift=sites.shift - sites.precision * drift)
-        ),
+        sites=Chains(model.sites.states, *later),
     )

@@ -1,70 +1,51 @@
-"""Change which slots, edges and vertices the model holds. Nothing is optimised here."""
+"""Change which edges and vertices the model holds. Nothing is optimised here."""
 
 import numpy as np
 
-from streamdeen.model.backend import tf
-from streamdeen.model.forward import Gaussian
+from streamdeen.arrays.layered import Layered
 from streamdeen.model.online.state import Model, Options, current_parameters
-from streamdeen.model.records import Edges, Sites
-
-
-def open_slot(model: Model) -> Model:
-    """Add an empty slot after the newest."""
-    sites = tf.nest.map_structure(lambda each: np.pad(each, [(0, 1), (0, 0), (0, 0)]), model.sites)
-    return model._replace(slots_seen=model.slots_seen + 1, sites=sites)
+from streamdeen.model.records import Edges
 
 
 def amend(
     model: Model, options: Options, slot: int, src: np.ndarray, dst: np.ndarray, weight: np.ndarray
 ) -> Model:
-    """Add edges to an open slot. New vertices have the next free numbers, with no gap."""
-    known, (slots, _, entries) = len(model.born), model.sites.states.shift.shape
-    ends = np.union1d(src, dst).astype(np.int32)
-    born = np.pad(model.born, (0, max(ends[-1] + 1 - known, 0)), constant_values=model.slots_seen)
-    born[ends] = np.minimum(born[ends], model.slots_seen - slots + slot)
-
+    """Add edges to an open slot, or the next. New vertices have the next free numbers."""
+    known, now = len(model.born), model.slots_seen - (options.lag - 1) + slot
+    model = admit(model, options, max(known, int(src.max()) + 1, int(dst.max()) + 1))
+    born = model.born.copy()
+    born[known:] = now
+    for ends in (src, dst):
+        born[ends] = np.minimum(born[ends], now)
     added = Edges(np.full(len(src), slot), src, dst, weight)
-    edges = Edges(
-        *(np.append(a, b.astype(a.dtype)) for a, b in zip(model.edges, added, strict=True))
-    )
-    active = np.union1d(edges.src, edges.dst)
-    _, now, before = np.intersect1d(active, model.active, assume_unique=True, return_indices=True)
-    precision, shift = np.zeros((2, slots, len(active), entries), np.float32)
-    precision[:, now], shift[:, now] = (values[:, before] for values in model.sites.states)
-    # Under the wide birth prior alone, a newcomer's E[exp h] would swamp the first sweep's ζ.
-    precision[slot, active >= known] = 1.0
-    shift[slot, active >= known] = current_parameters(model, options).birth_mean
-    return admit(model, options, len(born))._replace(
-        born=born,
-        edges=edges,
-        active=active,
-        sites=model.sites._replace(states=Sites(precision, shift)),
-    )
+    edges = (np.append(a, b.astype(a.dtype)) for a, b in zip(model.edges, added, strict=True))
+    return model._replace(born=born, edges=Edges(*edges))
 
 
 def admit(model: Model, options: Options, vertices: int) -> Model:
     """Grow to so many vertices. The added ones have the birth prior, and lie dormant."""
-    added, parameters = vertices - len(model.born), current_parameters(model, options)
-    mean, variance = model.priors.states
-    states = Gaussian(
-        np.concatenate([mean, np.tile(parameters.birth_mean, (added, 1))]),
-        np.concatenate([variance, np.tile(parameters.birth_variance, (added, 1))]),
-    )
+    numbers, parameters = np.arange(len(model.born), vertices), current_parameters(model, options)
+    if not len(numbers):
+        return model
+    added = np.zeros(len(numbers), model.beliefs.base.dtype)
+    added["mean"], added["variance"] = parameters.birth_mean, parameters.birth_variance
+    added["slots_seen"] = model.slots_seen
     return model._replace(
-        born=np.pad(model.born, (0, added), constant_values=model.slots_seen - options.lag),
-        memberships=np.pad(model.memberships, [(0, added), (0, 0)]),
-        priors=model.priors._replace(states=states),
+        born=np.pad(model.born, (0, len(added)), constant_values=model.slots_seen - options.lag),
+        beliefs=model.beliefs.put(numbers, added),
     )
 
 
 def select(model: Model, stays: np.ndarray) -> Model:
-    """Keep the marked vertices, which include all the active ones, and number them afresh."""
-    numbers = np.cumsum(stays, dtype=np.int32) - 1
-    states = Gaussian(*(values[stays] for values in model.priors.states))
+    """Keep the marked vertices, and number them afresh. Mark all `active` and all ends of edges."""
+    numbers, prospect = np.cumsum(stays, dtype=np.int32) - 1, model.prospect
+    kept = stays[prospect.vertices]
     return model._replace(
         born=model.born[stays],
-        memberships=model.memberships[stays],
-        priors=model.priors._replace(states=states),
+        beliefs=Layered.of(model.beliefs.take(np.flatnonzero(stays))),
         edges=model.edges._replace(src=numbers[model.edges.src], dst=numbers[model.edges.dst]),
         active=numbers[model.active],
+        prospect=prospect._replace(
+            vertices=numbers[prospect.vertices[kept]], mass=prospect.mass[kept]
+        ),
     )

@@ -1,0 +1,1 @@
+"""Tools for large arrays, which know nothing of networks. Any layer may use them. Private."""

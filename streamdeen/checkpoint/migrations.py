@@ -1,0 +1,65 @@
+"""Bring the plain tree of an older checkpoint up to the next format, in place."""
+
+from typing import Any
+
+import numpy as np
+
+from streamdeen.arrays.layered import Layered
+from streamdeen.forecast.leaders import LEADERS
+from streamdeen.forecast.tallies import STORED
+from streamdeen.model.online.state import belief_type, no_arrears
+from streamdeen.stream.pairs import pair_ends, pair_keys
+
+Tree = dict[str, Any]
+
+
+def _to_format_2(tree: Tree) -> None:
+    """Format 1 had every row up to date, an unordered pair twice, and the outlook spelled out."""
+    settings = tree["snapshot"]["settings"]
+    for network in tree["snapshot"]["networks"].values():
+        directed = settings["directed"] or settings["bipartite"]
+        network["memory"] = _memory(network["memory"], directed)
+        shares = network["outlook"]["shares"].mean(axis=0)
+        network["leaders"] = np.argsort(-shares, axis=0, kind="stable")[:LEADERS].T
+        _model(network["model"], network.pop("outlook"))
+
+
+def _memory(old: Tree, directed: bool) -> Tree:
+    def tallies(columns: Tree, rows: np.ndarray | slice) -> Layered:
+        stored = np.zeros(len(columns["total"]), STORED)
+        counts = (columns[name] for name in ("strength", "meetings", "novelty", "rhythm"))
+        stored["counts"] = np.hstack([each.view(np.float32) for each in counts])
+        stored["total"], stored["last_time"] = columns["total"], columns["last_time"]
+        return Layered.of(stored[rows])
+
+    keys = old["keys"]
+    pairs = keys if directed else np.minimum(keys, pair_keys(*pair_ends(keys)[::-1]))
+    _, listings, rows = np.unique(pairs, return_index=True, return_inverse=True)
+    roles = [tallies(old[role], slice(None)) for role in ("senders", "receivers")[: 1 + directed]]
+    return {
+        "windows": 0,
+        "keys": keys,
+        "rows": rows.astype(np.int32),
+        "pairs": tallies(old["pairs"], listings),
+        "roles": roles,
+    }
+
+
+def _model(model: Tree, outlook: Tree) -> None:
+    states, memberships = model["priors"].pop("states"), model.pop("memberships")
+    vertices, entries = states["mean"].shape
+    beliefs = np.zeros(vertices, belief_type(entries, memberships.shape[1]))
+    beliefs["mean"], beliefs["variance"] = states["mean"], states["variance"]
+    beliefs["memberships"], beliefs["slots_seen"] = memberships, model["slots_seen"]
+    shares = outlook.pop("shares").swapaxes(0, 1).reshape(vertices, entries)
+    model["beliefs"], model["arrears"] = Layered.of(beliefs), no_arrears(entries)
+    model["prospect"] = {
+        "vertices": np.arange(vertices, dtype=np.int32),
+        "mass": shares,
+        "unseen_mass": 1 - shares.sum(axis=0, dtype=np.float64),
+        "stranger_mass": outlook.pop("stranger").ravel(),
+        **outlook,
+    }
+
+
+MIGRATIONS = [_to_format_2]

@@ -1,0 +1,17 @@
+"""Set the process up for TensorFlow before it loads. A library must leave that to its host."""
+
+import os
+
+from streamdeen.model import cache
+from streamdeen.settings import Settings
+
+
+def for_any_command() -> None:
+    # TensorFlow then looks for a Keras that is not installed, and spends no second on loading one.
+    os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
+
+
+def for_forecasting(settings: Settings) -> None:
+    cache.enable()
+    if settings.dynamics == "rw":  # its blocks have a thread each, which beats splitting them
+        os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")

@@ -1,0 +1,59 @@
+"""Each file here was written by a release, and every later one must open it whole.
+
+They hold `teams(windows=5)` under `small()`, with four windows closed. Never write them again.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streamdeen.checkpoint.store import Store, resume
+from streamdeen.forecast.leaders import leaders
+from streamdeen.network import state
+from tests.support.streams import START, WIDTH, small
+
+UNDIRECTED = {"format-1": 1, "format-2": 2}
+
+
+def opened(name, **changes):
+    _, checkpoint = Store(Path(__file__).parent).load([f"{name}.checkpoint"])
+    return checkpoint, resume(checkpoint, small(**changes))
+
+
+@pytest.mark.parametrize("name", UNDIRECTED)
+def test_it_opens_and_goes_on(name):
+    checkpoint, updater = opened(name)
+    network = updater.network("default")
+    assert checkpoint.version == UNDIRECTED[name]
+    assert checkpoint.bookmark["serve"]["offsets"] == {"0": 300}
+    assert (updater.frontier, updater.held_events) == (START + 4 * WIDTH, 60)
+    assert (len(network.ids), len(network.memory.keys), network.model.slots_seen) == (27, 156, 4)
+
+    (update,) = updater.advance(math.inf)
+    assert update.closing.score[:4] == (72, 72, 12, 12)
+    ids, links = update.bulletin.ids.to_pylist(), update.bulletin.forecast.links
+    likely = links.take(links.p > 0.2)
+    assert np.mean([ids[a][0] == ids[b][0] for a, b in zip(*likely[:2], strict=True)]) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("format-1", {}),
+        ("format-1-bipartite", {"bipartite": True, "dynamics": "attas"}),
+        ("format-2", {}),
+    ],
+)
+def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):
+    """That takes all of pair memory, the outlook and the blend. It is saved again on the way."""
+    store = Store(tmp_path)
+    _, checkpoint = store.load([store.save(opened(name, **changes)[0])])
+    network = checkpoint.snapshot.networks["default"]
+    scorer, likely = state.scorer(network, small(**changes)), network.forecast.links
+    likely = likely.take(likely.p > 0.2)
+    assert len(likely.p) > 50
+    assert_allclose(scorer.any_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
+    assert (leaders(scorer.outlook) == network.leaders).all()

@@ -1,0 +1,94 @@
+import math
+
+import pytest
+
+from streamdeen.arrays import layered
+from streamdeen.checkpoint import codec, parts
+from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.store import Store, resume
+from streamdeen.errors import StateError
+from streamdeen.stream.events import concatenate
+from streamdeen.updater import Updater
+from tests.support.streams import START, WIDTH, events_of, messages_of, run, small, teams
+
+CROWD = events_of(*((f"x{n}", f"y{n}", 0) for n in range(1000)))
+EVENTS = concatenate([CROWD, teams(windows=10)])
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    monkeypatch.setattr(layered, "SMALL", 0)
+    monkeypatch.setattr(codec, "PART_BYTES", 50_000)
+
+
+@pytest.fixture
+def store(tmp_path):
+    """With the last two of eight windows' checkpoints."""
+    store, updater, previous = Store(tmp_path), Updater(small()), None
+    updater.add(EVENTS)
+    for _ in updater.advance(START + 8 * WIDTH):
+        name = store.save(Checkpoint(updater.snapshot(), {}))
+        store.prune(name, previous)
+        previous = name
+    return store
+
+
+def files(store, name):
+    return sorted(store.directory.glob(name.replace("checkpoint", "part*")))
+
+
+def test_a_restored_updater_with_many_dormant_vertices_goes_on_exactly(store):
+    _, loaded = store.load(store.names())
+    assert len(loaded.snapshot.networks["default"].model.arrears.exposure) == 5
+    rest = messages_of(resume(loaded, small()).advance(math.inf), small())
+    assert rest == messages_of(run(EVENTS, small())[8:], small())
+
+
+def test_what_has_not_changed_is_linked_but_never_between_the_two_that_are_kept(store):
+    newest, previous = store.names()
+    assert len(list(store.directory.iterdir())) == 2 + 2 * len(files(store, newest))
+    inodes = [{each.stat().st_ino for each in files(store, name)} for name in (newest, previous)]
+    assert inodes[0].isdisjoint(inodes[1])
+
+    _, checkpoint = store.load([newest])
+    first, second, third = (files(store, store.save(checkpoint)) for _ in range(3))
+    assert [each.stat().st_nlink for each in first + second] == [2] * len(first) + [1] * len(first)
+    assert all(map(type(first[0]).samefile, first, third))
+    assert store.size(newest) > sum(each.stat().st_size for each in first) > 300_000
+
+
+def test_without_links_every_part_is_written(store, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(parts.Path, "hardlink_to", refuse)
+    _, checkpoint = store.load(store.names())
+    *_, name = (store.save(checkpoint) for _ in range(3))
+    assert store.load([name])[1].snapshot.frontier == checkpoint.snapshot.frontier
+
+
+@pytest.mark.parametrize(
+    ("damage", "problem"),
+    [
+        (lambda path: path.unlink(), "part 1 is missing"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "part 1 has the wrong size"),
+        (lambda path: path.write_bytes(path.read_bytes()[::-1]), "checksum of its part 1"),
+    ],
+)
+def test_a_damaged_part_sends_the_state_back_one_checkpoint(store, damage, problem):
+    newest, previous = store.names()
+    damage(files(store, newest)[1])
+    assert store.load([newest, previous])[0] == previous
+    with pytest.raises(StateError, match=problem):
+        store.load([newest])
+
+
+def test_a_save_that_fails_leaves_nothing_behind(store, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    before, (_, checkpoint) = set(store.directory.iterdir()), store.load(store.names())
+    monkeypatch.setattr(parts.os, "fsync", full)
+    with pytest.raises(StateError, match="No space left"):
+        store.save(checkpoint)
+    assert set(store.directory.iterdir()) == before

@@ -1,0 +1,48 @@
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streamdeen.arrays import layered
+from streamdeen.forecast.memory import fade, new_memory, remember
+from streamdeen.forecast.tallies import DECAYS, PERIODS
+from streamdeen.stream.pairs import Pairs, pair_ends
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_tallies_against_sums_over_the_whole_history(directed, monkeypatch):
+    monkeypatch.setattr(layered, "SMALL", 0)
+    random, memory, history = np.random.default_rng(0), new_memory(directed=directed), []
+    for window in range(30):
+        ends = random.integers(4 + window // 2, size=(5, 2))
+        ends = np.unique(ends if directed else np.sort(ends), axis=0)
+        src, dst = ends[ends[:, 0] != ends[:, 1]].T
+        strength, times = (
+            random.random(len(src), np.float32),
+            1e5 * (window + random.random(len(src))),
+        )
+        pairs = Pairs(src, dst, np.ones(len(src), bool), strength, times, times)
+        memory = remember(fade(memory), pairs)
+        history += zip([29 - window] * len(src), src, dst, strength, times, strict=True)
+
+    meetings, met = defaultdict(list), set()
+    for age, src, dst, strength, time in history:
+        beat = DECAYS[-1] ** age * np.exp(2j * np.pi * time / PERIODS)
+        counts = np.outer([strength, 1, (src, dst) not in met], DECAYS**age)
+        met.add((src, dst))
+        for key in ((src, dst), ("role", 0, src), ("role", int(directed), dst)):
+            meetings[key].append([*counts.ravel(), *beat.view(float), 1, time])
+
+    def check(tally, keys):
+        expected = [[*np.sum(meetings[key], 0)[:-1], meetings[key][-1][-1]] for key in keys]
+        assert_allclose(tally.counts, np.array(expected)[:, :-2], atol=1e-4)
+        assert tally.total.tolist() == [len(meetings[key]) for key in keys]
+        assert tally.last_time.tolist() == [max(each[-1] for each in meetings[key]) for key in keys]
+
+    listed = list(zip(*pair_ends(memory.keys), strict=True))
+    assert listed == sorted(met if directed else met | {pair[::-1] for pair in met})
+    check(memory.recall(memory.pairs, memory.rows), [p if p in met else p[::-1] for p in listed])
+    for role, table in enumerate(memory.roles):
+        heard = [key for key in meetings if key[:2] == ("role", role)]
+        check(memory.recall(table, np.array([key[2] for key in heard])), heard)

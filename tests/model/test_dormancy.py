@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streamdeen.arrays import layered
+from streamdeen.model import forward, online
+from streamdeen.model.online import dormancy
+from streamdeen.model.online.state import Arrears, prior_of
+
+OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
+ACTIVE, EVERYONE = 20, 200
+
+
+def ring(vertices):
+    src = np.arange(vertices)
+    return src, (src + 1) % vertices, np.ones(vertices, np.float32)
+
+
+def models(slots):
+    """All meet in the first slot, and only a few after it."""
+    model = online.new_model(OPTIONS)
+    for slot in range(slots):
+        model, _ = online.advance(model, OPTIONS, *ring(ACTIVE if slot else EVERYONE))
+        yield model
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(layered, "SMALL", 0)
+
+
+@pytest.mark.usefixtures("large")
+def test_between_settlements_only_the_active_vertices_are_written():
+    later = list(models(OPTIONS.lag + 2 * dormancy.MOST_ARREARS))[OPTIONS.lag :]
+    owed = [len(model.arrears.exposure) for model in later]
+    assert owed == [*range(1, dormancy.MOST_ARREARS), 0] * 2
+    assert len({id(model.beliefs.base) for model in later}) == 3
+    assert max(len(model.beliefs.top) for model in later) == ACTIVE
+
+
+@pytest.mark.usefixtures("large")
+@pytest.mark.parametrize(("missed", "error"), [(1, 1e-5), (10, 0.2)])
+def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error):
+    *_, model = models(OPTIONS.lag + missed)
+    stale = model.beliefs.take(np.arange(ACTIVE, EVERYONE))
+    expected = prior_of(stale)
+    for exposure, step in zip(*model.arrears, strict=True):
+        mean, variance = forward.observe_silence(expected, exposure)
+        expected = forward.capped(forward.Gaussian(mean, variance + step), 9)
+
+    found = dormancy.caught_up(model, stale.copy())
+    log_mass = [
+        np.log(each.expected_exp()) for each in (prior_of(found), expected, prior_of(stale))
+    ]
+    assert_allclose(log_mass[0], log_mass[1], atol=error)
+    assert np.abs(log_mass[0] - log_mass[1]).mean() < np.abs(log_mass[2] - log_mass[1]).mean() / 3
+    assert_allclose(found["memberships"], stale["memberships"] * 0.98**missed, rtol=1e-5)
+
+
+def test_a_vertex_owes_only_the_slots_since_it_was_written():
+    *_, model = models(1)
+    steps = np.float32([1, 0.5, 0.25])
+    model = model._replace(slots_seen=7, arrears=Arrears(np.zeros((3, 4), np.float32), steps))
+    beliefs = model.beliefs.take(np.arange(4))
+    beliefs["slots_seen"], beliefs["variance"] = [7, 6, 5, 4], 1
+    assert dormancy.caught_up(model, beliefs)["variance"][:, 0].tolist() == [1, 1.25, 1.75, 2.75]
+
+
+def test_lowering_a_communitys_states_changes_no_forecast():
+    *_, model = models(5)
+
+    def posterior_mean(model):
+        mean, variance = prior_of(model.beliefs.take(model.active))
+        precision, shift = (each[0].astype(float) for each in model.sites.states)
+        return (mean / variance + shift) / (1 / variance + precision)
+
+    means, outlook = posterior_mean(model), online.outlook(model)
+    lowered = dormancy.settled(model, dormancy.excess_level(np.exp([3.0, 8.0, -1.0, 6.0]), 1))
+    assert_allclose(posterior_mean(lowered), means - [0, 2, -2, 0], atol=0.03)
+    for found, expected in zip(online.outlook(lowered), outlook, strict=True):
+        assert_allclose(found, expected, rtol=1e-4)
