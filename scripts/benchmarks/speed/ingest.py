@@ -1,11 +1,11 @@
 """How fast events get in: from a file, and through real Kafka."""
 
 import re
-import subprocess
 import tempfile
 import time
 import timeit
 from pathlib import Path
+from unittest import mock
 from urllib.request import ProxyHandler, build_opener
 
 import msgpack
@@ -16,34 +16,46 @@ import pyarrow.csv
 from kafka import TopicPartition
 
 from benchmarks.harness import STREAMDEEN, Broker, Process, flags, free_port, wait_for
-from benchmarks.paper.report import show
-from benchmarks.streams import HOUR, load, slots
+from benchmarks.streams import HOUR
+from benchmarks.tables import show
+from streamdeen.connectors.files import read_events
 from streamdeen.connectors.kafka.connection import Connection
 from streamdeen.connectors.kafka.feeding import Plan, feed
 from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.connectors.output import Output
+from streamdeen.connectors.replay import Replay
+from streamdeen.network.closing import Closer, Closing
+from streamdeen.network.state import numbered_pairs
 from streamdeen.settings import Settings
 from streamdeen.stream.events import make_events
 from streamdeen.stream.formats import MSGPACK
+from streamdeen.stream.windows import Closed
 
 _FILE = "sp_copresence_workplace2015"
 
 
-def start() -> None:
-    command = [*STREAMDEEN, "tail", "--help"]
-    seconds = timeit.repeat(lambda: subprocess.check_output(command), number=1, repeat=5)
-    show("Starting.", ["command", "seconds"], [["tail --help", f"{np.median(seconds):.2f}"]])
-
-
 def reading(data: Path) -> None:
+    settings = Settings(window=HOUR)
+
+    def to_pairs(closer: Closer, window: Closed) -> Closing:
+        """All that a window does with its events, and nothing that follows."""
+        ids = closer.network.ids
+        if len(window.events):
+            ids, _ = numbered_pairs(ids, window.events, settings)
+        closer.network = closer.network._replace(ids=ids, start=window.end)
+        return Closing()
+
     def ours() -> None:
-        list(slots(load(data, _FILE), Settings(window=HOUR)))
+        events = read_events(str(data / f"{_FILE}.csv.gz")).events
+        with mock.patch.object(Closer, "close", to_pairs):
+            list(Replay(events, settings).run(Output(None)))
 
     def arrow() -> None:
         table = pyarrow.csv.read_csv(data / f"{_FILE}.csv.gz")
         table = table.append_column("window", pc.divide(table["time"], HOUR))
         table.group_by(["window", "src", "dst"]).aggregate([([], "count_all")])
 
-    a, b = (min(timeit.repeat(each, number=1, repeat=5)) for each in (ours, arrow))
+    a, b = (min(timeit.repeat(each, number=1, repeat=9)) for each in (ours, arrow))
     row = [f"{a:.2f}", f"{b:.2f}", f"{a / b:.1f}"]
     show(f"Reading and windowing {_FILE}, in seconds.", ["ours", "pyarrow", "ratio"], [row])
 

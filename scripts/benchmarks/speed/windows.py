@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -11,30 +12,55 @@ from unittest import mock
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.paper.report import show
+from benchmarks.tables import show
 from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import Store
+from streamdeen.cli import startup
 from streamdeen.model import sweeps
+from streamdeen.model.online.dormancy import MOST_ARREARS
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
 from streamdeen.stream.formats import MSGPACK
 from streamdeen.updater import Updater
 
 SETTINGS = Settings(window=100)
+_WARM_UP = SETTINGS.lag + 1
+"""After these windows all slots are full, and what was only in the first is dormant."""
+_WINDOWS = _WARM_UP + MOST_ARREARS
+"""The mean is over one whole round of the upkeep that dormant vertices need."""
 
 
 class Case(NamedTuple):
     vertices: int
+    events: int
+    dormant: int = 0  # more vertices, with an event each in the first window and none after it
     hub: bool = False  # one more vertex, which meets all the others in every window
+    windows: int = _WINDOWS
+
+    def __str__(self) -> str:
+        dormant = f" and {self.dormant:,} dormant" if self.dormant else ""
+        return f"{self.vertices:,}{dormant}{' and a hub' * self.hub}"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    sweeps: float
+    written: float  # bytes that a checkpoint added to the disk
+    size: float  # its whole size
+    peak: float  # of the process so far, in bytes
 
 
 def window(number: int, case: Case) -> Events:
-    """Two events for each vertex. Activity is uneven, and nine ties in ten are local."""
+    """Activity is uneven, and nine ties in ten are local."""
     size, random = case.vertices, np.random.default_rng(number)
     activity = np.random.default_rng(0).lognormal(size=size)
-    src, far = random.choice(size, (2, 2 * size), p=activity / activity.sum())
-    near = (src + random.geometric(0.05, len(src)) * random.choice([-1, 1], len(src))) % size
+    src = random.choice(size, case.events, p=activity / activity.sum())
+    if number == 0:
+        src = np.append(src, size + np.arange(case.dormant))
+    far = random.choice(size, len(src), p=activity / activity.sum())
+    near = src + random.geometric(0.05, len(src)) * random.choice([-1, 1], len(src))
+    near = np.where(src < size, near % size, size + (near - size) % max(case.dormant, 1))
     dst = np.where(random.random(len(src)) < 0.1, far, near)
     if case.hub:
         src[:size], dst[:size] = size, np.arange(size)
@@ -42,47 +68,71 @@ def window(number: int, case: Case) -> Events:
     return make_events(ends[0], ends[1], SETTINGS.window * (number + random.random(len(src))))
 
 
-def measure(case: Case) -> list[str]:
-    """The first window after all slots are full and the sweeps are compiled."""
-    updater, real, fits = Updater(SETTINGS), sweeps.fit, []
+def costs(case: Case) -> Iterator[Cost]:
+    """Of each window. The last update is held while the next is made, as a caller's loop does."""
+    startup.for_forecasting(SETTINGS)
+    updater, fit, fits, previous = Updater(SETTINGS), sweeps.fit, [], None
 
-    def timed(*given: Any) -> Any:
-        began, fit = time.perf_counter(), real(*given)
-        fit.elbo.numpy()
+    def timed(*given: Any) -> sweeps.Fit:
+        began, result = time.perf_counter(), fit(*given)
         fits.append(time.perf_counter() - began)
-        return fit
+        return result
 
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(sweeps, "fit", timed):
         store = Store(Path(folder))
-        for number in range(SETTINGS.lag + 1):
-            events, began = window(number, case), time.perf_counter()
+        for number in range(case.windows):
+            events, began, before = window(number, case), time.perf_counter(), _bytes_written()
             updater.add(events)
             (update,) = updater.advance(SETTINGS.window * (number + 1))
             messages.records(update, SETTINGS, MSGPACK, per_record=1)
-            size = store.size(store.save(Checkpoint(updater.snapshot(), {})))
-            seconds = time.perf_counter() - began
-    return [
-        f"{case.vertices:,}{' and a hub' * case.hub}",
-        f"{len(events):,}",
-        f"{seconds:.2f}",
-        f"{fits[-1]:.2f}",
-        f"{seconds / fits[-1]:.1f}",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f}",
-        f"{size / 2**20:.0f}",
+            name = store.save(Checkpoint(updater.snapshot(), {}))
+            store.prune(name, previous)
+            seconds, previous = time.perf_counter() - began, name
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+            yield Cost(seconds, fits[-1], _bytes_written() - before, store.size(name), peak)
+
+
+def measure(case: Case) -> Cost:
+    each = list(costs(case))[_WARM_UP:]
+    return Cost(*np.mean(each, axis=0))._replace(peak=each[-1].peak)
+
+
+def sizes() -> None:
+    small, large = Case(10_000, 20_000), Case(100_000, 200_000)
+    dormant, hub = large._replace(dormant=900_000), large._replace(hub=True)
+    found = _shown([Case(1000, 2000), small, large, dormant, hub])
+    ratios = [
+        ("100,000: the window to its sweeps", found[large].seconds / found[large].sweeps, 4),
+        ("100,000 to 10,000: time", found[large].seconds / found[small].seconds, 12),
+        ("100,000 to 10,000: peak memory", found[large].peak / found[small].peak, 12),
+        ("with the dormant to without", found[dormant].seconds / found[large].seconds, 1.3),
     ]
+    rows = [[name, f"{ratio:.2f}", f"{most}"] for name, ratio, most in ratios]
+    show("Their ratios.", ["of", "ratio", "target, at most"], rows)
 
 
-def run() -> None:
-    cases = [Case(1000), Case(10_000), Case(100_000), Case(100_000, hub=True)]
+def million() -> None:
+    _shown([Case(1_000_000, 1_000_000, windows=20)])
+
+
+def _shown(cases: list[Case]) -> dict[Case, Cost]:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.map(measure, cases, chunksize=1)
-    heads = [
-        "vertices",
-        "events",
-        "seconds",
-        "of them sweeps",
-        "ratio",
-        "peak GiB",
-        "checkpoint MiB",
+        found = dict(zip(cases, pool.map(measure, cases, chunksize=1), strict=True))
+    rows = [
+        [
+            *(str(case), f"{case.events:,}", f"{cost.seconds:.2f}", f"{cost.sweeps:.2f}"),
+            *(
+                f"{cost.peak / 2**30:.2f}",
+                f"{cost.size / 2**20:.0f}",
+                f"{cost.written / 2**20:.0f}",
+            ),
+        ]
+        for case, cost in found.items()
     ]
-    show("One whole window, with the default settings.", heads, rows)
+    heads = ["vertices", "events", "seconds", "sweeps", "peak GiB", "checkpoint MiB", "written"]
+    show(f"The mean of the windows after the first {_WARM_UP}, at the defaults.", heads, rows)
+    return found
+
+
+def _bytes_written() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_oublock * 512

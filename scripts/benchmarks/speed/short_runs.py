@@ -1,0 +1,126 @@
+"""Whole commands, start-up included: at once, for the first time, and beside TGN."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.harness import STREAMDEEN, Broker, flags
+from benchmarks.streams import load
+from benchmarks.tables import show
+from streamdeen.stream.pairs import number_vertices
+
+_REPEATS = 3
+_TGN = Path(__file__).with_name("tgn.py")
+_TGN_HOME = Path(os.environ.get("TGN_VENV") or Path(__file__).parents[3] / ".cache" / "tgn")
+_TGN_PACKAGE = "tgm-lib==0.1.0b1"
+
+_COMPILING = """
+import sys, time
+from streamdeen.cli import main, startup
+from streamdeen.settings import Settings
+startup.for_any_command()
+startup.for_forecasting(Settings(window=1))
+from streamdeen.model import backend
+from numba.core.dispatcher import Dispatcher
+spent, depth = 0.0, 0
+def timed(real):
+    def run(*given):
+        global spent, depth
+        began, depth = time.perf_counter(), depth + 1
+        result, depth = real(*given), depth - 1
+        spent += (time.perf_counter() - began) * (depth == 0)
+        return result
+    return run
+backend._compile, Dispatcher.compile = timed(backend._compile), timed(Dispatcher.compile)
+main(sys.argv[1:])
+print(spent)
+"""
+"""A command, which then prints the seconds it spent on tracing, compiling and loading code."""
+
+
+def start(data: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
+        events = Path(folder, "events.csv")
+        events.write_text("src,dst,time\nana,bo,1709280000\n")
+        kafka = flags(bootstrap_servers=broker.servers, topic="events")
+        commands = {
+            "--help": ["--help"],
+            "feed, of one event": ["feed", str(events), *kafka],
+            "tail, to the first record": ["tail", *kafka],
+        }
+        rows = [
+            [name, f"{np.median([_until_output(given) for _ in range(5)]):.2f}"]
+            for name, given in commands.items()
+        ]
+    show("Seconds until a command has its result. The target is 1.", ["command", "seconds"], rows)
+
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}
+        command, rows = [sys.executable, "-c", _COMPILING, *_replay(data, folder)], []
+        for name in ("the first after installing", "a later one"):
+            seconds, output = _run(command, caches)
+            compiling = float(output.splitlines()[-1])
+            rows.append([name, f"{seconds:.1f}", f"{compiling:.1f} ({compiling / seconds:.0%})"])
+    show("All of `replay` on collegemsg, weekly.", ["run", "seconds", "of them compiling"], rows)
+
+
+def beside_tgn(data: Path) -> None:
+    python, events = _TGN_HOME / "bin" / "python", load(data, "collegemsg")
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", _TGN_HOME], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", _TGN_PACKAGE], check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        _, src, dst = number_vertices(pa.array([], pa.large_string()), events)
+        times = events["time"].to_numpy()
+        np.save(
+            path := Path(folder, "events.npy"), np.array([src, dst, times - times[0]], np.int64)
+        )
+        ours = np.median([_run([*STREAMDEEN, *_replay(data, folder)])[0] for _ in range(_REPEATS)])
+        theirs, output = _run([str(python), "-P", str(_TGN), str(path)])
+
+    found = json.loads(output)
+    epochs = found["epochs"]
+    best = int(np.argmax([each["auc"] for each in epochs])) + 1
+    early = theirs - sum(each["seconds"] for each in epochs[best:])
+    runs = {
+        "replay": ours,
+        f"TGN, {len(epochs)} epochs": theirs,
+        f"TGN, to its best ({best})": early,
+    }
+    show(
+        f"collegemsg, start-up included. The target is 20. TGN's test AUC is {found['auc']:.3f}.",
+        ["run", "seconds", "ratio"],
+        [[name, f"{seconds:.1f}", f"{seconds / ours:.1f}"] for name, seconds in runs.items()],
+    )
+
+
+def _replay(data: Path, folder: str) -> list[str]:
+    output = Path(folder, "forecasts.jsonl")
+    return ["replay", str(data / "collegemsg.csv.gz"), *flags(window="7d", output=output)]
+
+
+def _run(command: list[str], environment: dict[str, str] | None = None) -> tuple[float, str]:
+    began, given = time.perf_counter(), os.environ | (environment or {})
+    done = subprocess.run(command, env=given, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stderr}")
+    return time.perf_counter() - began, done.stdout
+
+
+def _until_output(arguments: list[str]) -> float:
+    """Or until it ends, if it writes nothing to standard output."""
+    began = time.perf_counter()
+    with subprocess.Popen([*STREAMDEEN, *arguments], stdout=-1, stderr=subprocess.DEVNULL) as child:
+        assert child.stdout
+        if not child.stdout.readline() and child.wait():
+            raise RuntimeError(f"streamdeen {arguments[0]} failed")
+        seconds = time.perf_counter() - began
+        child.kill()
+    return seconds
