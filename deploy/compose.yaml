@@ -55,6 +55,7 @@ services:
     ports: ["127.0.0.1:9108:9108"]
     volumes:
       - state:/var/lib/streamdeen
+      - cache:/var/cache/streamdeen
       - ../services/updater/settings.toml:/etc/streamdeen/settings.toml:ro
     environment:
       STREAMDEEN_BOOTSTRAP_SERVERS: kafka:19092
@@ -114,6 +115,7 @@ services:
       GF_ANALYTICS_REPORTING_ENABLED: "false"
 
 volumes:
+  cache:
   demo:
   kafka:
   prometheus:

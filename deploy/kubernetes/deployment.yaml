@@ -64,11 +64,14 @@ spec:
           volumeMounts:
             - {name: settings, mountPath: /etc/streamdeen, readOnly: true}
             - {name: state, mountPath: /var/lib/streamdeen}
+            - {name: cache, mountPath: /var/cache/streamdeen}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: settings
           configMap: {name: streamdeen}
         - name: state
           persistentVolumeClaim: {claimName: streamdeen}
+        - name: cache
+          emptyDir: {}
         - name: tmp
           emptyDir: {}

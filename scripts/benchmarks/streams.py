@@ -2,7 +2,8 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -21,17 +22,24 @@ from streamdeen.updater import Update, Updater
 HOUR, DAY = 3600, 86400
 
 
-def run_parts(name: str, text: str | None, parts: Mapping[str, Callable[[Path], None]]) -> None:
+def run_parts(
+    name: str,
+    text: str | None,
+    parts: Mapping[str, Callable[[Path], None]],
+    on_request: Collection[str] = (),
+) -> None:
     """The command line of a benchmark whose parts each take the folder of data sets."""
     parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
     parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     arguments = parser.parse_args()
-    for part in arguments.only or parts:
+    for part in arguments.only or [each for each in parts if each not in on_request]:
+        began = time.monotonic()
         try:
             parts[part](arguments.data)
         except StreamdeenError as error:
             parser.exit(1, f"{parser.prog}: {error}\n")
+        print(f"[{part}: {time.monotonic() - began:.0f} s]\n", flush=True)
 
 
 def load(data: Path, name: str) -> Events:

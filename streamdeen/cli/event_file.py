@@ -1,17 +1,15 @@
 """The arguments of every command that reads a file of events."""
 
-import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field
 
 from streamdeen.cli.options import POSITIONAL
-from streamdeen.cli.tables import writing
+from streamdeen.cli.tables import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
 from streamdeen.connectors.files import read_events
-from streamdeen.errors import SettingsError, StreamdeenError
+from streamdeen.errors import SettingsError
 from streamdeen.settings import Options
 from streamdeen.stream.events import Events
 
@@ -25,9 +23,12 @@ class EventFile(Options):
     )
     time_format: str | None = Field(default=None, description="a pattern like %d/%m/%Y %H:%M")
     time_unit: str | None = Field(default=None, description="s, ms, us or ns")
+    encoding: str | None = Field(
+        default=None, description="of text that is not Unicode, like cp1251"
+    )
 
     def protect(self, output: str | None) -> None:
-        if output not in (None, "-") and _same_file(str(output), self.events):
+        if output not in (None, "-") and same_file(str(output), self.events):
             raise SettingsError(f"--output would overwrite the events in {output}")
 
     def read(self) -> Events:
@@ -36,6 +37,7 @@ class EventFile(Options):
             columns=self.columns,
             time_format=self.time_format,
             time_unit=self.time_unit,
+            encoding=self.encoding,
         )
         note(f"Read {len(reading.events):,} events: {reading.description}")
         return reading.events
@@ -58,26 +60,12 @@ class ReportedFile(EventFile):
             raise SettingsError("--report takes the name of a file, like report.html")
         events = "/dev/stdin" if self.events == "-" else self.events
         for other in (events, *in_use):
-            if other and _same_file(self.report, other):
+            if other and same_file(self.report, other):
                 raise SettingsError(f"--report would overwrite {other}")
-        path = Path(os.path.realpath(self.report))
-        try:
-            is_new = not path.exists()
-            path.open("ab").close()
-            if is_new:
-                path.unlink()
-        except OSError as error:
-            raise StreamdeenError(f"cannot write {self.report}: {error.strerror}") from None
+        check_writable(self.report)
 
     def write_report(self, page: str) -> None:
         assert self.report is not None
         with writing(self.report) as file:
             file.write(page.encode())
         note(f"Wrote the report to {self.report}")
-
-
-def _same_file(one: str | Path, other: str | Path) -> bool:
-    """Under any name or link, and whether or not it exists yet."""
-    with suppress(OSError):
-        return Path(one).samefile(other)
-    return os.path.realpath(one) == os.path.realpath(other)

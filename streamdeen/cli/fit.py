@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.cli.event_file import ReportedFile
-from streamdeen.cli.tables import check_writable, make_folder, write_csv
+from streamdeen.cli.tables import check_writable, make_folder, same_file, write_csv
 from streamdeen.cli.terminal import console, note, progress, table
 from streamdeen.connectors.files.pairs import read_pairs
 from streamdeen.report.course import Course
@@ -37,7 +37,7 @@ class Arguments(FitSettings, ReportedFile):
         if self.events == self.pairs == "-":
             raise ValueError("standard input can hold the events or the pairs, but not both")
         for given in filter(None, (self.events, self.pairs)):
-            if Path(given).resolve() in map(Path.resolve, self.written()):
+            if any(same_file(given, each) for each in self.written()):
                 raise ValueError(f"the output would overwrite {given}")
         return self
 
@@ -48,7 +48,11 @@ class Arguments(FitSettings, ReportedFile):
 
 def run(arguments: Arguments) -> None:
     events, output = arguments.read(), arguments.output or "-"
-    pairs = None if arguments.pairs is None else _read_pairs(arguments.pairs, events)
+    pairs = (
+        None
+        if arguments.pairs is None
+        else _read_pairs(arguments.pairs, events, arguments.encoding)
+    )
     folder = None if arguments.tables is None else make_folder(arguments.tables)
     check_writable(output)
     arguments.check_report(arguments.pairs, *arguments.written())
@@ -71,9 +75,9 @@ def run(arguments: Arguments) -> None:
         arguments.write_report(fit_page(arguments.title, fit, arguments))
 
 
-def _read_pairs(path: str, events: Events) -> pa.Table:
+def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
     known = pc.unique(pa.chunked_array([*events["src"].chunks, *events["dst"].chunks]))
-    pairs = read_pairs(path, known)
+    pairs = read_pairs(path, known, encoding)
     familiar = pairs.filter(pc.field("src").isin(known) & pc.field("dst").isin(known))
     unseen = len(pairs) - len(familiar)
     remark = f"; {unseen:,} have an id that is not in the events" if unseen else ""

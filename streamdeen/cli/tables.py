@@ -1,9 +1,9 @@
-"""Write tables as CSV in which no id can act as a spreadsheet formula."""
+"""The files that commands write. In a CSV table no id can act as a spreadsheet formula."""
 
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,15 +32,22 @@ def writing(path: str | Path) -> Iterator[BinaryIO]:
 
 
 def check_writable(path: str) -> None:
-    """Fail before long work, and leave the file as it is."""
-    target = Path(path)
-    if path == "-":
-        return
-    if target.is_dir():
-        raise StreamdeenError(f"cannot write {path}: it is a folder")
-    allowed = os.access(target if target.exists() else target.parent, os.W_OK)
-    if not (allowed and target.parent.is_dir()):
-        raise StreamdeenError(f"cannot write {path}: its folder is missing, or it is not allowed")
+    """Fail before long work, and leave the file as it is. To open a pipe would end its reader."""
+    try:
+        is_new = not Path(path).exists()
+        if path != "-" and not Path(path).is_fifo():
+            Path(path).open("ab").close()
+            if is_new:
+                Path(path).resolve().unlink()
+    except OSError as error:
+        raise StreamdeenError(f"cannot write {path}: {error.strerror}") from None
+
+
+def same_file(one: str | Path, other: str | Path) -> bool:
+    """Under any name or link, and whether or not it exists yet."""
+    with suppress(OSError):
+        return Path(one).samefile(other)
+    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def make_folder(path: str) -> Path:

@@ -96,10 +96,11 @@ class _Loop:
         for partition, records in self._source.poll(_POLL_SECONDS).items():
             self._metrics.took(self._roster.shard_of(partition).take(partition, records))
         caught_up, now = self._check(), time.time()
+        with self._source.reading_ahead():
+            for shard in self._roster.shards():
+                self._close_windows(shard, shard.watermark.value(caught_up, now))
         paused: set[int] = set()
         for shard in self._roster.shards():
-            with self._source.reading_ahead():
-                self._close_windows(shard, shard.watermark.value(caught_up, now))
             frontier = shard.updater.frontier
             if shard.updater.held_events > _HELD_BEFORE_PAUSE:
                 paused |= shard.watermark.ahead(-math.inf if frontier is None else frontier)

@@ -26,7 +26,7 @@ MAX_VARIANCE = 9.0
 class Regression(NamedTuple):
     """Means of x, y and their products under q, over `count` observations."""
 
-    count: float
+    count: float  # type: ignore[assignment]  # it hides the tuple's method
     x: float
     y: float
     xx: float

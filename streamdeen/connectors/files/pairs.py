@@ -16,7 +16,7 @@ from streamdeen.errors import InputError
 _PAIRS = pa.schema([("src", TEXT), ("dst", TEXT)])
 
 
-def read_pairs(path: str, known: pa.Array) -> pa.Table:
+def read_pairs(path: str, known: pa.Array, encoding: str | None = None) -> pa.Table:
     """The columns src and dst, in the file's order. The `known` ids tell a row from a header."""
 
     def has_known_id(cells: list[str]) -> bool:
@@ -26,7 +26,7 @@ def read_pairs(path: str, known: pa.Array) -> pa.Table:
         with source.opened(path) as content:
             if records.is_parquet(content.start()):
                 return pa.concat_tables(map(_ends, records.read_parquet(content.file)))
-            data, _ = source.to_utf8(content.read())
+            data, _ = source.to_utf8(content.read(), encoding)
         return _ends(records.read_json(data) if records.is_json(data) else _cut(data, has_known_id))
     except InputError as error:
         if str(error) == NO_EVENTS:

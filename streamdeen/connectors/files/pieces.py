@@ -1,7 +1,9 @@
 """Read a file that may not fit in memory: cut its text into pieces, and keep the events on disk."""
 
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -14,6 +16,7 @@ from streamdeen.stream.events import SCHEMA, Events
 PIECE_BYTES = 64 * 2**20
 HEAD_LINES = 1000
 """More than any guess about the layout looks at."""
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n|$)")
 
 
 class Piece(NamedTuple):
@@ -24,12 +27,12 @@ class Piece(NamedTuple):
     skipped_lines: int  # between the two
 
 
-def cut(content: Content) -> Iterator[Piece]:
+def cut(content: Content, encoding: str | None) -> Iterator[Piece]:
     """Text that cannot be cut between lines, like a JSON array or UTF-16, is one piece."""
     text = content.read(PIECE_BYTES)
-    head = b"".join(text[: 2**20].splitlines(keepends=True)[:HEAD_LINES])
+    head = b"".join(line[0] for line in islice(_LINE.finditer(text, 0, 2**20), HEAD_LINES))
     head = head[: _last_break(head)]
-    if not head or is_wide(text) or records.is_json_array(head):
+    if not head or is_wide(text, encoding) or records.is_json_array(head):
         yield Piece(b"", text + content.read(), 0)
         return
     lines = 0

@@ -35,13 +35,15 @@ def read_events(
     columns: str | None = None,
     time_format: str | None = None,
     time_unit: str | None = None,
+    encoding: str | None = None,
 ) -> Reading:
     """Read a file, or standard input for "-". Every failure is an `InputError`."""
     chosen = split_flag(columns)
     check_flags(time_format, time_unit)
+    source.check_encoding(encoding)
     try:
         with source.opened(path) as content:
-            reader = _Reader(content, chosen, time_format, time_unit)
+            reader = _Reader(content, chosen, (time_format, time_unit), encoding)
             parts = reader.parts()
             first, *second = islice(parts, 2)
             events = pieces.on_disk(chain([first], second, parts)) if second else first
@@ -66,9 +68,14 @@ class _Reader:
     """Reads a file in parts, and holds the later ones to what was guessed from the first."""
 
     def __init__(
-        self, content: Content, chosen: list[str], time_format: str | None, time_unit: str | None
+        self,
+        content: Content,
+        chosen: list[str],
+        time_flags: tuple[str | None, str | None],
+        encoding: str | None,
     ) -> None:
-        self._content, self._chosen, self._time_flags = content, chosen, (time_format, time_unit)
+        self._content, self._chosen, self._time_flags = content, chosen, time_flags
+        self._encoding = encoding
         self._roles: dict[tuple[str, ...], Roles] = {}
         self._guesses: dict[str, str] = {}
         self.description = ""
@@ -77,7 +84,7 @@ class _Reader:
         if records.is_parquet(self._content.start()):
             yield from map(self._events, records.read_parquet(self._content.file))
             return
-        for head, body, skipped_lines in pieces.cut(self._content):
+        for head, body, skipped_lines in pieces.cut(self._content, self._encoding):
             try:
                 repeated = len(self._parse(head)[0].columns[0]) if head else 0
                 events = self._events(*self._parse(head + body))
@@ -86,7 +93,7 @@ class _Reader:
             yield events.slice(repeated)
 
     def _parse(self, text: bytes) -> tuple[Table, str]:
-        text, encoding = source.to_utf8(text)
+        text, encoding = source.to_utf8(text, self._encoding)
         is_json = records.is_json(text)
         return records.read_json(text) if is_json else read_delimited(text, self._chosen), encoding
 
@@ -98,6 +105,8 @@ class _Reader:
             self._agree("UTF-8" if encoding == "UTF-8" else "a code page", "recode the file")
         if spelling not in ("dates", "ISO 8601 dates"):
             self._agree(spelling, "give --time-unit or --time-format")
+        if encoding in source.CODE_PAGES and not self._encoding:
+            encoding += " (a guess; see --encoding)"
         form = ", ".join(filter(None, [*self._content.wrappers, encoding, table.form]))
         self.description = self.description or f"{form}; {roles.describe(table)}; {spelling}"
         return events

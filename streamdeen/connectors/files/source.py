@@ -103,10 +103,21 @@ _MARKS = {  # The UTF-32 mark starts with the UTF-16 one, so it comes first.
 }
 
 
-def to_utf8(data: bytes) -> tuple[bytes, str]:
+CODE_PAGES = ("Windows-1252", "Latin-1")
+"""What is guessed for text that is not Unicode. Its bytes do not show which code page it has."""
+
+
+def check_encoding(name: str | None) -> None:
+    try:
+        "\n".encode(name or "ASCII")
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding {name!r} is not known; try cp1251 or shift_jis") from None
+
+
+def to_utf8(data: bytes, given: str | None = None) -> tuple[bytes, str]:
     """The text with no byte-order mark and with Unix line ends, and the encoding that it had."""
-    encoding = _encoding(data)
-    if encoding != "ASCII":
+    encoding = given or _encoding(data)
+    if given or encoding != "ASCII":
         try:
             # Files that were joined end to end have marks in the middle too.
             data = data.decode(encoding).replace("\ufeff", "").encode()
@@ -114,8 +125,10 @@ def to_utf8(data: bytes) -> tuple[bytes, str]:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             found = data[error.start : error.end]
             raise InputError(
-                f"line {line}: {found!r} is not valid {encoding}; recode the file"
+                f"line {line}: {found!r} is not valid {encoding}; see --encoding"
             ) from None
+        except UnicodeError as error:
+            raise InputError(f"the text is not valid {encoding} ({error})") from None
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data:
@@ -124,9 +137,9 @@ def to_utf8(data: bytes) -> tuple[bytes, str]:
     return data, encoding
 
 
-def is_wide(data: bytes) -> bool:
+def is_wide(data: bytes, given: str | None) -> bool:
     """Whether a line end may take more than one byte."""
-    return _encoding(data[:4096]).startswith(("UTF-16", "UTF-32"))
+    return not "\n\n".encode(given or _encoding(data[:4096])).endswith(b"\n\n")
 
 
 def _encoding(data: bytes) -> str:

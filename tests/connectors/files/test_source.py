@@ -90,3 +90,28 @@ def test_import_is_light():
         "assert not {'tensorflow', 'scipy', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1251", "Москва"), ("shift_jis", "ポスト"), ("cp500", "Zoë"), ("utf-16-be", "東京")],
+)
+def test_an_encoding_can_be_named(rows, encoding, name):
+    assert rows(f"src,dst,time\n{name},b,1\n".encode(encoding), encoding=encoding) == [
+        (name, "b", 1)
+    ]
+
+
+def test_a_guessed_code_page_is_called_a_guess(read):
+    content = "src,dst,time\nZoë,b,1\n".encode("cp1252")
+    assert "Windows-1252 (a guess; see --encoding)" in read(content).description
+    assert "guess" not in read(content, encoding="Windows-1252").description
+
+
+@pytest.mark.parametrize(
+    ("encoding", "problem"),
+    [("klingon", "is not known"), ("base64", "is not known"), ("ASCII", "line 2: b'.xeb' is not")],
+)
+def test_a_wrong_encoding_is_refused(refusal, encoding, problem):
+    content = "src,dst,time\nZoë,b,1\n".encode("cp1252")
+    assert problem in refusal(content, encoding=encoding).replace("\\", ".")
