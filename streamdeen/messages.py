@@ -36,7 +36,7 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
     if per_record == 1:
         kind, labels = (
             "links",
-            JSON.texts(_ids(update, settings).take(update.bulletin.forecast.sources)),
+            JSON.values(_ids(update, settings).take(update.bulletin.forecast.sources)),
         )
     else:
         values = form.batches(values, per_record, _BATCH_BYTES)
@@ -51,7 +51,7 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
 def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
     ids, (sources, links, new_links) = _ids(update, settings), update.bulletin.forecast
     named, place = distinct(len(ids), sources, links.dst, new_links.dst)
-    names = form.texts(ids.take(named))
+    names = form.values(ids.take(named))
 
     def lists(links: Links) -> Encoded:
         entries = form.maps({"dst": names.take(place[links.dst]), "p": form.values(links.p)})

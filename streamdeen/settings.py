@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from streamdeen.errors import SettingsError
-from streamdeen.stream.events import MAX_TIME
+from streamdeen.stream.limits import MAX_TIME
 
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 

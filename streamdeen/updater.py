@@ -13,7 +13,8 @@ from streamdeen.network.bulletin import Bulletin, bulletin
 from streamdeen.network.closing import Closer, Closing
 from streamdeen.network.state import Network, new_network
 from streamdeen.settings import Settings
-from streamdeen.stream.events import MAX_TIME, Events, networks_of, rows_by, rows_of
+from streamdeen.stream.events import Events, networks_of, rows_by, rows_of
+from streamdeen.stream.limits import MAX_TIME
 from streamdeen.stream.windows import Grid, Windows
 
 

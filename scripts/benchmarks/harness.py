@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 from kafka import KafkaConsumer, TopicPartition
 
-from streamdeen.stream.formats import loads
+from streamdeen.stream.unpacking import loads
 
 T = TypeVar("T")
 Message = dict[str, Any]

@@ -16,12 +16,18 @@ variable: Callable[[int], int] = numba.int64
 """A kernel that is passed a bare constant is compiled once more, for just that value."""
 
 
-def kernel(loop: Loop) -> Loop:
+def kernel(loop: Loop, *, counts_references: bool = True) -> Loop:
     """It frees the GIL, checks no index, and may add floats in any one fixed order."""
-    compiled = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")(loop)
+    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    compiled = numba.njit(nogil=True, _nrt=counts_references, **options)(loop)
     with suppress(RuntimeError):  # no directory can be written
         compiled._cache = _Cache(loop)
     return compiled
+
+
+def lean_kernel(loop: Loop) -> Loop:
+    """One that neither makes nor returns an array, and so counts no references to those it has."""
+    return kernel(loop, counts_references=False)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -47,4 +53,4 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 @cache
 def _all_kernels() -> str:
     sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(each for each in sources if b"@kernel" in each)).hexdigest()
+    return hashlib.sha256(b"".join(each for each in sources if b"kernel" in each)).hexdigest()

@@ -1,47 +1,33 @@
 """The command line: a module for each command, with its `Arguments` and its `run`.
 
-A command imports TensorFlow inside `run`, so that help and wrong settings answer at once.
+Only the command that is asked for is imported, and it imports TensorFlow inside `run`. So help,
+wrong settings, `feed` and `tail` answer at once.
 """
 
 import argparse
 import os
+import pydoc
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
 
 from streamdeen import logs
-from streamdeen.cli import (
-    evaluate,
-    feed,
-    fit,
-    inspect,
-    options,
-    replay,
-    serve,
-    simulate,
-    startup,
-    tail,
-)
+from streamdeen.cli import options, startup
 from streamdeen.errors import SettingsError, StreamdeenError
 from streamdeen.text import printable
 
-_COMMANDS = {
-    "replay": replay,
-    "evaluate": evaluate,
-    "serve": serve,
-    "feed": feed,
-    "tail": tail,
-    "inspect": inspect,
-    "fit": fit,
-    "simulate": simulate,
-}
+_COMMANDS = ("replay", "evaluate", "serve", "feed", "tail", "inspect", "fit", "simulate")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 2 for a wrong setting, or with 1 for any other failure."""
-    flags = vars(_parser().parse_args(argv))
-    command = _COMMANDS[flags.pop("command")]
-    known = {name for each in _COMMANDS.values() for name in each.Arguments.model_fields}
+    argv = sys.argv[1:] if argv is None else argv
+    flags = vars(_parser(argv).parse_args(argv))
+    command = _command(flags.pop("command"))
+    known = (name for each in _COMMANDS for name in _command(each).Arguments.model_fields)
     logs.configure()
     startup.for_any_command()
     try:
@@ -58,15 +44,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _command(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name}")
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamdeen", description="Forecast who will interact next in a growing network."
     )
     parser.add_argument("--version", action="version", version=version("streamdeen"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, command in _COMMANDS.items():
-        each = commands.add_parser(
-            name, help=command.__doc__, description=command.__doc__, allow_abbrev=False
-        )
-        options.add_flags(each, command.Arguments)
+    for name in _COMMANDS:
+        text = pydoc.synopsis(str(Path(__file__).with_name(f"{name}.py")))
+        each = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if name in argv:
+            options.add_flags(each, _command(name).Arguments)
     return parser

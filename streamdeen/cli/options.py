@@ -5,7 +5,7 @@ A flag wins over a variable, and a variable over the file.
 
 import argparse
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -41,7 +41,7 @@ def resolve(
     arguments: type[Chosen],
     flags: dict[str, Any],
     environment: Mapping[str, str],
-    known: Collection[str],
+    known: Iterable[str],
 ) -> Chosen:
     """Commands may share a file, so it may hold any of the `known` keys."""
     path = flags.pop("config") or environment.get(f"{_PREFIX}CONFIG")
@@ -59,7 +59,7 @@ def resolve(
     return validate(arguments, values, origins)
 
 
-def _read_config(path: Path, known: Collection[str]) -> dict[str, Any]:
+def _read_config(path: Path, known: Iterable[str]) -> dict[str, Any]:
     try:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -67,7 +67,7 @@ def _read_config(path: Path, known: Collection[str]) -> dict[str, Any]:
     except ValueError as error:
         raise SettingsError(f"{path} is not TOML in UTF-8: {error}") from None
     values = {key.replace("-", "_"): value for key, value in table.items()}
-    if unknown := sorted(values.keys() - known):
+    if unknown := sorted(values.keys() - set(known)):
         raise SettingsError(f"{path}: {unknown[0]!r} is not an option of any command")
     return values
 

@@ -13,7 +13,7 @@ from streamdeen.cli.tables import make_folder, write_csv, writing
 from streamdeen.cli.terminal import note
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
 from streamdeen.settings import Duration, Options
-from streamdeen.stream.events import MAX_TIME
+from streamdeen.stream.limits import MAX_TIME
 from streamdeen.stream.windows import Grid
 
 _START = 1_704_067_200  # 2024-01-01

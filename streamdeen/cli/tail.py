@@ -9,7 +9,7 @@ from pydantic import Field
 from streamdeen.connectors.kafka.connection import Connection, Topic
 from streamdeen.connectors.kafka.reading import follow, read_all
 from streamdeen.connectors.kafka.source import Record
-from streamdeen.stream.formats import loads
+from streamdeen.stream.unpacking import loads
 
 
 class Arguments(Connection):

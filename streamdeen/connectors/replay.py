@@ -15,11 +15,10 @@ from streamdeen.connectors.output import Output
 from streamdeen.errors import StateError
 from streamdeen.messages import json_lines
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events
+from streamdeen.stream.events import BATCH, Events
 from streamdeen.stream.formats import JSON
 from streamdeen.updater import REFUSALS, Fate, Snapshot, Update, Updater, refuse_overflow
 
-_BATCH = 2**16
 _DIGESTED = 1000
 _SECONDS_BETWEEN_SAVES = 10.0
 _log = logging.getLogger(__name__)
@@ -76,7 +75,7 @@ class Replay:
     def _updates(self) -> Iterator[Update]:
         yield from self.updater.advance(-math.inf)  # what a saved run had still to close
         while self.position < len(self._events):
-            batch = self._events.slice(self.position, _BATCH)
+            batch = self._events.slice(self.position, BATCH)
             fates = self.updater.add(batch)
             refuse_overflow(fates)
             self.fates += np.bincount(fates, minlength=len(Fate))

@@ -16,10 +16,9 @@ from streamdeen.forecast import scoring
 from streamdeen.forecast.scoring import Score
 from streamdeen.network.state import Network, new_network
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events, batches
+from streamdeen.stream.events import BATCH, Events, batches
 from streamdeen.updater import Update, Updater, refuse_overflow
 
-_BATCH = 2**16
 WARM_UP = 0.25
 """This share of the windows with events is learned from and not scored."""
 
@@ -80,7 +79,7 @@ def scored_windows(
 def steps(events: Events, settings: Settings, progress: Callable[[float], None]) -> Iterator[Step]:
     """Every update, those of the warm-up too."""
     updater = Updater(settings)
-    taken = (each.filter(~updater.self_loops(each)) for each in batches(events, _BATCH))
+    taken = (each.filter(~updater.self_loops(each)) for each in batches(events, BATCH))
     starts = reduce(
         np.union1d, (updater.grid.starts(each["time"].to_numpy()) for each in taken), np.zeros(0)
     )
@@ -94,7 +93,7 @@ def steps(events: Events, settings: Settings, progress: Callable[[float], None])
 
 
 def _updates(updater: Updater, events: Events) -> Iterator[Update]:
-    for batch in batches(events, _BATCH):
+    for batch in batches(events, BATCH):
         refuse_overflow(updater.add(batch))
         yield from updater.advance(batch["time"][-1].as_py())
     yield from updater.advance(math.inf)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, variable
+from streamdeen.arrays.kernels import kernel, lean_kernel, variable
 from streamdeen.forecast.ties import Listings, Ties
 from streamdeen.forecast.top import choose
 from streamdeen.forecast.walks import WALKS, Trail, clear, new_trail, walk
@@ -89,17 +89,23 @@ def _gather(
     return count
 
 
-@kernel
+@lean_kernel
 def _affinity(shares: np.ndarray, appeal: np.ndarray, affinity: np.ndarray) -> None:
+    """Four communities at a time, since most of the cost is in reading and writing `affinity`."""
     for leader in range(len(affinity)):
         affinity[leader] = 0
-    for community in range(len(shares)):
-        share = shares[community]
-        for leader in range(len(affinity)):
-            affinity[leader] += share * appeal[community, leader]
+    fours = len(shares) // 4 * 4
+    for m in range(0, fours, 4):
+        (a, b, c, d), rows = shares[m : m + 4], appeal[m : m + 4]
+        for at in range(len(affinity)):
+            affinity[at] += a * rows[0, at] + b * rows[1, at] + c * rows[2, at] + d * rows[3, at]
+    for m in range(fours, len(shares)):
+        share = shares[m]
+        for at in range(len(affinity)):
+            affinity[at] += share * appeal[m, at]
 
 
-@kernel
+@lean_kernel
 def _take_strangers(
     vertices: np.ndarray, scores: np.ndarray, ways: Ways, basket: _Basket, count: int
 ) -> int:
@@ -110,7 +116,7 @@ def _take_strangers(
     return _take(vertices, open_scores, ways.most_strangers, ways, basket, count)
 
 
-@kernel
+@lean_kernel
 def _take(
     vertices: np.ndarray, scores: np.ndarray, limit: int, ways: Ways, basket: _Basket, count: int
 ) -> int:
@@ -123,7 +129,7 @@ def _take(
     return count
 
 
-@kernel
+@lean_kernel
 def _label(source: int, first: int, end: int, trail: Trail, basket: _Basket) -> None:
     for pair in range(first, end):
         vertex = basket.dst[pair]

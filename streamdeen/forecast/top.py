@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.kernels import kernel, lean_kernel
 
 _INFINITY = 0x7F800000
 
 
-@kernel
+@lean_kernel
 def choose(values: np.ndarray, limit: int, places: np.ndarray) -> int:
     """Write the rising places of the `limit` largest float32 above zero. Return their number.
 
@@ -33,7 +33,7 @@ def choose(values: np.ndarray, limit: int, places: np.ndarray) -> int:
     return count
 
 
-@kernel
+@lean_kernel
 def _above(bits: np.ndarray, cut: int) -> int:
     count, floor = np.int32(0), np.int32(cut)
     for place in range(len(bits)):

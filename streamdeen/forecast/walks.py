@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, variable
+from streamdeen.arrays.kernels import kernel, lean_kernel, variable
 from streamdeen.forecast.ties import Ties
 from streamdeen.forecast.top import choose
 
@@ -26,10 +26,10 @@ class Trail(NamedTuple):
 
 def new_trail(vertices: int) -> Trail:
     ends, chosen = np.zeros(_ROOM, np.int32), np.zeros(WIDTH, np.int32)
-    return Trail(np.zeros(vertices, np.int16), ends, np.zeros((WALKS, _ROOM), np.float32), chosen)
+    return Trail(np.zeros(vertices, np.uint16), ends, np.zeros((WALKS, _ROOM), np.float32), chosen)
 
 
-@kernel
+@lean_kernel
 def walk(source: int, paces: tuple[Ties, Ties], trail: Trail) -> int:
     """Fill a clear trail, and return how many of its places are in use."""
     used = variable(1)
@@ -43,7 +43,7 @@ def walk(source: int, paces: tuple[Ties, Ties], trail: Trail) -> int:
     return used
 
 
-@kernel
+@lean_kernel
 def clear(trail: Trail, used: int) -> None:
     for place in range(1, used):
         trail.place[trail.ends[place]] = 0
@@ -52,15 +52,16 @@ def clear(trail: Trail, used: int) -> None:
             trail.chances[kind, place] = 0
 
 
-@kernel
+@lean_kernel
 def _step(vertex: int, chance: float, steps: Ties, trail: Trail, kind: int, used: int) -> int:
-    for tie in range(steps.offsets[vertex], steps.offsets[vertex + 1]):
-        end = steps.dst[tie]
-        is_new = trail.place[end] == 0
-        place = used if is_new else trail.place[end]
-        used += is_new
-        trail.place[end], trail.ends[place] = place, end
-        trail.chances[kind, place] += chance * steps.values[tie]
+    own, chances = slice(steps.offsets[vertex], steps.offsets[vertex + 1]), trail.chances[kind]
+    ends, values = steps.dst[own], steps.values[own]
+    for tie in range(len(ends)):
+        end = np.uint32(ends[tie])
+        if trail.place[end] == 0:
+            trail.place[end], trail.ends[used] = used, end
+            used += 1
+        chances[trail.place[end]] += chance * values[tie]
     return used
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamdeen.stream import events as limits
+from streamdeen.stream import limits
 from streamdeen.stream.events import DEFAULT_NETWORK, Events, concatenate, make_events
-from streamdeen.stream.formats import loads
+from streamdeen.stream.unpacking import is_msgpack, loads
 
 MAX_RECORD_BYTES = 16 * 2**20
 _NOTHING = type(None)
@@ -21,6 +23,22 @@ class Decoded(NamedTuple):
     events: Events
     records: np.ndarray  # the place of each event's record
     refused: dict[int, str]  # the reason, by the record's place
+
+
+class _Event(msgspec.Struct, gc=False):
+    """Values of these types read alike in msgspec, which spares a map for each event."""
+
+    src: str | int | None = None
+    dst: str | int | None = None
+    time: int | float | str | None = None
+    weight: int | float | None = None
+    network: str | None = None
+
+
+_QUICKLY = {
+    True: msgspec.msgpack.Decoder(list[_Event] | _Event).decode,
+    False: msgspec.json.Decoder(list[_Event] | _Event).decode,
+}
 
 
 class _RefusalError(Exception):
@@ -55,30 +73,42 @@ def decode(values: Sequence[bytes | None], timestamps: np.ndarray) -> Decoded:
     return Decoded(events, np.repeat(np.arange(len(sizes)), sizes), refused)
 
 
-def _unpack(value: bytes | None) -> list[Any]:
+def _unpack(value: bytes | None) -> list[_Event]:
     if not value:
         raise _RefusalError("the record is empty")
     if len(value) > MAX_RECORD_BYTES:
         raise _RefusalError(f"the record is larger than {MAX_RECORD_BYTES} bytes")
+    try:
+        content = _QUICKLY[is_msgpack(value)](value)
+    except (ValueError, msgspec.MsgspecError, RecursionError):
+        return _unpack_anything(value)
+    return content if type(content) is list else [content]
+
+
+def _unpack_anything(value: bytes) -> list[_Event]:
+    """Its values may have any type, for the checks to name."""
     try:
         content = loads(value)
     except (ValueError, OverflowError, RecursionError) as error:
         raise _RefusalError(
             f"the record is neither msgpack nor JSON ({type(error).__name__})"
         ) from None
-    return content if type(content) is list else [content]
+    maps = content if type(content) is list else [content]
+    if any(type(each) is not dict for each in maps):
+        raise _RefusalError("an event is not a map")
+    return [_Event(*map(each.get, _Event.__struct_fields__)) for each in maps]
 
 
-def _to_events(maps: list[Any], default_times: np.ndarray) -> Events:
-    try:
-        src, dst, time = ([each.get(key) for each in maps] for key in ("src", "dst", "time"))
-    except AttributeError:
-        raise _RefusalError("an event is not a map") from None
-    weight = network = None
+def _to_events(events: list[_Event], default_times: np.ndarray) -> Events:
+    src, dst, time, weights, names = (
+        list(map(attrgetter(key), events)) for key in _Event.__struct_fields__
+    )
     times = _numbers("time", time, default_times, -limits.MAX_TIME, limits.MAX_TIME)
-    if sum(map(len, maps)) > 3 * len(maps) or None in time:
-        weight = _numbers("weight", [each.get("weight") for each in maps], 1, 0, limits.MAX_WEIGHT)
-        network = _ids("network", [each.get("network") for each in maps], DEFAULT_NETWORK)
+    weight = network = None
+    if weights.count(None) < len(events):
+        weight = _numbers("weight", weights, 1, 0, limits.MAX_WEIGHT)
+    if names.count(None) < len(events):
+        network = _ids("network", names, DEFAULT_NETWORK)
     return make_events(_ids("src", src), _ids("dst", dst), times, weight, network)
 
 

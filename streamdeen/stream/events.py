@@ -1,4 +1,4 @@
-"""Edge events as the columns of an Arrow table, and the limits that every source holds them to."""
+"""Edge events as the columns of an Arrow table."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -11,12 +11,8 @@ import pyarrow.compute as pc
 Events: TypeAlias = pa.Table
 
 DEFAULT_NETWORK = "default"
-MAX_ID_LENGTH = 1024
-"""Characters in a vertex id or a network's name. Neither may be empty."""
-MAX_TIME = 1e11
-"""Unix seconds either side of 1970. A present-day time in milliseconds lies beyond it."""
-MAX_WEIGHT = 1e15
-"""Weights run from zero to this, so that no sum of them overflows."""
+BATCH = 2**16
+"""Events of a file that are worked on at a time. They may be mapped from disk."""
 _LONG_RUN = 1024
 
 SCHEMA = pa.schema(
@@ -34,10 +30,16 @@ _NO_EVENTS = pa.Table.from_batches([], SCHEMA)
 def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any = None) -> Events:
     """Join columns (lists, NumPy or Arrow arrays) whose values the caller has checked."""
     if weight is None:
-        weight = pa.repeat(1.0, len(src))
+        weight = _repeated(1.0, pa.float64(), len(src))
     if network is None:
-        network = pa.repeat(DEFAULT_NETWORK, len(src))
+        network = _repeated(DEFAULT_NETWORK, pa.large_string(), len(src))
     return pa.table([src, dst, time, weight, network], schema=SCHEMA)
+
+
+def _repeated(value: object, kind: pa.DataType, size: int) -> pa.ChunkedArray:
+    """Its chunks are all one array."""
+    chunk = pa.repeat(pa.scalar(value, kind), min(size, BATCH))
+    return pa.chunked_array([chunk[: size - first] for first in range(0, size, BATCH)], kind)
 
 
 def concatenate(parts: Iterable[Events]) -> Events:

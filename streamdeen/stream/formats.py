@@ -17,7 +17,8 @@ _BYTES = pa.large_binary()
 
 class Format(NamedTuple):
     dumps: Callable[[Any], bytes]
-    texts: Callable[[pa.Array], Encoded]  # like `values`, but quick where few of them repeat
+    number: Callable[[float], bytes]
+    texts: Callable[[pa.Array], Encoded]
     open_map: Callable[[int], bytes]  # given its size
     open_array: Callable[[int], bytes]
     colon: bytes = b""
@@ -26,7 +27,11 @@ class Format(NamedTuple):
     close_array: bytes = b""
 
     def values(self, column: pa.Array | pa.ChunkedArray | np.ndarray) -> Encoded:
-        return _each(self.dumps, column)
+        """Of texts, or of finite numbers."""
+        if isinstance(column, pa.ChunkedArray):
+            column = column.combine_chunks()
+        is_text = isinstance(column, pa.Array) and pa.types.is_large_string(column.type)
+        return self.texts(column) if is_text else _each(self.number, column)
 
     def maps(self, fields: Mapping[str, Encoded | bytes]) -> Encoded:
         """A map for each row. A field given as bytes is the same in all."""
@@ -51,10 +56,7 @@ class Format(NamedTuple):
 
 def _each(encode: Callable[[Any], bytes], column: Any) -> Encoded:
     """Encode each distinct value once."""
-    values = pa.array(column) if isinstance(column, np.ndarray) else column
-    coded = (
-        values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
-    ).dictionary_encode()
+    coded = (pa.array(column) if isinstance(column, np.ndarray) else column).dictionary_encode()
     return pa.array(map(encode, coded.dictionary.to_pylist()), _BYTES).take(coded.indices)
 
 
@@ -83,16 +85,25 @@ def _msgpack_texts(texts: pa.Array) -> Encoded:
     return joined(_each(header, pc.binary_length(texts)), texts.cast(_BYTES))
 
 
-JSON = Format(_json, _json_texts, lambda _: b"{", lambda _: b"[", b":", b",", b"}", b"]")
+JSON = Format(
+    _json,
+    lambda number: b"%r" % number,
+    _json_texts,
+    lambda _: b"{",
+    lambda _: b"[",
+    b":",
+    b",",
+    b"}",
+    b"]",
+)
 MSGPACK = Format(
+    msgpack.packb,
     msgpack.packb,
     _msgpack_texts,
     lambda size: msgpack.Packer().pack_map_header(size),
     lambda size: msgpack.Packer().pack_array_header(size),
 )
 FORMATS = {"msgpack": MSGPACK, "json": JSON}
-
-_MSGPACK_CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
 
 
 def encode_events(events: Events, form: Format) -> Encoded:
@@ -104,10 +115,3 @@ def encode_events(events: Events, form: Format) -> Encoded:
         if name not in defaults or not pc.all(pc.equal(events[name], defaults[name])).as_py()
     ]
     return form.maps({name: form.values(events[name]) for name in needed})
-
-
-def loads(data: bytes) -> Any:
-    """Read a map or array in either format. No JSON text starts as a msgpack one does."""
-    if data and data[0] in _MSGPACK_CONTAINERS:
-        return msgpack.unpackb(data, timestamp=1)
-    return json.loads(data)

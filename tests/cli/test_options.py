@@ -89,6 +89,13 @@ def test_an_unreachable_broker_is_one_line(monkeypatch, capsys):
     assert f"cannot connect to Kafka at {servers}" in line
 
 
-def test_the_command_line_starts_without_tensorflow():
-    code = "import sys, streamdeen.cli; sys.exit('tensorflow' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+@pytest.mark.parametrize(
+    ("command", "spared"),
+    [("", "numpy"), ("tail", "numpy"), ("feed", "numba"), ("replay", "tensorflow")],
+)
+def test_help_does_not_wait_for_what_a_command_does_not_need(command, spared):
+    given = [sys.executable, "-X", "importtime", "-m", "streamdeen", *command.split(), "--help"]
+    done = subprocess.run(given, capture_output=True, text=True, check=True)
+    assert ("Print a topic's messages" in done.stdout) == (command in ("", "tail"))
+    assert "pydantic" in done.stderr
+    assert spared not in done.stderr

@@ -14,7 +14,7 @@ EVENTS = teams()
 @pytest.fixture
 def replay(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(replaying, "_BATCH", 70)
+    monkeypatch.setattr(replaying, "BATCH", 70)
 
     def run(events, **options):
         return main(

@@ -1,5 +1,6 @@
 import json
 import math
+from unittest import mock
 
 import msgpack
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from streamdeen.stream import decoding
 from streamdeen.stream.decoding import decode
-from streamdeen.stream.events import MAX_TIME, MAX_WEIGHT
+from streamdeen.stream.limits import MAX_TIME, MAX_WEIGHT
 
 GOOD = {"src": "ana", "dst": "bo", "time": 1709280000}
 ROW = GOOD | {"weight": 1.0, "network": "default"}
@@ -63,6 +64,8 @@ def test_a_byte_order_mark_and_a_msgpack_timestamp():
         (b"[" * 100_000, "neither msgpack nor JSON"),
         (b"\x91" * 100_000, "neither msgpack nor JSON"),
         (b"\xdd\xff\xff\xff\xff", "neither msgpack nor JSON"),
+        (b'{"note":' + b"[" * 100_000, "neither msgpack nor JSON"),
+        (b"\x81\xa1x" + b"\x91" * 100_000, "neither msgpack nor JSON"),
         (as_json([GOOD, 5]), "not a map"),
         (as_json({"dst": "bo"}), "src is missing"),
         (as_json(GOOD | {"src": True}), "src is neither text nor"),
@@ -114,3 +117,11 @@ def test_any_bytes_give_sound_events_or_a_refusal_whatever_their_neighbours(valu
     assert rows == [row for each in alone for row in each.events.to_pylist()]
     assert decoded.refused == {n: each.refused[0] for n, each in enumerate(alone) if each.refused}
     assert not set(decoded.records.tolist()) & decoded.refused.keys()
+
+
+@given(st.lists(contents.map(msgpack.packb) | contents.map(as_json), max_size=6))
+def test_the_quick_reading_of_a_record_is_the_plain_one(values):
+    quick = read(*values)
+    with mock.patch.object(decoding, "_unpack", decoding._unpack_anything):
+        plain = read(*values)
+    assert (quick.events, quick.refused) == (plain.events, plain.refused)

@@ -40,7 +40,7 @@ class Case(NamedTuple):
 
     def __str__(self) -> str:
         dormant = f" and {self.dormant:,} dormant" if self.dormant else ""
-        return f"{self.vertices:,}{dormant}{' and a hub' * self.hub}"
+        return f"{self.vertices:,}{dormant}{' and a hub' * self.hub}, {self.windows} windows"
 
 
 class Cost(NamedTuple):
@@ -99,7 +99,7 @@ def measure(case: Case) -> Cost:
 
 def sizes() -> None:
     small, large = Case(10_000, 20_000), Case(100_000, 200_000)
-    dormant, hub = large._replace(dormant=900_000), large._replace(hub=True)
+    dormant, hub = large._replace(dormant=900_000), large._replace(hub=True, windows=8)
     found = _shown([Case(1000, 2000), small, large, dormant, hub])
     ratios = [
         ("100,000: the window to its sweeps", found[large].seconds / found[large].sweeps, 4),

@@ -2,7 +2,6 @@
 
 import bz2
 import codecs
-import gzip
 import lzma
 import re
 import shutil
@@ -14,6 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+
+from isal import igzip, isal_zlib
 
 from streamdeen.errors import InputError
 
@@ -34,12 +35,12 @@ def _unzip(file: Any) -> Any:
 _BESIDE_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
 _WRAPPERS: list[tuple[str, bytes, Callable[[Any], Any]]] = [
     ("zip", rb"PK(\x03\x04|\x05\x06)", _unzip),
-    ("gzip", rb"\x1f\x8b", gzip.open),
+    ("gzip", rb"\x1f\x8b", igzip.open),
     ("bzip2", rb"BZh\d1AY&SY", bz2.open),
     ("xz", rb"\xfd7zXZ\x00", lzma.open),
 ]
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError)
-_DAMAGED_STREAM = (zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_DAMAGED_STREAM = (zipfile.BadZipFile, zlib.error, isal_zlib.error, lzma.LZMAError)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from streamdeen.connectors.files.dates import is_date, read_date
 from streamdeen.connectors.files.table import SAMPLE_ROWS, Column
 from streamdeen.connectors.files.values import Floats, is_number, read_numbers
 from streamdeen.errors import InputError
-from streamdeen.stream.events import MAX_TIME
+from streamdeen.stream.limits import MAX_TIME
 
 _PER_SECOND = {"s": 1e0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamdeen.connectors.files.table import Column
-from streamdeen.stream.events import DEFAULT_NETWORK, MAX_ID_LENGTH, MAX_WEIGHT
+from streamdeen.stream.events import DEFAULT_NETWORK
+from streamdeen.stream.limits import MAX_ID_LENGTH, MAX_WEIGHT
 
 Floats = NDArray[np.float64]
 

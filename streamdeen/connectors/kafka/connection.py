@@ -17,6 +17,8 @@ from streamdeen.errors import BrokerError, SettingsError
 from streamdeen.settings import Options
 
 MAX_MESSAGE_BYTES = 32 * 2**20
+PROMPT_MS = 20
+"""A `retry_backoff_ms` for short commands. The client waits as long before its first look-up."""
 _PASSWORD = "STREAMDEEN_SASL_PASSWORD"
 _KEY_PASSWORD = "STREAMDEEN_SSL_KEY_PASSWORD"
 _BOOTSTRAP_MS = 10_000

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 from kafka.partitioner import murmur2
 
-from streamdeen.connectors.kafka.connection import Connection, explained
+from streamdeen.connectors.kafka.connection import PROMPT_MS, Connection, explained
 from streamdeen.connectors.kafka.sending import WATERMARK_HEADER, Outgoing, send_all
 from streamdeen.stream.events import DEFAULT_NETWORK, Events, split_by
 from streamdeen.stream.formats import Format, encode_events
@@ -29,7 +29,8 @@ class Plan(NamedTuple):
 def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int], None]) -> None:
     """Events of one network are dealt over all partitions. Of several, each keeps to one."""
     keyed = not pc.all(pc.equal(events["network"], DEFAULT_NETWORK)).as_py()
-    with connection.producer() as producer, explained(f"cannot send to {plan.topic}"):
+    producer = connection.producer(retry_backoff_ms=PROMPT_MS)
+    with producer, explained(f"cannot send to {plan.topic}"):
         partitions = len(producer.partitions_for(plan.topic))
 
         def records() -> Iterator[Outgoing]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from kafka.errors import KafkaTimeoutError
 
-from streamdeen.connectors.kafka.connection import Connection, explained
+from streamdeen.connectors.kafka.connection import PROMPT_MS, Connection, explained
 from streamdeen.connectors.kafka.source import Record
 from streamdeen.connectors.kafka.topics import partitions_of
 
@@ -14,7 +14,7 @@ _STALL_SECONDS = 30.0
 
 def follow(connection: Connection, topic: str) -> Iterator[list[Record]]:
     """Batches of committed records, without end."""
-    consumer = connection.consumer(auto_offset_reset="earliest")
+    consumer = connection.consumer(auto_offset_reset="earliest", retry_backoff_ms=PROMPT_MS)
     with consumer, explained(f"cannot read {topic}"):
         partitions_of(consumer, topic)
         consumer.subscribe([topic])

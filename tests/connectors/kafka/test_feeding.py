@@ -5,7 +5,8 @@ from streamdeen.connectors.kafka.feeding import Plan, feed
 from streamdeen.connectors.kafka.reading import read_all
 from streamdeen.connectors.kafka.topics import create_missing
 from streamdeen.stream.events import concatenate
-from streamdeen.stream.formats import JSON, loads
+from streamdeen.stream.formats import JSON
+from streamdeen.stream.unpacking import loads
 from tests.support.streams import teams
 
 
