@@ -24,12 +24,12 @@ _COMMANDS = ("replay", "evaluate", "serve", "feed", "tail", "inspect", "fit", "s
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 2 for a wrong setting, or with 1 for any other failure."""
+    startup.for_any_command()
     argv = sys.argv[1:] if argv is None else argv
     flags = vars(_parser(argv).parse_args(argv))
     command = _command(flags.pop("command"))
     known = (name for each in _COMMANDS for name in _command(each).Arguments.model_fields)
     logs.configure()
-    startup.for_any_command()
     try:
         command.run(options.resolve(command.Arguments, flags, os.environ, known))
         sys.stdout.flush()

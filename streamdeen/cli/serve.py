@@ -21,7 +21,5 @@ def run(arguments: Arguments) -> None:
 
     from streamdeen.daemon.loop import serve
 
-    # Decoding makes millions of short-lived objects. Spare the collector those, and TensorFlow's.
-    gc.freeze()
-    gc.set_threshold(200_000)
+    gc.freeze()  # so that no collection goes through TensorFlow's objects
     serve(arguments, stop)

@@ -6,7 +6,7 @@ memberships are also averaged over a vertex's partners, and over theirs, before 
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.kernels import kernel, lean_kernel
 from streamdeen.arrays.threads import in_threads, spans
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.ties import Listings, Ties
@@ -88,7 +88,7 @@ def _average(
             own[vertex, hop + 1, m] = np.sqrt(mixed[m] / total)
 
 
-@kernel
+@lean_kernel
 def _compare(
     src: np.ndarray,
     dst: np.ndarray,
@@ -99,15 +99,18 @@ def _compare(
     overlaps: np.ndarray,
 ) -> None:
     """Each pair's rate, and twice the overlap of each hop at src with each hop at dst."""
-    receiver = len(roots) - 1
+    receiver, zero = len(roots) - 1, np.float32(0)
     for pair in range(len(src)):
-        u, v, total = src[pair], dst[pair], np.float32(0)
+        u, v, total = np.uint32(src[pair]), np.uint32(dst[pair]), zero
         for m in range(len(draws)):
             total += shares[u, 0, m] * draws[m] * shares[v, receiver, m]
         rate[pair] = total
-        for a in range(_HOPS + 1):
-            for b in range(_HOPS + 1):
-                total = np.float32(0)
-                for m in range(len(draws)):
-                    total += roots[0, u, a, m] * roots[receiver, v, b, m]
-                overlaps[a * (_HOPS + 1) + b, pair] = total + total
+        for hop in range(_HOPS + 1):
+            own = near = far = zero
+            for m in range(len(draws)):
+                root = roots[0, u, hop, m] + roots[0, u, hop, m]
+                own += root * roots[receiver, v, 0, m]
+                near += root * roots[receiver, v, 1, m]
+                far += root * roots[receiver, v, 2, m]
+            overlaps[3 * hop, pair], overlaps[3 * hop + 1, pair] = own, near
+            overlaps[3 * hop + 2, pair] = far

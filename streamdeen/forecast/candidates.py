@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.threads import in_threads
 from streamdeen.forecast import gathering, walks
 from streamdeen.forecast.gathering import Ways
 from streamdeen.forecast.leaders import peaks
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.tallies import Tally
-from streamdeen.forecast.ties import Listings, no_ties
+from streamdeen.forecast.ties import Listings, Ties, no_ties
 from streamdeen.forecast.top import largest
 from streamdeen.model.outlook import Outlook
 from streamdeen.settings import Settings
@@ -47,13 +48,14 @@ class Proposer:
         settings: Settings,
     ) -> None:
         self._memory, self._outlook = memory, outlook
-        weights = memory.survey(memory.pairs, _weights).T
-        partners, *paces = (
-            met.weighed(each).both_ways(directed=memory.is_directed) for each in weights
-        )
-        if settings.scorer == "model":
-            paces = [no_ties(memory.vertices)] * len(paces)
-        recent, lasting = (each.steps(walks.WIDTH) for each in paces)
+        strength, *paces = memory.survey(memory.pairs, _weights).T
+
+        def ties(weights: np.ndarray) -> Ties:
+            return met.weighed(weights).both_ways(directed=memory.is_directed)
+
+        recent = lasting = no_ties(memory.vertices)
+        if settings.scorer == "blend":
+            recent, lasting = in_threads(lambda pace: ties(pace).steps(walks.WIDTH), paces)
 
         def pool(merit: np.ndarray, size: int) -> np.ndarray:
             allowed = np.flatnonzero(targets).astype(np.int32)
@@ -66,7 +68,7 @@ class Proposer:
         self._ways = Ways(
             met=met,
             targets=targets,
-            partners=partners,
+            partners=ties(strength),
             paces=(recent, lasting),
             leaders=leaders,
             appeal=np.ascontiguousarray((outlook.shares[leaders, -1] * outlook.weights).T),

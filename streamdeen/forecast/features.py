@@ -108,4 +108,6 @@ def _history(tally: Tally, start: int, width: int) -> np.ndarray:
 
 
 def _log(values: np.ndarray, floor: float) -> np.ndarray:
-    return np.log(1 + values / np.float32(floor)) / 2
+    scaled = values * np.float32(1 / floor)
+    scaled += 1
+    return np.multiply(np.log(scaled, out=scaled), 0.5, out=scaled)

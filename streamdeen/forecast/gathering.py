@@ -112,7 +112,7 @@ def _take_strangers(
     open_scores = basket.scores[: len(vertices)]
     for place in range(len(vertices)):
         is_stranger = basket.known[np.uint32(vertices[place])] == _STRANGER
-        open_scores[place] = scores[place] if is_stranger else np.float32(0)
+        open_scores[place] = scores[place] * np.float32(is_stranger)
     return _take(vertices, open_scores, ways.most_strangers, ways, basket, count)
 
 

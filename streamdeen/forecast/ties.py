@@ -30,9 +30,11 @@ class Ties(NamedTuple):
         """A random walk's transitions along each row's strongest ties. Faint ties lead on less."""
         kept = best_of_rows(self.offsets, self.values, width)
         sizes = np.minimum(np.diff(self.offsets), width)
-        values = self.values[kept] / (1 + _row_sums(self)).repeat(sizes)
+        values = self.values.take(kept) / (1 + _row_sums(self)).repeat(sizes)
         return Ties(
-            np.cumulative_sum(sizes, dtype=np.int32, include_initial=True), self.dst[kept], values
+            np.cumulative_sum(sizes, dtype=np.int32, include_initial=True),
+            self.dst.take(kept),
+            values,
         )
 
     def _matrix(self) -> sparse.csr_array:
@@ -48,7 +50,7 @@ class Listings(NamedTuple):
 
     def weighed(self, of_rows: np.ndarray) -> Ties:
         """Every weight is above zero."""
-        return Ties(self.offsets, self.dst, of_rows[self.rows])
+        return Ties(self.offsets, self.dst, np.ascontiguousarray(of_rows).take(self.rows))
 
 
 def listings(memory: Memory) -> Listings:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import chain
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -82,7 +81,7 @@ def _unpack(value: bytes | None) -> list[_Event]:
         content = _QUICKLY[is_msgpack(value)](value)
     except (ValueError, msgspec.MsgspecError, RecursionError):
         return _unpack_anything(value)
-    return content if type(content) is list else [content]
+    return content if isinstance(content, list) else [content]
 
 
 def _unpack_anything(value: bytes) -> list[_Event]:
@@ -100,9 +99,9 @@ def _unpack_anything(value: bytes) -> list[_Event]:
 
 
 def _to_events(events: list[_Event], default_times: np.ndarray) -> Events:
-    src, dst, time, weights, names = (
-        list(map(attrgetter(key), events)) for key in _Event.__struct_fields__
-    )
+    src, dst = [each.src for each in events], [each.dst for each in events]
+    time, weights = [each.time for each in events], [each.weight for each in events]
+    names = [each.network for each in events]
     times = _numbers("time", time, default_times, -limits.MAX_TIME, limits.MAX_TIME)
     weight = network = None
     if weights.count(None) < len(events):

@@ -194,3 +194,13 @@ def test_a_bipartite_forecast_keeps_the_two_sides_apart():
     assert [each["src"] for each in links] == list("012345")
     assert all(sorted(link["dst"] for link in each["links"]) == list("0123") for each in links)
     assert "s0" not in json.dumps(window)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"lag": 1, "communities": 1}, {"top_k": 100, "max_sources": 3}], ids=str
+)
+@pytest.mark.filterwarnings("error")
+def test_the_ends_of_the_settings_ranges(changes):
+    *_, last = run(teams(size=50, per_window=400), small(**changes))
+    assert last.closing.elbo < 0 < last.closing.score.hits
+    assert np.bincount(last.bulletin.forecast.links.src).max() == small(**changes).top_k

@@ -15,4 +15,5 @@ PARTS = {
 }
 if __name__ == "__main__":
     startup.for_any_command()
+    startup.for_forecasting(windows.SETTINGS)
     run_parts("speed", __doc__, PARTS)

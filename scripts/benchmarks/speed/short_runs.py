@@ -62,7 +62,7 @@ def start(data: Path) -> None:
     show("Seconds until a command has its result. The target is 1.", ["command", "seconds"], rows)
 
     with tempfile.TemporaryDirectory() as folder:
-        caches = {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}
+        caches = {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder, "TF_XLA_FLAGS": ""}
         command, rows = [sys.executable, "-c", _COMPILING, *_replay(data, folder)], []
         for name in ("the first after installing", "a later one"):
             seconds, output = _run(command, caches)

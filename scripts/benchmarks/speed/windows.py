@@ -4,7 +4,9 @@ import multiprocessing
 import resource
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -70,6 +72,7 @@ def window(number: int, case: Case) -> Events:
 
 def costs(case: Case) -> Iterator[Cost]:
     """Of each window. The last update is held while the next is made, as a caller's loop does."""
+    startup.for_any_command()
     startup.for_forecasting(SETTINGS)
     updater, fit, fits, previous = Updater(SETTINGS), sweeps.fit, [], None
 
@@ -92,9 +95,32 @@ def costs(case: Case) -> Iterator[Cost]:
             yield Cost(seconds, fits[-1], _bytes_written() - before, store.size(name), peak)
 
 
-def measure(case: Case) -> Cost:
-    each = list(costs(case))[_WARM_UP:]
-    return Cost(*np.mean(each, axis=0))._replace(peak=each[-1].peak)
+_own: Iterator[Cost]
+"""The windows of this process's case."""
+
+
+def _begin(case: Case) -> None:
+    global _own
+    _own = costs(case)
+
+
+def _next() -> Cost | None:
+    return next(_own, None)
+
+
+def measure(cases: list[Case]) -> dict[Case, Cost]:
+    """The cases take turns, a window each, so that a slow spell of the machine falls on all."""
+    spawn, found = multiprocessing.get_context("spawn"), defaultdict(list)
+    with ExitStack() as stack:
+        pools = {case: stack.enter_context(spawn.Pool(1, _begin, [case])) for case in cases}
+        for _ in range(1 + max(case.windows for case in cases)):  # the last turn tidies up
+            for case, pool in pools.items():
+                if cost := pool.apply(_next):
+                    found[case].append(cost)
+    return {
+        case: Cost(*np.mean(each[_WARM_UP:], axis=0))._replace(peak=each[-1].peak)
+        for case, each in found.items()
+    }
 
 
 def sizes() -> None:
@@ -116,8 +142,7 @@ def million() -> None:
 
 
 def _shown(cases: list[Case]) -> dict[Case, Cost]:
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        found = dict(zip(cases, pool.map(measure, cases, chunksize=1), strict=True))
+    found = measure(cases)
     rows = [
         [
             *(str(case), f"{case.events:,}", f"{cost.seconds:.2f}", f"{cost.sweeps:.2f}"),

@@ -40,7 +40,7 @@ _WRAPPERS: list[tuple[str, bytes, Callable[[Any], Any]]] = [
     ("xz", rb"\xfd7zXZ\x00", lzma.open),
 ]
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError)
-_DAMAGED_STREAM = (zipfile.BadZipFile, zlib.error, isal_zlib.error, lzma.LZMAError)
+_DAMAGED_STREAM: tuple[Any, ...] = (zipfile.BadZipFile, zlib.error, isal_zlib.error, lzma.LZMAError)
 
 
 @contextmanager
