@@ -58,10 +58,15 @@ class Layered(NamedTuple):
         return Layered(self.base, changed, top)
 
     def map(self, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """What `work` makes of all the rows. It is given some at a time."""
+        """What `work` makes of all the rows. It gets some at a time, and must not change them."""
         example = work(self.base[:0])
         made = np.empty((self.size, *example.shape[1:]), example.dtype)
-        in_threads(lambda span: _write(made, span, work(self.read(span))), spans(self.size))
+        if 2 * len(self.top) > len(self.base):
+            in_threads(lambda span: _write(made, span, work(self.read(span))), spans(self.size))
+        else:  # to work on some rows in vain costs less than to copy them all
+            base, changed, top = self
+            in_threads(lambda span: _write(made, span, work(base[span])), spans(len(base)))
+            in_threads(lambda span: _write(made, changed[span], work(top[span])), spans(len(top)))
         return made
 
     def compacted(self) -> "Layered":

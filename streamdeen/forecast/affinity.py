@@ -4,9 +4,11 @@ The rate follows every burst of activity, and a vertex with few edges has noisy 
 memberships are also averaged over a vertex's partners, and over theirs, before they are compared.
 """
 
+from functools import partial
+
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel
+from streamdeen.arrays.kernels import kernel, lean_kernel, summing_kernel, total_of
 from streamdeen.arrays.threads import in_threads, spans
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.ties import Listings, Ties
@@ -35,9 +37,9 @@ class Affinity:
         ties = met.weighed(memory.survey(memory.pairs, lambda pairs: pairs.meetings[:, -1] + 1e-3))
         towards = [ties, ties.transposed()] if memory.is_directed else [ties]
         parts = [(role, span) for role in range(roles) for span in spans(vertices)]
-        in_threads(lambda part: self._start(*part), parts)
+        in_threads(self._start, parts)
         for hop in range(_HOPS):
-            in_threads(lambda part, hop=hop: self._spread(towards, hop, *part), parts)  # type: ignore[misc]
+            in_threads(partial(self._spread, towards, hop), parts)
 
     def describe(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """[feature, pair]."""
@@ -57,15 +59,37 @@ class Affinity:
         features[-4:] = [each * likeness for each in experience for likeness in likenesses]
         return features
 
-    def _start(self, role: int, span: slice) -> None:
-        ends = self._outlook.shares[span, role] * self._outlook.weights + np.float32(1e-20)
-        total = np.einsum("vm->v", ends)
-        self._activity[role, span] = total * len(self._outlook.shares)
-        np.sqrt(ends / total[:, None], out=self._roots[role, span, 0])
+    def _start(self, part: tuple[int, slice]) -> None:
+        role, span = part
+        shares, weights = self._outlook.shares, self._outlook.weights
+        _normalise(
+            shares, weights, role, self._roots[role], self._activity[role], span.start, span.stop
+        )
 
-    def _spread(self, towards: list[Ties], hop: int, role: int, span: slice) -> None:
+    def _spread(self, towards: list[Ties], hop: int, part: tuple[int, slice]) -> None:
+        role, span = part
         own, other = self._roots[role], self._roots[-1 - role]
         _average(towards[role], own, other, hop, span.start, span.stop)
+
+
+@lean_kernel
+def _normalise(
+    shares: np.ndarray,
+    weights: np.ndarray,
+    role: int,
+    roots: np.ndarray,
+    activity: np.ndarray,
+    first: int,
+    end: int,
+) -> None:
+    """The roots of these vertices' own memberships, and their activity, which is 1 on average."""
+    for vertex in range(first, end):
+        for m in range(len(weights)):
+            roots[vertex, 0, m] = shares[vertex, role, m] * weights[m] + np.float32(1e-20)
+        total = total_of(roots[vertex, 0])
+        activity[vertex] = total * len(shares)
+        for m in range(len(weights)):
+            roots[vertex, 0, m] = np.sqrt(roots[vertex, 0, m] / total)
 
 
 @kernel
@@ -88,7 +112,7 @@ def _average(
             own[vertex, hop + 1, m] = np.sqrt(mixed[m] / total)
 
 
-@lean_kernel
+@summing_kernel
 def _compare(
     src: np.ndarray,
     dst: np.ndarray,

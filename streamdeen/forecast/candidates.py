@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.threads import in_threads
-from streamdeen.forecast import gathering, walks
-from streamdeen.forecast.gathering import Ways
+from streamdeen.forecast import walks
+from streamdeen.forecast.gathering import Gatherer, Ways
 from streamdeen.forecast.leaders import peaks
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.tallies import Tally
@@ -65,7 +65,7 @@ class Proposer:
             memory.roles[-1], lambda each: np.einsum("vd->v", each.novelty[:, :3])
         )
         leaders, popular = pool(peaks(outlook.shares), _LEADERS), pool(gains, _POPULAR)
-        self._ways = Ways(
+        ways = Ways(
             met=met,
             targets=targets,
             partners=ties(strength),
@@ -79,16 +79,18 @@ class Proposer:
             # The model alone may favour a past partner that memory does not.
             any_leader=settings.scorer == "model",
         )
+        self._gatherer = Gatherer(ways)
 
     def propose(self, sources: np.ndarray) -> Candidates:
         """Candidates for a batch of sources."""
         affinity = self._outlook.shares[sources, 0]
-        return Candidates(*gathering.gather(sources.astype(np.int32), affinity, self._ways))
+        return Candidates(*self._gatherer.gather(sources.astype(np.int32), affinity))
 
     def adopt(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
         """Make candidates of any pairs that are grouped by source."""
         src, dst = src.astype(np.int32), dst.astype(np.int32)
-        chances = walks.chances(src, dst, self._ways.paces, walks.new_trail(self._memory.vertices))
+        trail = walks.new_trail(self._memory.vertices)
+        chances = walks.chances(src, dst, self._gatherer.ways.paces, trail)
         return Candidates(src, dst, self._memory.rows_of(src, dst), chances)
 
 

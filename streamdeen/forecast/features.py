@@ -1,5 +1,7 @@
 """Describe candidate pairs to the blend, on scales that suit any stream."""
 
+from functools import reduce
+
 import numpy as np
 
 from streamdeen.forecast import affinity
@@ -41,11 +43,13 @@ class Describer:
         self._bias, self._of_affinity, self._of_walks, self._of_pair, of_ends, self._of_reverse = (
             np.split(weights, np.cumsum(sizes), axis=1)
         )
-        of_ends = of_ends.reshape(2, 2, roles, _HISTORY)
-        self._of_vertices = sum(  # what a vertex adds to a logit: [vertex, head, end]
-            memory.survey(table, lambda each, role=role: self._weigh(each, of_ends[:, :, role]))  # type: ignore[misc]
-            for role, table in enumerate(memory.roles)
-        )
+
+        def weighed(role: int) -> np.ndarray:
+            """What each vertex adds to a logit: [vertex, head, end]."""
+            own = of_ends.reshape(2, 2, roles, _HISTORY)[:, :, role]
+            return memory.survey(memory.roles[role], lambda tally: self._weigh(tally, own))
+
+        self._of_vertices = reduce(np.add, map(weighed, range(roles)))
 
     def describe(self, candidates: Candidates) -> np.ndarray:
         """In the order of `first_weights`: [pair, feature]."""

@@ -1,5 +1,6 @@
 """The loop that gathers each source's candidates. `candidates` says which, and why."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -39,22 +40,32 @@ class _Basket(NamedTuple):
     chances: np.ndarray
 
 
-def gather(sources: np.ndarray, shares: np.ndarray, ways: Ways) -> tuple[np.ndarray, ...]:
-    """The fields of `Candidates`. `shares` are the sources' own: [source, community]."""
-    vertices, trail = len(ways.targets), new_trail(len(ways.targets))
-    room = len(sources) * (ways.most_partners + (WALKS + 3) * ways.most_strangers)
-    basket = _Basket(
-        np.zeros(vertices, np.int32),
-        np.zeros(vertices, bool),
-        np.empty(max(len(trail.ends), len(ways.leaders), len(ways.popular)), np.float32),
-        np.empty(max(ways.most_partners, ways.most_strangers), np.int32),
-        np.empty(room, np.int32),
-        np.empty(room, np.int32),
-        np.empty(room, np.int32),
-        np.empty((WALKS, room), np.float32),
-    )
-    count = _gather(sources, shares, ways, trail, basket)
-    return tuple(column[..., :count] for column in basket[4:])
+class Gatherer:
+    """Each thread keeps its arrays that have an entry for every vertex. They come back blank."""
+
+    def __init__(self, ways: Ways) -> None:
+        self.ways, self._own = ways, threading.local()
+
+    def gather(self, sources: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The fields of `Candidates`. `shares` are the sources' own: [source, community]."""
+        ways, vertices = self.ways, len(self.ways.targets)
+        if not hasattr(self._own, "blanks"):
+            marks = np.zeros(vertices, np.int32), np.zeros(vertices, bool)
+            self._own.blanks = new_trail(vertices), *marks
+        trail, known, taken = self._own.blanks
+        room = len(sources) * (ways.most_partners + (WALKS + 3) * ways.most_strangers)
+        basket = _Basket(
+            known,
+            taken,
+            np.empty(max(len(trail.ends), len(ways.leaders), len(ways.popular)), np.float32),
+            np.empty(max(ways.most_partners, ways.most_strangers), np.int32),
+            np.empty(room, np.int32),
+            np.empty(room, np.int32),
+            np.empty(room, np.int32),
+            np.empty((WALKS, room), np.float32),
+        )
+        count = _gather(sources, shares, ways, trail, basket)
+        return tuple(column[..., :count] for column in basket[4:])
 
 
 @kernel

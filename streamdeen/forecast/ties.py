@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.kernels import kernel, total_of
 from streamdeen.forecast.memory import Memory
 from streamdeen.forecast.top import best_of_rows
 
@@ -71,6 +71,5 @@ def _from_matrix(matrix: sparse.sparray) -> Ties:
 def _row_sums(ties: Ties) -> np.ndarray:
     sums = np.zeros(len(ties.offsets) - 1, np.float32)
     for row in range(len(sums)):
-        for tie in range(ties.offsets[row], ties.offsets[row + 1]):
-            sums[row] += ties.values[tie]
+        sums[row] = total_of(ties.values[ties.offsets[row] : ties.offsets[row + 1]])
     return sums

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.kernels import kernel, lean_kernel, total_of
 
 _TINY = 1e-37
 
@@ -27,10 +27,10 @@ def assign(
     communities, receiver = len(scale), mass.shape[1] - 1
     odds, sizes, score = np.empty(communities, np.float32), np.zeros(communities), 0.0
     for edge in range(len(src)):
-        u, v, total = src[edge], dst[edge], np.float32(_TINY)
+        u, v = src[edge], dst[edge]
         for m in range(communities):
             odds[m] = mass[u, 0, m] * scale[m] * mass[v, receiver, m]
-            total += odds[m]
+        total = total_of(odds) + np.float32(_TINY)
         score += weight[edge] * math.log(total)
         if len(uniform):
             _draw(odds, uniform[edge] * total, total)
@@ -44,7 +44,7 @@ def assign(
     return sizes, score
 
 
-@kernel
+@lean_kernel
 def _draw(odds: np.ndarray, point: float, total: np.float32) -> None:
     """Give the total to the community in whose stretch of it the point lies."""
     drawn = 0

@@ -51,7 +51,7 @@ class Blocks:
     """The chains of so many vertices, to be filled in and then improved in place.
 
     They lie in a few large arrays, and so do the results. Anything small that outlives the call
-    for a block cuts up the heap: with a million vertices that has cost gigabytes.
+    for a block would cut up the heap, and with a million vertices waste gigabytes.
     """
 
     def __init__(self, shape: tuple[int, int, int], process: Process, *, whole: bool) -> None:
@@ -84,16 +84,14 @@ class Blocks:
         The table of counts becomes one of E[exp h], which is zero before a vertex's birth. Return
         its sum: [slot, 1, state].
         """
-
         totals = np.empty((len(self.spans), *exposure.shape))
 
         def of_block(number: int) -> None:
             block, rows = self._block(number), self._rows(table, number)
             stepped = _step(block, rows, exposure, moves)
-            for kept, made in zip(
-                (*block.sites, rows), (*stepped.sites, stepped.mass), strict=True
-            ):
-                kept[:] = memoryview(made)
+            block.sites.precision[:] = memoryview(stepped.sites.precision)
+            block.sites.shift[:] = memoryview(stepped.sites.shift)
+            rows[:] = memoryview(stepped.mass)
             self._attention = block.attention and block.attention._replace(force=stepped.force)
             totals[number] = memoryview(stepped.total)
 

@@ -16,7 +16,9 @@ class Gaussian(NamedTuple):
     variance: np.ndarray
 
     def expected_exp(self) -> np.ndarray:
-        return np.exp(self.mean + self.variance / 2)
+        exponent = self.variance / 2
+        exponent += self.mean
+        return np.exp(exponent, out=exponent)
 
 
 def observe(prior: Gaussian, precision: np.ndarray, shift: np.ndarray) -> Gaussian:

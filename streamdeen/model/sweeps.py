@@ -94,9 +94,8 @@ class _Sweeper:
             return result
 
         is_large = len(self._problem.edges.src) > _EDGES_FOR_THREADS
-        sizes, scores = zip(
-            *(in_threads if is_large else map)(of_slot, range(len(scales))), strict=True
-        )
+        results = (in_threads if is_large else map)(of_slot, range(len(scales)))
+        sizes, scores = zip(*results, strict=True)
         return np.array(sizes, np.float32)[:, None], sum(scores)
 
     def step_chains(self, sizes: np.ndarray) -> None:

@@ -93,3 +93,17 @@ def test_any_pair_scores_as_it_does_among_the_candidates(scorer):
     p = p if scorer.settings.ordered else (p + p.T) / 2
     src, dst = np.nonzero(np.isfinite(p))
     assert_allclose(scorer.any_pairs(src, dst), p[src, dst], rtol=1e-4)
+
+
+@pytest.mark.parametrize("communities", [4, 8, 12])
+def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
+    """A compiled loop that writes has a scalar twin, which runs when its arrays are close."""
+
+    def activity(seed, gap):
+        memory = np.random.default_rng(seed).random(1000, np.float32)
+        weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
+        shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
+        affinity._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        return found.item()
+
+    assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))

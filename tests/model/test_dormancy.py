@@ -79,3 +79,17 @@ def test_lowering_a_communitys_states_changes_no_forecast():
     assert_allclose(posterior_mean(lowered), means - [0, 2, -2, 0], atol=0.03)
     for found, expected in zip(online.outlook(lowered), outlook, strict=True):
         assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_vertex_that_has_sunk_out_of_range_still_learns_from_its_edges():
+    """Every lowering of the level takes the dormant with it, for as long as a stream runs."""
+    *_, model = models(5)
+    sunk = np.array([ACTIVE, ACTIVE + 1])
+    beliefs = model.beliefs.take(sunk)
+    beliefs["mean"] = -500
+    model = model._replace(beliefs=model.beliefs.put(sunk, beliefs))
+    rates = []
+    for _ in range(3):
+        model, _ = online.advance(model, OPTIONS, *map(np.append, ring(ACTIVE), (*sunk, 1)))
+        rates.append(online.outlook(model).rate(*sunk[:, None]).item())
+    assert 0 < 10 * rates[0] < rates[-1]

@@ -48,10 +48,9 @@ def advance(
         raise FloatingPointError("the fit is not finite")
 
     total = ahead.mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass
-    ends = (
-        ahead.edges * ahead.weights / (total + ahead.unseen_mass).reshape(-1, options.communities)
-    )
-    model = _retire_vertices(model, opened, parameters, fit, ends.astype(np.float32))
+    zeta = (total + ahead.unseen_mass).reshape(-1, options.communities)
+    ends = (ahead.edges * ahead.weights / zeta).astype(np.float32)
+    model = _retire_vertices(model, opened, parameters, fit, ends)
     model = _retire_the_rest(model, opened, parameters, fit)
     if dormancy.is_due(model):
         excess = dormancy.excess_level(total, len(model.born))
@@ -81,11 +80,9 @@ def _retire_vertices(
         if fit.drift is not None:
             mean += fit.drift[0, span]
         moved = forward.step(Gaussian(mean, variance), parameters.processes.states)
-        is_born = (model.born[vertices] <= opened.oldest)[:, None]
-        for prior, later in zip(
-            prior_of(own), forward.capped(moved, learning.MAX_VARIANCE), strict=True
-        ):
-            np.copyto(prior, later, where=is_born)
+        moved = forward.capped(moved, learning.MAX_VARIANCE)
+        is_born = model.born[vertices] <= opened.oldest
+        own["mean"][is_born], own["variance"][is_born] = (each[is_born] for each in moved)
         expected = (model.prospect.mass[span].reshape(-1, *ends.shape) * ends).mean(axis=1)
         own["memberships"] = dormancy.MEMBERSHIP_DECAY * own["memberships"] + expected
         own["slots_seen"] = model.slots_seen + 1

@@ -20,6 +20,8 @@ MEMBERSHIP_DECAY = 0.98
 """One slot's memberships follow every burst of activity. The published ones change slowly."""
 _LEVELS = (1.0, 6.0)
 """Bounds on the log of a community's mean E[exp h]. The first newcomers have 3."""
+_LEAST_LEVEL = -15.0
+"""Of one vertex. Each lowering takes the dormant with it, and from a mass of zero none returns."""
 
 
 def caught_up(model: Model, beliefs: np.ndarray) -> np.ndarray:
@@ -37,6 +39,7 @@ def caught_up(model: Model, beliefs: np.ndarray) -> np.ndarray:
         beliefs["mean"][behind], beliefs["variance"][behind] = moved
         beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]
         beliefs["slots_seen"] = model.slots_seen
+    np.maximum(beliefs["mean"], _LEAST_LEVEL - beliefs["variance"] / 2, out=beliefs["mean"])
     return beliefs
 
 
@@ -45,8 +48,10 @@ def dormant_mass(model: Model, active: np.ndarray) -> np.ndarray:
     dormant = ~marked(len(model.born), active)
 
     def of_span(span: slice) -> np.ndarray:
-        beliefs = model.beliefs.read(span).compress(dormant[span])
-        return np.einsum("vs->s", prior_of(beliefs).expected_exp())
+        if not dormant[span].any():
+            return np.zeros(model.arrears.exposure.shape[1])
+        mass = prior_of(model.beliefs.read(span)).expected_exp()
+        return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
     return np.array(in_threads(of_span, spans(len(dormant))), np.float64).sum(axis=0)
 

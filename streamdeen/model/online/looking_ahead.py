@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamdeen.arrays.threads import in_threads, spans
 from streamdeen.model import forward
 from streamdeen.model.forward import Gaussian
 from streamdeen.model.online.state import Model, Prospect, prior_of
@@ -41,8 +42,10 @@ def outlook(model: Model) -> Outlook:
     ahead = model.prospect
     mass = model.beliefs.map(lambda beliefs: prior_of(beliefs).expected_exp())
     mass[ahead.vertices] = ahead.mass
-    zeta = (mass.sum(axis=0, dtype=np.float64) + ahead.unseen_mass).astype(np.float32)
-    mass /= zeta
+    parts = [mass[span] for span in spans(len(mass))]
+    sums = in_threads(lambda part: np.einsum("vs->s", part), parts)
+    zeta = np.array([*sums, ahead.unseen_mass], np.float64).sum(axis=0).astype(np.float32)
+    in_threads(lambda part: np.divide(part, zeta, out=part), parts)
     shape = (-1, len(zeta) // len(ahead.weights), len(ahead.weights))
     stranger = (ahead.stranger_mass / zeta).astype(np.float32)
     return Outlook(ahead.weights, mass.reshape(shape), stranger.reshape(shape), ahead.edges)

@@ -44,9 +44,8 @@ class Opened:
         model, vertices = self._model, self.active[self.states.spans[block]]
         (start, sites), born = self.states.own(block), model.born[vertices] - self.oldest
         start.slot[:] = np.maximum(born, 0)
-        start.mean[:], start.variance[:] = prior_of(
-            dormancy.caught_up(model, model.beliefs.take(vertices))
-        )
+        beliefs = dormancy.caught_up(model, model.beliefs.take(vertices))
+        start.mean[:], start.variance[:] = prior_of(beliefs)
         was_active, places = find(model.active, vertices)
         for ours, kept in zip(sites, model.sites.states, strict=True):
             ours[:-1, was_active] = kept.take(places, axis=1).astype(np.float32)
