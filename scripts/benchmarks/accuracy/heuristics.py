@@ -78,7 +78,7 @@ def run(data: Path) -> None:
 def compare_arrears(data: Path) -> None:
     """Real streams are too small for dormant vertices to fall into arrears, unless made to."""
     streams, rows = _streams(data), []
-    for name in ("collegemsg", "bitcoin_otc", "jodie_wikipedia"):
+    for name in ("collegemsg", "bitcoin_otc", "collegemsg-directed"):
         both = [measure(data, streams[name])]
         with mock.patch.object(dormancy, "is_due", _only_when_full):
             both.append(measure(data, streams[name]))
