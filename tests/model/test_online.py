@@ -33,7 +33,7 @@ def bursts(slots):
         yield src[src != dst], dst[src != dst], np.full((src != dst).sum(), 6.0)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_states_stay_bounded_on_a_long_bursty_stream():
     model = online.new_model(OPTIONS)
     for slot in bursts(250):

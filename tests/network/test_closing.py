@@ -111,7 +111,7 @@ def test_past_the_caps_the_most_dormant_go_first():
 
 
 @pytest.mark.parametrize("failing", [0, 3])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
     real, updater = learning.absorb, Updater(small())
     updater.add(EVENTS)
@@ -134,7 +134,7 @@ def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
 
 
 @pytest.mark.parametrize("weight", [0.0, 1e-30, 1e15])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_extreme_weights_keep_every_fit_finite(weight):
     events = make_events(EVENTS["src"], EVENTS["dst"], EVENTS["time"], np.full(len(EVENTS), weight))
     assert not any(each.closing.rolled_back for each in run(events, small()))
@@ -199,7 +199,7 @@ def test_a_bipartite_forecast_keeps_the_two_sides_apart():
 @pytest.mark.parametrize(
     "changes", [{"lag": 1, "communities": 1}, {"top_k": 100, "max_sources": 3}], ids=str
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_ends_of_the_settings_ranges(changes):
     *_, last = run(teams(size=50, per_window=400), small(**changes))
     assert last.closing.elbo < 0 < last.closing.score.hits

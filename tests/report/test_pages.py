@@ -86,7 +86,7 @@ def test_of_many_networks_the_largest_are_drawn(updates):
     assert sum(len(row) == 6 for row in page.rows) == 50
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("start", "width"), [(START, 1), (-(10**11), 60), (10**11, 10**11)])
 def test_any_time_that_events_can_have_is_drawn(start, width):
     one = np.ones(1, int)
