@@ -21,5 +21,9 @@ class DamagedStateError(StateError):
     """A checkpoint that is cut short or altered, so that the one before may serve."""
 
 
-class BrokerError(StreamdeenError):
+class UnavailableError(StreamdeenError):
+    """Something that may be there on another try, such as a port or a secret's file."""
+
+
+class BrokerError(UnavailableError):
     """Kafka is out of reach or refused a request."""

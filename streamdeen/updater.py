@@ -1,7 +1,7 @@
 """The whole job: batches of events in, forecasts out. It knows no file, broker or clock."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from streamdeen.errors import InputError
 from streamdeen.network.bulletin import Bulletin, bulletin
 from streamdeen.network.closing import Closer, Closing
-from streamdeen.network.state import Network, new_network
+from streamdeen.network.state import Network, new_network, rewound
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, networks_of, rows_by, rows_of
-from streamdeen.stream.limits import MAX_TIME
 from streamdeen.stream.windows import Grid, Windows
 
 
@@ -22,12 +21,13 @@ class Fate(IntEnum):
     """What became of an event."""
 
     TAKEN = 0
-    FOLDED = 1  # late, but its slot was still open
+    FOLDED = 1  # its window had closed, and it is added to the state afterwards
     SELF_LOOP = 2
     LATE = 3
     WINDOW_FULL = 4
     TOO_MANY_NETWORKS = 5
     FUTURE = 6
+    WRONG_PARTITION = 7
 
 
 REFUSALS = {
@@ -35,7 +35,13 @@ REFUSALS = {
     Fate.WINDOW_FULL: "their window already holds --max-window-events",
     Fate.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
     Fate.FUTURE: "their time is too far in the future",
+    Fate.WRONG_PARTITION: "their network also arrives on another partition, which forecasts it",
 }
+_REWIND_SECONDS = 86400
+"""After a rewind, events are taken from so long before the present."""
+
+Claim = Callable[[str, int], bool]
+"""Asks whether this updater may take events for a network's window, given by its start."""
 
 
 def refuse_overflow(fates: np.ndarray) -> None:
@@ -70,7 +76,7 @@ class Updater:
         self.settings = settings
         self.grid = Grid(settings.window, settings.origin)
         self.frontier: int | None = None
-        """The start of the oldest window that is still open."""
+        """The start of the window that holds the watermark. Events before it are late."""
         self._windows: dict[str, Windows] = {}
         self._closers: dict[str, Closer] = {}
 
@@ -79,6 +85,8 @@ class Updater:
         updater = cls(snapshot.settings)
         updater.frontier = snapshot.frontier
         for name, network in snapshot.networks.items():
+            if network.start is None and not len(snapshot.held[name]):
+                continue  # all its events were refused, so it needs no place among the networks
             updater._closers[name] = Closer(network, snapshot.settings)
             updater._windows[name] = Windows(updater.grid, network.start)
             updater._windows[name].add(snapshot.held[name])
@@ -103,44 +111,89 @@ class Updater:
     def self_loops(self, events: Events) -> np.ndarray:
         return pc.equal(events["src"], events["dst"]).to_numpy() & (not self.settings.bipartite)
 
-    def add(self, events: Events, horizon: float = math.inf) -> np.ndarray:
-        """Hold events, up to the time `horizon`, until their windows close. Return each `Fate`."""
+    def add(
+        self,
+        events: Events,
+        horizon: float = math.inf,
+        *,
+        resent: bool = False,
+        claim: Claim | None = None,
+    ) -> np.ndarray:
+        """Hold events until their windows close, and return the `Fate` of each.
+
+        Events after the time `horizon` are refused. Events that are `resent` are never too late.
+        """
         fates = np.full(len(events), Fate.TAKEN, np.int8)
         fates[self.self_loops(events)] = Fate.SELF_LOOP
         fates[events["time"].to_numpy() > horizon] = Fate.FUTURE
         names, numbers = networks_of(events)
         for number, rows in rows_by(np.where(fates == Fate.TAKEN, numbers, np.int32(-1))):
             if number >= 0:
-                fates[rows] = self._add_to(names[number], rows_of(events, rows))
+                fates[rows] = self._add_to(names[number], rows_of(events, rows), resent, claim)
         return fates
 
-    def advance(self, watermark: float) -> Iterator[Update]:
-        """Close the windows that end at or before `watermark`. Infinity closes them all."""
+    def advance(self, watermark: float, closable: float = -math.inf) -> Iterator[Update]:
+        """Close the windows that end at or before `watermark`. Infinity closes them all.
+
+        Windows that hold events also close up to the time `closable`, which makes no event late.
+        """
+        reached = self.grid.start_of(closable)
         if watermark > -math.inf:
-            reached = self.grid.start(math.floor(min(watermark, 3 * MAX_TIME)))
-            self.frontier = reached if self.frontier is None else max(self.frontier, reached)
-        if self.frontier is None:
-            return
+            start = self.grid.start_of(watermark)
+            self.frontier = start if self.frontier is None else max(self.frontier, start)
+        if self.frontier is not None:
+            reached = max(reached, self.frontier)
         for name, windows in sorted(self._windows.items()):
-            for window in windows.close(self.frontier):
+            for window in windows.close(reached):
+                if self.frontier is None:
+                    self.frontier = min(
+                        each.oldest(window.start) for each in self._windows.values()
+                    )
                 closing = self._closers[name].close(window)
                 yield Update(name, bulletin(self.network(name)), closing)
 
-    def _add_to(self, name: str, events: Events) -> np.ndarray:
-        if name not in self._closers:
-            if len(self._closers) >= self.settings.max_networks:
-                return np.full(len(events), Fate.TOO_MANY_NETWORKS)
-            self._closers[name] = Closer(new_network(self.settings), self.settings)
-            self._windows[name] = Windows(self.grid)
+    def rewind(self, now: float) -> bool:
+        """Open again any windows that were closed in the future, and say whether there were any."""
+        present, width = self.grid.start_of(now), self.grid.width
+        ahead = {
+            name: network
+            for name, network in self.networks.items()
+            if network.start is not None and network.start > present
+        }
+        # The present window alone is not worth opening again: its events are folded into it.
+        far_ahead = any(each.start != present + width for each in ahead.values())
+        if self.frontier is None or not (self.frontier > present or far_ahead):
+            return False
+        self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))
+        for name, network in ahead.items():
+            self._closers[name] = Closer(rewound(network, present, width), self.settings)
+            self._windows[name].closed_until = self.network(name).start
+        return True
 
-        windows, fates = self._windows[name], np.full(len(events), Fate.TAKEN, np.int8)
+    def _add_to(self, name: str, events: Events, resent: bool, claim: Claim | None) -> np.ndarray:
+        fates = np.empty(len(events), np.int8)
         for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
-            if self.frontier is not None and start < self.frontier:
-                if start not in self.network(name).open_slots:
-                    fates[rows] = Fate.LATE
-                    continue
-                fates[rows] = Fate.FOLDED
-            room = max(self.settings.max_window_events - windows.size(start), 0)
+            fates[rows] = fate = self._fate_of(name, start, resent, claim)
+            if fate in REFUSALS:
+                continue
+            if name not in self._closers:
+                self._closers[name] = Closer(new_network(self.settings), self.settings)
+                self._windows[name] = Windows(self.grid)
+            room = max(self.settings.max_window_events - self._windows[name].size(start), 0)
             fates[rows[room:]] = Fate.WINDOW_FULL
-            windows.hold(start, rows_of(events, rows[:room]))
+            if room:
+                self._windows[name].hold(start, rows_of(events, rows[:room]))
         return fates
+
+    def _fate_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> Fate:
+        """What becomes of a network's events for the window at `start`, if it has room for them."""
+        network = self._closers[name].network if name in self._closers else None
+        if network is None and len(self._closers) >= self.settings.max_networks:
+            return Fate.TOO_MANY_NETWORKS
+        if network is not None and start in network.open_slots:
+            return Fate.FOLDED
+        if not resent and self.frontier is not None and start < self.frontier:
+            return Fate.LATE
+        if network is not None and network.start is not None and start < network.start:
+            return Fate.FOLDED
+        return Fate.TAKEN if claim is None or claim(name, start) else Fate.WRONG_PARTITION

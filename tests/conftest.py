@@ -10,6 +10,8 @@ from tests.support.security import SecuredBroker
 settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("untimed")
 
+_ON_THE_FIRST_BROKER = {"test_group", "test_recovery", "test_serving", "test_time"}
+
 
 def pytest_addoption(parser):
     parser.addoption("--require-broker", action="store_true", help="fail without Java and Maven")
@@ -29,10 +31,11 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One worker has the broker and all its tests."""
+    """Two workers have a broker each. Those tests mostly wait, so a third worker runs the rest."""
     for item in items:
         if "broker" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("broker"))
+            group = "first" if item.path.stem in _ON_THE_FIRST_BROKER else "second"
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -41,9 +44,13 @@ def pytest_terminal_summary(terminalreporter):
 
 
 @pytest.fixture(scope="session")
-def broker(request, tmp_path_factory):
+def java(request):
     if missing := [tool for tool in ("java", "mvn") if not shutil.which(tool)]:
         give_up = pytest.fail if request.config.getoption("--require-broker") else pytest.skip
         give_up(f"Apache Kafka cannot run without {' and '.join(missing)}")
+
+
+@pytest.fixture(scope="session")
+def broker(java, tmp_path_factory):
     with SecuredBroker(tmp_path_factory.mktemp("broker")) as running:
         yield running

@@ -107,3 +107,43 @@ def test_late_events_are_taken_only_while_their_slot_is_open():
         Fate.FOLDED,
         Fate.TAKEN,
     ]
+
+
+def test_events_that_are_refused_take_no_place_among_the_networks():
+    updater = Updater(small(max_networks=1))
+    list(updater.advance(START + WIDTH))
+    rows = [("a", "b", 0, 1.0, "late"), ("a", "b", 150, 1.0, "claimed"), ("a", "b", 150, 1.0, "ok")]
+    fates = updater.add(events_of(*rows), claim=lambda name, start: name == "ok")
+    assert fates.tolist() == [Fate.LATE, Fate.WRONG_PARTITION, Fate.TAKEN]
+
+    snapshot = updater.snapshot()
+    assert Updater.restore(snapshot._replace(held={"ok": concatenate([])})).networks == {}
+
+
+@pytest.mark.parametrize("lag", [1, 3])
+def test_a_window_that_only_the_clock_has_passed_refuses_nothing(lag):
+    updater = Updater(small(lag=lag))
+    updater.add(in_windows(EVENTS, 0, 2))
+    assert len(list(updater.advance(START + WIDTH, closable=START + 50 * WIDTH))) == 2
+    more = events_of(("x", "a0", 199), ("y", "a0", 250))
+    assert updater.add(more).tolist() == [Fate.FOLDED, Fate.TAKEN]
+    (update,) = updater.advance(START + 3 * WIDTH)
+    assert (update.start, update.closing.events) == (START + 3 * WIDTH, 1)
+    ids, memory = update.bulletin.ids.to_pylist(), updater.network("default").memory
+    assert memory.rows_of(np.array([ids.index("x")]), np.array([ids.index("a0")])) >= 0
+
+
+@pytest.mark.parametrize("wrong_windows", [0, 1, 2, 5])
+def test_windows_that_were_closed_in_the_future_open_again(wrong_windows):
+    wrong = events_of(*(("a0", "z", 7200 + WIDTH * each) for each in range(wrong_windows + 1)))
+    updater = Updater(small())
+    updater.add(concatenate([in_windows(EVENTS, 0, 3), wrong]))
+    list(updater.advance(START + 7200 + WIDTH * wrong_windows))
+    assert [updater.rewind(START + 350), updater.rewind(START + 350)] == [True, False]
+
+    updater = Updater.restore(updater.snapshot())
+    assert (updater.add(in_windows(EVENTS, 3, 6)) == Fate.TAKEN).all()
+    updates = list(updater.advance(START + 6 * WIDTH))
+    assert [each.start - START for each in updates] == [400, 500, 600]
+    assert updates[-1].closing.score.recall > 0.9
+    assert np.isfinite(updates[-1].bulletin.forecast.links.p).all()

@@ -4,11 +4,14 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from kafka import KafkaConsumer, TopicPartition
+from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
+from kafka.errors import KafkaError
 
 from streamdeen.stream.unpacking import loads
 
@@ -78,12 +81,12 @@ class Process:
 class Broker(Process):
     """`stop` is a kill -9 of Kafka, and `start` brings it back with its data."""
 
-    def __init__(self, folder: Path, properties: str = "") -> None:
+    def __init__(self, folder: Path, properties: str = "", options: Sequence[str] = ()) -> None:
         port, config = free_port(), folder / "broker.properties"
         config.write_text(properties)
         self.servers = f"127.0.0.1:{port}"
-        options = ["--port", str(port), "--data", str(folder / "kafka"), "--config", str(config)]
-        super().__init__([str(_BROKER), *options], folder / "broker.log")
+        own = ["--port", str(port), "--data", str(folder / "kafka"), "--config", str(config)]
+        super().__init__([str(_BROKER), *own, *options], folder / "broker.log")
 
     def start(self) -> None:
         super().start()
@@ -92,6 +95,65 @@ class Broker(Process):
         except BaseException:
             self.stop()
             raise
+
+
+class Cluster:
+    """Three brokers, which keep three copies of their own topics and survive the loss of one."""
+
+    _PROPERTIES = (
+        "offsets.topic.replication.factor=3",
+        "transaction.state.log.replication.factor=3",
+        "transaction.state.log.min.isr=2",
+        "group.min.session.timeout.ms=1000",
+        # Kafka waits nine seconds by default before it replaces a dead leader.
+        "broker.heartbeat.interval.ms=500",
+        "broker.session.timeout.ms=3000",
+    )
+
+    def __init__(self, folder: Path, properties: Callable[[int], str] = lambda _: "") -> None:
+        """`properties` gives further lines for a node's configuration."""
+        quorum = ",".join(str(free_port()) for _ in range(3))
+        self.brokers: dict[int, Broker] = {}
+
+        def start(node: int) -> None:
+            (own := folder / f"node-{node}").mkdir()
+            lines = "\n".join([*self._PROPERTIES, properties(node), ""])
+            self.brokers[node] = Broker(own, lines, ["--node", str(node), "--quorum", quorum])
+
+        try:
+            with ThreadPoolExecutor(3) as pool:  # none finishes starting until two have
+                list(pool.map(start, (1, 2, 3)))
+        except BaseException:
+            self.close()
+            raise
+        self.servers = ",".join(broker.servers for broker in self.brokers.values())
+
+    def leader_of(self, topic: str) -> Broker:
+        """The leader of the topic's first partition, once every copy of it is up to date."""
+
+        def leader() -> Broker | None:
+            with (
+                suppress(KafkaError),
+                KafkaAdminClient(bootstrap_servers=self.servers.split(",")) as admin,
+            ):
+                for partition in admin.describe_topics([topic])[0]["partitions"]:
+                    if partition["partition_index"] == 0 and len(partition["isr_nodes"]) == 3:
+                        return self.brokers.get(partition["leader_id"])
+            return None
+
+        found = wait_for(leader, f"three copies of {topic}")
+        assert found
+        return found
+
+    def transaction_coordinator(self) -> Broker:
+        return self.leader_of("__transaction_state")  # it has one partition here
+
+    def group_coordinator(self) -> Broker:
+        return self.leader_of("__consumer_offsets")
+
+    def close(self) -> None:
+        for broker in self.brokers.values():
+            broker.stop()
 
 
 def flags(**options: object) -> list[str]:
@@ -106,7 +168,7 @@ class Subscriber:
         self.records: list[Any] = []
         self._partition = TopicPartition(topic, 0)
         self._consumer = KafkaConsumer(
-            bootstrap_servers=servers,
+            bootstrap_servers=servers.split(","),
             auto_offset_reset="earliest",
             isolation_level=isolation,
             metadata_max_age_ms=500,

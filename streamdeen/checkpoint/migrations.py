@@ -1,5 +1,6 @@
 """Bring the plain tree of an older checkpoint up to the next format, in place."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -62,4 +63,27 @@ def _model(model: Tree, outlook: Tree) -> None:
     }
 
 
-MIGRATIONS = [_to_format_2]
+def _to_format_3(tree: Tree) -> None:
+    """Format 2 knew one input topic, without its id, and kept no votes for the watermark."""
+    if not (old := tree["bookmark"].get("serve")):
+        return
+    topic, output = old["topics"]
+    watermark = {}
+    for number, progress in (old["watermark"] or {"partitions": {}})["partitions"].items():
+        times = np.array(progress["recent"], float)
+        # The times of arrival were not kept, so these events count as having only just come.
+        arrivals = np.full(len(times), math.inf)
+        watermark[f"{topic}:{number}"] = {
+            "times": times,
+            "arrivals": arrivals,
+            "declared": -math.inf,
+        }
+    tree["bookmark"]["serve"] = {
+        "inputs": {topic: None},
+        "output": output,
+        "offsets": {f"{topic}:{number}": offset for number, offset in old["offsets"].items()},
+        "watermark": watermark,
+    }
+
+
+MIGRATIONS = [_to_format_2, _to_format_3]

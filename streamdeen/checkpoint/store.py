@@ -27,11 +27,11 @@ class Store:
 
     def names(self) -> list[str]:
         """Of the whole checkpoints, newest first."""
-        return [name for name in self._files() if name.endswith(".checkpoint")]
+        return [name for name in self.files() if name.endswith(".checkpoint")]
 
     def save(self, checkpoint: Checkpoint) -> str:
         """Return its name. The random part keeps apart the files of two rival writers."""
-        sequence = max(map(_sequence, self._files()), default=0) + 1
+        sequence = max(map(_sequence, self.files()), default=0) + 1
         path = self.directory / f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
         unfinished = path.with_suffix(".partial")
         with self._explained("write to"):
@@ -73,9 +73,13 @@ class Store:
 
     def prune(self, newest: str, previous: str | None) -> None:
         """Keep these two, and whatever a successor may have written after them."""
-        kept = {Path(name).stem for name in (newest, previous) if name}
-        old = (name for name in self._files() if _sequence(name) <= _sequence(newest))
-        self._delete(name for name in old if Path(name).stem not in kept)
+        old = (name for name in self.files() if _sequence(name) <= _sequence(newest))
+        self.discard(old, keep=[newest, previous])
+
+    def discard(self, files: Iterable[str], keep: Iterable[str | None]) -> None:
+        """Delete these files, except those that belong to the checkpoints in `keep`."""
+        kept = {Path(name).stem for name in keep if name}
+        self._delete(name for name in files if Path(name).stem not in kept)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -89,7 +93,8 @@ class Store:
                 raise StateError(f"another process is using {self.directory}") from None
             yield
 
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
+        """The names of all checkpoints and parts, whole or not, newest first."""
         with self._explained("read"):
             names = (
                 [each.name for each in self.directory.iterdir()] if self.directory.exists() else []
@@ -97,7 +102,7 @@ class Store:
         return sorted(filter(_NAME.fullmatch, names), reverse=True)
 
     def _files_of(self, checkpoint: str) -> list[str]:
-        return [name for name in self._files() if Path(name).stem == Path(checkpoint).stem]
+        return [name for name in self.files() if Path(name).stem == Path(checkpoint).stem]
 
     def _delete(self, names: Iterable[str]) -> None:
         for name in sorted(names):  # a checkpoint goes before its parts

@@ -8,7 +8,7 @@ from streamdeen.cli.event_file import EventFile
 from streamdeen.cli.terminal import note, progress
 from streamdeen.connectors.kafka.connection import Connection, Topic
 from streamdeen.connectors.kafka.feeding import Plan, feed
-from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.connectors.kafka.topics import ReplicationFactor, create_missing
 from streamdeen.settings import Duration
 from streamdeen.stream.formats import FORMATS
 
@@ -16,6 +16,11 @@ from streamdeen.stream.formats import FORMATS
 class Arguments(Connection, EventFile):
     topic: Topic = Field(description="the topic of events; it is created if it is missing")
     partitions: int = Field(default=1, ge=1, description="of a topic that is created")
+    replication_factor: ReplicationFactor = None
+    keyed: bool = Field(
+        default=False,
+        description="keep even an unnamed network to one partition, for serve --keyed",
+    )
     format: Literal["msgpack", "json"] = Field(default="msgpack", description="of the records")
     events_per_record: int = Field(default=500, ge=1, description="above 1, they travel in arrays")
     speed: float | None = Field(
@@ -31,9 +36,15 @@ def run(arguments: Arguments) -> None:
     watermark = arguments.close and events["time"][-1].as_py() + arguments.close
     form = FORMATS[arguments.format]
     plan = Plan(
-        arguments.topic, form, arguments.events_per_record, arguments.speed, watermark or None
+        arguments.topic,
+        form,
+        arguments.events_per_record,
+        arguments.speed,
+        watermark or None,
+        arguments.keyed,
     )
-    create_missing(arguments, {arguments.topic: {}}, arguments.partitions)
+    configs: dict[str, dict[str, str]] = {arguments.topic: {}}
+    create_missing(arguments, configs, arguments.partitions, arguments.replication_factor)
     with progress(len(events)) as done:
         feed(arguments, events, plan, done)
     note(f"Sent {len(events):,} events to {arguments.topic}")

@@ -116,9 +116,12 @@ def _contents(saved: _Saved, names: list[str]) -> Shown:
 
 def _position(bookmark: dict[str, Any]) -> Shown:
     if serve := bookmark.get("serve"):
-        offsets = sorted((int(partition), at) for partition, at in serve["offsets"].items())
-        spelled = ", ".join(f"{at:,} in partition {partition}" for partition, at in offsets)
-        yield f"Written by serve, from the topic {' to '.join(serve['topics'])}"
+        topics, offsets = serve["inputs"], []
+        for name, at in serve["offsets"].items():
+            topic, _, number = name.partition(":")
+            offsets.append((f" of {topic}" if len(topics) > 1 else "", int(number), at))
+        spelled = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
+        yield f"Written by serve, from the topic {' and '.join(topics)} to {serve['output']}"
         yield f"Next offsets: {spelled or 'none yet'}"
     if replay := bookmark.get("replay"):
         yield f"Written by replay, after {replay['position']:,} events of its file"

@@ -30,6 +30,8 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[Options]) -> None
             style = {"action": argparse.BooleanOptionalAction}
         elif not field.is_required() and field.default is not None:
             text += f" (default: {field.default})"
+        if get_origin(field.annotation) is tuple:
+            style["action"] = "append"
         if get_origin(field.annotation) is Literal:
             style = {"metavar": "|".join(get_args(field.annotation))}
         group = required if field.is_required() else parser

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
-from streamdeen.errors import SettingsError
+from streamdeen.errors import UnavailableError
 
 STALL_SECONDS = 600
 """Far longer than one window of the largest network takes."""
@@ -20,12 +20,17 @@ STALL_SECONDS = 600
 
 class Health:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.ready = False
+        self.problem: str | None = "starting"
+        """Why the daemon is not ready, or None if it is."""
         self._clock = clock
         self.beat()
 
     def beat(self) -> None:
         self._last_beat = self._clock()
+
+    @property
+    def ready(self) -> bool:
+        return self.problem is None
 
     @property
     def alive(self) -> bool:
@@ -44,13 +49,14 @@ def http_server(
             path = urlsplit(self.path).path
             if path == "/metrics":
                 return super().do_GET()
-            passes = {"/healthz": health.alive, "/readyz": health.ready}.get(path)
+            problem = health.problem if path == "/readyz" else None
+            passes = {"/healthz": health.alive, "/readyz": problem is None}.get(path)
             statuses = {True: HTTPStatus.OK, False: HTTPStatus.SERVICE_UNAVAILABLE}
             status = HTTPStatus.NOT_FOUND if passes is None else statuses[passes]
             self.send_response(status)
             self.send_header("Content-Type", "text/plain")
             self.end_headers()
-            self.wfile.write(f"{status.phrase}\n".encode())
+            self.wfile.write(f"{status.phrase}{f': {problem}' if problem else ''}\n".encode())
             return None
 
     class Server(ThreadingHTTPServer):
@@ -62,7 +68,7 @@ def http_server(
     try:
         server = Server(address, Handler)
     except OSError as error:
-        raise SettingsError(
+        raise UnavailableError(
             f"cannot listen on {address[0]}:{address[1]}: {error.strerror}"
         ) from None
     with server:

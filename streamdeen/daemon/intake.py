@@ -1,4 +1,4 @@
-"""Give a partition's records to the updater, and write a dead letter for whatever is refused."""
+"""Give a partition's records to the updater, and note whatever is refused."""
 
 import math
 from collections.abc import Iterator
@@ -6,22 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.connectors.kafka.sending import WATERMARK_HEADER
+from streamdeen.connectors.kafka.batches import DAMAGE_HEADER
+from streamdeen.connectors.kafka.dead_letters import Refusal
+from streamdeen.connectors.kafka.sending import RESENT_HEADER, WATERMARK_HEADER
 from streamdeen.connectors.kafka.source import Record
 from streamdeen.stream.decoding import Decoded, decode
-from streamdeen.stream.events import rows_by
+from streamdeen.stream.events import rows_by, rows_of
 from streamdeen.stream.formats import Format, encode_events
-from streamdeen.updater import REFUSALS, Fate, Updater
+from streamdeen.updater import REFUSALS, Claim, Fate, Updater
 
 FUTURE_SECONDS = 86400
-REASONS = ["unreadable", *(fate.name.lower() for fate in REFUSALS)]
-
-
-class Refusal(NamedTuple):
-    record: Record
-    reason: str
-    detail: str
-    value: bytes | None  # the record's own bytes, unless only some of its events were refused
+UNREADABLE = "unreadable"
+REASONS = [UNREADABLE, *(fate.name.lower() for fate in REFUSALS)]
 
 
 class Taken(NamedTuple):
@@ -31,40 +27,65 @@ class Taken(NamedTuple):
     refusals: list[Refusal]
 
 
-def take(records: list[Record], updater: Updater, form: Format, now: float) -> Taken:
-    declared, bad_headers = _declared(records, now + FUTURE_SECONDS + updater.grid.width)
+class _Headers(NamedTuple):
+    """What the headers of some records say. Records are given by their places."""
+
+    declared: float
+    resent: list[int]
+    problems: dict[int, str]
+
+
+def take(
+    records: list[Record], updater: Updater, form: Format, now: float, claim: Claim | None = None
+) -> Taken:
+    horizon = now + FUTURE_SECONDS
+    headers = _read_headers(records, horizon + updater.grid.width)
     values = [each.value for each in records]
-    for place in bad_headers:
+    for place in headers.problems:
         values[place] = None
-    timestamps = np.array([each.timestamp for each in records], float)
-    decoded = decode(values, np.where(timestamps < 0, np.nan, timestamps / 1000))
+    decoded = decode(values, timestamps_of(records))
     refusals = [
-        Refusal(records[place], "unreadable", detail, records[place].value)
-        for place, detail in (decoded.refused | bad_headers).items()
+        Refusal(records[place], UNREADABLE, detail, records[place].value)
+        for place, detail in (decoded.refused | headers.problems).items()
     ]
 
-    times = decoded.events["time"].to_numpy()
-    timely = times >= (-math.inf if updater.frontier is None else updater.frontier)
-    fates = updater.add(decoded.events, horizon=now + FUTURE_SECONDS)
+    events, resent = decoded.events, np.isin(decoded.records, headers.resent)
+    fates = np.empty(len(events), np.int8)
+    for is_resent, rows in rows_by(resent):
+        own = rows_of(events, rows)
+        fates[rows] = updater.add(own, horizon, resent=bool(is_resent), claim=claim)
     refusals += _refused_events(records, decoded, fates, form)
     refusals.sort(key=lambda each: each.record.offset)
-    return Taken(fates, times[timely & (fates != Fate.FUTURE)], declared, refusals)
+
+    times = events["time"].to_numpy()
+    timely = times >= (-math.inf if updater.frontier is None else updater.frontier)
+    voting = timely & ~resent & (fates != Fate.FUTURE)
+    return Taken(fates, times[voting], headers.declared, refusals)
 
 
-def _declared(records: list[Record], horizon: float) -> tuple[float, dict[int, str]]:
-    latest, bad = -math.inf, {}
-    headed = (place for place, each in enumerate(records) if each.headers)
-    for place in headed:
-        text = dict(records[place].headers).get(WATERMARK_HEADER, b"-inf")
+def timestamps_of(records: list[Record]) -> np.ndarray:
+    """In Unix seconds, and NaN for a record that has none."""
+    milliseconds = np.array([each.timestamp for each in records], float)
+    return np.where(milliseconds < 0, np.nan, milliseconds / 1000)
+
+
+def _read_headers(records: list[Record], horizon: float) -> _Headers:
+    latest, resent, problems = -math.inf, [], {}
+    for place in (place for place, each in enumerate(records) if each.headers):
+        headers = dict(records[place].headers)
         try:
-            time = float(text)
+            time = float(headers.get(WATERMARK_HEADER, b"-inf"))
         except (TypeError, ValueError):
             time = math.nan
-        if time <= horizon:
+        if damage := headers.get(DAMAGE_HEADER):
+            problems[place] = damage[:200].decode(errors="replace")
+        elif time <= horizon:
             latest = max(latest, time)
         else:
-            bad[place] = "the watermark header is not a Unix time in seconds, or is far ahead"
-    return latest, bad
+            problems[place] = "the watermark header is not a Unix time in seconds, or is far ahead"
+        if RESENT_HEADER in headers:
+            resent.append(place)
+    return _Headers(latest, resent, problems)
 
 
 def _refused_events(

@@ -1,26 +1,29 @@
-"""The serve loop: follow the group, read, close windows, commit."""
+"""The serve loop: follow the group, read, close windows, commit. After a failure, connect anew."""
 
 import logging
-import math
 import threading
 import time
 from contextlib import ExitStack, closing
 
-from streamdeen.connectors.kafka import topics
-from streamdeen.connectors.kafka.connection import MAX_MESSAGE_BYTES
 from streamdeen.connectors.kafka.membership import Membership
 from streamdeen.connectors.kafka.source import Source
 from streamdeen.daemon.health import Health, http_server
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.daemon.options import Serving
+from streamdeen.daemon.output_topics import OutputTopics
+from streamdeen.daemon.readiness import Readiness
+from streamdeen.daemon.recovery import named_partition
 from streamdeen.daemon.roster import Roster
 from streamdeen.daemon.shard import Shard
 from streamdeen.daemon.window_log import log_window
-from streamdeen.errors import BrokerError
+from streamdeen.errors import BrokerError, UnavailableError
+from streamdeen.stream.watermark import Progress
 
 _POLL_SECONDS = 0.2
-_CHECK_SECONDS = 1.0
+_CHECK_SECONDS = 0.5
 _RETRY_SECONDS = 2.0
+_RECONNECT_SECONDS = 15.0
+"""After so long without an answer the clients are made anew, with the passwords as they are now."""
 _BACKLOG_COMMIT_SECONDS = 1.0
 """Windows that close in quick succession share a commit, for up to so long."""
 _HELD_BEFORE_PAUSE = 200_000
@@ -28,110 +31,122 @@ _log = logging.getLogger(__name__)
 
 
 def serve(options: Serving, stop: threading.Event) -> None:
-    """Run until `stop` is set. Once it has started, no failure of Kafka ends it."""
+    """Run until `stop` is set. Once it has connected, no failure of Kafka ends it."""
     metrics, health = Metrics(options.window), Health()
+    readiness, outputs, membership = Readiness(health), OutputTopics(options), None
+    metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
         if options.metrics_port:
             address = (options.metrics_host, options.metrics_port)
             stack.enter_context(http_server(address, metrics.registry, health))
-        source = stack.enter_context(closing(Source(options, options.input_topic)))
-        source.partitions()
-        _create_topics(options)
-        membership = Membership(
-            options, options.input_topic, options.group_id, options.session_timeout
-        )
-        stack.enter_context(closing(membership))
-        roster = stack.enter_context(closing(Roster(options, source, metrics)))
-        _Loop(source, roster, metrics, health, stop).run(membership)
+        while not stop.is_set():
+            try:
+                with closing(Source(options, options.input_topic)) as source:
+                    source.describe()  # so that a missing input topic leaves no output topics
+                    roster = Roster(options, source, outputs.prepare(), metrics)
+                    membership = membership or stack.enter_context(closing(_join(options)))
+                    with closing(roster):
+                        _Loop(source, roster, metrics, readiness, stop).run(membership)
+            except UnavailableError as error:
+                if membership is None:
+                    raise
+                # What was committed is known only to Kafka, so every shard starts from there.
+                _log.error("%s; will try again from the last commit", error)
+                metrics.broker_errors.inc()
+                outputs.learn_from(error)
+                readiness.report(answered=False)
+                stop.wait(_RETRY_SECONDS)
+        _log.info("stopped")
 
 
-def _create_topics(options: Serving) -> None:
-    large = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
-    compacted = {**large, "cleanup.policy": "compact"}
-    configs = {
-        options.output_topic: {**compacted, "min.compaction.lag.ms": str(7 * 86400 * 1000)},
-        options.commit_topic: {**compacted, "segment.ms": str(3600 * 1000)},
-        options.dead_letter_topic: large,
-    }
-    topics.create_missing(options, configs)
+def _join(options: Serving) -> Membership:
+    return Membership(options, options.input_topic, options.group_id, options.session_timeout)
 
 
 class _Loop:
+    """Works with one set of clients, until it is stopped or they fail."""
+
     def __init__(
         self,
         source: Source,
         roster: Roster,
         metrics: Metrics,
-        health: Health,
+        readiness: Readiness,
         stop: threading.Event,
     ) -> None:
         self._source, self._roster, self._metrics = source, roster, metrics
-        self._health, self._stop = health, stop
-        self._next_check, self._broker_answers = 0.0, True
+        self._readiness, self._stop = readiness, stop
+        self._next_check = 0.0
+        self._unanswered_since: float | None = None
 
     def run(self, membership: Membership) -> None:
         while not self._stop.is_set():
-            try:
-                self._roster.follow(membership.owned)
-                self._health.ready = membership.owned is not None and self._broker_answers
-                self._step()
-            except BrokerError as error:
-                # What was committed is known only to Kafka, so every shard starts from there.
-                _log.error("%s; will try again from the last commit", error)
-                self._metrics.broker_errors.inc()
-                self._health.ready = False
-                self._roster.close()
-                self._stop.wait(_RETRY_SECONDS)
-            self._health.beat()
+            owned = membership.owned
+            self._roster.follow(owned)
+            self._readiness.follow(self._roster.shards() if owned is not None else None)
+            self._readiness.report(answered=self._unanswered_since is None)
+            self._read()
+            if time.monotonic() >= self._next_check:
+                self._check()
+                self._next_check = time.monotonic() + _CHECK_SECONDS
+                self._advance()
+            for shard in self._roster.shards():
+                if shard.is_due:
+                    self._commit(shard)
         for shard in self._roster.shards():
             if shard.is_unsaved:
                 self._commit(shard)
-        _log.info("stopped")
 
-    def _step(self) -> None:
+    def _read(self) -> None:
         if not self._roster.shards():
-            self._broker_answers = True  # a standby does not ask
             self._stop.wait(_POLL_SECONDS)
             return
         for partition, records in self._source.poll(_POLL_SECONDS).items():
-            self._metrics.took(self._roster.shard_of(partition).take(partition, records))
-        caught_up, now = self._check(), time.time()
-        with self._source.reading_ahead():
-            for shard in self._roster.shards():
-                self._close_windows(shard, shard.watermark.value(caught_up, now))
-        paused: set[int] = set()
-        for shard in self._roster.shards():
-            frontier = shard.updater.frontier
-            if shard.updater.held_events > _HELD_BEFORE_PAUSE:
-                paused |= shard.watermark.ahead(-math.inf if frontier is None else frontier)
-        self._source.pause_only(paused)
+            taken = self._roster.shard_of(partition).take(partition, records)
+            self._metrics.took(taken)
+            self._readiness.refusals.observe(taken)
+        self._readiness.refusals.log()
 
-    def _check(self) -> set[int]:
-        """Now and then, ask the broker which partitions have been read to their end."""
-        if time.monotonic() < self._next_check:
-            return set()
+    def _check(self) -> None:
+        """Ask the broker what the topics are now, and how far each partition has been read."""
+        self._roster.check_topics()
         try:
-            positions = self._source.positions()
+            positions = self._source.positions() if self._roster.shards() else {}
         except BrokerError as error:
-            _log.warning("%s", error)
-            self._broker_answers = False
-            self._metrics.broker_errors.inc()
-            for shard in self._roster.shards():
-                shard.watermark.restart_timeouts(time.time())
-            return set()
-        finally:
-            self._next_check = time.monotonic() + _CHECK_SECONDS
-        self._broker_answers = True
-        for partition, (offset, lag) in positions.items():
-            self._roster.shard_of(partition).offsets[partition] = offset
-            self._metrics.lag.labels(partition).set(lag)
-        return {partition for partition, (_, lag) in positions.items() if lag == 0}
+            self._unanswered(error)
+            return
+        self._unanswered_since = None
+        for partition, position in positions.items():
+            self._roster.shard_of(partition).confirm(partition, position)
+            self._metrics.lag.labels(self._roster.label(partition)).set(position.lag)
 
-    def _close_windows(self, shard: Shard, watermark: float) -> None:
+    def _unanswered(self, error: BrokerError) -> None:
+        """The producers may have been kept out too, so their silence until now proves nothing."""
+        for shard in self._roster.shards():
+            shard.watermark.restart_timeouts(time.time())
+        if self._source.is_throttled:
+            return
+        self._unanswered_since = self._unanswered_since or time.monotonic()
+        if time.monotonic() - self._unanswered_since > _RECONNECT_SECONDS:
+            raise error
+        _log.warning("%s", error)
+        self._metrics.broker_errors.inc()
+
+    def _advance(self) -> None:
+        shards, now = self._roster.shards(), time.time()
+        reached = [shard.progress(now) for shard in shards]
+        with self._source.reading_ahead():
+            for shard, progress in zip(shards, reached, strict=True):
+                self._close_windows(shard, progress)
+        full = (shard for shard in shards if shard.updater.held_events > _HELD_BEFORE_PAUSE)
+        ahead = {named_partition(name) for shard in full for name in shard.watermark.ahead()}
+        self._source.pause_only(ahead)
+
+    def _close_windows(self, shard: Shard, progress: Progress) -> None:
         began = committed = time.monotonic()
-        for update in shard.updater.advance(watermark):
+        for update in shard.updater.advance(*progress):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
-            self._health.beat()
+            self._readiness.health.beat()
             shard.queue(update)
             if self._stop.is_set():
                 return
@@ -139,13 +154,15 @@ class _Loop:
                 self._commit(shard)
                 committed = time.monotonic()
             began = time.monotonic()
-        self._metrics.reached(shard.name, watermark, shard.updater.held_events)
+        self._metrics.reached(shard.name, progress.closable, shard.updater.held_events)
         if shard.is_due:
             self._commit(shard)
 
     def _commit(self, shard: Shard) -> None:
         updates, began = shard.updates, time.monotonic()
-        size = shard.commit()
+        self._roster.check_topics()  # or a new topic's records could be saved as the old one's
+        with self._readiness.committing(shard):
+            size = shard.commit(on_progress=self._readiness.health.beat)
         self._metrics.committed(shard.name, size, time.monotonic() - began)
         for update in updates:
             self._metrics.published(update)

@@ -35,11 +35,12 @@ class Metrics:
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("events", "Events taken in")
-        self.folded = counter("folded_events", "Late events that were folded into an open slot")
+        self.folded = counter("folded_events", "Events that were added after their window closed")
         self.late = counter("late_events", "Events that came too late to be folded in")
         self.self_loops = counter("self_loops", "Self-loops, which are left out")
         self.rejects = counter("rejects", "Dead letters", "reason")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")
+        self.ready = gauge("ready", "One while /readyz answers 200, and otherwise zero")
         self.partitions = gauge("partitions", "Partitions being read; zero on a standby")
         self.lag = gauge("lag_records", "Records not yet read", "partition")
         gauge("window_seconds", "The width of a window").set(window_seconds)

@@ -1,18 +1,34 @@
 """The daemon's settings, and the names that follow from them."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from streamdeen.connectors.kafka.connection import Connection, Topic
+from streamdeen.connectors.kafka.topics import ReplicationFactor
 from streamdeen.settings import Duration, Settings
 
 
+def _split_topics(value: object) -> object:
+    """A flag may be repeated, a TOML key may hold a list, and any text may hold commas."""
+    texts = [value] if isinstance(value, str) else value
+    if not isinstance(texts, list | tuple) or not all(isinstance(each, str) for each in texts):
+        return value
+    return sorted({name.strip() for text in texts for name in text.split(",")})
+
+
+def dead_letter_topic(output_topic: str) -> str:
+    return f"{output_topic}.dead-letters"
+
+
 class Serving(Settings, Connection):
-    input_topic: Topic = Field(description="the topic of events")
+    input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = Field(
+        min_length=1, description="a topic of events; repeat the flag to read several"
+    )
     output_topic: Topic = Field(max_length=200, description="the topic of forecasts")
     state: Path = Field(description="a directory for checkpoints, shared by a group's instances")
+    replication_factor: ReplicationFactor = None
     format: Literal["msgpack", "json"] = Field(
         default="msgpack", description="of forecasts; events may be in either"
     )
@@ -43,8 +59,9 @@ class Serving(Settings, Connection):
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
-        if self.input_topic in (self.output_topic, self.dead_letter_topic, self.commit_topic):
-            raise ValueError(f"{self.input_topic} cannot be both read and written")
+        for topic in (self.output_topic, self.dead_letter_topic, self.commit_topic):
+            if topic in self.input_topic:
+                raise ValueError(f"{topic} cannot be both read and written")
         return self
 
     @property
@@ -53,7 +70,7 @@ class Serving(Settings, Connection):
 
     @property
     def dead_letter_topic(self) -> str:
-        return f"{self.output_topic}.dead-letters"
+        return dead_letter_topic(self.output_topic)
 
     @property
     def commit_topic(self) -> str:

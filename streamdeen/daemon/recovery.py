@@ -5,6 +5,8 @@ import logging
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from kafka import TopicPartition
+
 from streamdeen.checkpoint.store import Store, resume
 from streamdeen.connectors.kafka.reading import read_all
 from streamdeen.daemon.options import Serving
@@ -14,21 +16,40 @@ from streamdeen.updater import Updater
 _log = logging.getLogger(__name__)
 
 
+def partition_name(partition: TopicPartition) -> str:
+    """How a partition is spelled in checkpoints and commits. No topic's name holds a colon."""
+    return f"{partition.topic}:{partition.partition}"
+
+
+def named_partition(name: str) -> TopicPartition:
+    topic, _, number = name.partition(":")
+    return TopicPartition(topic, int(number))
+
+
 class Commit(NamedTuple):
-    """The record that ends each transaction. Partitions are spelled as text."""
+    """The record that ends each transaction."""
 
     checkpoint: str
     previous: str | None
-    offsets: dict[str, int]  # below these, every dead letter has been published
+    offsets: dict[str, int]  # by partition; below these, every dead letter has been published
     forecasts: dict[str, int]  # by network, the latest window_start that has been published
 
 
 class Bookmark(NamedTuple):
     """What a checkpoint keeps beside the updater."""
 
-    topics: list[str]
-    offsets: dict[str, int]
-    watermark: dict[str, Any] | None
+    inputs: dict[str, str | None]  # the id of each topic, where it is known
+    output: str
+    offsets: dict[str, int]  # by partition
+    watermark: dict[str, Any]  # by partition
+
+    def moved_to(self, inputs: Collection[str], output: str) -> "Bookmark":
+        """Keep only what is known of these input topics."""
+
+        def kept(by_name: dict[str, Any]) -> dict[str, Any]:
+            return {key: each for key, each in by_name.items() if key.partition(":")[0] in inputs}
+
+        return Bookmark(kept(self.inputs), output, kept(self.offsets), kept(self.watermark))
 
 
 class Recovered(NamedTuple):
@@ -49,8 +70,7 @@ def latest_commits(options: Serving) -> dict[str, Commit]:
 
 
 def recover(options: Serving, store: Store, commit: Commit | None) -> Recovered:
-    topics = [options.input_topic, options.output_topic]
-    blank = Bookmark(topics, {}, None)
+    blank = Bookmark(dict.fromkeys(options.input_topic), options.output_topic, {}, {})
     named = [name for name in commit[:2] if isinstance(name, str)] if commit else store.names()
     if not named:
         return Recovered(Updater(options.forecasting()), blank, None, None)
@@ -64,26 +84,39 @@ def recover(options: Serving, store: Store, commit: Commit | None) -> Recovered:
 
     updater = resume(checkpoint, options.forecasting())
     bookmark = Bookmark(**checkpoint.bookmark["serve"]) if "serve" in checkpoint.bookmark else blank
-    if bookmark.topics != topics:
-        problem = f"the state in {store.directory} is for {' to '.join(bookmark.topics)}"
-        disagree(options, problem, "move it to these topics")
-        bookmark = bookmark._replace(topics=topics) if bookmark.topics[0] == topics[0] else blank
+    if bookmark.output != options.output_topic or bookmark.inputs.keys() - set(options.input_topic):
+        topics = f"{' and '.join(bookmark.inputs)} to {bookmark.output}"
+        disagree(
+            options, f"the state in {store.directory} is for {topics}", "move it to these topics"
+        )
+        bookmark = bookmark.moved_to(options.input_topic, options.output_topic)
         return Recovered(updater, bookmark, name, None)
     if commit is None and bookmark.offsets:
         problem = f"{options.commit_topic} has no record of the state in {store.directory}"
         disagree(options, problem, "go on from its newest checkpoint")
-    return Recovered(updater, bookmark, name, commit)
+    return Recovered(updater, bookmark, name, commit and _with_topics(commit, bookmark))
 
 
-def usable_offset(options: Serving, partition: int, saved: int | None, first: int, end: int) -> int:
-    if saved is None or first <= saved <= end:
-        return first if saved is None else saved
+def _with_topics(commit: Commit, bookmark: Bookmark) -> Commit:
+    """Commits beside formats 1 and 2 give the partitions of their one topic by number alone."""
+    topic = next(iter(bookmark.inputs), "")
+    offsets = {key if ":" in key else f"{topic}:{key}": at for key, at in commit.offsets.items()}
+    return commit._replace(offsets=offsets)
+
+
+def usable_offset(
+    options: Serving, partition: TopicPartition, saved: int | None, held: range
+) -> int:
+    """Where to read on, in a partition that now holds the offsets `held`."""
+    if saved is None or held.start <= saved <= held.stop:
+        return held.start if saved is None else saved
     problem = (
-        f"the state stops at offset {saved} of {options.input_topic} partition {partition}, "
-        f"which now runs from {first} to {end}: records have expired, or the topic is a new one"
+        f"the state stops at offset {saved} of {partition.topic} partition {partition.partition}, "
+        f"which now runs from {held.start} to {held.stop}: records have expired, or the topic is "
+        "a new one"
     )
     disagree(options, problem, "go on from the oldest record")
-    return first
+    return held.start
 
 
 def check_sharding(options: Serving, committed: Collection[str]) -> None:

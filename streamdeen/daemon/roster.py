@@ -1,51 +1,67 @@
 """The shards that this instance works on, kept in step with what the group has given it."""
 
 import logging
+from collections.abc import Collection
 from contextlib import ExitStack, closing
 
+from kafka import TopicPartition
+
+from streamdeen.checkpoint.store import Store
 from streamdeen.connectors.kafka.source import Source
 from streamdeen.connectors.kafka.transactions import Transactor
 from streamdeen.daemon import recovery
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.daemon.options import Serving
-from streamdeen.daemon.shard import Shard
+from streamdeen.daemon.output_topics import Limits
+from streamdeen.daemon.shard import Lease, Shard
+from streamdeen.errors import BrokerError
 
 _log = logging.getLogger(__name__)
 
 
 class Roster:
-    def __init__(self, options: Serving, source: Source, metrics: Metrics) -> None:
-        self._options, self._source, self._metrics = options, source, metrics
+    def __init__(self, options: Serving, source: Source, limits: Limits, metrics: Metrics) -> None:
+        self._options, self._source, self._limits, self._metrics = options, source, limits, metrics
+        self._topics = source.describe()
         self._shards: dict[str, Shard] = {}
-        self._partitions: set[int] | None = None
+        self._partitions: set[TopicPartition] | None = None
 
     def shards(self) -> list[Shard]:
         return list(self._shards.values())
 
-    def shard_of(self, partition: int) -> Shard:
+    def shard_of(self, partition: TopicPartition) -> Shard:
         return self._shards[self._shard_name(partition)]
 
-    def follow(self, owned: frozenset[int] | None) -> None:
-        """Unless the input is keyed, the owner of partition 0 reads all and the rest stand by."""
-        if owned is None:
-            return
-        partitions = set(owned)
-        if not self._options.keyed:
-            partitions = set(self._source.partitions() if 0 in owned else ())
-        if partitions == self._partitions:
-            return
+    def label(self, partition: TopicPartition) -> str:
+        """For logs and metrics: its number, after its topic's name if there are several topics."""
+        several = len(self._topics) > 1
+        return recovery.partition_name(partition) if several else str(partition.partition)
 
+    def check_topics(self) -> None:
+        """Learn of new partitions. Raise if a topic was recreated, since its offsets are void."""
+        topics = self._source.describe()
+        for name, description in topics.items():
+            if description.id != self._topics[name].id:
+                raise BrokerError(f"the topic {name} has been deleted and recreated")
+        self._topics = topics
+
+    def follow(self, owned: Collection[TopicPartition] | None) -> None:
+        """Open and close shards, so that this instance reads what the group has given it."""
+        if owned is None or (partitions := self._to_read(owned)) == self._partitions:
+            return
         wanted = set(map(self._shard_name, partitions))
         for name in self._shards.keys() - wanted:
             self._drop(name)
         self._open(sorted(wanted - self._shards.keys()))
-        if added := partitions - (self._partitions or set()):
-            for partition, (first, end) in self._source.bounds(added).items():
-                self.shard_of(partition).adopt(partition, first, end)
+        bounds = self._source.bounds(partitions) if partitions else {}
+        for shard in self.shards():
+            own = {each: held for each, held in bounds.items() if self.shard_of(each) is shard}
+            shard.adopt(own, self._topics)
         self._source.read_from({each: self.shard_of(each).offsets[each] for each in partitions})
         self._partitions = partitions
         self._metrics.assigned(len(partitions))
-        _log.info(f"reading partitions {sorted(partitions)}" if partitions else "standing by")
+        labels = ", ".join(map(self.label, sorted(partitions)))
+        _log.info(f"reading partitions [{labels}]" if partitions else "standing by")
 
     def close(self) -> None:
         for name in list(self._shards):
@@ -53,22 +69,41 @@ class Roster:
         self._partitions = None
         self._metrics.assigned(0)
 
-    def _shard_name(self, partition: int) -> str:
-        return f"partition-{partition}" if self._options.keyed else "all"
+    def _to_read(self, owned: Collection[TopicPartition]) -> set[TopicPartition]:
+        """One topic decides for all, so that partitions with the same number stay together.
+
+        Unless the input is keyed, the owner of its partition 0 reads all, and the rest stand by.
+        """
+        every = {each for topic in self._topics.values() for each in topic.partitions}
+        if not self._options.keyed:
+            return every if min(every) in owned else set()
+        widest = max(every, key=lambda each: (each.partition, each.topic)).topic
+        return {each for each in every if TopicPartition(widest, each.partition) in owned}
+
+    def _shard_name(self, partition: TopicPartition) -> str:
+        return f"partition-{partition.partition}" if self._options.keyed else "all"
 
     def _open(self, names: list[str]) -> None:
         if not names:
             return
-        options = self._options
+        options, limits = self._options, self._limits
         with ExitStack() as on_failure:
-            transactors = {}
+            leases = {}
             for name in names:
-                identity = f"streamdeen.{options.output_topic}.{name}"
-                transactor = Transactor(options, identity, options.group_id)
-                transactors[name] = on_failure.enter_context(closing(transactor))
+                store = Store(options.state / name if options.keyed else options.state)
+                old_files, identity = store.files(), f"streamdeen.{options.output_topic}.{name}"
+                transactor = Transactor(
+                    options, identity, options.group_id, batch_size=limits.batch
+                )
+                leases[name] = Lease(
+                    on_failure.enter_context(closing(transactor)), store, old_files
+                )
             commits = recovery.latest_commits(options)
             recovery.check_sharding(options, commits)
-            shards = [Shard(name, options, transactors[name], commits.get(name)) for name in names]
+            shards = [
+                Shard(name, options, lease, commits.get(name), limits.dead_letter)
+                for name, lease in leases.items()
+            ]
             on_failure.pop_all()
         for shard in shards:
             self._shards[shard.name] = shard

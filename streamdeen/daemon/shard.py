@@ -6,83 +6,130 @@ A commit goes in this order. Nothing of it is visible to a subscriber before ste
    and the consumed offsets.
 3. Commit the transaction.
 4. Delete all but this checkpoint and the one before.
+
+If the commit fails, its checkpoint is deleted when the shard is next opened.
 """
 
 import json
+import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from kafka import TopicPartition
 
 from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import Store
+from streamdeen.connectors.kafka.dead_letters import dead_letter
 from streamdeen.connectors.kafka.sending import Outgoing
-from streamdeen.connectors.kafka.source import Record
+from streamdeen.connectors.kafka.source import Position, Record
+from streamdeen.connectors.kafka.topics import Description
 from streamdeen.connectors.kafka.transactions import Transactor
 from streamdeen.daemon import intake, recovery
-from streamdeen.daemon.intake import Refusal, Taken
+from streamdeen.daemon.claims import Claims
+from streamdeen.daemon.intake import Taken
 from streamdeen.daemon.options import Serving
-from streamdeen.daemon.recovery import Bookmark, Commit
+from streamdeen.daemon.recovery import Bookmark, Commit, named_partition, partition_name
 from streamdeen.stream.formats import FORMATS
-from streamdeen.stream.watermark import Watermark
+from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 from streamdeen.updater import Update
 
 _QUIET_COMMIT_SECONDS = 5.0
 _COMMIT_SHARE = 0.05
 """Commits that publish no forecast take at most this share of the time."""
-_MOST_REFUSALS = 20_000
-_MOST_REFUSED_BYTES = 32 * 2**20
+_MOST_LETTERS = 20_000
+_MOST_LETTER_BYTES = 32 * 2**20
+_log = logging.getLogger(__name__)
+
+
+class Lease(NamedTuple):
+    """What an instance holds once it has fenced a shard's earlier owner."""
+
+    transactor: Transactor
+    store: Store
+    old_files: list[str]
+    """The store's files from before the fencing. No later commit can name a new one of these."""
 
 
 class Shard:
     def __init__(
-        self, name: str, options: Serving, transactor: Transactor, commit: Commit | None
+        self, name: str, options: Serving, lease: Lease, commit: Commit | None, letter_limit: int
     ) -> None:
-        self.name, self._options, self._transactor = name, options, transactor
-        self._store = Store(options.state / name if options.keyed else options.state)
-        self.updater, bookmark, self._checkpoint, commit = recovery.recover(
+        self.name, self._options, self._letter_limit = name, options, letter_limit
+        self._transactor, self._store = lease.transactor, lease.store
+        self.updater, bookmark, self.checkpoint, commit = recovery.recover(
             options, self._store, commit
         )
-        self.offsets = {int(key): offset for key, offset in bookmark.offsets.items()}
+        spare = commit[:2] if commit else self._store.names()[1:2]
+        self._store.discard(lease.old_files, keep=[self.checkpoint, *spare])
+
+        self._topic_ids = dict.fromkeys(options.input_topic) | bookmark.inputs
+        self.offsets = {named_partition(key): offset for key, offset in bookmark.offsets.items()}
         self.watermark = Watermark(
-            options.window, options.lateness, options.idle_timeout, bookmark.watermark
+            self.updater.grid, options.lateness, options.idle_timeout, bookmark.watermark
         )
+        self._claims: Claims | None = None
         # These run ahead of the state only when a damaged checkpoint sent it back one.
         self._settled = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
 
         self.updates: list[Update] = []
-        self._refusals: list[Refusal] = []
-        self._refused_bytes = 0
+        self._letters: list[Outgoing] = []
+        self._letter_bytes = 0
         self._saved_offsets = dict(self.offsets)
         self._next_quiet_commit = 0.0
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
-    def adopt(self, partition: int, first: int, end: int) -> None:
-        """Read this partition too. It now holds the offsets from `first` to before `end`."""
-        saved = self.offsets.get(partition)
-        self.offsets[partition] = recovery.usable_offset(
-            self._options, partition, saved, first, end
-        )
-        if self.offsets[partition] != saved and saved is not None:
-            self._settled.pop(str(partition), None)
-        self.watermark.watch(partition, time.time())
+    def adopt(
+        self, held: Mapping[TopicPartition, range], topics: Mapping[str, Description]
+    ) -> None:
+        """Read these partitions, each of which now holds the given offsets."""
+        options, now = self._options, time.time()
+        for topic, description in topics.items():
+            if description.id and self._topic_ids[topic] not in (None, description.id):
+                problem = f"{topic} has been deleted and recreated since the state was saved"
+                recovery.disagree(options, problem, "read the new topic from its oldest record")
+                self._forget_offsets(topic)
+            self._topic_ids[topic] = description.id
+        for partition, offsets in held.items():
+            saved = self.offsets.get(partition)
+            self.offsets[partition] = recovery.usable_offset(options, partition, saved, offsets)
+            if self.offsets[partition] != saved and saved is not None:
+                self._settled.pop(partition_name(partition), None)
+            self.watermark.watch(partition_name(partition), now)
+        if options.keyed:
+            count = max(len(each.partitions) for each in topics.values())
+            self._claims = Claims(options.state, next(iter(held)).partition, count, options.window)
+        if options.recover:
+            self.watermark.withdraw_declarations(after=now)
+        self._leave_the_future(now)
 
-    def take(self, partition: int, records: list[Record]) -> Taken:
-        now = time.time()
-        taken = intake.take(records, self.updater, FORMATS[self._options.format], now)
+    def take(self, partition: TopicPartition, records: list[Record]) -> Taken:
+        options, name, now = self._options, partition_name(partition), time.time()
+        claim = self._claims.claim if self._claims else None
+        taken = intake.take(records, self.updater, FORMATS[options.format], now, claim)
         if len(taken.times):
-            self.watermark.observe(partition, taken.times, records[-1].timestamp / 1000, now)
-        self.watermark.declare(partition, taken.declared)
+            self.watermark.observe(name, taken.times, now)
+        self.watermark.declare(name, taken.declared)
         self.offsets[partition] = records[-1].offset + 1
 
-        settled = self._settled.get(str(partition), 0)
+        settled = self._settled.get(name, 0)
         refusals = [each for each in taken.refusals if each.record.offset >= settled]
-        self._refusals += refusals
-        self._refused_bytes += sum(len(each.value or b"") for each in refusals)
+        for refusal in refusals:
+            letter = dead_letter(refusal, options.dead_letter_topic, self._letter_limit)
+            self._letters.append(letter)
+            self._letter_bytes += len(letter.key or b"") + len(letter.value or b"")
         return taken._replace(refusals=refusals)
+
+    def confirm(self, partition: TopicPartition, position: Position) -> None:
+        self.offsets[partition] = position.offset
+        self.watermark.confirm(partition_name(partition), position.read_until)
+
+    def progress(self, now: float) -> Progress:
+        self._leave_the_future(now)
+        return self.watermark.progress(self.updater.frontier, now)
 
     def queue(self, update: Update) -> None:
         if update.start > self._published.get(update.name, update.start - 1):
@@ -91,20 +138,20 @@ class Shard:
 
     @property
     def is_unsaved(self) -> bool:
-        return bool(self.updates) or self.offsets != self._saved_offsets
+        return bool(self.updates or self._letters) or self.offsets != self._saved_offsets
 
     @property
     def is_due(self) -> bool:
-        full = len(self._refusals) > _MOST_REFUSALS or self._refused_bytes > _MOST_REFUSED_BYTES
+        full = len(self._letters) > _MOST_LETTERS or self._letter_bytes > _MOST_LETTER_BYTES
         overdue = self.is_unsaved and time.monotonic() >= self._next_quiet_commit
         return bool(self.updates) or full or overdue
 
-    def commit(self) -> int:
+    def commit(self, on_progress: Callable[[], None] = lambda: None) -> int:
         """Return the checkpoint's size in bytes. After an error this shard must be closed."""
-        began, options = time.monotonic(), self._options
-        offsets = {str(partition): offset for partition, offset in self.offsets.items()}
-        topics = [options.input_topic, options.output_topic]
-        bookmark = Bookmark(topics, offsets, self.watermark.saved())
+        began = time.monotonic()
+        offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
+        votes = self.watermark.saved(self.updater.frontier)
+        bookmark = Bookmark(self._topic_ids, self._options.output_topic, offsets, votes)
         name = self._store.save(Checkpoint(self.updater.snapshot(), {"serve": bookmark}))
         size = self._store.size(name)
         self._next_quiet_commit = began + max(
@@ -112,26 +159,35 @@ class Shard:
         )
 
         self._settled |= {key: max(offsets[key], self._settled.get(key, 0)) for key in offsets}
-        consumed = {TopicPartition(topics[0], key): each for key, each in self.offsets.items()}
-        commit = Commit(name, self._checkpoint, self._settled, self._published)
-        self._transactor.commit(self._outgoing(commit), consumed)
+        commit = Commit(name, self.checkpoint, self._settled, self._published)
+        self._transactor.commit(self._outgoing(commit), self.offsets, on_progress)
 
-        self._store.prune(name, self._checkpoint)
-        self._checkpoint, self._saved_offsets = name, dict(self.offsets)
-        self.updates, self._refusals, self._refused_bytes = [], [], 0
+        self._store.prune(name, self.checkpoint)
+        self.checkpoint, self._saved_offsets = name, dict(self.offsets)
+        self.updates, self._letters, self._letter_bytes = [], [], 0
         return size
 
     def close(self) -> None:
         self._transactor.close()
 
+    def _forget_offsets(self, topic: str) -> None:
+        for partition in [each for each in self.offsets if each.topic == topic]:
+            del self.offsets[partition]
+            self._settled.pop(partition_name(partition), None)
+
+    def _leave_the_future(self, now: float) -> None:
+        """Only a wrong clock closes windows in the future, unless a producer has declared them."""
+        latest = now + CLOCK_TOLERANCE
+        if self.watermark.declared > latest or not self.updater.rewind(latest):
+            return
+        _log.warning("windows in the future had been closed; opening them again")
+        for name, network in self.updater.networks.items():
+            if network.start is not None and name in self._published:
+                self._published[name] = min(self._published[name], network.start)
+
     def _outgoing(self, commit: Commit) -> Iterator[Outgoing]:
-        options = self._options
-        for record, reason, detail, value in self._refusals:
-            origin = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
-            facts = {"reason": reason, "detail": detail, **origin}
-            headers = [(key, str(fact).encode()) for key, fact in facts.items()]
-            yield Outgoing(options.dead_letter_topic, record.key, value or b"", headers)
-        form = FORMATS[options.format]
+        options, form = self._options, FORMATS[self._options.format]
+        yield from self._letters
         for update in self.updates:
             for key, value in messages.records(update, options, form, options.messages_per_record):
                 yield Outgoing(options.output_topic, key, value)

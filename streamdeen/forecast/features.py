@@ -99,7 +99,7 @@ class Describer:
 def _history(tally: Tally, start: int, width: int) -> np.ndarray:
     """The counts, total, recency and seasons. All zero for a pair or vertex with no history."""
     history = _log(np.abs(tally.counts), 0.1)
-    age = (start - tally.last_time) / width
+    age = np.maximum(start - tally.last_time, 0) / width  # a wrong time may lie after `start`
     history[:, -4] = _log(tally.total, 0.1)
     history[:, -3] = _log((1 / (age + 0.03)).astype(np.float32), 0.01)
     # The mean phase over the window, which vanishes where it spans whole days or weeks.

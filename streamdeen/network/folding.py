@@ -1,4 +1,4 @@
-"""Fold late events into the slots that are still open, as if they had come in time."""
+"""Add events to a network after their windows have closed."""
 
 import numpy as np
 
@@ -15,11 +15,22 @@ from streamdeen.stream.pairs import (
     strength,
     summed_weight,
 )
+from streamdeen.stream.windows import Grid
 
 
 def fold(network: Network, late: Events, settings: Settings) -> Network:
-    """Every late event lies in the window of an open slot."""
+    """Add events of an open slot as if they had come in time, and others to pair memory alone."""
     opened = network.open_slots
+    starts = Grid(settings.window, settings.origin).starts(late["time"].to_numpy())
+    in_slot = np.isin(starts, opened)
+    if not in_slot.all():
+        ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)
+        network = network._replace(
+            ids=ids,
+            model=online.admit(network.model, state.model_options(settings), len(ids)),
+            memory=remember(network.memory, pairs, age=len(opened)),
+        )
+        late = late.filter(in_slot)
     ages = len(opened) - np.searchsorted(opened, late["time"].to_numpy(), side="right")
     for minus_age, events in split_by(late, -ages):
         slot = settings.lag - 2 + minus_age

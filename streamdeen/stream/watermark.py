@@ -1,103 +1,278 @@
-"""How far event time has got, over several partitions. The caller reads the wall clock.
+"""Decide which windows may close, from the times of events and from the wall clock.
 
-docs/time.md gives the rules and their reasons.
+Any event's time may be wrong, so no single event moves anything. Each is a vote on how far the
+stream has got, and there are three rules, for which docs/time.md gives the reasons:
+
+1. Events ahead of the wall clock have no vote. Neither have a few that jump far ahead of the rest.
+2. The watermark is the time that the recent votes of every busy partition have reached.
+3. The wall clock can close a live stream's windows sooner, but it makes no event late.
+
+This module reads no clock: the caller passes the time in, as Unix seconds.
 """
 
 import math
-from collections.abc import Collection
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_WITNESSES = 15
-"""A jump in time is believed when most of a partition's last so many events bear it out."""
-_FEWEST_WITNESSES = 3
-_FREE_WINDOWS = 2
-"""A step of up to so many windows needs no witnesses."""
-_LIVE_DELAY = 60.0
+from streamdeen.stream.windows import Grid
+
+CLOCK_TOLERANCE = 5.0
+"""The seconds by which two sound clocks may differ."""
+
+_QUORUM = 16
+"""The fewest votes that move the watermark."""
+_SMALL_QUORUM = 2
+"""The fewest votes that close a window when the wall clock or a long silence supports them."""
+_UNANIMITY_SECONDS = 2.0
+"""The votes of so many seconds move the watermark if they all agree."""
+_MAJORITY_SECONDS = 20.0
+"""The votes of so many seconds move the watermark if a clear majority agrees."""
+_KEPT_VOTES = 100_000
+"""Shared among the partitions. In a backlog, this is how far the watermark looks ahead."""
+_FEWEST_KEPT_VOTES = 1024
+_LIVE_SECONDS = 86400
+"""A stream that is further behind the wall clock, and also more than a window, is a backfill."""
+_WINDOWS_AHEAD = 2
 
 
-@dataclass
-class _Progress:
-    mark: float = -math.inf
-    trusted: float = -math.inf
-    recent: list[float] = field(default_factory=list)
+class Progress(NamedTuple):
+    """How far a stream has got, in event time."""
+
+    watermark: float = -math.inf  # an event in a window that ends by this time is late
+    closable: float = -math.inf  # windows that hold events and end by this time may close
+
+
+class _Votes(NamedTuple):
+    """The times of events in the order of reading, and the wall clock's time at each reading."""
+
+    times: np.ndarray
+    arrivals: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable["_Votes"]) -> "_Votes":
+        return cls(*map(np.concatenate, zip(_NO_VOTES, *parts, strict=True)))
+
+    def where(self, chosen: np.ndarray) -> "_Votes":
+        return _Votes(self.times[chosen], self.arrivals[chosen])
+
+    def last(self, count: int) -> "_Votes":
+        return _Votes(self.times[-count:], self.arrivals[-count:])
+
+    def count_after(self, moment: float) -> int:
+        return int(np.count_nonzero(self.arrivals > moment))
+
+    @property
+    def delays(self) -> np.ndarray:
+        return self.arrivals - self.times
+
+
+_NO_VOTES = _Votes(np.zeros(0), np.zeros(0))
+
+
+class _Partition:
+    def __init__(self) -> None:
+        self.batches: list[_Votes] = []
+        self.declared = -math.inf
+        self.read_until = -math.inf
+        """All that the partition held at this time of the wall clock has been read."""
+        self.waiting_since = math.inf
+        """Silence before this time proves nothing."""
+
+    def recent_votes(self, count: int, now: float) -> _Votes:
+        """Forget all but the last `count` votes, and return those."""
+        times, arrivals = _Votes.joined(self.batches).last(count)
+        # Nothing can have happened after `now`, unless the wall clock has been set back.
+        self.batches = [_Votes(times, np.minimum(arrivals, now))]
+        self.read_until, self.waiting_since = (
+            min(self.read_until, now),
+            min(self.waiting_since, now),
+        )
+        return self.batches[0]
 
 
 class Watermark:
+    """Follows event time over the partitions of a stream, which the caller names."""
+
     def __init__(
-        self, width: int, lateness: int, idle_timeout: float, saved: dict[str, Any] | None = None
+        self, grid: Grid, lateness: int, idle_timeout: float, saved: Mapping[str, Any] | None = None
     ) -> None:
-        self._width, self._lateness, self._idle_timeout = width, lateness, idle_timeout
-        partitions = saved["partitions"] if saved else {}
-        self._progress = {int(key): _Progress(**each) for key, each in partitions.items()}
-        self._delay: float | None = saved["delay"] if saved else None
-        """How far a live stream trails the wall clock. None for a backfill."""
-        self._heard: dict[int, float] = {}
+        self._grid, self._lateness, self._idle_timeout = grid, lateness, idle_timeout
+        self._longest_live_delay = max(_LIVE_SECONDS, grid.width) + lateness
+        self._partitions: dict[str, _Partition] = {}
+        self._unwatched = dict(saved or {})
+        self._busy: dict[str, Progress] = {}
+        """The partitions that were not silent when `progress` was last called."""
+        self._earliest_vote = math.inf
 
-    def saved(self) -> dict[str, Any]:
-        partitions = {str(key): asdict(each) for key, each in self._progress.items()}
-        return {"partitions": partitions, "delay": self._delay}
+    def saved(self, frontier: int | None) -> dict[str, Any]:
+        """The state to keep in a checkpoint. Most of the votes before `frontier` are left out."""
+        saved = {}
+        for name, partition in self._partitions.items():
+            votes = _Votes.joined(partition.batches)
+            passed = np.flatnonzero(votes.times < (-math.inf if frontier is None else frontier))
+            needed = len(votes.times) - int(passed.max(initial=0))
+            votes = votes.last(max(needed, _FEWEST_KEPT_VOTES))
+            saved[name] = {**votes._asdict(), "declared": partition.declared}
+        return self._unwatched | saved
 
-    def watch(self, partition: int, now: float) -> None:
-        self._progress.setdefault(partition, _Progress())
-        self._heard.setdefault(partition, now)
+    def watch(self, name: str, now: float) -> None:
+        """Start to follow a partition. It holds windows open until it moves on or falls silent."""
+        if name not in self._partitions:
+            partition = self._partitions[name] = _Partition()
+            if saved := self._unwatched.pop(name, None):
+                partition.batches = [_Votes(saved["times"], saved["arrivals"])]
+                partition.declared = saved["declared"]
+            partition.waiting_since, self._busy[name] = now, Progress()
 
-    def observe(self, partition: int, times: np.ndarray, sent: float, now: float) -> None:
-        """Note events that were not late. `sent` is the timestamp of the last one's record."""
-        if all(self._is_silent(each, now) for each in self._heard):
+    def observe(self, name: str, times: np.ndarray, now: float) -> None:
+        """Count the votes of events that have just been read and were not late."""
+        if not self._busy and (times <= now + CLOCK_TOLERANCE).any():
             self.restart_timeouts(now)  # the stream wakes, and its other partitions may be next
-        self._heard[partition] = now
+        self._partitions[name].batches.append(_Votes(times, np.full(len(times), now)))
 
-        progress = self._progress[partition]
-        times = np.append(progress.recent, times)
-        progress.recent = times[-_WITNESSES:].tolist()
-        middle = sorted(progress.recent)[(len(progress.recent) - 1) // 2]
-        if len(progress.recent) >= _FEWEST_WITNESSES:
-            progress.trusted = max(progress.trusted, middle)
-        believed = times[times <= progress.trusted + _FREE_WINDOWS * self._width + self._lateness]
-        progress.mark = float(believed.max(initial=progress.mark))
-        self._judge_liveness(progress, sent, now)
+    def declare(self, name: str, time: float) -> None:
+        """Take a producer's promise that no earlier event will follow on this partition."""
+        self._partitions[name].declared = max(self._partitions[name].declared, time)
 
-    def declare(self, partition: int, time: float) -> None:
-        """The producer promises that no earlier event will follow on this partition."""
-        progress = self._progress[partition]
-        progress.mark = max(progress.mark, time + self._lateness)
+    @property
+    def declared(self) -> float:
+        """The latest time that any producer has declared."""
+        return max((each.declared for each in self._partitions.values()), default=-math.inf)
+
+    def withdraw_declarations(self, after: float) -> None:
+        for partition in self._partitions.values():
+            if partition.declared > after:
+                partition.declared = -math.inf
+
+    def confirm(self, name: str, read_until: float) -> None:
+        """Take the broker's word that all that the partition held at `read_until` has been read."""
+        partition = self._partitions[name]
+        partition.read_until = max(partition.read_until, read_until)
 
     def restart_timeouts(self, now: float) -> None:
-        """Silence so far proves nothing, as when the broker was out of reach."""
-        self._heard = dict.fromkeys(self._heard, now)
+        """Count silence afresh from now, as when the broker has been out of reach."""
+        for partition in self._partitions.values():
+            partition.waiting_since = now
 
-    def value(self, caught_up: Collection[int], now: float) -> float:
-        """`caught_up` holds the partitions that the broker has just said are read to their end."""
-        busy = [
-            each for each in self._heard if not (each in caught_up and self._is_silent(each, now))
-        ]
-        if busy:
-            return min(self._progress[each].mark for each in busy) - self._lateness
-        everyone = self._progress.values()
-        reached = [each.mark for each in everyone]
-        reached += [time for each in everyone for time in each.recent[-1:] if time <= now]
-        if self._delay is not None:
-            reached.append(now - self._idle_timeout - self._delay)
-        return max(reached, default=-math.inf) - self._lateness
+    def progress(self, frontier: int | None, now: float) -> Progress:
+        """Apply the rules. `frontier` is the start of the oldest window that is not late."""
+        if not self._partitions:
+            return Progress()
+        kept = max(_KEPT_VOTES // len(self._partitions), _FEWEST_KEPT_VOTES)
+        cast = {name: each.recent_votes(kept, now) for name, each in self._partitions.items()}
+        valid = {name: each.where(each.delays >= -CLOCK_TOLERANCE) for name, each in cast.items()}
+        pooled = _Votes.joined(valid.values())
+        ceiling = self._doubtful_jump(pooled, -math.inf if frontier is None else frontier)
 
-    def ahead(self, frontier: float) -> set[int]:
-        """The partitions whose events would only wait in memory for the others."""
-        slowest = min((self._progress[each].mark for each in self._heard), default=-math.inf)
-        limit = max(slowest, frontier + self._lateness) + _FREE_WINDOWS * self._width
-        return {each for each in self._heard if self._progress[each].mark > limit}
+        self._busy, silent = {}, []
+        for name, partition in self._partitions.items():
+            votes = valid[name].where(valid[name].times <= ceiling)
+            agreed = _agreed_time(votes, partition.read_until, len(cast[name].times) == kept)
+            if self._is_silent(partition, votes, now):
+                closable = self._time_in_silence(votes, partition.read_until)
+                silent.append(self._progress_of(partition, agreed, closable, now))
+            else:
+                closable = self._time_while_busy(votes, partition.read_until)
+                self._busy[name] = self._progress_of(partition, agreed, closable, now)
 
-    def _judge_liveness(self, progress: _Progress, sent: float, now: float) -> None:
-        """A live stream stays live while its backlog is read. No stray makes a backfill live."""
-        latest, was_live = progress.recent[-1], self._delay is not None
-        delay = (min(now, sent) if was_live else now) - latest
-        begun = any(each.mark > -math.inf for each in self._progress.values())
-        if delay > _LIVE_DELAY + self._lateness:
-            self._delay = None
-        elif delay >= -_LIVE_DELAY and (was_live or latest <= progress.mark or not begun):
-            self._delay = max(delay, 0)
+        if self._busy:
+            watermark, closable = map(min, zip(*self._busy.values(), strict=True))
+        else:
+            watermark, closable = map(max, zip(*silent, strict=True))
+            if 2 * len(pooled.times) < sum(len(each.times) for each in cast.values()):
+                # Most events are ahead of the wall clock, so that clock is all there is to go by.
+                closable = max(closable, now - self._idle_timeout - self._lateness)
 
-    def _is_silent(self, partition: int, now: float) -> bool:
-        return now - self._heard[partition] >= self._idle_timeout
+        # Until a first window ends, the votes so far may all be the wrong ones.
+        if frontier is None and self.declared == -math.inf:
+            self._earliest_vote = pooled.times.min(initial=self._earliest_vote)
+            if self._grid.start_of(watermark) <= self._earliest_vote:
+                watermark = -math.inf
+        return Progress(watermark, closable)
+
+    def ahead(self) -> set[str]:
+        """The partitions whose further events would only wait in memory for the others."""
+        marks = {name: each.watermark for name, each in self._busy.items()}
+        limit = min(marks.values(), default=0) + _WINDOWS_AHEAD * self._grid.width
+        return {name for name, mark in marks.items() if mark > limit}
+
+    def _progress_of(
+        self, partition: _Partition, agreed: float, closable: float, now: float
+    ) -> Progress:
+        watermark = max(min(agreed, now) - self._lateness, partition.declared)
+        return Progress(watermark, max(min(closable, now) - self._lateness, watermark))
+
+    def _doubtful_jump(self, votes: _Votes, floor: float = -math.inf) -> float:
+        """The time of the last vote before a jump that is not yet believed, or else infinity.
+
+        A jump is a gap of over a window, after the time `floor`. It is believed once as many events
+        lie beyond it as in the window's width before it, or if the wall clock has moved as far.
+        """
+        width = self._grid.width
+        times = np.sort(votes.times[votes.times > floor - width])
+        gaps = np.flatnonzero((np.diff(times) > width) & (times[:-1] >= floor))
+        before = gaps + 1 - np.searchsorted(times, times[gaps] - width, side="right")
+        for gap in gaps[len(times) - 1 - gaps < before]:
+            delay = votes.delays[votes.times == times[gap]].max()
+            by_clock = votes.arrivals[votes.times > times[gap]].max() - delay
+            if delay > self._longest_live_delay or times[gap + 1] - width > by_clock:
+                return float(times[gap])
+        return math.inf
+
+    def _is_silent(self, partition: _Partition, votes: _Votes, now: float) -> bool:
+        heard = votes.arrivals.max(initial=partition.waiting_since)
+        return partition.read_until >= max(heard + self._idle_timeout, now - _UNANIMITY_SECONDS)
+
+    def _time_while_busy(self, votes: _Votes, read_until: float) -> float:
+        """How far a live partition has got: its last votes, if the others' delays bear them out."""
+        if len(votes.times) < _SMALL_QUORUM:
+            return -math.inf
+        recent = votes.last(max(_QUORUM, votes.count_after(read_until - _UNANIMITY_SECONDS)))
+        delay = recent.delays.max()
+        if delay > self._longest_live_delay:
+            return -math.inf
+        return min(recent.arrivals[-1] - delay, recent.times[-_SMALL_QUORUM:].min())
+
+    def _time_in_silence(self, votes: _Votes, read_until: float) -> float:
+        """How far a silent partition has got. A live one goes on to the end of its last window."""
+        if not len(votes.times):
+            return -math.inf
+        recent, reached = votes.last(_QUORUM), -math.inf
+        # A stream whose windows hold less than a quorum needs only a window's worth of votes.
+        _, sizes = np.unique(self._grid.starts(votes.times[-(_QUORUM**2) :]), return_counts=True)
+        quorum = max(int(np.average(sizes, weights=sizes)), _SMALL_QUORUM)
+        if len(votes.times) >= quorum:
+            reached = recent.times[-quorum:].min()
+        delay = np.quantile(recent.delays, 0.75, method="higher")
+        if delay <= self._longest_live_delay:
+            latest = min(recent.times.max(), self._doubtful_jump(recent))
+            end = self._grid.start_of(latest) + self._grid.width
+            by_clock = read_until - self._idle_timeout - delay
+            reached = max(reached, min(by_clock, end + self._lateness))
+        return reached
+
+
+def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
+    """The latest time that all of the newest votes have reached, or a clear majority of more.
+
+    Votes count only beside all that came in the seconds after them, so a burst is seen whole.
+    `is_full` says that no more votes are kept than these, which then have to be enough.
+    """
+    count = len(votes.times)
+    if count < _QUORUM:
+        return -math.inf
+    unanimous = votes.last(max(_QUORUM, votes.count_after(read_until - _UNANIMITY_SECONDS)))
+    sizes = [count] if is_full else []
+    size = max(4 * _QUORUM, votes.count_after(read_until - _MAJORITY_SECONDS))
+    while size < count:
+        sizes.append(size)
+        size *= 4
+    return max([unanimous.times.min(), *(_majority_time(votes.times[-size:]) for size in sizes)])
+
+
+def _majority_time(times: np.ndarray) -> float:
+    """The time that half of the votes have reached, and four standard deviations more than half."""
+    rank = int(len(times) / 2 - 2 * math.sqrt(len(times)))
+    return np.partition(times, rank)[rank]

@@ -1,5 +1,6 @@
 """Hold one network's events until the watermark has passed their window."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
@@ -7,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from streamdeen.stream.events import Events, concatenate, split_by
+from streamdeen.stream.limits import MAX_TIME
 
 Whole = TypeVar("Whole", int, np.ndarray)
 
@@ -21,6 +23,10 @@ class Grid(NamedTuple):
 
     def starts(self, times: np.ndarray) -> np.ndarray:
         return self.start(np.floor(times).astype(np.int64))
+
+    def start_of(self, time: float) -> int:
+        """The start of the window that holds `time`. An infinity lies beyond every event's."""
+        return self.start(math.floor(max(min(time, 3 * MAX_TIME), -3 * MAX_TIME)))
 
     def start(self, second: Whole) -> Whole:
         return (second - self.origin) // self.width * self.width + self.origin
@@ -48,14 +54,16 @@ class Windows:
     def size(self, start: int) -> int:
         return self._sizes[start]
 
+    def oldest(self, limit: int) -> int:
+        """The start of the oldest window that holds events, or `limit` if that is earlier."""
+        return min([limit, *self._held])
+
     def add(self, events: Events) -> None:
         for start, part in split_by(events, self._grid.starts(events["time"].to_numpy())):
             self.hold(start, part)
 
     def hold(self, start: int, events: Events) -> None:
         """Events that all lie in one window."""
-        if not len(events):
-            return
         self._sizes[start] += len(events)
         parts = self._held.setdefault(start, [])
         parts.append(events)

@@ -11,11 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.checkpoint.store import Store, resume
+from streamdeen.daemon.recovery import Bookmark
 from streamdeen.forecast.leaders import leaders
 from streamdeen.network import state
-from tests.support.streams import START, WIDTH, small
+from tests.support.streams import START, WIDTH, small, teams
 
-UNDIRECTED = {"format-1": 1, "format-2": 2}
+UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3}
 
 
 def opened(name, **changes):
@@ -28,7 +29,10 @@ def test_it_opens_and_goes_on(name):
     checkpoint, updater = opened(name)
     network = updater.network("default")
     assert checkpoint.version == UNDIRECTED[name]
-    assert checkpoint.bookmark["serve"]["offsets"] == {"0": 300}
+    bookmark = Bookmark(**checkpoint.bookmark["serve"])
+    assert (list(bookmark.inputs), bookmark.output) == (["events"], "forecasts")
+    assert bookmark.offsets == {"events:0": 300}
+    assert bookmark.watermark["events:0"]["times"][-1] == teams(windows=5)["time"][-1].as_py()
     assert (updater.frontier, updater.held_events) == (START + 4 * WIDTH, 60)
     assert (len(network.ids), len(network.memory.keys), network.model.slots_seen) == (27, 156, 4)
 
@@ -45,6 +49,7 @@ def test_it_opens_and_goes_on(name):
         ("format-1", {}),
         ("format-1-bipartite", {"bipartite": True, "dynamics": "attas"}),
         ("format-2", {}),
+        ("format-3", {}),
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):

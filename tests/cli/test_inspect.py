@@ -45,7 +45,8 @@ def serve(folder, events=EVENTS, offsets=None, until=math.inf, **settings):
     updater = Updater(small(**settings))
     updater.add(events)
     list(updater.advance(until))
-    bookmark = Bookmark(["in", "out"], offsets or {}, None)
+    offsets = {f"in:{number}": at for number, at in (offsets or {}).items()}
+    bookmark = Bookmark({"in": None}, "out", offsets, {})
     return Path(
         folder, Store(Path(folder)).save(Checkpoint(updater.snapshot(), {"serve": bookmark}))
     )
@@ -57,7 +58,7 @@ def test_a_replays_state(inspect):
     pairs = {frozenset((each["src"], each["dst"])) for each in closed}
     out, _ = inspect("s")
     assert f"default {len(set().union(*pairs))} {len(pairs)} 60 {start}" in out
-    for fact in ("Format 2", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
+    for fact in ("Format 3", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
         assert fact in out
 
 

@@ -20,7 +20,7 @@ from tests.support.streams import SMALL, WIDTH
 class Deployment:
     """Fresh topics and a state directory, with daemons in threads or in processes."""
 
-    def __init__(self, broker, folder, stack):
+    def __init__(self, broker, folder, stack, copies=1):
         self.connection = Connection(bootstrap_servers=broker.servers)
         self.input, self.output = (f"{side}-{secrets.token_hex(4)}" for side in ("in", "out"))
         self.state, self._folder, self._stack = folder / "state", folder, stack
@@ -33,11 +33,11 @@ class Deployment:
             "idle_timeout": 600,
         }
         self.port = free_port()
-        create_missing(self.connection, {self.input: {}}, partitions=3)
+        create_missing(self.connection, {self.input: {}}, partitions=3, replication_factor=copies)
 
-    def feed(self, events, *, close=False, per_record=7):
+    def feed(self, events, *, close=False, per_record=7, topic=None):
         watermark = (events["time"][-1].as_py() // WIDTH + 1) * WIDTH if close else None
-        plan = Plan(self.input, MSGPACK, per_record, None, watermark)
+        plan = Plan(topic or self.input, MSGPACK, per_record, None, watermark)
         feed(self.connection, events, plan, lambda _: None)
 
     def send(self, *values, partition=0, headers=None, timestamp_ms=None, **producing):
@@ -88,7 +88,7 @@ class Deployment:
             ) as reply:
                 return reply.status, reply.read().decode()
         except HTTPError as error:
-            return error.code, ""
+            return error.code, error.read().decode()
         except OSError:
             return None, ""
 
@@ -109,3 +109,9 @@ class Deployment:
 def site(broker, tmp_path):
     with ExitStack() as stack:
         yield Deployment(broker, tmp_path, stack)
+
+
+@pytest.fixture
+def other_site(broker, tmp_path):
+    with ExitStack() as stack:
+        yield Deployment(broker, tmp_path / "other", stack)

@@ -69,7 +69,8 @@ def test_keyed_networks_are_shared_out_and_move_with_their_partition(site):
     for name, own in networks.items():
         assert [each for each in published if each["network"] == name] == forecast(own)
     assert sorted(each.name for each in site.state.iterdir()) == [
-        f"partition-{n}" for n in range(3)
+        "claims",
+        *(f"partition-{n}" for n in range(3)),
     ]
 
 

@@ -4,7 +4,7 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 from streamdeen.daemon.health import STALL_SECONDS, Health, http_server
-from streamdeen.errors import SettingsError
+from streamdeen.errors import UnavailableError
 
 
 def test_health_follows_the_progress_of_the_loop():
@@ -21,5 +21,5 @@ def test_health_follows_the_progress_of_the_loop():
 def test_a_port_in_use_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         server = http_server(taken.getsockname(), CollectorRegistry(), Health())
-        with pytest.raises(SettingsError, match=r"cannot listen on 127\.0\.0\.1:\d+"), server:
+        with pytest.raises(UnavailableError, match=r"cannot listen on 127\.0\.0\.1:\d+"), server:
             pass

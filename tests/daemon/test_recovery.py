@@ -3,12 +3,14 @@
 import errno
 
 import pytest
+from benchmarks.administration import set_largest_message
 from benchmarks.harness import flags, wait_for
 from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
 from streamdeen.checkpoint.store import Store
 from streamdeen.cli import main
+from streamdeen.daemon import loop
 from streamdeen.errors import StateError
 from tests.support.streams import SMALL, forecast, in_windows, teams, write_csv
 
@@ -134,3 +136,28 @@ def test_the_state_of_a_replay_warms_up_the_daemon(site, tmp_path):
     with site.serving():
         assert site.subscriber().messages(len(expected)) == expected
     assert main(["replay", history, *flags(**SMALL, state=site.state)]) == 1
+
+
+def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(midway, monkeypatch):
+    monkeypatch.setattr(loop, "_RETRY_SECONDS", 0)
+    set_largest_message(midway.connection, midway.output, 200)
+    with midway.serving():
+        midway.feed(in_windows(EVENTS, 3, 6), close=True)
+        midway.wait_for_metric("broker_errors_total", 1)
+        while midway.metric("broker_errors_total") < 4:
+            assert midway.get("/readyz") == (503, "Service Unavailable: it cannot commit\n")
+            assert len(Store(midway.state).names()) <= 3
+        set_largest_message(midway.connection, midway.output, 10**6)
+        wait_for_window(midway, 6)
+        midway.wait_for_metric("ready", 1)
+    assert midway.subscriber().messages() == forecast(EVENTS)
+    assert len(Store(midway.state).names()) == 2
+
+
+def test_checkpoints_that_no_commit_names_are_deleted_before_any_is_written(midway):
+    store = Store(midway.state)
+    live = store.names()
+    for _ in range(5):
+        store.save(store.load(live)[1])
+    with midway.serving():
+        assert store.names() == live

@@ -85,8 +85,8 @@ def test_the_services_of_compose_fit_together(parse):
 
     assert simulating.output == feeding.events
     assert simulating.window == feeding.close == serving.window
-    assert feeding.topic == serving.input_topic
-    assert f"--topic {serving.input_topic} " in services["topic"]["command"]
+    assert (feeding.topic,) == serving.input_topic
+    assert f"--topic {feeding.topic} " in services["topic"]["command"]
     assert feeding.bootstrap_servers == serving.bootstrap_servers
     listeners = services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"].split(",")
     assert f"INTERNAL://{serving.bootstrap_servers}" in listeners

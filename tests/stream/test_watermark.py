@@ -1,94 +1,177 @@
+"""Each rule of docs/time.md by example. test_clocks.py holds them to random producers."""
+
 import math
 
 import numpy as np
+import pytest
 
 from streamdeen.stream.watermark import Watermark
+from streamdeen.stream.windows import Grid
 
-WIDTH, IDLE, NOW = 100, 10, 10**9
-
-
-def watching(partitions=1, lateness=0, saved=None, now=NOW):
-    watermark = Watermark(WIDTH, lateness, IDLE, saved)
-    for partition in range(partitions):
-        watermark.watch(partition, now)
-    return watermark
+WIDTH, IDLE, NOW, PAST = 100, 10, 2 * 10**9, 10**9
+NOTHING = (-math.inf, -math.inf)
 
 
-def see(watermark, *times, partition=0, now=NOW, sent=None):
-    watermark.observe(partition, np.array(times, float), sent or now, now)
+class Stream:
+    """A watermark whose partitions are named 0, 1 and so on, and whose frontier is `frontier`."""
+
+    def __init__(self, partitions=1, lateness=0, saved=None, now=NOW, frontier=0):
+        self.watermark = Watermark(Grid(WIDTH, 0), lateness, IDLE, saved)
+        self.names, self.frontier = list(map(str, range(partitions))), frontier
+        for name in self.names:
+            self.watermark.watch(name, now)
+
+    def see(self, times, partition=0, now=NOW):
+        self.watermark.observe(str(partition), np.array(times, float), now)
+
+    def live(self, start, end, delay=0):
+        """An event a second, from the wall clock's `start` to before its `end`."""
+        for now in range(start, end):
+            self.see([now - delay], now=now)
+
+    def at(self, now, caught_up=None):
+        for name in self.names if caught_up is None else caught_up:
+            self.watermark.confirm(str(name), now)
+        return self.watermark.progress(self.frontier, now)
 
 
-def test_the_slowest_partition_less_the_lateness():
-    watermark = watching(2, lateness=30)
-    see(watermark, 500, 510, 505)
-    assert watermark.value([], NOW) == -math.inf
-    see(watermark, 300, 310, 320, partition=1)
-    assert watermark.value([], NOW) == 290
+def seconds(start, end):
+    return list(range(PAST + start, PAST + end))
 
 
-def test_idle_takes_silence_and_the_word_of_the_broker():
-    watermark = watching(2)
-    see(watermark, 500, 510, 520, now=NOW + IDLE - 1)
-    assert watermark.value([0, 1], NOW + IDLE - 1) == -math.inf
-    assert watermark.value([0], NOW + IDLE) == -math.inf
-    assert watermark.value([1], NOW + IDLE) == 520
-    watermark.restart_timeouts(NOW + IDLE)
-    assert watermark.value([1], NOW + IDLE + 1) == -math.inf
+def test_the_watermark_is_what_the_last_votes_of_the_slowest_partition_agree_on():
+    stream = Stream(2, lateness=30)
+    stream.see(seconds(450, 520))
+    assert stream.at(NOW + 3) == NOTHING
+    stream.see(seconds(250, 320), partition=1, now=NOW + 3)
+    assert stream.at(NOW + 6).watermark == PAST + 304 - 30
+
+
+def test_votes_wait_for_the_two_seconds_that_follow_them():
+    stream = Stream()
+    stream.see(seconds(0, 150))
+    assert stream.at(NOW + 1).watermark == PAST
+    assert stream.at(NOW + 5, caught_up=[]).watermark == PAST
+    assert stream.at(NOW + 5).watermark == PAST + 134
+
+
+def test_a_backlog_moves_on_by_the_majority_of_all_the_votes_that_are_kept():
+    stream = Stream()
+    stream.see(PAST + np.arange(100_000) / 100)
+    assert stream.at(NOW, caught_up=[]).watermark == pytest.approx(PAST + 493.67)
+
+
+def test_a_minority_whose_clock_has_stopped_holds_nothing_for_long():
+    stream = Stream()
+    for step in range(60):
+        stream.see([*[PAST + 10 * step] * 8, PAST, PAST], now=NOW + step)
+    assert stream.at(NOW + 60).watermark > PAST + 400
+
+
+def test_silence_takes_the_idle_timeout_and_the_word_of_the_broker():
+    stream = Stream(2)
+    stream.see(seconds(450, 520), now=NOW + 5)
+    assert stream.at(NOW + IDLE - 1) == NOTHING
+    assert stream.at(NOW + IDLE, caught_up=[0]) == NOTHING
+    assert stream.at(NOW + IDLE).watermark == PAST + 504
+    assert stream.at(NOW + IDLE + 3, caught_up=[0]) == NOTHING
+    stream.watermark.restart_timeouts(NOW + IDLE + 3)
+    assert stream.at(NOW + IDLE + 4) == NOTHING
 
 
 def test_when_a_silent_stream_wakes_its_first_partition_does_not_outrun_the_others():
-    watermark = watching(2)
-    see(watermark, 500, 510, 520, now=NOW + 100)
-    assert watermark.value([0, 1], NOW + 100) == -math.inf
+    stream = Stream(2)
+    stream.at(NOW + 100)
+    stream.see(seconds(450, 520), now=NOW + 100)
+    assert stream.at(NOW + 105) == NOTHING
 
 
-def test_strays_drag_nothing_and_a_real_gap_is_crossed():
-    watermark = watching()
-    see(watermark, 10**8)
-    assert watermark.value([], NOW) == -math.inf
-    see(watermark, *range(20))
-    see(watermark, *[10**8] * 7)
-    see(watermark, *range(20, 40), -(10**8))
-    assert watermark.value([], NOW) == 39
-    for step in range(8):
-        see(watermark, 10**6 + step)
-    assert watermark.value([], NOW) == 10**6 + 7
+@pytest.mark.parametrize(("ahead", "count"), [(40, 1), (75, 15), (125, 1), (125, 90), (10**6, 90)])
+def test_wrong_times_at_the_very_end_of_a_backfill_close_nothing(ahead, count):
+    stream = Stream()
+    stream.see([*seconds(0, 170), *[PAST + 170 + ahead] * count])
+    assert max(stream.at(NOW + 10**5)) < PAST + 200
 
 
-def test_silence_bears_out_a_last_jump_unless_it_lies_in_the_future():
-    for last, expected in [(10**6, 10**6), (NOW + 5000, 19), (NOW + IDLE + 1, 19)]:
-        watermark = watching()
-        see(watermark, *range(20), last)
-        assert watermark.value([], NOW) == 19
-        assert watermark.value([0], NOW + IDLE) == expected
+def test_a_real_gap_is_crossed_once_a_window_s_worth_of_events_lies_beyond_it():
+    stream = Stream()
+    stream.see([*seconds(0, 170), *seconds(5000, 5099)])
+    assert stream.at(NOW + 3).watermark < PAST + 200
+    stream.see(seconds(5099, 5100), now=NOW + 3)
+    assert stream.at(NOW + 6).watermark == PAST + 5084
 
 
-def test_the_wall_clock_moves_a_live_stream_and_never_a_backfill():
-    live, backfill = watching(), watching()
-    see(live, NOW - 7, NOW - 6, NOW - 5)
-    see(backfill, NOW - 700, NOW - 600, NOW - 500)
-    assert live.value([0], NOW + 1000) == NOW + 1000 - IDLE - 5
-    assert live.value([], NOW + 1000) == NOW - 5
-    assert backfill.value([0], NOW + 1000) == NOW - 500
+def test_a_gap_that_the_wall_clock_has_seen_too_needs_no_such_proof():
+    stream = Stream(now=NOW - 170)
+    stream.live(NOW - 170, NOW)
+    stream.live(NOW + 5000, NOW + 5016)
+    assert stream.at(NOW + 5016) == (NOW + 5000, NOW + 5014)
 
 
-def test_a_live_stream_is_still_live_after_a_long_stop():
-    before = watching()
-    see(before, NOW - 2, NOW - 1, NOW)
-    after = watching(saved=before.saved(), now=NOW + 9000)
-    see(after, NOW + 50, sent=NOW + 50, now=NOW + 9000)
-    assert after.value([0], NOW + 9000 + IDLE) == NOW + 9000
+def test_a_backfill_of_a_few_events_closes_all_but_its_last_window_in_silence():
+    stream = Stream(frontier=None)
+    stream.see([PAST + each for each in (10, 20, 110, 120, 210, 220)])
+    assert stream.at(NOW + 3) == NOTHING
+    assert stream.at(NOW + 10**5) == (-math.inf, PAST + 210)
 
 
-def test_a_declared_watermark_needs_no_witness_and_waits_for_no_straggler():
-    watermark = watching(lateness=30)
-    watermark.declare(0, 10**6)
-    assert watermark.value([], NOW) == 10**6
+def test_nothing_is_late_until_a_first_window_has_ended():
+    stream = Stream(frontier=None)
+    stream.see(seconds(500, 550))
+    assert stream.at(NOW + 3).watermark == -math.inf
+    stream.see(seconds(550, 620), now=NOW + 3)
+    assert stream.at(NOW + 6).watermark == PAST + 604
 
 
-def test_only_partitions_far_beyond_the_slowest_are_ahead():
-    watermark = watching(3)
-    for partition, time in enumerate([1000, 1150, 2000]):
-        see(watermark, time, time, time, partition=partition)
-    assert watermark.ahead(frontier=0) == {2}
-    assert watermark.ahead(frontier=1900) == set()
+@pytest.mark.parametrize("delay", [0, 120, 80_000])
+def test_the_wall_clock_closes_the_last_window_of_a_live_stream_and_no_later_one(delay):
+    stream = Stream(now=NOW + delay)
+    stream.live(NOW + delay, NOW + delay + 50, delay)
+    assert stream.at(NOW + delay + 70) == (NOW + 34, NOW + 70 - IDLE)
+    assert stream.at(NOW + delay + 1000) == (NOW + 34, NOW + WIDTH)
+
+
+def test_events_ahead_of_the_wall_clock_have_no_vote_however_many_they_are():
+    stream = Stream()
+    stream.live(NOW, NOW + 50, delay=35)
+    stream.see([NOW + 7200] * 1000, now=NOW + 50)
+    assert stream.at(NOW + 55) == (NOW - 1, NOW + 13)
+
+
+def test_the_wall_clock_alone_closes_the_windows_of_a_stream_that_is_all_ahead_of_it():
+    stream = Stream()
+    stream.live(NOW, NOW + 500, delay=-60)
+    assert stream.at(NOW + 500) == (-math.inf, NOW + 500 - IDLE)
+
+
+def test_a_wall_clock_that_is_set_back_takes_the_watermark_with_it():
+    stream = Stream()
+    stream.live(NOW, NOW + 50)
+    assert stream.at(NOW + 50).watermark == NOW + 34
+    stream.live(NOW - 3600, NOW - 3500)
+    assert stream.at(NOW - 3500) == (NOW - 3516, NOW - 3502)
+
+
+def test_a_restart_forgets_neither_the_votes_nor_that_the_stream_was_live():
+    before = Stream()
+    before.live(NOW, NOW + 50)
+    after = Stream(saved=before.watermark.saved(NOW), now=NOW + 9000)
+    assert after.at(NOW + 9000 + IDLE) == (NOW + 34, NOW + WIDTH)
+
+
+def test_a_declared_watermark_needs_no_votes_and_may_pass_the_wall_clock():
+    stream = Stream(lateness=30, frontier=None)
+    stream.watermark.declare("0", NOW + 500)
+    assert stream.at(NOW) == (NOW + 500, NOW + 500)
+    stream.watermark.withdraw_declarations(after=NOW)
+    assert stream.at(NOW) == NOTHING
+
+
+def test_only_partitions_far_beyond_the_slowest_busy_one_are_ahead():
+    stream = Stream(4)
+    for partition, end in enumerate([1000, 1150, 2000]):
+        stream.see(seconds(0, end), partition=partition, now=NOW + 5)
+    stream.at(NOW + 8)
+    assert stream.watermark.ahead() == {"0", "1", "2"}
+    stream.at(NOW + IDLE)
+    assert stream.watermark.ahead() == {"2"}

@@ -1,4 +1,6 @@
-"""A broker that also listens with TLS and SASL, under a throw-away authority."""
+"""A broker that also listens with TLS and SASL, under a throw-away authority, and checks ACLs."""
+
+from datetime import UTC, datetime, timedelta
 
 import trustme
 from benchmarks.harness import Broker, free_port
@@ -9,11 +11,13 @@ USER, PASSWORD = "ana", "correct-horse-battery"
 
 class SecuredBroker(Broker):
     def __init__(self, folder):
-        authority = trustme.CA()
+        self.folder, self._authority = folder, trustme.CA()
         self.ca_file, self.client_file = folder / "ca.pem", folder / "client.pem"
-        authority.cert_pem.write_to_path(self.ca_file)
-        for name, path in [("127.0.0.1", folder / "server.pem"), ("client", self.client_file)]:
-            path.write_bytes(_with_pkcs8_key(authority.issue_cert(name)))
+        self._authority.cert_pem.write_to_path(self.ca_file)
+        self.client_file.write_bytes(self.client_certificate(valid_for=86400))
+        (folder / "server.pem").write_bytes(
+            _with_pkcs8_key(self._authority.issue_cert("127.0.0.1"))
+        )
         self.listeners = {name: f"127.0.0.1:{free_port()}" for name in ("SSL", "SASL_SSL")}
         module = "org.apache.kafka.common.security"
         scram = f"sasl.jaas.config={module}.scram.ScramLoginModule required;"
@@ -31,9 +35,18 @@ class SecuredBroker(Broker):
             f' required user_{USER}="{PASSWORD}";',
             f"listener.name.sasl_ssl.scram-sha-256.{scram}",
             f"listener.name.sasl_ssl.scram-sha-512.{scram}",
+            "authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            f"ssl.principal.mapping.rules=RULE:^.+$/{USER}/",
+            f"super.users=User:ANONYMOUS;User:{USER}",
             "group.min.session.timeout.ms=1000",
+            "log.cleaner.backoff.ms=500",
+            "transaction.max.timeout.ms=600000",  # less than the daemon asks for at first
         ]
         super().__init__(folder, "\n".join(properties) + "\n")
+
+    def client_certificate(self, valid_for):
+        expiry = datetime.now(UTC) + timedelta(seconds=valid_for)
+        return _with_pkcs8_key(self._authority.issue_cert("client", not_after=expiry))
 
 
 def _with_pkcs8_key(certificate):

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import ssl
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,12 +12,14 @@ from typing import Annotated, Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError
+from kafka.net.compat import KafkaNetClient
 from pydantic import AfterValidator, Field
 
-from streamdeen.errors import BrokerError, SettingsError
+from streamdeen.connectors.kafka.batches import MAX_MESSAGE_BYTES, use_safe_batches
+from streamdeen.errors import BrokerError, SettingsError, UnavailableError
 from streamdeen.settings import Options
 
-MAX_MESSAGE_BYTES = 32 * 2**20
+BATCH_BYTES = 256 * 1024
 PROMPT_MS = 20
 """A `retry_backoff_ms` for short commands. The client waits as long before its first look-up."""
 _PASSWORD = "STREAMDEEN_SASL_PASSWORD"
@@ -61,8 +64,8 @@ class Connection(Options):
         default=None, description=f"holds the user's password, unless {_PASSWORD} does"
     )
 
-    def admin(self) -> KafkaAdminClient:
-        return self._connect(KafkaAdminClient)
+    def admin(self, **options: Any) -> KafkaAdminClient:
+        return self._connect(KafkaAdminClient, **options)
 
     def consumer(self, **options: Any) -> KafkaConsumer:
         defaults = {
@@ -73,21 +76,32 @@ class Connection(Options):
             "metadata_max_age_ms": 3000,
             "max_poll_records": 10_000,
             "metrics_enabled": False,
+            "receive_message_max_bytes": 2**31 - 1,  # a broker sends one batch, however large
         }
-        return self._connect(KafkaConsumer, **defaults | options)
+        consumer = self._connect(KafkaConsumer, **defaults | options)
+        use_safe_batches(consumer)
+        return consumer
 
     def producer(self, **options: Any) -> KafkaProducer:
         defaults = {
             "allow_auto_create_topics": False,
             "max_request_size": MAX_MESSAGE_BYTES,
-            "batch_size": 256 * 1024,
+            "batch_size": BATCH_BYTES,
             "linger_ms": 20,
             "metrics_enabled": False,
         }
         return self._connect(KafkaProducer, **defaults | options)
 
     def _connect(self, client: type, **options: Any) -> Any:
+        """Make a client. Passwords and keys are read anew for each, so they can be rotated."""
+        networks: list[KafkaNetClient] = []
+
+        def new_network(**config: Any) -> KafkaNetClient:
+            networks.append(KafkaNetClient(**config))
+            return networks[-1]
+
         common = {
+            "kafka_client": new_network,
             "bootstrap_servers": [each.strip() for each in self.bootstrap_servers.split(",")],
             "client_id": "streamdeen",
             "bootstrap_timeout_ms": _BOOTSTRAP_MS,
@@ -97,8 +111,13 @@ class Connection(Options):
         failure = f"cannot connect to Kafka at {self.bootstrap_servers}"
         if self.sasl_username:  # the client may miss the broker's reason for hanging up
             failure += f", or it refuses {self.sasl_username}'s password for {self.sasl_mechanism}"
-        with explained(failure):
-            return client(**common, **self._tls(), **self._sasl(), **options)
+        try:
+            with explained(failure):
+                return client(**common, **self._tls(), **self._sasl(), **options)
+        except BrokerError:
+            for network in networks:  # the client leaves its thread and its sockets open
+                network.close()
+            raise
 
     def _tls(self) -> dict[str, Any]:
         files = [each for each in (self.ssl_ca_file, self.ssl_cert_file, self.ssl_key_file) if each]
@@ -112,7 +131,7 @@ class Connection(Options):
                 password = os.environ.get(_KEY_PASSWORD, "")
                 context.load_cert_chain(self.ssl_cert_file, self.ssl_key_file, password)
         except OSError as error:
-            raise SettingsError(f"cannot load {', '.join(map(str, files))}: {error}") from None
+            raise UnavailableError(f"cannot load {', '.join(map(str, files))}: {error}") from None
         return {"ssl_context": context}
 
     def _sasl(self) -> dict[str, Any]:
@@ -126,7 +145,9 @@ class Connection(Options):
                 password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
             except (OSError, UnicodeError) as error:
                 reason = getattr(error, "strerror", "it is not UTF-8")
-                raise SettingsError(f"cannot read {path}: {reason}") from None
+                raise UnavailableError(f"cannot read {path}: {reason}") from None
+            if not password:
+                raise UnavailableError(f"{path} holds no password")
         if not (self.sasl_username and password):
             raise SettingsError(
                 f"SASL needs --sasl-username, and --sasl-password-file or {_PASSWORD}"
@@ -136,6 +157,13 @@ class Connection(Options):
             "sasl_plain_username": self.sasl_username,
             "sasl_plain_password": password,
         }
+
+
+def is_throttled(client: KafkaConsumer | KafkaProducer) -> bool:
+    """Whether a broker has told this client to pause, because it has gone over its quota."""
+    network = client._sender._client if isinstance(client, KafkaProducer) else client._client
+    connections = list(network._manager._conns.values())
+    return any(each._throttle_time > time.monotonic() for each in connections)
 
 
 class _FirstComplaint(logging.Handler):

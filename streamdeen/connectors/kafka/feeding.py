@@ -10,7 +10,7 @@ from kafka.partitioner import murmur2
 
 from streamdeen.connectors.kafka.connection import PROMPT_MS, Connection, explained
 from streamdeen.connectors.kafka.sending import WATERMARK_HEADER, Outgoing, send_all
-from streamdeen.stream.events import DEFAULT_NETWORK, Events, split_by
+from streamdeen.stream.events import DEFAULT_NETWORK, Events, networks_of, split_by
 from streamdeen.stream.formats import Format, encode_events
 
 _RECORD_BYTES = 200_000
@@ -24,11 +24,12 @@ class Plan(NamedTuple):
     per_record: int
     speed: float | None  # seconds of event time to a second of the clock; None is flat out
     watermark: float | None  # to declare at the end
+    keyed: bool = False  # keep the default network to one partition too
 
 
 def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int], None]) -> None:
-    """Events of one network are dealt over all partitions. Of several, each keeps to one."""
-    keyed = not pc.all(pc.equal(events["network"], DEFAULT_NETWORK)).as_py()
+    """Each network keeps to one partition, but events that name none are dealt over them all."""
+    keyed = plan.keyed or networks_of(events)[0] != [DEFAULT_NETWORK]
     producer = connection.producer(retry_backoff_ms=PROMPT_MS)
     with producer, explained(f"cannot send to {plan.topic}"):
         partitions = len(producer.partitions_for(plan.topic))
@@ -36,10 +37,10 @@ def feed(connection: Connection, events: Events, plan: Plan, done: Callable[[int
         def records() -> Iterator[Outgoing]:
             size = max(plan.per_record * partitions * _RECORDS_PER_ROUND, 4096)
             for first, due in _when_due(events, size, plan.speed):
-                numbers = _hashes(due) if keyed else first + np.arange(len(due))
+                dealt = split_by(due, (first + np.arange(len(due))) % partitions)
                 # A record may mix networks: its partition must stay in the order of time.
-                for partition, own in split_by(due, numbers % partitions):
-                    for value in _values(own, plan):
+                for partition, own in by_network(due, partitions) if keyed else dealt:
+                    for value in record_values(own, plan.form, plan.per_record):
                         yield Outgoing(plan.topic, None, value, partition=partition)
                 done(first + len(due))
             if plan.watermark is not None:
@@ -63,15 +64,15 @@ def _when_due(events: Events, size: int, speed: float | None) -> Iterator[tuple[
             time.sleep(_TICK_SECONDS)
 
 
-def _hashes(events: Events) -> np.ndarray:
-    """Of each event's network, as Kafka's producers hash a key."""
-    names = events["network"].combine_chunks().dictionary_encode()
-    hashes = [murmur2(name.encode()) & 0x7FFFFFFF for name in names.dictionary.to_pylist()]
-    return np.array(hashes)[names.indices.to_numpy()]
+def by_network(events: Events, partitions: int) -> Iterator[tuple[int, Events]]:
+    """Split events over partitions as Kafka's Java producer would, with their network as key."""
+    names, numbers = networks_of(events)
+    hashes = np.array([murmur2(name.encode()) & 0x7FFFFFFF for name in names])
+    return split_by(events, hashes[numbers] % partitions)
 
 
-def _values(events: Events, plan: Plan) -> list[bytes]:
-    values = encode_events(events, plan.form)
-    if plan.per_record > 1:
-        values = plan.form.batches(values, plan.per_record, _RECORD_BYTES)
+def record_values(events: Events, form: Format, per_record: int) -> list[bytes]:
+    values = encode_events(events, form)
+    if per_record > 1:
+        values = form.batches(values, per_record, _RECORD_BYTES)
     return values.to_pylist()

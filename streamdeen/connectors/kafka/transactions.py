@@ -2,50 +2,64 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 from kafka import OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from streamdeen.connectors.kafka.connection import Connection, explained
+from streamdeen.connectors.kafka.connection import Connection, explained, is_throttled
 from streamdeen.connectors.kafka.sending import Outgoing, send_all
 
 _STALL_SECONDS = 30.0
-_TRANSACTION_MS = 300_000
+_TRANSACTION_SECONDS = (900, 300, 60)
+"""How long a transaction may last: the first of these that the broker allows."""
 
 
 class Transactor:
     """Making one fences every earlier holder of its name. After an error, close it for good.
 
     The client can commit a transaction that lost a record, report a commit that it never sent, and
-    hang for ever in one. So every record is confirmed first, and every call has a deadline.
+    hang for ever in one. So every record is confirmed first, and a call that makes no progress is
+    given up. Progress is a record that the broker acknowledges, or a pause that its quota asks for.
     """
 
-    def __init__(self, connection: Connection, name: str, group: str) -> None:
+    def __init__(self, connection: Connection, name: str, group: str, **options: Any) -> None:
         self._group = group
         self._progressed = time.monotonic()
-        self._producer = connection.producer(
-            transactional_id=name, transaction_timeout_ms=_TRANSACTION_MS
-        )
-        try:
+        for seconds in _TRANSACTION_SECONDS:
+            self._producer = connection.producer(
+                transactional_id=name,
+                transaction_timeout_ms=1000 * seconds,
+                delivery_timeout_ms=1000 * seconds,
+                max_in_flight_requests_per_connection=1,  # more would time out behind a quota
+                **options,
+            )
             with explained(f"cannot start transactions as {name}"):
-                self._watched(self._producer.init_transactions)
-        except BaseException:
-            self.close()
-            raise
+                try:
+                    self._watched(self._producer.init_transactions)
+                    return
+                except BaseException as error:
+                    self.close()
+                    is_too_long = "InvalidTransactionTimeout" in str(error)
+                    if not is_too_long or seconds == _TRANSACTION_SECONDS[-1]:
+                        raise
 
-    def commit(self, records: Iterable[Outgoing], offsets: Mapping[TopicPartition, int]) -> None:
+    def commit(
+        self,
+        records: Iterable[Outgoing],
+        offsets: Mapping[TopicPartition, int],
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> None:
         """After an error the outcome is unknown; only reading the topics can tell."""
 
-        def noted() -> Iterator[Outgoing]:
-            for record in records:
-                self._progressed = time.monotonic()
-                yield record
+        def acknowledged() -> None:
+            self._progressed = time.monotonic()
+            on_progress()
 
         def transact() -> None:
             self._producer.begin_transaction()
-            send_all(self._producer, noted())
+            send_all(self._producer, records, acknowledged)
             consumed = {each: OffsetAndMetadata(offset, "") for each, offset in offsets.items()}
             self._producer.send_offsets_to_transaction(consumed, self._group)
             self._producer.commit_transaction()
@@ -54,8 +68,11 @@ class Transactor:
             self._watched(transact)
 
     def close(self) -> None:
-        with suppress(KafkaError):
+        try:
             self._producer.close(timeout=1)
+        except KafkaError:  # records are still waiting, and the client would go on sending them
+            self._producer._sender.force_close()
+            self._producer._closed = True
 
     def _watched(self, action: Callable[[], None]) -> None:
         """Run in a thread that can be left behind if it stalls."""
@@ -71,6 +88,8 @@ class Transactor:
         thread = threading.Thread(target=run, name="transaction", daemon=True)
         thread.start()
         while thread.is_alive():
+            if is_throttled(self._producer):
+                self._progressed = time.monotonic()
             if time.monotonic() - self._progressed > _STALL_SECONDS:
                 raise KafkaTimeoutError(f"no answer in {_STALL_SECONDS:.0f} seconds")
             thread.join(0.5)

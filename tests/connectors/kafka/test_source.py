@@ -1,9 +1,11 @@
+import math
 import secrets
 import time
 from contextlib import closing
 
 import pytest
 from benchmarks.harness import wait_for
+from kafka import TopicPartition
 
 from streamdeen.connectors.kafka import source as sources
 from streamdeen.connectors.kafka.connection import Connection
@@ -20,20 +22,21 @@ def source(broker):
     create_missing(cluster, {topic: {}})
     with cluster.producer() as producer:
         send_all(producer, [Outgoing(topic, None, bytes(SIZE))] * RECORDS)
-    with closing(Source(cluster, topic)) as source:
-        source.read_from({0: 0})
+    with closing(Source(cluster, [topic])) as source:
+        source.partition = TopicPartition(topic, 0)
+        source.read_from({source.partition: 0})
         yield source
 
 
 def waiting(source):
-    return sum(len(polled[0]) for polled, _ in list(source._ahead))
+    return sum(len(polled[source.partition]) for polled, _ in list(source._ahead))
 
 
 def drained(source):
     offsets = []
 
     def has_all():
-        offsets.extend(record.offset for record in source.poll(0.1).get(0, []))
+        offsets.extend(record.offset for record in source.poll(0.1).get(source.partition, []))
         return RECORDS - 1 in offsets
 
     wait_for(has_all, "the last record")
@@ -43,9 +46,11 @@ def drained(source):
 def test_what_is_read_ahead_counts_as_lag_until_it_is_polled_in_order(source):
     with source.reading_ahead():
         wait_for(lambda: waiting(source) == RECORDS, "all the records")
-    assert source.positions() == {0: (0, RECORDS)}
+    assert source.positions() == {source.partition: (0, RECORDS, -math.inf)}
     assert drained(source) == list(range(RECORDS))
-    assert source.positions() == {0: (RECORDS, 0)}
+    before = time.time()
+    offset, lag, read_until = source.positions()[source.partition]
+    assert (offset, lag, read_until >= before) == (RECORDS, 0, True)
 
 
 def test_reading_ahead_stops_at_its_bound_and_a_seek_forgets_it(source, monkeypatch):
@@ -55,5 +60,5 @@ def test_reading_ahead_stops_at_its_bound_and_a_seek_forgets_it(source, monkeypa
             wait_for(lambda: waiting(source) >= 15, "a full buffer")
             time.sleep(0.5)
     assert waiting(source) < 30
-    source.read_from({0: 50})
+    source.read_from({source.partition: 50})
     assert drained(source) == list(range(50, RECORDS))

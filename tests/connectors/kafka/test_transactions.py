@@ -71,13 +71,13 @@ def test_markers_are_no_lag_but_an_open_transaction_is(cluster, topic):
     def lag_once_read():
         while source.poll(1):
             pass
-        return source.positions()[0].lag
+        return source.positions()[TopicPartition(topic, 0)].lag
 
     with (
         cluster.producer(transactional_id=topic) as producer,
-        closing(Source(cluster, topic)) as source,
+        closing(Source(cluster, [topic])) as source,
     ):
-        source.read_from({0: 0})
+        source.read_from({TopicPartition(topic, 0): 0})
         producer.init_transactions()
         producer.begin_transaction()
         producer.send(topic, b"pending").get()

@@ -1,0 +1,75 @@
+"""With --keyed, let only one partition forecast each window of a network.
+
+Partitions are worked on apart, perhaps by different instances, so a network that arrives on several
+would get several forecasts. The first partition to bring an event for a window claims that window
+and the next, in a file on the storage that the instances share. The others' events are refused.
+"""
+
+import fcntl
+import hashlib
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from streamdeen.errors import StateError
+
+_KEPT_SPANS = 16
+
+
+class _Span(NamedTuple):
+    """A run of windows that one partition has claimed, by the starts of its first and last."""
+
+    first: int
+    last: int
+    partition: int
+
+
+class Claims:
+    """The claims of one partition. A network's file is read and written about once a window."""
+
+    def __init__(self, state: Path, partition: int, partition_count: int, width: int) -> None:
+        self._directory, self._partition, self._width = state / "claims", partition, width
+        self._partition_count = partition_count
+        """Adding partitions moves keys, so it voids the claims that were made with fewer."""
+        self._granted: dict[str, range] = {}
+
+    def claim(self, network: str, start: int) -> bool:
+        """Claim the window at `start`, unless another partition has. Return whether it is ours."""
+        if start in self._granted.get(network, ()):
+            return True
+        path = self._directory / hashlib.sha256(network.encode()).hexdigest()
+        try:
+            self._directory.mkdir(parents=True, exist_ok=True)
+            with path.open("a+") as file:
+                fcntl.flock(file, fcntl.LOCK_EX)
+                file.seek(0)
+                spans = self._parsed(file.read())
+                if (own := self._add(spans, start)) is None:
+                    return False
+                file.truncate(0)
+                json.dump([self._partition_count, spans[-_KEPT_SPANS:]], file)
+        except OSError as error:
+            raise StateError(f"cannot write to {self._directory}: {error.strerror}") from None
+        self._granted[network] = range(own.first, max(own.last, start + 1))
+        return True
+
+    def _parsed(self, text: str) -> list[_Span]:
+        try:
+            partition_count, spans = json.loads(text)
+            return [_Span(*each) for each in spans if partition_count >= self._partition_count]
+        except (ValueError, TypeError):  # the file is new, or its writer was killed
+            return []
+
+    def _add(self, spans: list[_Span], start: int) -> _Span | None:
+        """Claim `start` among the sorted spans. Return our span, or None if another has it."""
+        place = sum(each.first <= start for each in spans)
+        before, last = spans[place - 1] if place else None, start + self._width
+        if place < len(spans):
+            last = min(last, spans[place].first - self._width)
+        if before and before.partition == self._partition:
+            spans[place - 1] = before._replace(last=max(before.last, last))
+            return spans[place - 1]
+        if before and before.last >= start:
+            return None
+        spans.insert(place, _Span(start, last, self._partition))
+        return spans[place]

@@ -1,0 +1,46 @@
+"""Create the three topics that the daemon writes to, and find out how much they take at a time."""
+
+from typing import NamedTuple
+
+from streamdeen.connectors.kafka import topics
+from streamdeen.connectors.kafka.batches import MAX_MESSAGE_BYTES
+from streamdeen.connectors.kafka.connection import BATCH_BYTES
+from streamdeen.daemon.options import Serving
+from streamdeen.errors import UnavailableError
+
+_KAFKA_DEFAULT_BYTES = 2**20
+_SMALLEST_GUESS = 1024
+
+
+class Limits(NamedTuple):
+    """In bytes."""
+
+    dead_letter: int
+    batch: int
+
+
+class OutputTopics:
+    def __init__(self, options: Serving) -> None:
+        self._options = options
+        self._guess = _KAFKA_DEFAULT_BYTES
+        """The limit of a topic whose settings this user may not read."""
+
+    def prepare(self) -> Limits:
+        options = self._options
+        large = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+        compacted = {**large, "cleanup.policy": "compact"}
+        configs = {
+            options.output_topic: {**compacted, "min.compaction.lag.ms": str(7 * 86400 * 1000)},
+            options.commit_topic: {**compacted, "segment.ms": str(3600 * 1000)},
+            options.dead_letter_topic: large,
+        }
+        topics.create_missing(options, configs, replication_factor=options.replication_factor)
+        limits = dict.fromkeys(configs, self._guess) | topics.largest_batches(options, configs)
+        return Limits(
+            dead_letter=min(limits[options.dead_letter_topic], MAX_MESSAGE_BYTES),
+            batch=min(*limits.values(), BATCH_BYTES),
+        )
+
+    def learn_from(self, error: UnavailableError) -> None:
+        if "TooLarge" in str(error):
+            self._guess = max(self._guess // 4, _SMALLEST_GUESS)

@@ -1,0 +1,149 @@
+"""Records that are refused: their dead letters, the log, readiness, and sending them back."""
+
+import json
+import logging
+import secrets
+from collections import namedtuple
+
+import msgpack
+import numpy as np
+import pytest
+from benchmarks.administration import raw_batch, raw_record, send_batch, set_largest_message
+from benchmarks.harness import flags, wait_for
+from kafka.record.default_records import DefaultRecordBatchBuilder
+
+from streamdeen.cli import main, resend
+from streamdeen.connectors.kafka.dead_letters import Refusal, dead_letter
+from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.daemon.intake import REASONS, Taken
+from streamdeen.daemon.refusals import REMEDIES, RefusalMonitor
+from streamdeen.stream.events import concatenate
+from streamdeen.updater import Fate
+from tests.support.streams import START, events_of, forecast, in_windows, teams
+
+EVENTS = teams(windows=3)
+Record = namedtuple("Record", "key topic partition offset timestamp")
+
+
+def test_records_of_any_size_and_with_any_header_leave_the_others_to_be_forecast(site):
+    create_missing(site.connection, {f"{site.output}.dead-letters": {}})
+    set_largest_message(site.connection, site.input, 2_000_000)
+    good = [msgpack.packb(each) for each in EVENTS.slice(0, 3).to_pylist()]
+    records = [
+        raw_record(good[0], 0),
+        raw_record(b"x" * 34 * 2**20, 1),
+        raw_record(good[1], 2, headers=[(b"caf\xe9", b"")]),
+        raw_record(b"nonsense", 3, key=b"k" * 2**21),
+        raw_record(good[2], 4),
+    ]
+    send_batch(site.connection, site.input, 0, raw_batch(records))
+    site.send(secrets.token_bytes(1_500_000), secrets.token_bytes(900_000))
+    site.feed(EVENTS.slice(3), close=True)
+    with site.serving():
+        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+
+    letters = site.subscriber(".dead-letters").read()
+    headers = [dict(each.headers) for each in letters]
+    assert [(int(each["offset"]), "cut" in each) for each in headers] == [
+        (1, True),
+        (3, True),
+        (5, True),
+        (6, False),
+    ]
+    assert b"too large" in headers[0]["detail"]
+    assert letters[0].value == b"x" * 65536
+    assert (letters[1].key, letters[1].value) == (b"k" * 16384, b"nonsense")
+    assert len(letters[3].value) == 900_000
+
+
+@pytest.mark.parametrize("limit", [250, 400, 700, 5000, 10**6])
+@pytest.mark.parametrize("key", [None, b"k" * 10**6])
+def test_a_letter_fits_any_limit_and_says_that_it_was_cut(limit, key):
+    record = Record(key, "t" * 249, 10**6, 10**15, 10**12)
+    letter = dead_letter(
+        Refusal(record, "too_many_networks", "d" * 200, bytes(10**6)), "out", limit
+    )
+    batch = DefaultRecordBatchBuilder(2, 0, True, 1, 1, 1, batch_size=1)
+    batch.append(0, None, letter.key, letter.value, letter.headers)
+    assert len(batch.build()) <= limit
+    assert dict(letter.headers).keys() >= {"reason", "offset", "cut"}
+
+
+def test_a_daemon_that_refuses_nearly_everything_says_why_and_is_not_ready(site, caplog):
+    with caplog.at_level(logging.WARNING), site.serving():
+        site.send(*[b'{"from": "ana"}'] * 30)
+        wait_for(lambda: site.get("/readyz")[0] == 503, "it to be not ready")
+        assert site.get("/readyz")[1] == "Service Unavailable: it refuses nearly all events\n"
+        assert (site.metric("ready"), site.get("/healthz")[0]) == (0, 200)
+        site.send(b"more nonsense")
+        site.feed(EVENTS)
+        site.wait_for_metric("ready", 1)
+    (line,) = (each for each in caplog.records if "refusing" in each.message)
+    assert "src is missing. Mend the producer" in line.message
+    assert line.fields["example"] == '{"from": "ana"}'
+
+
+def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog):
+    def observe(taken, late):
+        record = Record(None, "in", 0, 7, -1)
+        refusal = Refusal(record, "late", "too late", b'{"src": "a", "dst": "b", "time": 0}')
+        fates = np.repeat([Fate.TAKEN, Fate.LATE], [taken, late])
+        monitor.observe(Taken(fates, np.zeros(0), 0, [refusal] * late))
+        monitor.log()
+        return monitor.refuses_nearly_all
+
+    now, monitor = 0, RefusalMonitor(clock=lambda: now)
+    assert [observe(0, 19), observe(0, 1), observe(3, 0), observe(0, 1000)] == [0, 1, 0, 1]
+    now = 59
+    assert [observe(0, 0), observe(19, 0), observe(1, 0)] == [1, 1, 0]
+    now = 60
+    observe(0, 0)
+    assert [each.fields["dead_letters"] for each in caplog.records] == [19, 1001]
+    assert caplog.records[0].fields["example"] == (
+        "a to b at 1970-01-01T00:00:00Z in the network default"
+    )
+
+
+def test_every_reason_has_a_remedy_and_can_be_sent_back():
+    assert REMEDIES.keys() == set(REASONS)
+    assert set(resend.Arguments.model_fields["reason"].annotation.__args__) == set(REASONS)
+
+
+def send_back(site, reason):
+    options = flags(bootstrap_servers=site.connection.bootstrap_servers, output_topic=site.output)
+    assert main(["resend", *options, f"--reason={reason}"]) == 0
+
+
+def test_dead_letters_go_back_in_once_however_old_they_are(site, capsys):
+    one, two = teams(6, network="one"), teams(2, seed=1, network="two")
+    site.feed(in_windows(one, 0, 5), close=True)
+    with site.serving(max_networks=1):
+        site.wait_for_metric("forecasts_total", 5)
+        site.feed(two)
+        stale = json.dumps({"src": "old", "dst": "a0", "network": "one"}).encode()
+        site.send(stale, timestamp_ms=1000 * (START + 10))
+        site.wait_for_metric("rejects_total", 1, reason="late")
+        site.wait_for_metric("rejects_total", 18, reason="too_many_networks")
+    for reason in ("too_many_networks", "late", "late"):
+        send_back(site, reason)
+    assert capsys.readouterr().err.endswith("Sent 1 dead letters back\nSent 0 dead letters back\n")
+
+    site.feed(in_windows(one, 5, 6), close=True)
+    with site.serving(max_networks=2):
+        site.wait_for_metric("forecasts_total", 3)
+        assert site.metric("events_total") == len(two) + 1 + 60
+    published = site.subscriber().messages()
+    assert [each for each in published if each["network"] == "two"] == forecast(two)
+    (old,) = (each for each in published if each.get("src") == "old")
+    assert "a0" not in [each["dst"] for each in old["new_links"]]
+
+
+def test_refused_events_take_no_place_among_the_networks(site):
+    late = events_of(*(("a", "b", -500, 1.0, f"stale-{number}") for number in range(5)))
+    more = in_windows(teams(4, network="new"), 3, 4)
+    with site.serving(max_networks=2):
+        site.feed(EVENTS, close=True)
+        site.wait_for_metric("forecasts_total", 3)
+        site.feed(concatenate([late, more]), close=True)
+        site.wait_for_metric("forecasts_total", 1, network="new")
+        assert site.metric("late_events_total") == 5
