@@ -31,7 +31,7 @@ class Fate(IntEnum):
 
 
 REFUSALS = {
-    Fate.LATE: "their window has closed and is not one of the open slots",
+    Fate.LATE: "their window closed too long ago",
     Fate.WINDOW_FULL: "their window already holds --max-window-events",
     Fate.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
     Fate.FUTURE: "their time is too far in the future",

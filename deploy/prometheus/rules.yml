@@ -19,6 +19,14 @@ groups:
         annotations:
           summary: No instance reads the input topic
 
+      # An average, so that a moment of success between two failures does not reset the alert.
+      - alert: StreamdeenNotReady
+        expr: avg_over_time(streamdeen_ready[1m]) < 0.5
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read or commit, or refuses nearly all events"
+
       # A stuck loop still answers scrapes, with the lag that it saw last.
       - alert: StreamdeenLoopStuck
         expr: time() - max by (job, instance) (streamdeen_poll_timestamp_seconds) > 600

@@ -67,6 +67,11 @@ class _Votes(NamedTuple):
     def delays(self) -> np.ndarray:
         return self.arrivals - self.times
 
+    @property
+    def is_ahead(self) -> np.ndarray:
+        """Which of them were ahead of the wall clock when they were read."""
+        return self.delays < -CLOCK_TOLERANCE
+
 
 _NO_VOTES = _Votes(np.zeros(0), np.zeros(0))
 
@@ -162,7 +167,7 @@ class Watermark:
             return Progress()
         kept = max(_KEPT_VOTES // len(self._partitions), _FEWEST_KEPT_VOTES)
         cast = {name: each.recent_votes(kept, now) for name, each in self._partitions.items()}
-        valid = {name: each.where(each.delays >= -CLOCK_TOLERANCE) for name, each in cast.items()}
+        valid = {name: each.where(~each.is_ahead) for name, each in cast.items()}
         pooled = _Votes.joined(valid.values())
         ceiling = self._doubtful_jump(pooled, -math.inf if frontier is None else frontier)
 
@@ -181,8 +186,7 @@ class Watermark:
             watermark, closable = map(min, zip(*self._busy.values(), strict=True))
         else:
             watermark, closable = map(max, zip(*silent, strict=True))
-            if 2 * len(pooled.times) < sum(len(each.times) for each in cast.values()):
-                # Most events are ahead of the wall clock, so that clock is all there is to go by.
+            if _is_mostly_ahead(_Votes.joined(cast.values())):  # the wall clock is all there is
                 closable = max(closable, now - self._idle_timeout - self._lateness)
 
         # Until a first window ends, the votes so far may all be the wrong ones.
@@ -252,6 +256,12 @@ class Watermark:
             by_clock = read_until - self._idle_timeout - delay
             reached = max(reached, min(by_clock, end + self._lateness))
         return reached
+
+
+def _is_mostly_ahead(votes: _Votes) -> bool:
+    """Whether most votes are ahead of the wall clock, and not just because of one burst."""
+    ahead, others = votes.arrivals[votes.is_ahead], votes.arrivals[~votes.is_ahead]
+    return len(ahead) > len(others) and len(np.unique(ahead // 1)) > len(np.unique(others // 1))
 
 
 def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:

@@ -78,7 +78,8 @@ def test_a_network_on_three_partitions_gets_one_forecast_a_window_and_a_remedy(
         wait_for(lambda: [each["closed"]["events"] for each in windows()][-3:] == [60] * 3, "all")
         assert site.metric("events_total") == 40 + 180
         letters = site.subscriber(".dead-letters")
-        assert sum(len(msgpack.unpackb(each.value)) for each in letters.read()) == 80
+        wait_for(lambda: len(letters.read()) == 2, "the dead letters")
+        assert [len(msgpack.unpackb(each.value)) for each in letters.records] == [40, 40]
 
         sending = flags(output_topic=site.output, reason="wrong_partition")
         assert main(["resend", *cluster, *sending]) == 0

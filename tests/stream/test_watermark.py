@@ -136,6 +136,7 @@ def test_events_ahead_of_the_wall_clock_have_no_vote_however_many_they_are():
     stream.live(NOW, NOW + 50, delay=35)
     stream.see([NOW + 7200] * 1000, now=NOW + 50)
     assert stream.at(NOW + 55) == (NOW - 1, NOW + 13)
+    assert stream.at(NOW + 9000) == (NOW - 1, NOW + WIDTH)
 
 
 def test_the_wall_clock_alone_closes_the_windows_of_a_stream_that_is_all_ahead_of_it():

@@ -77,3 +77,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: streamdeen, instance: a}
             exp_annotations: {summary: Requests from a to Kafka keep failing}
+
+  - name: one instance stays unready, and another only for a moment
+    interval: 30s
+    input_series:
+      - {series: 'streamdeen_ready{job="streamdeen", instance="a"}', values: 1x4 0x20}
+      - {series: 'streamdeen_ready{job="streamdeen", instance="b"}', values: 1x12 0x3 1x8}
+    alert_rule_test:
+      - {alertname: StreamdeenNotReady, eval_time: 5m}
+      - alertname: StreamdeenNotReady
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: streamdeen, instance: a}
+            exp_annotations: {summary: "a cannot read or commit, or refuses nearly all events"}

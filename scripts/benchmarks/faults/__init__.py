@@ -1,1 +1,1 @@
-"""What a subscriber sees when the daemon is stopped or killed."""
+"""What a subscriber sees when the daemon is killed, or meets other accidents."""

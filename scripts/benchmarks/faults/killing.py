@@ -36,6 +36,13 @@ class Outcome(NamedTuple):
     aborted: int  # records that only a read_uncommitted consumer sees
 
 
+def wait_for_a_commit(state: Path, known: set[Path]) -> None:
+    """Return as soon as a new checkpoint has been written, which is when its transaction begins."""
+    deadline = time.monotonic() + 30
+    while set(state.rglob("*.checkpoint")) <= known and time.monotonic() < deadline:
+        time.sleep(0.001)
+
+
 class Trial:
     def __init__(self, servers: str, folder: Path, events: Events, settings: Settings) -> None:
         self._servers, self._folder, self._events, self._settings = (
@@ -62,10 +69,10 @@ class Trial:
             with self._daemon() as daemon, ThreadPoolExecutor() as background:
                 self._feed(next(parts))
                 daemon.wait_for_log(" forecast ")
-                saved = set(self._state.iterdir())
+                saved = set(self._state.glob("*.checkpoint"))
                 feeding = background.submit(self._feed, next(parts))
                 if aimed := ending % 2:
-                    self._wait_for_a_commit(saved)
+                    wait_for_a_commit(self._state, saved)
                 time.sleep(random.uniform(0, _COMMIT_SECONDS if aimed else _BUSY_SECONDS))
                 (daemon.kill if kill else daemon.stop)()
                 feeding.result()
@@ -89,11 +96,6 @@ class Trial:
             producer.send(self._input, self._garbage[-1]).get()
         closed = part["time"][-1].as_py() + self._settings.window
         feed(self._connection, part, Plan(self._input, MSGPACK, 50, None, closed), lambda _: None)
-
-    def _wait_for_a_commit(self, saved: set[Path]) -> None:
-        deadline = time.monotonic() + 30
-        while set(self._state.iterdir()) <= saved and time.monotonic() < deadline:
-            time.sleep(0.001)
 
     def _daemon(self) -> Process:
         options = flags(

@@ -66,7 +66,7 @@ def live_checks(folder: Path, stack: ExitStack) -> Iterator[Check]:
         answers("streamdeen_vertices and on (instance) up == 1", 60),
     )
     broker.stop()
-    yield "a lost broker is noticed", alerts("BrokerErrors")
+    yield "a lost broker is noticed", alerts("BrokerErrors", "NotReady")
     standby.kill()
     yield "that none reads is noticed", alerts("NotReading")
 

@@ -5,13 +5,14 @@ import os
 import re
 import ssl
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
-from kafka.errors import KafkaError
+from kafka.errors import KafkaConnectionError, KafkaError
 from kafka.net.compat import KafkaNetClient
 from pydantic import AfterValidator, Field
 
@@ -97,7 +98,7 @@ class Connection(Options):
         networks: list[KafkaNetClient] = []
 
         def new_network(**config: Any) -> KafkaNetClient:
-            networks.append(KafkaNetClient(**config))
+            networks.append(_Network(**config))
             return networks[-1]
 
         common = {
@@ -159,6 +160,15 @@ class Connection(Options):
         }
 
 
+class _Network(KafkaNetClient):  # type: ignore[misc]
+    def await_ready(self, *arguments: Any, **keywords: Any) -> bool:
+        """If this raised for a dead coordinator, a producer would drop its request and hang."""
+        try:
+            return super().await_ready(*arguments, **keywords)
+        except KafkaConnectionError:
+            return False
+
+
 def is_throttled(client: KafkaConsumer | KafkaProducer) -> bool:
     """Whether a broker has told this client to pause, because it has gone over its quota."""
     network = client._sender._client if isinstance(client, KafkaProducer) else client._client
@@ -175,6 +185,12 @@ class _FirstComplaint(logging.Handler):
         self.text = self.text or record.getMessage()
 
 
+def _is_from_the_client(error: Exception) -> bool:
+    """It raises plain errors too, such as a KeyError for a partition that is still being made."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals.get("__name__", "").startswith("kafka.")
+
+
 @contextmanager
 def explained(failure: str) -> Iterator[None]:
     """Turn the client's errors into a `BrokerError` that says what failed."""
@@ -182,8 +198,11 @@ def explained(failure: str) -> Iterator[None]:
     logger.addHandler(complaint)
     try:
         yield
-    except KafkaError as error:
+    except Exception as error:
+        if not isinstance(error, KafkaError) and not _is_from_the_client(error):
+            raise
         cause = f" ({complaint.text[:300]})" if complaint.text else ""
-        raise BrokerError(f"{failure}: {error}{cause}") from error
+        kind = "" if isinstance(error, KafkaError) else f"{type(error).__name__}: "
+        raise BrokerError(f"{failure}: {kind}{error}{cause}") from error
     finally:
         logger.removeHandler(complaint)

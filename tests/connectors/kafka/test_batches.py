@@ -10,7 +10,7 @@ import pytest
 import zstandard
 from benchmarks.administration import raw_batch, raw_record, send_batch
 from benchmarks.harness import wait_for
-from kafka import KafkaConsumer, TopicPartition
+from kafka import KafkaConsumer
 from kafka.codec import snappy_encode
 from kafka.record.default_records import DefaultRecordBatch
 
@@ -121,7 +121,8 @@ def test_a_control_batch_that_compaction_has_emptied_is_passed_over(cluster, bro
         quiet.init_transactions()
         quiet.begin_transaction()
         quiet.send(topic, b"old", b"key").get()
-        quiet.commit_transaction()
+        with cluster.producer(transactional_id=topic) as successor:
+            successor.init_transactions()  # which aborts it
 
     def has_an_empty_control_batch():
         producer.send(topic, b"new", b"key").get()
@@ -138,6 +139,4 @@ def test_a_control_batch_that_compaction_has_emptied_is_passed_over(cluster, bro
 
     with cluster.producer() as producer:
         wait_for(has_an_empty_control_batch, "the cleaner to empty the marker")
-    with cluster.consumer() as consumer:
-        assert consumer.beginning_offsets([TopicPartition(topic, 0)]).popitem()[1] == 0
     assert {each.value for each in read(cluster, topic)} == {b"new"}

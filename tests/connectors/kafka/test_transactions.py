@@ -8,7 +8,7 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from streamdeen.connectors.kafka import transactions
-from streamdeen.connectors.kafka.connection import Connection
+from streamdeen.connectors.kafka.connection import Connection, explained
 from streamdeen.connectors.kafka.reading import read_all
 from streamdeen.connectors.kafka.sending import Outgoing
 from streamdeen.connectors.kafka.source import Source
@@ -84,3 +84,11 @@ def test_markers_are_no_lag_but_an_open_transaction_is(cluster, topic):
         assert lag_once_read() == 1
         producer.commit_transaction()
         assert lag_once_read() == 0
+
+
+def test_a_plain_error_of_the_client_is_a_broker_error_but_one_of_ours_is_not(cluster, topic):
+    with cluster.consumer() as consumer:
+        with pytest.raises(BrokerError, match="cannot look: TypeError"), explained("cannot look"):
+            consumer.position(topic)
+        with pytest.raises(KeyError), explained("cannot look"):
+            {}[topic]
