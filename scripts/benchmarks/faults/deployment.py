@@ -172,7 +172,7 @@ class Deployment:
             "max_networks": 6,
             "session_timeout": 4,
         } | ({"keyed": True} if keyed else {})
-        self.forecast_times: list[float] = []
+        self.forecast_times: dict[str, list[float]] = {network: [] for network in NETWORKS}
         self.most_checkpoints = 0
         self.instances = [stack.enter_context(closing(Instance(options, folder))) for _ in range(2)]
         self.running = stack.enter_context(ExitStack())
@@ -196,13 +196,16 @@ class Deployment:
         return next(each for each in self.instances if each.role == "reading")
 
     def wait_for_forecast(self) -> None:
-        count = len(self.forecast_times)
-        wait_for(lambda: len(self.forecast_times) > count, "another forecast", 300)
+        """Wait until every network has had another."""
+        now, networks = time.monotonic(), self.forecast_times.values()
+        wait_for(lambda: all(each and each[-1] > now for each in networks), "forecasts", 300)
 
     def _subscribe(self) -> None:
         count = len(self.subscriber.records)
-        if len(self.subscriber.read()) > count:
-            self.forecast_times.append(time.monotonic())
+        for record in self.subscriber.read()[count:]:
+            kind, network, *_ = json.loads(record.key)
+            if kind == "window" and network in NETWORKS:
+                self.forecast_times[network].append(time.monotonic())
 
     def _supervise(self) -> None:
         for instance in self.instances:

@@ -93,16 +93,19 @@ def run(
             accident(accidents)
             time.sleep(random.uniform(0, 1))
         site.wait_for_forecast()
-        waits = _longest_waits(began, list(site.forecast_times))
+        waits = _longest_waits(began, site.forecast_times)
         _finish(site)
         return _outcome(site, len(order), accidents.unreadable, max(waits.values())), waits
 
 
-def _longest_waits(began: list[tuple[float, str]], forecasts: list[float]) -> dict[str, float]:
-    """A wait counts for every accident that was under way during any of it."""
+def _longest_waits(
+    began: list[tuple[float, str]], forecast_times: Mapping[str, list[float]]
+) -> dict[str, float]:
+    """A network's wait counts for every accident that was under way during any of it."""
+    gaps = [gap for times in forecast_times.values() for gap in pairwise(times)]
     waits: dict[str, float] = {}
-    for (start, name), (end, _) in pairwise([*began, (forecasts[-1], "")]):
-        during = (b - a for a, b in pairwise(forecasts) if a < end and b > start)
+    for (start, name), (end, _) in pairwise([*began, (time.monotonic(), "")]):
+        during = (later - earlier for earlier, later in gaps if earlier < end and later > start)
         waits[name] = max([waits.get(name, 0), *during])
     return waits
 
