@@ -20,7 +20,7 @@ from streamdeen.report.markup import (
 from streamdeen.report.recorder import Figures, Record
 from streamdeen.settings import Settings
 
-_POINTS = 48
+_RECALL_POINTS = 48
 _LABELS = {"blend": "streamdeen", "model": "the model alone"}
 _IDEAS = {
     "blend": "the model, blended with what each pair did",
@@ -46,7 +46,7 @@ def tiles(figures: Figures, top_k: int) -> list[Html]:
 
 
 def over_time(record: Record, figures: Figures, settings: Settings) -> Html:
-    periods, colours = Periods(np.array(record.scored), settings.window, _POINTS), _colours(figures)
+    periods, colours = Periods(np.array(record.scored), settings.window, _RECALL_POINTS), _colours(figures)
     counts = {name: np.transpose(record.counts[name]) for name in figures}
 
     def drawn(title: str, key: str, rows: slice, note: str) -> Html:
