@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.harness import STREAMDEEN, Broker, Message, Process, flags
 
-from streamdeen.connectors.files import read_events
+from streamdeen.files import read_events
 from streamdeen.text import moment
 
 WINDOW = "7d"

@@ -42,11 +42,11 @@ Duration = Annotated[int, BeforeValidator(_parse_duration), Field(ge=0, le=int(M
 Instant = Annotated[int, BeforeValidator(_parse_instant), Field(ge=-MAX_TIME, le=MAX_TIME)]
 
 
-class Options(BaseModel):
+class BaseSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-Chosen = TypeVar("Chosen", bound=Options)
+Chosen = TypeVar("Chosen", bound=BaseSettings)
 
 
 def validate(
@@ -67,7 +67,7 @@ def validate(
         raise SettingsError("; ".join(problems)) from None
 
 
-class Settings(Options):
+class Settings(BaseSettings):
     """The same events under the same settings give the same messages."""
 
     window: Duration = Field(gt=0, description="width of a window, like 90s, 15m, 1h or 7d")

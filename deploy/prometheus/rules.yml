@@ -1,5 +1,5 @@
 # A job is one group of instances, standbys included, and its name begins with "streamdeen".
-# docs/metrics.md says what to do about each alert.
+# docs/reference/metrics.md says what to do about each alert.
 groups:
   - name: streamdeen-instances
     rules:

@@ -15,8 +15,8 @@ from kafka.record.default_records import DefaultRecordBatch
 from kafka.record.util import calc_crc32c, encode_varint
 
 from benchmarks.harness import wait_for
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.topics import create_missing
 
 SCRAM = "SCRAM-SHA-256"
 

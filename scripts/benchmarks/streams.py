@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamdeen.connectors.files import read_events
 from streamdeen.errors import StreamdeenError
-from streamdeen.network.state import numbered_pairs
+from streamdeen.files import read_events
+from streamdeen.pipeline.state import numbered_pairs
+from streamdeen.pipeline.updater import Update, Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import Pairs
-from streamdeen.stream.windows import Grid
-from streamdeen.updater import Update, Updater
+from streamdeen.stream.windows import WindowGrid
 
 HOUR, DAY = 3600, 86400
 
@@ -56,7 +56,7 @@ def updates(events: Events, settings: Settings) -> Iterator[Update]:
 def slots(events: Events, settings: Settings) -> Iterator[tuple[pa.Array, Pairs]]:
     """For each window with events, the ids so far and its distinct pairs."""
     ids = pa.array([], pa.large_string())
-    starts = Grid(settings.window, settings.origin).starts(events["time"].to_numpy())
+    starts = WindowGrid(settings.window, settings.origin).starts(events["time"].to_numpy())
     for _, window in split_by(events, starts):
         ids, pairs = numbered_pairs(ids, window, settings)
         yield ids, pairs

@@ -1,22 +1,88 @@
-"""Fit the model to a whole history of events at once."""
+"""Cut a network's events into the slots that a batch fit takes.
 
+Refuse a fit that the machine could not hold, before the kernel ends it without a word.
+
+Fit the model to a whole history of events at once.
+"""
+
+import os
 from collections.abc import Callable
-from typing import Any, Literal
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.api.history import History, cut
 from streamdeen.api.inputs import as_events
-from streamdeen.api.memory import check_memory
-from streamdeen.connectors.files.pairs import pair_columns
+from streamdeen.errors import InputError, StreamdeenError
+from streamdeen.files.pairs import pair_columns
 from streamdeen.model.batch import fitting, predictive
-from streamdeen.model.batch.records import Options
+from streamdeen.model.batch.fitting import bytes_needed
+from streamdeen.model.batch.types import BatchOptions, Observed, observe
 from streamdeen.settings import validate
-from streamdeen.stream.events import Events
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.events import Events, split_by
+from streamdeen.stream.pairs import distinct_pairs, number_vertices
+from streamdeen.stream.windows import WindowGrid
+
+
+class History(NamedTuple):
+    ids: pa.Array  # [vertex]
+    starts: np.ndarray  # of each slot's window, in Unix seconds: [slot]
+    observed: Observed
+
+
+def cut_into_slots(events: Events, grid: WindowGrid, *, directed: bool) -> History:
+    """Each window with events is a slot. Self-loops and events of no weight are left out."""
+    if len(networks := pc.unique(events["network"])) > 1:
+        raise InputError(
+            f"a fit takes one network, but the events name {len(networks):,}, such as "
+            f"{networks[0].as_py()!r} and {networks[1].as_py()!r}; fit each on its own"
+        )
+    events = events.filter((pc.field("src") != pc.field("dst")) & (pc.field("weight") > 0))
+    if not len(events):
+        raise InputError("there is nothing to fit: every event is a self-loop or has no weight")
+    events = events.combine_chunks()
+    ids, src, dst = number_vertices(pa.array([], pa.large_string()), events)
+    starts, slot = np.unique(grid.starts(events["time"].to_numpy()), return_inverse=True)
+
+    numbered = pa.table(
+        {"src": src, "dst": dst, "time": events["time"], "weight": events["weight"]}
+    )
+    columns = []
+    for index, part in split_by(numbered, slot):
+        ends = part["src"].to_numpy(), part["dst"].to_numpy()
+        pairs = distinct_pairs(*ends, part, directed=directed)
+        columns.append((np.full(len(pairs.src), index), pairs.src, pairs.dst, pairs.strength))
+    return History(ids, starts, observe(*map(np.concatenate, zip(*columns, strict=True))))
+
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MOST = 256 * 2**30
+"""Beyond this, the model's 32-bit row numbers could overflow."""
+
+
+def memory_limit() -> int:
+    limits = [_MOST]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(observed: Observed, options: BatchOptions) -> None:
+    needed, limit = bytes_needed(observed, options), memory_limit()
+    if needed > limit:
+        raise StreamdeenError(
+            f"a fit of {len(observed.newcomers):,} windows, {len(observed.born):,} vertices and "
+            f"{options.communities} communities needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"and there is {limit / 2**30:,.1f}; take a wider window or fewer communities, or "
+            "use `streamdeen replay`"
+        )
 
 
 class Fit:
@@ -129,8 +195,10 @@ def fit(
 def fit_events(
     events: Events, settings: FitSettings, progress: Callable[[float], None] = lambda _: None
 ) -> Fit:
-    history = cut(events, Grid(settings.window, settings.origin), directed=settings.directed)
-    options = Options(
+    history = cut_into_slots(
+        events, WindowGrid(settings.window, settings.origin), directed=settings.directed
+    )
+    options = BatchOptions(
         communities=settings.communities,
         attention=settings.dynamics == "attas",
         directed=settings.directed,

@@ -4,14 +4,14 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from streamdeen.settings import Duration, Instant, Options, Settings
+from streamdeen.settings import BaseSettings, Duration, Instant, Settings
 
 
 def _as_in_a_stream(name: str) -> Any:
     return Settings.model_fields[name]
 
 
-class FitSettings(Options):
+class FitSettings(BaseSettings):
     window: Duration = _as_in_a_stream("window")
     origin: Instant = _as_in_a_stream("origin")
     communities: int = Field(default=8, ge=1, le=256, description="communities in the mixture")

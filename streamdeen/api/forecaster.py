@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from streamdeen import messages
 from streamdeen.api.inputs import as_events
-from streamdeen.connectors.files.pairs import pair_columns
 from streamdeen.errors import InputError
-from streamdeen.network.state import scorer
+from streamdeen.files.pairs import pair_columns
+from streamdeen.pipeline import messages
+from streamdeen.pipeline.state import predictor_for
+from streamdeen.pipeline.updater import REFUSALS, Update, Updater
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
-from streamdeen.stream.sides import mark_sides
-from streamdeen.updater import REFUSALS, Update, Updater
+from streamdeen.stream.pairs import mark_sides
 
 _STRANGER = -1
 
@@ -37,9 +37,9 @@ class Forecaster:
         events, updater = as_events(events), Updater.restore(self._updater.snapshot())
         if until is not None and not math.isfinite(until):
             raise InputError(f"until is {until}, and should be a Unix time in seconds")
-        fates = updater.add(events)
-        for fate, reason in REFUSALS.items():
-            if count := (fates == fate).sum():
+        statuses = updater.add(events)
+        for status, reason in REFUSALS.items():
+            if count := (statuses == status).sum():
                 raise InputError(f"{count:,} events cannot be taken: {reason}")
         windows, latest = [], {}
         last = events["time"][-1].as_py()
@@ -65,10 +65,10 @@ class Forecaster:
         first, second = (
             pc.index_in(ids, state.ids).fill_null(_STRANGER).to_numpy() for ids in pairs.columns
         )
-        method = scorer(state, self._settings)
-        p = -np.expm1(-method.outlook.with_stranger().rate(first, second), dtype=np.float64)
+        method = predictor_for(state, self._settings)
+        p = -np.expm1(-method.predictive.with_unseen_vertex().rate(first, second), dtype=np.float64)
         if (known := (first != _STRANGER) & (second != _STRANGER)).any():
-            p[known] = method.any_pairs(first[known], second[known])
+            p[known] = method.score_pairs(first[known], second[known])
         return np.where(pc.equal(*pairs.columns), 0.0, p)
 
     def _update_of(self, network: str) -> Update:

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from streamdeen.connectors.files import read_columns, read_events
+from streamdeen.files import read_columns, read_events
 from streamdeen.stream.events import Events
 
 

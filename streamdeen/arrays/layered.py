@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import distinct, find
-from streamdeen.arrays.threads import in_threads, spans
 
 SMALL = 65_536
 """Up to so many rows, rewriting them all costs too little to avoid."""
 
 
-class Layered(NamedTuple):
+class LayeredTable(NamedTuple):
     """Rows are records of one NumPy type, and are numbered with no gap."""
 
     base: np.ndarray
@@ -23,7 +23,7 @@ class Layered(NamedTuple):
     top: np.ndarray  # those rows
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "Layered":
+    def of(cls, rows: np.ndarray) -> "LayeredTable":
         return cls(rows, np.zeros(0, np.int32), np.zeros(0, rows.dtype))
 
     @property
@@ -46,16 +46,16 @@ class Layered(NamedTuple):
             return self.base[span]
         return self.take(np.arange(span.start, span.stop, dtype=np.int32))
 
-    def put(self, numbers: np.ndarray, rows: np.ndarray) -> "Layered":
+    def put(self, numbers: np.ndarray, rows: np.ndarray) -> "LayeredTable":
         """Change or add the rows with these sorted numbers."""
         size = max(self.size, int(numbers.max(initial=0)) + 1)
         changed, place = distinct(size, self.changed, numbers)
         if len(changed) == len(numbers):
-            return Layered(self.base, changed, rows)
+            return LayeredTable(self.base, changed, rows)
         top = np.empty(len(changed), rows.dtype)
         _write(top, place[self.changed], self.top)
         _write(top, place[numbers], rows)
-        return Layered(self.base, changed, top)
+        return LayeredTable(self.base, changed, top)
 
     def map(self, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """What `work` makes of all the rows. It gets some at a time, and must not change them."""
@@ -69,11 +69,11 @@ class Layered(NamedTuple):
             in_threads(lambda span: _write(made, changed[span], work(top[span])), spans(len(top)))
         return made
 
-    def compacted(self) -> "Layered":
+    def compacted(self) -> "LayeredTable":
         """Merge the layers, once the base saves little."""
         if self.size > max(SMALL, 3 * len(self.changed)):
             return self
-        return Layered.of(self.map(lambda rows: rows))
+        return LayeredTable.of(self.map(lambda rows: rows))
 
 
 def _write(target: np.ndarray, where: np.ndarray | slice, rows: np.ndarray) -> None:

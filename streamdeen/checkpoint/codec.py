@@ -21,7 +21,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter
 
 from streamdeen.checkpoint.migrations import MIGRATIONS
 from streamdeen.errors import DamagedStateError, StateError
-from streamdeen.updater import Snapshot
+from streamdeen.pipeline.updater import Snapshot
 
 VERSION = 1 + len(MIGRATIONS)
 PART_BYTES = 4 * 2**20
@@ -33,7 +33,7 @@ _NUMPY, _TABLE, _COLUMN, _PART = 1, 2, 3, 4
 
 class Checkpoint(NamedTuple):
     snapshot: Snapshot
-    bookmark: dict[str, Any]  # how far its writer had got, in the writer's own terms
+    source_position: dict[str, Any]  # how far its writer had got, in the writer's own terms
     version: int = VERSION  # of the format that it was read from
 
 
@@ -47,7 +47,9 @@ def encode(
     blocks: list[memoryview] = []
     parts: list[np.ndarray] = []
     plain = _plain(
-        {"snapshot": checkpoint.snapshot, "bookmark": checkpoint.bookmark}, blocks, parts
+        {"snapshot": checkpoint.snapshot, "source_position": checkpoint.source_position},
+        blocks,
+        parts,
     )
     tree = msgpack.packb(plain | {"parts": keep_parts(parts)})
     crc = 0

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamdeen.arrays.layered import Layered
+from streamdeen.arrays.layered import LayeredTable
 from streamdeen.forecast.leaders import LEADERS
-from streamdeen.forecast.tallies import STORED
-from streamdeen.model.online.state import belief_type, no_arrears
+from streamdeen.forecast.memory import COUNTERS_TYPE
+from streamdeen.model.online.state import belief_type, no_deferred_updates
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 Tree = dict[str, Any]
@@ -26,12 +26,12 @@ def _to_format_2(tree: Tree) -> None:
 
 
 def _memory(old: Tree, directed: bool) -> Tree:
-    def tallies(columns: Tree, rows: np.ndarray | slice) -> Layered:
-        stored = np.zeros(len(columns["total"]), STORED)
+    def tallies(columns: Tree, rows: np.ndarray | slice) -> LayeredTable:
+        stored = np.zeros(len(columns["total"]), COUNTERS_TYPE)
         counts = (columns[name] for name in ("strength", "meetings", "novelty", "rhythm"))
         stored["counts"] = np.hstack([each.view(np.float32) for each in counts])
         stored["total"], stored["last_time"] = columns["total"], columns["last_time"]
-        return Layered.of(stored[rows])
+        return LayeredTable.of(stored[rows])
 
     keys = old["keys"]
     pairs = keys if directed else np.minimum(keys, pair_keys(*pair_ends(keys)[::-1]))
@@ -46,27 +46,36 @@ def _memory(old: Tree, directed: bool) -> Tree:
     }
 
 
-def _model(model: Tree, outlook: Tree) -> None:
+def _model(model: Tree, predictive: Tree) -> None:
     states, memberships = model["priors"].pop("states"), model.pop("memberships")
     vertices, entries = states["mean"].shape
     beliefs = np.zeros(vertices, belief_type(entries, memberships.shape[1]))
     beliefs["mean"], beliefs["variance"] = states["mean"], states["variance"]
     beliefs["memberships"], beliefs["slots_seen"] = memberships, model["slots_seen"]
-    shares = outlook.pop("shares").swapaxes(0, 1).reshape(vertices, entries)
-    model["beliefs"], model["arrears"] = Layered.of(beliefs), no_arrears(entries)
+    shares = predictive.pop("shares").swapaxes(0, 1).reshape(vertices, entries)
+    model["beliefs"], model["arrears"] = LayeredTable.of(beliefs), no_deferred_updates(entries)
     model["prospect"] = {
         "vertices": np.arange(vertices, dtype=np.int32),
         "mass": shares,
         "unseen_mass": 1 - shares.sum(axis=0, dtype=np.float64),
-        "stranger_mass": outlook.pop("stranger").ravel(),
-        **outlook,
+        "stranger_mass": predictive.pop("stranger").ravel(),
+        **predictive,
     }
 
 
 def _to_format_3(tree: Tree) -> None:
-    """Format 2 knew one input topic, without its id, and kept no votes for the watermark."""
-    if not (old := tree["bookmark"].get("serve")):
-        return
+    """Format 2 had other names for a few fields, and its daemon read one topic."""
+    tree["source_position"] = tree.pop("bookmark")
+    for network in tree["snapshot"]["networks"].values():
+        model = network["model"]
+        model["deferred"], model["next_slot"] = model.pop("arrears"), model.pop("prospect")
+        model["next_slot"]["unseen_vertex_mass"] = model["next_slot"].pop("stranger_mass")
+    if old := tree["source_position"].get("serve"):
+        tree["source_position"]["serve"] = _source_position(old)
+
+
+def _source_position(old: Tree) -> Tree:
+    """Format 2 kept neither the topic's id nor declared watermarks apart from events' times."""
     topic, output = old["topics"]
     watermark = {}
     for number, progress in (old["watermark"] or {"partitions": {}})["partitions"].items():
@@ -78,7 +87,7 @@ def _to_format_3(tree: Tree) -> None:
             "arrivals": arrivals,
             "declared": -math.inf,
         }
-    tree["bookmark"]["serve"] = {
+    return {
         "inputs": {topic: None},
         "output": output,
         "offsets": {f"{topic}:{number}": offset for number, offset in old["offsets"].items()},

@@ -8,9 +8,9 @@ from pydantic import Field
 from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import console, note, progress, ratio, table
-from streamdeen.connectors.output import Output
+from streamdeen.replay import Output
 from streamdeen.settings import Settings
-from streamdeen.stream.advice import window_warning
+from streamdeen.stream.windows import window_warning
 
 _FIGURES = {
     "recall": "recall",
@@ -37,7 +37,7 @@ def run(arguments: Arguments) -> None:
     startup.for_forecasting(settings)
 
     from streamdeen.evaluation.backtest import Backtest, steps
-    from streamdeen.report.recorder import Recorder
+    from streamdeen.report.series import Recorder
 
     backtest, recorder = Backtest(settings), Recorder(settings)
     with closing(Output(arguments.output)) as output:

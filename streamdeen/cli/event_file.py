@@ -6,15 +6,15 @@ from typing import Annotated
 from pydantic import Field
 
 from streamdeen.cli.options import POSITIONAL
-from streamdeen.cli.tables import check_writable, same_file, writing
+from streamdeen.cli.output_files import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
-from streamdeen.connectors.files import read_events
 from streamdeen.errors import SettingsError
-from streamdeen.settings import Options
+from streamdeen.files import read_events
+from streamdeen.settings import BaseSettings
 from streamdeen.stream.events import Events
 
 
-class EventFile(Options):
+class EventFile(BaseSettings):
     events: Annotated[str, POSITIONAL] = Field(
         description="a file of events, or - for standard input"
     )

@@ -6,11 +6,11 @@ from pydantic import Field
 
 from streamdeen.cli.event_file import EventFile
 from streamdeen.cli.terminal import note, progress
-from streamdeen.connectors.kafka.connection import Connection, Topic
-from streamdeen.connectors.kafka.feeding import Plan, feed
-from streamdeen.connectors.kafka.topics import ReplicationFactor, create_missing
+from streamdeen.kafka.client import Connection, Topic
+from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.topics import ReplicationFactor, create_missing
 from streamdeen.settings import Duration
-from streamdeen.stream.formats import FORMATS
+from streamdeen.stream.serialization import FORMATS
 
 
 class Arguments(Connection, EventFile):
@@ -35,7 +35,7 @@ def run(arguments: Arguments) -> None:
     events = arguments.read()
     watermark = arguments.close and events["time"][-1].as_py() + arguments.close
     form = FORMATS[arguments.format]
-    plan = Plan(
+    plan = FeedPlan(
         arguments.topic,
         form,
         arguments.events_per_record,

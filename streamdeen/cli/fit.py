@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.cli.event_file import ReportedFile
-from streamdeen.cli.tables import check_writable, make_folder, same_file, write_csv
+from streamdeen.cli.output_files import check_writable, make_folder, same_file, write_csv
 from streamdeen.cli.terminal import console, note, progress, table
-from streamdeen.connectors.files.pairs import read_pairs
-from streamdeen.report.course import Course
+from streamdeen.files.pairs import read_pairs
+from streamdeen.report.series import TimeSeries
 from streamdeen.stream.events import Events
 from streamdeen.text import moment
 
@@ -58,12 +58,12 @@ def run(arguments: Arguments) -> None:
     arguments.check_report(arguments.pairs, *arguments.written())
 
     from streamdeen.api.batch import fit_events
-    from streamdeen.report.fitted import course_of
+    from streamdeen.report.series import series_of
 
     with progress(100) as show:
         fit = fit_events(events, arguments, lambda share: show(round(100 * share)))
     if pairs is None:
-        _summarise(course_of(fit, arguments))
+        _summarise(series_of(fit, arguments))
     else:
         write_csv(output, [pairs.append_column("p", [fit.score(*pairs.columns)])])
     if folder is not None:
@@ -85,21 +85,21 @@ def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
     return pairs
 
 
-def _summarise(course: Course) -> None:
-    first, last = moment(course.start), moment(course.end - course.width)
-    out, vertices = console(), course.vertices
-    out.print(f"Windows with events: {len(course.starts):,}, from {first} to {last}")
+def _summarise(series: TimeSeries) -> None:
+    first, last = moment(series.start), moment(series.end - series.width)
+    out, vertices = console(), series.vertices
+    out.print(f"Windows with events: {len(series.starts):,}, from {first} to {last}")
     out.print(f"Vertices: {vertices[-1]:,}, of which {vertices[0]:,} are in the first window")
-    out.print(f"Edges: {course.pairs.sum():,}, counting a pair once in each window\n")
+    out.print(f"Edges: {series.pairs.sum():,}, counting a pair once in each window\n")
 
     rows = [
         [
             str(number),
             f"{share:.0%}",
-            f"{course.shares[-1, number]:.0%}",
-            ", ".join(course.leaders[number]),
+            f"{series.shares[-1, number]:.0%}",
+            ", ".join(series.leaders[number]),
         ]
-        for number, share in course.communities().items()
+        for number, share in series.communities().items()
     ]
     heads = ["community", "edges", "in the last window", "leading vertices"]
     out.print(table("Communities", heads, rows))

@@ -15,18 +15,18 @@ from rich.filesize import decimal
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
-from streamdeen.settings import Options, format_duration
-from streamdeen.stream.formats import JSON
-from streamdeen.stream.sides import mark_sides
+from streamdeen.settings import BaseSettings, format_duration
+from streamdeen.stream.pairs import mark_sides
+from streamdeen.stream.serialization import JSON
 from streamdeen.text import moment, printable
 
 if TYPE_CHECKING:
-    from streamdeen.updater import Snapshot
+    from streamdeen.pipeline.updater import Snapshot
 
 Shown = Iterator[RenderableType]
 
 
-class Arguments(Options):
+class Arguments(BaseSettings):
     state: Annotated[Path, POSITIONAL] = Field(description="the --state of `serve` or `replay`")
     vertex: str | None = Field(default=None, min_length=1, description="show this id's forecast")
     network: str | None = Field(default=None, description="look at this network alone")
@@ -36,7 +36,7 @@ class _Saved(NamedTuple):
     path: Path
     size: int
     snapshot: "Snapshot"
-    bookmark: dict[str, Any]
+    source_position: dict[str, Any]
     version: int
 
 
@@ -84,9 +84,9 @@ def _folders(state: Path) -> list[Path]:
 
 def _newest(folder: Path) -> _Saved:
     """Take no lock. A writer may prune what was just listed, and then there is a newer list."""
-    from streamdeen.checkpoint.store import Store
+    from streamdeen.checkpoint.store import CheckpointStore
 
-    store = Store(folder)
+    store = CheckpointStore(folder)
     while names := store.names():
         try:
             name, checkpoint = store.load(names)
@@ -104,7 +104,7 @@ def _contents(saved: _Saved, names: list[str]) -> Shown:
     yield f"Format {saved.version}, {decimal(saved.size)}"
     yield "Settings: " + ", ".join(f"{name}={str(each).lower()}" for name, each in values.items())
     yield f"Frontier: {'none yet' if frontier is None else moment(frontier)}"
-    yield from _position(saved.bookmark)
+    yield from _position(saved.source_position)
     rows = []
     for name in names:
         network = networks[name]
@@ -114,8 +114,8 @@ def _contents(saved: _Saved, names: list[str]) -> Shown:
     yield table("", ["network", "vertices", "pairs", "held events", "forecast from"], rows)
 
 
-def _position(bookmark: dict[str, Any]) -> Shown:
-    if serve := bookmark.get("serve"):
+def _position(source_position: dict[str, Any]) -> Shown:
+    if serve := source_position.get("serve"):
         topics, offsets = serve["inputs"], []
         for name, at in serve["offsets"].items():
             topic, _, number = name.partition(":")
@@ -123,7 +123,7 @@ def _position(bookmark: dict[str, Any]) -> Shown:
         spelled = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
         yield f"Written by serve, from the topic {' and '.join(topics)} to {serve['output']}"
         yield f"Next offsets: {spelled or 'none yet'}"
-    if replay := bookmark.get("replay"):
+    if replay := source_position.get("replay"):
         yield f"Written by replay, after {replay['position']:,} events of its file"
         if output := replay["output"]:
             yield f"Output: {output[0]}, up to byte {output[1]:,}"
@@ -150,14 +150,14 @@ def _forecasts(saved: _Saved, names: list[str], vertex: str) -> Shown:
 
 def _message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
     """The `links` message that was published for it."""
-    from streamdeen.forecast.ranking import Forecast
-    from streamdeen.messages import links_messages
-    from streamdeen.network.bulletin import bulletin
-    from streamdeen.network.closing import Closing
-    from streamdeen.updater import Update
+    from streamdeen.forecast.predict import Forecast
+    from streamdeen.pipeline.messages import links_messages
+    from streamdeen.pipeline.state import publication_of
+    from streamdeen.pipeline.updater import Update
+    from streamdeen.pipeline.window_processor import WindowStats
 
     network = snapshot.networks[name]
     lists = (each.take(each.src == source) for each in network.forecast[1:])
     alone = network._replace(forecast=Forecast(np.array([source]), *lists))
-    update = Update(name, bulletin(alone), Closing())
+    update = Update(name, publication_of(alone), WindowStats())
     return json.loads(links_messages(update, snapshot.settings, JSON)[0].as_py())

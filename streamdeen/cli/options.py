@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from streamdeen.errors import SettingsError
-from streamdeen.settings import Chosen, Options, validate
+from streamdeen.settings import BaseSettings, Chosen, validate
 
 _PREFIX = "STREAMDEEN_"
 POSITIONAL = object()
 """Annotate a field with this to give it by its place, and not by a flag."""
 
 
-def add_flags(parser: argparse.ArgumentParser, arguments: type[Options]) -> None:
+def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) -> None:
     parser.epilog = f"Each option is also a {_PREFIX}* variable and a key of the --config file."
     required = parser.add_argument_group("required")
     for name, field in arguments.model_fields.items():

@@ -8,9 +8,9 @@ from pydantic import Field
 from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import note, progress
-from streamdeen.connectors.output import Output
+from streamdeen.replay import Output
 from streamdeen.settings import Settings
-from streamdeen.stream.advice import window_warning
+from streamdeen.stream.windows import window_warning
 
 
 class Arguments(Settings, ReportedFile):
@@ -30,14 +30,14 @@ def run(arguments: Arguments) -> None:
         note(warning)
     startup.for_forecasting(settings)
 
-    from streamdeen.checkpoint.store import Store
+    from streamdeen.checkpoint.store import CheckpointStore
     from streamdeen.cli.summary import Summary
-    from streamdeen.connectors.replay import Replay
-    from streamdeen.report.recorder import Recorder
+    from streamdeen.replay import Replay
+    from streamdeen.report.series import Recorder
 
     summary, recorder = Summary(settings), Recorder(settings)
     with ExitStack() as stack:
-        store = Store(arguments.state) if arguments.state else None
+        store = CheckpointStore(arguments.state) if arguments.state else None
         if store:
             stack.enter_context(store.locked())
         replay = Replay(events, settings, store)
@@ -48,7 +48,7 @@ def run(arguments: Arguments) -> None:
             if arguments.report:
                 recorder.score_and_add(update, replay.updater.network(update.name))
             show(replay.position - replay.updater.held_events)
-    summary.show(replay.fates, stderr=arguments.output == "-")
+    summary.show(replay.statuses, stderr=arguments.output == "-")
     if arguments.report:
         from streamdeen.report.pages import replay_page
 

@@ -5,9 +5,9 @@ from typing import Literal
 from pydantic import Field
 
 from streamdeen.cli.terminal import note
-from streamdeen.connectors.kafka.connection import Connection, Topic
-from streamdeen.connectors.kafka.dead_letters import resend
-from streamdeen.daemon.options import dead_letter_topic
+from streamdeen.daemon.settings import dead_letter_topic
+from streamdeen.kafka.client import Connection, Topic
+from streamdeen.kafka.dead_letters import resend
 
 
 class Arguments(Connection):

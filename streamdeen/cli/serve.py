@@ -6,9 +6,9 @@ import threading
 
 from streamdeen import logs
 from streamdeen.cli import startup
-from streamdeen.daemon.options import Serving
+from streamdeen.daemon.settings import ServeSettings
 
-Arguments = Serving
+Arguments = ServeSettings
 
 
 def run(arguments: Arguments) -> None:

@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow as pa
 from pydantic import Field, model_validator
 
-from streamdeen.cli.tables import make_folder, write_csv, writing
+from streamdeen.cli.output_files import make_folder, write_csv, writing
 from streamdeen.cli.terminal import note
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
-from streamdeen.settings import Duration, Options
+from streamdeen.settings import BaseSettings, Duration
 from streamdeen.stream.limits import MAX_TIME
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 
 _START = 1_704_067_200  # 2024-01-01
 _MAX_STATES = 200_000_000
 
 
-class Arguments(Options):
+class Arguments(BaseSettings):
     output: str = Field(description="the CSV file of events to write, or - for standard output")
     truth: str | None = Field(default=None, description="a folder to write the ground truth to")
     slots: int = Field(default=50, ge=1, description="windows to fill")
@@ -56,7 +56,7 @@ def run(arguments: Arguments) -> None:
 
     def timed_slots() -> Iterator[tuple[int, Slot]]:
         """The seed gives the same slots for each file, so none has to be kept in memory."""
-        first = Grid(arguments.window, origin=0).start(_START)
+        first = WindowGrid(arguments.window, origin=0).start(_START)
         starts = range(first, first + arguments.slots * arguments.window, arguments.window)
         slots = simulate(parameters, (arguments.edges for _ in starts), arguments.seed)
         return zip(starts, slots, strict=True)

@@ -4,7 +4,7 @@ import atexit
 import gc
 import os
 
-from streamdeen.model import cache
+from streamdeen.model import xla_cache
 from streamdeen.settings import Settings
 
 
@@ -17,6 +17,6 @@ def for_any_command() -> None:
 
 
 def for_forecasting(settings: Settings) -> None:
-    cache.enable()
+    xla_cache.enable()
     if settings.dynamics == "rw":  # its blocks have a thread each, which beats splitting them
         os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")

@@ -5,12 +5,12 @@ from collections import defaultdict
 import numpy as np
 
 from streamdeen.cli.terminal import console, ratio, table
-from streamdeen.forecast import scoring
-from streamdeen.forecast.scoring import Score
-from streamdeen.messages import window_message
+from streamdeen.forecast import accuracy
+from streamdeen.forecast.accuracy import Score
+from streamdeen.pipeline.messages import window_message
+from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.settings import Settings
 from streamdeen.text import moment, printable
-from streamdeen.updater import Fate, Update
 
 _NETWORKS = 5
 _PAIRS = 5
@@ -24,18 +24,22 @@ class Summary:
 
     def add(self, update: Update) -> None:
         self._last[update.name] = update
-        if update.closing.score:
-            self._scores[update.name].append(update.closing.score)
+        if update.stats.score:
+            self._scores[update.name].append(update.stats.score)
 
-    def show(self, fates: np.ndarray, *, stderr: bool) -> None:
+    def show(self, statuses: np.ndarray, *, stderr: bool) -> None:
         out = console(stderr=stderr)
-        taken = fates[Fate.TAKEN] + fates[Fate.FOLDED]
-        out.print(f"Took {taken:,} events and left out {fates[Fate.SELF_LOOP]:,} self-loops.")
+        taken = statuses[EventStatus.TAKEN] + statuses[EventStatus.FOLDED]
+        out.print(
+            f"Took {taken:,} events and left out {statuses[EventStatus.SELF_LOOP]:,} self-loops."
+        )
         if stderr:
             return
-        largest = sorted(self._last.values(), key=lambda update: -len(update.bulletin.ids))
+        largest = sorted(self._last.values(), key=lambda update: -len(update.publication.ids))
         for update in largest[:_NETWORKS]:
-            out.print(f"\nNetwork {printable(update.name)}: {len(update.bulletin.ids):,} vertices")
+            out.print(
+                f"\nNetwork {printable(update.name)}: {len(update.publication.ids):,} vertices"
+            )
             if scores := self._scores[update.name]:
                 out.print(self._scored(scores))
             out.print(self._forecast(update))
@@ -45,7 +49,7 @@ class Summary:
     def _scored(self, scores: list[Score]) -> object:
         k, rows = self._settings.top_k, []
         for label, part in (("all", scores), ("later half", scores[len(scores) // 2 :])):
-            total = scoring.total(part)
+            total = accuracy.total_score(part)
             figures = map(ratio, (total.recall, total.new_recall, total.ece))
             rows.append([f"{label} ({len(part):,})", *figures])
         heads = ["windows", f"recall at {k}", f"new-link recall at {k}", "calibration error"]

@@ -6,9 +6,8 @@ from typing import Any
 
 from pydantic import Field
 
-from streamdeen.connectors.kafka.connection import Connection, Topic
-from streamdeen.connectors.kafka.reading import follow, read_all
-from streamdeen.connectors.kafka.source import Record
+from streamdeen.kafka.client import Connection, Topic
+from streamdeen.kafka.consumer import Record, follow, read_all
 from streamdeen.stream.unpacking import loads
 
 

@@ -6,22 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.connectors.kafka.batches import DAMAGE_HEADER
-from streamdeen.connectors.kafka.dead_letters import Refusal
-from streamdeen.connectors.kafka.sending import RESENT_HEADER, WATERMARK_HEADER
-from streamdeen.connectors.kafka.source import Record
-from streamdeen.stream.decoding import Decoded, decode
+from streamdeen.kafka.batches import DAMAGE_HEADER
+from streamdeen.kafka.consumer import Record
+from streamdeen.kafka.dead_letters import Refusal
+from streamdeen.kafka.producer import RESENT_HEADER, WATERMARK_HEADER
+from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
 from streamdeen.stream.events import rows_by, rows_of
-from streamdeen.stream.formats import Format, encode_events
-from streamdeen.updater import REFUSALS, Claim, Fate, Updater
+from streamdeen.stream.serialization import Decoded, Format, decode, encode_events
 
 FUTURE_SECONDS = 86400
 UNREADABLE = "unreadable"
-REASONS = [UNREADABLE, *(fate.name.lower() for fate in REFUSALS)]
+REASONS = [UNREADABLE, *(status.name.lower() for status in REFUSALS)]
 
 
-class Taken(NamedTuple):
-    fates: np.ndarray
+class IntakeResult(NamedTuple):
+    statuses: np.ndarray
     times: np.ndarray  # of the events that say how far time has got
     declared: float  # the latest watermark in a header
     refusals: list[Refusal]
@@ -37,7 +36,7 @@ class _Headers(NamedTuple):
 
 def take(
     records: list[Record], updater: Updater, form: Format, now: float, claim: Claim | None = None
-) -> Taken:
+) -> IntakeResult:
     horizon = now + FUTURE_SECONDS
     headers = _read_headers(records, horizon + updater.grid.width)
     values = [each.value for each in records]
@@ -50,17 +49,17 @@ def take(
     ]
 
     events, resent = decoded.events, np.isin(decoded.records, headers.resent)
-    fates = np.empty(len(events), np.int8)
+    statuses = np.empty(len(events), np.int8)
     for is_resent, rows in rows_by(resent):
         own = rows_of(events, rows)
-        fates[rows] = updater.add(own, horizon, resent=bool(is_resent), claim=claim)
-    refusals += _refused_events(records, decoded, fates, form)
+        statuses[rows] = updater.add(own, horizon, resent=bool(is_resent), claim=claim)
+    refusals += _refused_events(records, decoded, statuses, form)
     refusals.sort(key=lambda each: each.record.offset)
 
     times = events["time"].to_numpy()
     timely = times >= (-math.inf if updater.frontier is None else updater.frontier)
-    voting = timely & ~resent & (fates != Fate.FUTURE)
-    return Taken(fates, times[voting], headers.declared, refusals)
+    voting = timely & ~resent & (statuses != EventStatus.FUTURE)
+    return IntakeResult(statuses, times[voting], headers.declared, refusals)
 
 
 def timestamps_of(records: list[Record]) -> np.ndarray:
@@ -89,14 +88,14 @@ def _read_headers(records: list[Record], horizon: float) -> _Headers:
 
 
 def _refused_events(
-    records: list[Record], decoded: Decoded, fates: np.ndarray, form: Format
+    records: list[Record], decoded: Decoded, statuses: np.ndarray, form: Format
 ) -> Iterator[Refusal]:
     sizes = np.bincount(decoded.records)
-    for fate, detail in REFUSALS.items():
-        refused = np.flatnonzero(fates == fate)
+    for status, detail in REFUSALS.items():
+        refused = np.flatnonzero(statuses == status)
         for place, rows in rows_by(decoded.records[refused]):
             value = records[place].value
             if len(rows) < sizes[place]:
                 items = encode_events(decoded.events.take(refused[rows]), form)
                 value = form.arrays(items, np.array([0, len(items)]))[0].as_py()
-            yield Refusal(records[place], fate.name.lower(), detail, value)
+            yield Refusal(records[place], status.name.lower(), detail, value)

@@ -1,23 +1,26 @@
-"""The serve loop: follow the group, read, close windows, commit. After a failure, connect anew."""
+"""The serve loop: follow the group, read, close windows, commit. After a failure, connect anew.
+
+One log line for each window that was published.
+"""
 
 import logging
 import threading
 import time
 from contextlib import ExitStack, closing
 
-from streamdeen.connectors.kafka.membership import Membership
-from streamdeen.connectors.kafka.source import Source
-from streamdeen.daemon.health import Health, http_server
+from streamdeen.daemon.health import Health, Readiness, http_server
 from streamdeen.daemon.metrics import Metrics
-from streamdeen.daemon.options import Serving
 from streamdeen.daemon.output_topics import OutputTopics
-from streamdeen.daemon.readiness import Readiness
 from streamdeen.daemon.recovery import named_partition
-from streamdeen.daemon.roster import Roster
+from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Shard
-from streamdeen.daemon.window_log import log_window
+from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, UnavailableError
+from streamdeen.kafka.consumer import TopicReader
+from streamdeen.kafka.group import GroupMember
+from streamdeen.pipeline.updater import Update
 from streamdeen.stream.watermark import Progress
+from streamdeen.text import moment
 
 _POLL_SECONDS = 0.2
 _CHECK_SECONDS = 0.5
@@ -30,7 +33,7 @@ _HELD_BEFORE_PAUSE = 200_000
 _log = logging.getLogger(__name__)
 
 
-def serve(options: Serving, stop: threading.Event) -> None:
+def serve(options: ServeSettings, stop: threading.Event) -> None:
     """Run until `stop` is set. Once it has connected, no failure of Kafka ends it."""
     metrics, health = Metrics(options.window), Health()
     readiness, outputs, membership = Readiness(health), OutputTopics(options), None
@@ -41,12 +44,12 @@ def serve(options: Serving, stop: threading.Event) -> None:
             stack.enter_context(http_server(address, metrics.registry, health))
         while not stop.is_set():
             try:
-                with closing(Source(options, options.input_topic)) as source:
+                with closing(TopicReader(options, options.input_topic)) as source:
                     source.describe()  # so that a missing input topic leaves no output topics
-                    roster = Roster(options, source, outputs.prepare(), metrics)
+                    manager = ShardManager(options, source, outputs.prepare(), metrics)
                     membership = membership or stack.enter_context(closing(_join(options)))
-                    with closing(roster):
-                        _Loop(source, roster, metrics, readiness, stop).run(membership)
+                    with closing(manager):
+                        _Loop(source, manager, metrics, readiness, stop).run(membership)
             except UnavailableError as error:
                 if membership is None:
                     raise
@@ -59,8 +62,8 @@ def serve(options: Serving, stop: threading.Event) -> None:
         _log.info("stopped")
 
 
-def _join(options: Serving) -> Membership:
-    return Membership(options, options.input_topic, options.group_id, options.session_timeout)
+def _join(options: ServeSettings) -> GroupMember:
+    return GroupMember(options, options.input_topic, options.group_id, options.session_timeout)
 
 
 class _Loop:
@@ -68,61 +71,61 @@ class _Loop:
 
     def __init__(
         self,
-        source: Source,
-        roster: Roster,
+        source: TopicReader,
+        manager: ShardManager,
         metrics: Metrics,
         readiness: Readiness,
         stop: threading.Event,
     ) -> None:
-        self._source, self._roster, self._metrics = source, roster, metrics
+        self._source, self._manager, self._metrics = source, manager, metrics
         self._readiness, self._stop = readiness, stop
         self._next_check = 0.0
         self._unanswered_since: float | None = None
 
-    def run(self, membership: Membership) -> None:
+    def run(self, membership: GroupMember) -> None:
         while not self._stop.is_set():
             owned = membership.owned
-            self._roster.follow(owned)
-            self._readiness.follow(self._roster.shards() if owned is not None else None)
+            self._manager.follow(owned)
+            self._readiness.follow(self._manager.shards() if owned is not None else None)
             self._readiness.report(answered=self._unanswered_since is None)
             self._read()
             if time.monotonic() >= self._next_check:
                 self._check()
                 self._next_check = time.monotonic() + _CHECK_SECONDS
                 self._advance()
-            for shard in self._roster.shards():
+            for shard in self._manager.shards():
                 if shard.is_due:
                     self._commit(shard)
-        for shard in self._roster.shards():
+        for shard in self._manager.shards():
             if shard.is_unsaved:
                 self._commit(shard)
 
     def _read(self) -> None:
-        if not self._roster.shards():
+        if not self._manager.shards():
             self._stop.wait(_POLL_SECONDS)
             return
         for partition, records in self._source.poll(_POLL_SECONDS).items():
-            taken = self._roster.shard_of(partition).take(partition, records)
+            taken = self._manager.shard_of(partition).take(partition, records)
             self._metrics.took(taken)
             self._readiness.refusals.observe(taken)
         self._readiness.refusals.log()
 
     def _check(self) -> None:
         """Ask the broker what the topics are now, and how far each partition has been read."""
-        self._roster.check_topics()
+        self._manager.check_topics()
         try:
-            positions = self._source.positions() if self._roster.shards() else {}
+            positions = self._source.positions() if self._manager.shards() else {}
         except BrokerError as error:
             self._unanswered(error)
             return
         self._unanswered_since = None
         for partition, position in positions.items():
-            self._roster.shard_of(partition).confirm(partition, position)
-            self._metrics.lag.labels(self._roster.label(partition)).set(position.lag)
+            self._manager.shard_of(partition).confirm(partition, position)
+            self._metrics.lag.labels(self._manager.label(partition)).set(position.lag)
 
     def _unanswered(self, error: BrokerError) -> None:
         """The producers may have been kept out too, so their silence until now proves nothing."""
-        for shard in self._roster.shards():
+        for shard in self._manager.shards():
             shard.watermark.restart_timeouts(time.time())
         if self._source.is_throttled:
             return
@@ -133,7 +136,7 @@ class _Loop:
         self._metrics.broker_errors.inc()
 
     def _advance(self) -> None:
-        shards, now = self._roster.shards(), time.time()
+        shards, now = self._manager.shards(), time.time()
         reached = [shard.progress(now) for shard in shards]
         with self._source.reading_ahead():
             for shard, progress in zip(shards, reached, strict=True):
@@ -160,10 +163,28 @@ class _Loop:
 
     def _commit(self, shard: Shard) -> None:
         updates, began = shard.updates, time.monotonic()
-        self._roster.check_topics()  # or a new topic's records could be saved as the old one's
+        self._manager.check_topics()  # or a new topic's records could be saved as the old one's
         with self._readiness.committing(shard):
             size = shard.commit(on_progress=self._readiness.health.beat)
         self._metrics.committed(shard.name, size, time.monotonic() - began)
         for update in updates:
             self._metrics.published(update)
             log_window(update)
+
+
+def log_window(update: Update) -> None:
+    stats, score = update.stats, update.stats.score
+    ratios = {name: getattr(score, name, None) for name in ("recall", "new_recall", "ece")}
+    fields = {
+        "network": update.name,
+        "window_start": moment(update.start),
+        "events": stats.events,
+        "vertices": len(update.publication.ids),
+        **{name: round(ratio, 3) for name, ratio in ratios.items() if ratio is not None},
+    }
+    if stats.rolled_back:
+        _log.error(
+            "forecast, from the fit before: this one was not finite", extra={"fields": fields}
+        )
+    else:
+        _log.info("forecast", extra={"fields": fields})

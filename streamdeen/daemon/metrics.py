@@ -1,4 +1,4 @@
-"""Every Prometheus metric. A test holds docs/metrics.md to this list."""
+"""Every Prometheus metric. A test holds docs/reference/metrics.md to this list."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -15,12 +15,11 @@ from prometheus_client import (
 )
 from prometheus_client.metrics import MetricWrapperBase
 
-from streamdeen.daemon.intake import REASONS, Taken
-from streamdeen.forecast.scoring import Score
+from streamdeen.daemon.intake import REASONS, IntakeResult
+from streamdeen.forecast.accuracy import Score
 from streamdeen.model.backend import compilations
-from streamdeen.network.bulletin import Bulletin
-from streamdeen.network.state import Network
-from streamdeen.updater import Fate, Update
+from streamdeen.pipeline.state import Network, Publication
+from streamdeen.pipeline.updater import EventStatus, Update
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
@@ -73,12 +72,12 @@ class Metrics:
         for reason in REASONS:
             self.rejects.labels(reason)
 
-    def took(self, taken: Taken) -> None:
-        counts = np.bincount(taken.fates, minlength=len(Fate)).tolist()
-        self.events.inc(counts[Fate.TAKEN] + counts[Fate.FOLDED])
-        self.folded.inc(counts[Fate.FOLDED])
-        self.late.inc(counts[Fate.LATE])
-        self.self_loops.inc(counts[Fate.SELF_LOOP])
+    def took(self, taken: IntakeResult) -> None:
+        counts = np.bincount(taken.statuses, minlength=len(EventStatus)).tolist()
+        self.events.inc(counts[EventStatus.TAKEN] + counts[EventStatus.FOLDED])
+        self.folded.inc(counts[EventStatus.FOLDED])
+        self.late.inc(counts[EventStatus.LATE])
+        self.self_loops.inc(counts[EventStatus.SELF_LOOP])
         for refusal in taken.refusals:
             self.rejects.labels(refusal.reason).inc()
 
@@ -110,18 +109,18 @@ class Metrics:
         self.commit_seconds.observe(seconds)
 
     def published(self, update: Update) -> None:
-        name, bulletin, closing = update
+        name, publication, stats = update
         self._count_from_zero(name)
-        self._sized(name, bulletin)
+        self._sized(name, publication)
         self.forecasts.labels(name).inc()
-        self.rollbacks.labels(name).inc(int(closing.rolled_back))
-        self.births.labels(name).inc(closing.new_vertices)
-        self.last_births.labels(name).set(closing.new_vertices)
-        self.evictions.labels(name).inc(closing.evicted_vertices)
-        if closing.elbo is not None:
-            self.elbo.labels(name).set(closing.elbo)
-        if closing.score:
-            self._scored(name, closing.score)
+        self.rollbacks.labels(name).inc(int(stats.rolled_back))
+        self.births.labels(name).inc(stats.new_vertices)
+        self.last_births.labels(name).set(stats.new_vertices)
+        self.evictions.labels(name).inc(stats.evicted_vertices)
+        if stats.elbo is not None:
+            self.elbo.labels(name).set(stats.elbo)
+        if stats.score:
+            self._scored(name, stats.score)
 
     def forget(self, shard: str, networks: Iterable[str]) -> None:
         """Another instance reports on these from now on."""
@@ -136,7 +135,7 @@ class Metrics:
             if isinstance(metric, Counter):
                 metric.labels(name)
 
-    def _sized(self, name: str, network: Network | Bulletin) -> None:
+    def _sized(self, name: str, network: Network | Publication) -> None:
         self.vertices.labels(name).set(len(network.ids))
         self.expected_births.labels(name).set(network.newcomers.expected)
 

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-from streamdeen.connectors.kafka import topics
-from streamdeen.connectors.kafka.batches import MAX_MESSAGE_BYTES
-from streamdeen.connectors.kafka.connection import BATCH_BYTES
-from streamdeen.daemon.options import Serving
+from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import UnavailableError
+from streamdeen.kafka import topics
+from streamdeen.kafka.batches import MAX_MESSAGE_BYTES
+from streamdeen.kafka.client import BATCH_BYTES
 
 _KAFKA_DEFAULT_BYTES = 2**20
 _SMALLEST_GUESS = 1024
 
 
-class Limits(NamedTuple):
+class SizeLimits(NamedTuple):
     """In bytes."""
 
     dead_letter: int
@@ -20,12 +20,12 @@ class Limits(NamedTuple):
 
 
 class OutputTopics:
-    def __init__(self, options: Serving) -> None:
+    def __init__(self, options: ServeSettings) -> None:
         self._options = options
         self._guess = _KAFKA_DEFAULT_BYTES
         """The limit of a topic whose settings this user may not read."""
 
-    def prepare(self) -> Limits:
+    def prepare(self) -> SizeLimits:
         options = self._options
         large = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
         compacted = {**large, "cleanup.policy": "compact"}
@@ -36,7 +36,7 @@ class OutputTopics:
         }
         topics.create_missing(options, configs, replication_factor=options.replication_factor)
         limits = dict.fromkeys(configs, self._guess) | topics.largest_batches(options, configs)
-        return Limits(
+        return SizeLimits(
             dead_letter=min(limits[options.dead_letter_topic], MAX_MESSAGE_BYTES),
             batch=min(*limits.values(), BATCH_BYTES),
         )

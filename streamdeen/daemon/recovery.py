@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from kafka import TopicPartition
 
-from streamdeen.checkpoint.store import Store, resume
-from streamdeen.connectors.kafka.reading import read_all
-from streamdeen.daemon.options import Serving
+from streamdeen.checkpoint.store import CheckpointStore, resume
+from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import DamagedStateError, StateError
-from streamdeen.updater import Updater
+from streamdeen.kafka.consumer import read_all
+from streamdeen.pipeline.updater import Updater
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Commit(NamedTuple):
     forecasts: dict[str, int]  # by network, the latest window_start that has been published
 
 
-class Bookmark(NamedTuple):
+class SourcePosition(NamedTuple):
     """What a checkpoint keeps beside the updater."""
 
     inputs: dict[str, str | None]  # the id of each topic, where it is known
@@ -43,23 +43,23 @@ class Bookmark(NamedTuple):
     offsets: dict[str, int]  # by partition
     watermark: dict[str, Any]  # by partition
 
-    def moved_to(self, inputs: Collection[str], output: str) -> "Bookmark":
+    def moved_to(self, inputs: Collection[str], output: str) -> "SourcePosition":
         """Keep only what is known of these input topics."""
 
         def kept(by_name: dict[str, Any]) -> dict[str, Any]:
             return {key: each for key, each in by_name.items() if key.partition(":")[0] in inputs}
 
-        return Bookmark(kept(self.inputs), output, kept(self.offsets), kept(self.watermark))
+        return SourcePosition(kept(self.inputs), output, kept(self.offsets), kept(self.watermark))
 
 
 class Recovered(NamedTuple):
     updater: Updater
-    bookmark: Bookmark
+    source_position: SourcePosition
     checkpoint: str | None
     commit: Commit | None
 
 
-def latest_commits(options: Serving) -> dict[str, Commit]:
+def latest_commits(options: ServeSettings) -> dict[str, Commit]:
     """By shard. Fence the shard's earlier owner first, or it could still add one."""
     records = (each for batch in read_all(options, options.commit_topic) for each in batch)
     latest = {record.key: record.value for record in records}
@@ -69,8 +69,8 @@ def latest_commits(options: Serving) -> dict[str, Commit]:
         raise StateError(f"{options.commit_topic} holds records that are not commits") from None
 
 
-def recover(options: Serving, store: Store, commit: Commit | None) -> Recovered:
-    blank = Bookmark(dict.fromkeys(options.input_topic), options.output_topic, {}, {})
+def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | None) -> Recovered:
+    blank = SourcePosition(dict.fromkeys(options.input_topic), options.output_topic, {}, {})
     named = [name for name in commit[:2] if isinstance(name, str)] if commit else store.names()
     if not named:
         return Recovered(Updater(options.forecasting()), blank, None, None)
@@ -83,29 +83,37 @@ def recover(options: Serving, store: Store, commit: Commit | None) -> Recovered:
         return recover(options, store, None)
 
     updater = resume(checkpoint, options.forecasting())
-    bookmark = Bookmark(**checkpoint.bookmark["serve"]) if "serve" in checkpoint.bookmark else blank
-    if bookmark.output != options.output_topic or bookmark.inputs.keys() - set(options.input_topic):
-        topics = f"{' and '.join(bookmark.inputs)} to {bookmark.output}"
+    source_position = (
+        SourcePosition(**checkpoint.source_position["serve"])
+        if "serve" in checkpoint.source_position
+        else blank
+    )
+    if source_position.output != options.output_topic or source_position.inputs.keys() - set(
+        options.input_topic
+    ):
+        topics = f"{' and '.join(source_position.inputs)} to {source_position.output}"
         disagree(
             options, f"the state in {store.directory} is for {topics}", "move it to these topics"
         )
-        bookmark = bookmark.moved_to(options.input_topic, options.output_topic)
-        return Recovered(updater, bookmark, name, None)
-    if commit is None and bookmark.offsets:
+        source_position = source_position.moved_to(options.input_topic, options.output_topic)
+        return Recovered(updater, source_position, name, None)
+    if commit is None and source_position.offsets:
         problem = f"{options.commit_topic} has no record of the state in {store.directory}"
         disagree(options, problem, "go on from its newest checkpoint")
-    return Recovered(updater, bookmark, name, commit and _with_topics(commit, bookmark))
+    return Recovered(
+        updater, source_position, name, commit and _with_topics(commit, source_position)
+    )
 
 
-def _with_topics(commit: Commit, bookmark: Bookmark) -> Commit:
+def _with_topics(commit: Commit, source_position: SourcePosition) -> Commit:
     """Commits beside formats 1 and 2 give the partitions of their one topic by number alone."""
-    topic = next(iter(bookmark.inputs), "")
+    topic = next(iter(source_position.inputs), "")
     offsets = {key if ":" in key else f"{topic}:{key}": at for key, at in commit.offsets.items()}
     return commit._replace(offsets=offsets)
 
 
 def usable_offset(
-    options: Serving, partition: TopicPartition, saved: int | None, held: range
+    options: ServeSettings, partition: TopicPartition, saved: int | None, held: range
 ) -> int:
     """Where to read on, in a partition that now holds the offsets `held`."""
     if saved is None or held.start <= saved <= held.stop:
@@ -119,9 +127,9 @@ def usable_offset(
     return held.start
 
 
-def check_sharding(options: Serving, committed: Collection[str]) -> None:
+def check_sharding(options: ServeSettings, committed: Collection[str]) -> None:
     """State cannot be split or merged, so --keyed must stay as it was."""
-    whole = "all" in committed or Store(options.state).names()
+    whole = "all" in committed or CheckpointStore(options.state).names()
     split = set(committed) - {"all"} or any(options.state.glob("partition-*"))
     if whole if options.keyed else split:
         was = "without" if options.keyed else "with"
@@ -130,7 +138,7 @@ def check_sharding(options: Serving, committed: Collection[str]) -> None:
         )
 
 
-def disagree(options: Serving, problem: str, remedy: str) -> None:
+def disagree(options: ServeSettings, problem: str, remedy: str) -> None:
     if not options.recover:
         raise StateError(f"{problem}. Mend that, or start with --recover to {remedy}")
     _log.warning("%s. Recovering: will %s", problem, remedy)

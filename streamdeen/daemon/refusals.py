@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.connectors.kafka.dead_letters import Refusal
-from streamdeen.daemon.intake import UNREADABLE, Taken, timestamps_of
-from streamdeen.stream.decoding import decode
+from streamdeen.daemon.intake import UNREADABLE, IntakeResult, timestamps_of
+from streamdeen.kafka.dead_letters import Refusal
+from streamdeen.pipeline.updater import REFUSALS
+from streamdeen.stream.serialization import decode
 from streamdeen.text import moment
-from streamdeen.updater import REFUSALS
 
 REMEDIES = {
-    UNREADABLE: "Mend the producer; docs/messages.md says what a record must hold",
+    UNREADABLE: "Mend the producer; docs/reference/messages.md says what a record must hold",
     "late": "Raise --lateness, or mend the producer's clock. If a producer has declared a "
     "watermark in the future by mistake, start once with --recover",
     "window_full": "Raise --max-window-events",
@@ -48,13 +48,13 @@ class RefusalMonitor:
         self._examples: dict[str, Refusal] = {}
         self._next_log: dict[str, float] = {}
 
-    def observe(self, taken: Taken) -> None:
+    def observe(self, taken: IntakeResult) -> None:
         """Count what became of some records. One that is unreadable counts as one event."""
         reasons = Counter(each.reason for each in taken.refusals)
         self._unlogged += reasons
         self._examples |= {each.reason: each for each in taken.refusals}
-        refused = int(np.isin(taken.fates, list(REFUSALS)).sum()) + reasons[UNREADABLE]
-        count = _Count(int(self._clock()), len(taken.fates) + reasons[UNREADABLE], refused)
+        refused = int(np.isin(taken.statuses, list(REFUSALS)).sum()) + reasons[UNREADABLE]
+        count = _Count(int(self._clock()), len(taken.statuses) + reasons[UNREADABLE], refused)
         if self._recent and self._recent[-1].second == count.second:
             _, events, refused = self._recent.pop()
             count = _Count(count.second, count.events + events, count.refused + refused)

@@ -18,22 +18,21 @@ from typing import NamedTuple
 
 from kafka import TopicPartition
 
-from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store
-from streamdeen.connectors.kafka.dead_letters import dead_letter
-from streamdeen.connectors.kafka.sending import Outgoing
-from streamdeen.connectors.kafka.source import Position, Record
-from streamdeen.connectors.kafka.topics import Description
-from streamdeen.connectors.kafka.transactions import Transactor
+from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.claims import Claims
-from streamdeen.daemon.intake import Taken
-from streamdeen.daemon.options import Serving
-from streamdeen.daemon.recovery import Bookmark, Commit, named_partition, partition_name
-from streamdeen.stream.formats import FORMATS
+from streamdeen.daemon.intake import IntakeResult
+from streamdeen.daemon.recovery import Commit, SourcePosition, named_partition, partition_name
+from streamdeen.daemon.settings import ServeSettings
+from streamdeen.kafka.consumer import PartitionPosition, Record
+from streamdeen.kafka.dead_letters import dead_letter
+from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
+from streamdeen.kafka.topics import TopicDescription
+from streamdeen.pipeline import messages
+from streamdeen.pipeline.updater import Update
+from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
-from streamdeen.updater import Update
 
 _QUIET_COMMIT_SECONDS = 5.0
 _COMMIT_SHARE = 0.05
@@ -46,28 +45,35 @@ _log = logging.getLogger(__name__)
 class Lease(NamedTuple):
     """What an instance holds once it has fenced a shard's earlier owner."""
 
-    transactor: Transactor
-    store: Store
+    producer: TransactionalProducer
+    store: CheckpointStore
     old_files: list[str]
     """The store's files from before the fencing. No later commit can name a new one of these."""
 
 
 class Shard:
     def __init__(
-        self, name: str, options: Serving, lease: Lease, commit: Commit | None, letter_limit: int
+        self,
+        name: str,
+        options: ServeSettings,
+        lease: Lease,
+        commit: Commit | None,
+        letter_limit: int,
     ) -> None:
         self.name, self._options, self._letter_limit = name, options, letter_limit
-        self._transactor, self._store = lease.transactor, lease.store
-        self.updater, bookmark, self.checkpoint, commit = recovery.recover(
+        self._producer, self._store = lease.producer, lease.store
+        self.updater, source_position, self.checkpoint, commit = recovery.recover(
             options, self._store, commit
         )
         spare = commit[:2] if commit else self._store.names()[1:2]
         self._store.discard(lease.old_files, keep=[self.checkpoint, *spare])
 
-        self._topic_ids = dict.fromkeys(options.input_topic) | bookmark.inputs
-        self.offsets = {named_partition(key): offset for key, offset in bookmark.offsets.items()}
+        self._topic_ids = dict.fromkeys(options.input_topic) | source_position.inputs
+        self.offsets = {
+            named_partition(key): offset for key, offset in source_position.offsets.items()
+        }
         self.watermark = Watermark(
-            self.updater.grid, options.lateness, options.idle_timeout, bookmark.watermark
+            self.updater.grid, options.lateness, options.idle_timeout, source_position.watermark
         )
         self._claims: Claims | None = None
         # These run ahead of the state only when a damaged checkpoint sent it back one.
@@ -75,7 +81,7 @@ class Shard:
         self._published = dict(commit.forecasts) if commit else {}
 
         self.updates: list[Update] = []
-        self._letters: list[Outgoing] = []
+        self._letters: list[OutgoingRecord] = []
         self._letter_bytes = 0
         self._saved_offsets = dict(self.offsets)
         self._next_quiet_commit = 0.0
@@ -83,7 +89,7 @@ class Shard:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
     def adopt(
-        self, held: Mapping[TopicPartition, range], topics: Mapping[str, Description]
+        self, held: Mapping[TopicPartition, range], topics: Mapping[str, TopicDescription]
     ) -> None:
         """Read these partitions, each of which now holds the given offsets."""
         options, now = self._options, time.time()
@@ -106,7 +112,7 @@ class Shard:
             self.watermark.withdraw_declarations(after=now)
         self._leave_the_future(now)
 
-    def take(self, partition: TopicPartition, records: list[Record]) -> Taken:
+    def take(self, partition: TopicPartition, records: list[Record]) -> IntakeResult:
         options, name, now = self._options, partition_name(partition), time.time()
         claim = self._claims.claim if self._claims else None
         taken = intake.take(records, self.updater, FORMATS[options.format], now, claim)
@@ -123,7 +129,7 @@ class Shard:
             self._letter_bytes += len(letter.key or b"") + len(letter.value or b"")
         return taken._replace(refusals=refusals)
 
-    def confirm(self, partition: TopicPartition, position: Position) -> None:
+    def confirm(self, partition: TopicPartition, position: PartitionPosition) -> None:
         self.offsets[partition] = position.offset
         self.watermark.confirm(partition_name(partition), position.read_until)
 
@@ -151,8 +157,10 @@ class Shard:
         began = time.monotonic()
         offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
         votes = self.watermark.saved(self.updater.frontier)
-        bookmark = Bookmark(self._topic_ids, self._options.output_topic, offsets, votes)
-        name = self._store.save(Checkpoint(self.updater.snapshot(), {"serve": bookmark}))
+        source_position = SourcePosition(
+            self._topic_ids, self._options.output_topic, offsets, votes
+        )
+        name = self._store.save(Checkpoint(self.updater.snapshot(), {"serve": source_position}))
         size = self._store.size(name)
         self._next_quiet_commit = began + max(
             _QUIET_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE
@@ -160,7 +168,7 @@ class Shard:
 
         self._settled |= {key: max(offsets[key], self._settled.get(key, 0)) for key in offsets}
         commit = Commit(name, self.checkpoint, self._settled, self._published)
-        self._transactor.commit(self._outgoing(commit), self.offsets, on_progress)
+        self._producer.commit(self._outgoing(commit), self.offsets, on_progress)
 
         self._store.prune(name, self.checkpoint)
         self.checkpoint, self._saved_offsets = name, dict(self.offsets)
@@ -168,7 +176,7 @@ class Shard:
         return size
 
     def close(self) -> None:
-        self._transactor.close()
+        self._producer.close()
 
     def _forget_offsets(self, topic: str) -> None:
         for partition in [each for each in self.offsets if each.topic == topic]:
@@ -185,11 +193,11 @@ class Shard:
             if network.start is not None and name in self._published:
                 self._published[name] = min(self._published[name], network.start)
 
-    def _outgoing(self, commit: Commit) -> Iterator[Outgoing]:
+    def _outgoing(self, commit: Commit) -> Iterator[OutgoingRecord]:
         options, form = self._options, FORMATS[self._options.format]
         yield from self._letters
         for update in self.updates:
             for key, value in messages.records(update, options, form, options.messages_per_record):
-                yield Outgoing(options.output_topic, key, value)
+                yield OutgoingRecord(options.output_topic, key, value)
         body = json.dumps(commit._asdict())
-        yield Outgoing(options.commit_topic, self.name.encode(), body.encode())
+        yield OutgoingRecord(options.commit_topic, self.name.encode(), body.encode())

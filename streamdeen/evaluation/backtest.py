@@ -1,4 +1,7 @@
-"""Score every method on each window from the state before it, as the daemon scores itself."""
+"""The methods that are compared, and how the lists of each fared in one window.
+
+Score every method on each window from the state before it, as the daemon scores itself.
+"""
 
 import math
 from collections import defaultdict
@@ -9,15 +12,53 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdeen.errors import InputError
-from streamdeen.evaluation import contests
-from streamdeen.evaluation.contests import Results
-from streamdeen.evaluation.methods import list_figures, methods_of, score_lists
-from streamdeen.forecast import scoring
-from streamdeen.forecast.scoring import Score
-from streamdeen.network.state import Network, new_network
+from streamdeen.evaluation import sampled_metrics
+from streamdeen.evaluation.baselines import RIVALS, Baseline
+from streamdeen.evaluation.sampled_metrics import Results
+from streamdeen.forecast import accuracy
+from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.predict import LinkPredictor, rank
+from streamdeen.pipeline.state import Network, new_network, predictor_for
+from streamdeen.pipeline.updater import Update, Updater, refuse_overflow
+from streamdeen.pipeline.window_processor import WindowStats
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events, batches
-from streamdeen.updater import Update, Updater, refuse_overflow
+
+
+def methods_of(network: Network, settings: Settings) -> dict[str, LinkPredictor]:
+    """The scorer in use comes first."""
+    kinds = dict.fromkeys([settings.scorer, "model"])
+    ours = {
+        kind: predictor_for(network, settings.model_copy(update={"scorer": kind})) for kind in kinds
+    }
+    return ours | {rival.name: predictor_for(network, settings, rival) for rival in RIVALS}
+
+
+def score_lists(methods: dict[str, LinkPredictor], stats: WindowStats) -> dict[str, Score]:
+    """The first method's lists were published, so the window has scored them already."""
+    happened, (in_use, *others) = stats.happened, methods
+    assert happened is not None
+    assert stats.score is not None
+    scores = {in_use: stats.score}
+    for name in others:
+        method, sources = methods[name], None
+        if isinstance(
+            method, Baseline
+        ):  # no probabilities to check, so silent sources need no list
+            sources = np.intersect1d(method.sources(), happened.src)
+        scores[name] = accuracy.score_forecast(rank(method, sources), method.memory, happened)
+    return scores
+
+
+def list_figures(name: str, total: Score) -> dict[str, float | None]:
+    """A figure that means nothing for this method is None."""
+    rival = next((each for each in RIVALS if each.name == name), None)
+    return {
+        "recall": total.recall,
+        "new_recall": None if rival and not rival.finds_new_links else total.new_recall,
+        "ece": None if rival else total.ece,
+    }
+
 
 WARM_UP = 0.25
 """This share of the windows with events is learned from and not scored."""
@@ -39,20 +80,20 @@ class Backtest:
 
     def add(self, before: Network, update: Update) -> dict[str, Score]:
         """Return how each method's lists fared in this window."""
-        happened, methods = update.closing.happened, methods_of(before, self._settings)
+        happened, methods = update.stats.happened, methods_of(before, self._settings)
         assert happened is not None
         targets = methods["model"].targets()
-        drawn = contests.draw(happened, before.memory.vertices, targets, self._random)
-        scores = score_lists(methods, update.closing)
+        drawn = sampled_metrics.draw(happened, before.memory.vertices, targets, self._random)
+        scores = score_lists(methods, update.stats)
         for name, method in methods.items():
             self._scores[name].append(scores[name])
             if len(drawn.src):
-                self._results[name].append(contests.hold(drawn, method))
+                self._results[name].append(sampled_metrics.hold(drawn, method))
         return scores
 
     def figures(self) -> dict[str, Any]:
         scores = self._scores[self._settings.scorer]
-        if not (total := scoring.total(scores)).pairs:
+        if not (total := accuracy.total_score(scores)).pairs:
             raise InputError("no window after the warm-up has a pair of known vertices to forecast")
         return {
             "windows": len(scores),
@@ -63,8 +104,8 @@ class Backtest:
         }
 
     def _figures_of(self, method: str) -> dict[str, float | None]:
-        lists = list_figures(method, scoring.total(self._scores[method]))
-        every = lists | contests.figures(self._results[method])
+        lists = list_figures(method, accuracy.total_score(self._scores[method]))
+        every = lists | sampled_metrics.figures(self._results[method])
         return {name: value and round(value, 4) for name, value in every.items()}
 
 
@@ -87,8 +128,8 @@ def steps(events: Events, settings: Settings, progress: Callable[[float], None])
     for update in _updates(updater, events):
         before, networks[update.name] = networks[update.name], updater.network(update.name)
         is_warm = int(starts.searchsorted(update.start - settings.window)) >= WARM_UP * len(starts)
-        yield Step(before, update, is_warm and update.closing.score is not None)
-        done += update.closing.events
+        yield Step(before, update, is_warm and update.stats.score is not None)
+        done += update.stats.events
         progress(done / len(events))
 
 

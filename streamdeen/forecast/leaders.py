@@ -3,16 +3,16 @@
 import numpy as np
 
 from streamdeen.arrays.kernels import kernel
-from streamdeen.model.outlook import Outlook
+from streamdeen.model.types import PredictiveDistribution
 
 LEADERS = 5
 
 
-def leaders(outlook: Outlook) -> np.ndarray:
+def community_leaders(predictive: PredictiveDistribution) -> np.ndarray:
     """By their mean share over the roles, largest first: [community, rank]."""
-    vertices, _, communities = outlook.shares.shape
+    vertices, _, communities = predictive.shares.shape
     found = np.zeros((communities, min(LEADERS, vertices)), np.int32)
-    _insert_all(outlook.shares, found, np.full(found.shape, -1, np.float32))
+    _insert_all(predictive.shares, found, np.full(found.shape, -1, np.float32))
     return found
 
 

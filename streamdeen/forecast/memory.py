@@ -1,25 +1,118 @@
-"""What the model cannot see: which pairs met, how much and how lately."""
+"""The fading history of pairs or vertices, a row for each.
+
+Counts fade by a factor for each window with events, so a pause in the stream erases nothing. A
+row says in which window it was written and fades as it is read, so a silent one costs nothing.
+
+What the model cannot see: which pairs met, how much and how lately.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.layered import Layered
+from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct, find
-from streamdeen.forecast import tallies
-from streamdeen.forecast.tallies import Tally
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
+DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
+PERIODS = np.array([86400, 7 * 86400])
 
-class Memory(NamedTuple):
+_RATES = np.concatenate([np.tile(DECAYS, 3), np.full(2 * len(PERIODS), DECAYS[-1])])
+_FADING = _RATES ** np.arange(1400, dtype=np.float32)[:, None]
+
+COUNTERS_TYPE = np.dtype(
+    [
+        ("counts", np.float32, (len(_RATES),)),
+        ("total", np.float32),
+        ("window", np.int32),
+        ("last_time", np.float64),
+    ]
+)
+
+
+class Counters(NamedTuple):
+    counts: np.ndarray  # strength, meetings, novelty and rhythm, side by side
+    total: np.ndarray  # meetings that do not fade: [row]
+    last_time: np.ndarray  # of the latest event; -inf if there was none: [row]
+
+    @property
+    def strength(self) -> np.ndarray:
+        """Of the pairs that met: [row, decay]."""
+        return self.counts[:, :4]
+
+    @property
+    def meetings(self) -> np.ndarray:
+        """Pairs that met, once a window: [row, decay]."""
+        return self.counts[:, 4:8]
+
+    @property
+    def novelty(self) -> np.ndarray:
+        """Those that met for the first time: [row, decay]."""
+        return self.counts[:, 8:12]
+
+    @property
+    def rhythm(self) -> np.ndarray:
+        """The phases of the meetings, under the slowest decay: [row, period]."""
+        return self.counts.view(np.complex64)[:, 6:]
+
+
+def phases(times: np.ndarray) -> np.ndarray:
+    """The time of day and of week, on the unit circle: [time, period]."""
+    angles = (2 * np.pi * (times[:, None] % PERIODS / PERIODS)).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
+
+
+def blank_counters(rows: int) -> np.ndarray:
+    stored = np.zeros(rows, COUNTERS_TYPE)
+    stored["last_time"] = -np.inf
+    return stored
+
+
+def decayed_counters(stored: np.ndarray, window: int) -> Counters:
+    counts = _FADING.take(window - stored["window"], axis=0, mode="clip")
+    counts *= stored["counts"]
+    return Counters(counts, stored["total"], stored["last_time"])
+
+
+def counters_of_pairs(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
+    """What a window's pairs add, `age` windows later."""
+    amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
+    beats = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
+    counts = np.hstack([amounts, beats]) * _FADING[age]
+    return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time)
+
+
+def add_counters(
+    stored: np.ndarray, window: int, added: Counters, places: list[np.ndarray]
+) -> None:
+    """Fade the rows in place. Then add each row of `added` to one of them, for each of `places`."""
+    stored["counts"], stored["window"] = decayed_counters(stored, window).counts, window
+    for each in places:
+        _add(stored, *added, each)
+
+
+@kernel
+def _add(
+    stored: np.ndarray, counts: np.ndarray, total: np.ndarray, times: np.ndarray, places: np.ndarray
+) -> None:
+    for row in range(len(places)):
+        held = stored[places[row]]
+        for column in range(counts.shape[1]):
+            held["counts"][column] += counts[row, column]
+        held["total"] += total[row]
+        held["last_time"] = max(held["last_time"], times[row])
+
+
+class PairMemory(NamedTuple):
     """A pair has a listing under each vertex that it is forecast for: both, unless directed."""
 
     windows: int  # with events, so far
     keys: np.ndarray  # of the listings, sorted
     rows: np.ndarray  # of `pairs`: [listing]
-    pairs: Layered  # of tallies
-    roles: list[Layered]  # the same for the vertices; if directed, as senders and as receivers
+    pairs: LayeredTable  # of tallies
+    roles: list[LayeredTable]  # the same for the vertices; if directed, as senders and as receivers
 
     @property
     def vertices(self) -> int:
@@ -29,12 +122,12 @@ class Memory(NamedTuple):
     def is_directed(self) -> bool:
         return len(self.roles) == 2
 
-    def recall(self, table: Layered, rows: np.ndarray) -> Tally:
-        return tallies.faded(table.take(rows), self.windows)
+    def lookup(self, table: LayeredTable, rows: np.ndarray) -> Counters:
+        return decayed_counters(table.take(rows), self.windows)
 
-    def survey(self, table: Layered, work: Callable[[Tally], np.ndarray]) -> np.ndarray:
+    def map_rows(self, table: LayeredTable, work: Callable[[Counters], np.ndarray]) -> np.ndarray:
         """What `work` makes of every row of a table."""
-        return table.map(lambda rows: work(tallies.faded(rows, self.windows)))
+        return table.map(lambda rows: work(decayed_counters(rows, self.windows)))
 
     def rows_of(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Of these pairs, and -1 for those that never met."""
@@ -44,29 +137,31 @@ class Memory(NamedTuple):
         return rows
 
 
-def new_memory(*, directed: bool) -> Memory:
-    empty = Layered.of(tallies.blank(0))
-    return Memory(0, np.zeros(0, np.int64), np.zeros(0, np.int32), empty, [empty] * (1 + directed))
+def new_memory(*, directed: bool) -> PairMemory:
+    empty = LayeredTable.of(blank_counters(0))
+    return PairMemory(
+        0, np.zeros(0, np.int64), np.zeros(0, np.int32), empty, [empty] * (1 + directed)
+    )
 
 
-def fade(memory: Memory) -> Memory:
+def decay(memory: PairMemory) -> PairMemory:
     """Let one window pass."""
     return memory._replace(windows=memory.windows + 1)
 
 
-def remember(memory: Memory, pairs: Pairs, age: int = 0) -> Memory:
+def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
     """Add the pairs of the window `age` before the newest."""
     rows = memory.rows_of(pairs.src, pairs.dst)
     new = rows < 0
     rows[new] = memory.pairs.size + np.arange(new.sum())
-    added = tallies.of_pairs(pairs, new, age)
+    added = counters_of_pairs(pairs, new, age)
 
-    def add(table: Layered, *numbers: np.ndarray) -> Layered:
+    def add(table: LayeredTable, *numbers: np.ndarray) -> LayeredTable:
         size = max(int(each.max()) for each in numbers) + 1
         touched, place = distinct(size, *numbers)
         known = int(np.searchsorted(touched, table.size))
-        held = np.concatenate([table.take(touched[:known]), tallies.blank(len(touched) - known)])
-        tallies.add(held, memory.windows, added, [place[each] for each in numbers])
+        held = np.concatenate([table.take(touched[:known]), blank_counters(len(touched) - known)])
+        add_counters(held, memory.windows, added, [place[each] for each in numbers])
         return table.put(touched, held).compacted()
 
     vertices = max(memory.vertices, int(pairs.src.max()) + 1, int(pairs.dst.max()) + 1)
@@ -78,7 +173,7 @@ def remember(memory: Memory, pairs: Pairs, age: int = 0) -> Memory:
     )
 
 
-def select(memory: Memory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> Memory:
+def keep_rows(memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> PairMemory:
     """Keep the marked vertices, and the marked pairs between them, and number both afresh."""
     keys, rows, roles = memory.keys, memory.rows, memory.roles
     listed = pair_stays[rows]
@@ -88,19 +183,19 @@ def select(memory: Memory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> 
         numbers, (src, dst) = np.cumsum(vertex_stays) - 1, pair_ends(keys)
         listed &= vertex_stays[src] & vertex_stays[dst]
         keys = pair_keys(numbers[src[listed]], numbers[dst[listed]])
-        roles = [Layered.of(table.take(np.flatnonzero(vertex_stays))) for table in roles]
+        roles = [LayeredTable.of(table.take(np.flatnonzero(vertex_stays))) for table in roles]
     kept, place = distinct(memory.pairs.size, rows[listed])
-    pairs = Layered.of(memory.pairs.take(kept))
-    return Memory(memory.windows, keys, place[rows[listed]], pairs, roles)
+    pairs = LayeredTable.of(memory.pairs.take(kept))
+    return PairMemory(memory.windows, keys, place[rows[listed]], pairs, roles)
 
 
-def _grown(table: Layered, size: int) -> Layered:
+def _grown(table: LayeredTable, size: int) -> LayeredTable:
     if size == table.size:
         return table
-    return table.put(np.arange(table.size, size), tallies.blank(size - table.size))
+    return table.put(np.arange(table.size, size), blank_counters(size - table.size))
 
 
-def _listed(memory: Memory, src: np.ndarray, dst: np.ndarray, rows: np.ndarray) -> Memory:
+def _listed(memory: PairMemory, src: np.ndarray, dst: np.ndarray, rows: np.ndarray) -> PairMemory:
     keys = pair_keys(src, dst)
     if not memory.is_directed:
         keys, rows = np.append(keys, pair_keys(dst, src)), np.tile(rows, 2)

@@ -5,7 +5,7 @@ import numpy as np
 from streamdeen.arrays.sets import find, marked
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.scorer import Scorer, in_batches
+from streamdeen.forecast.predict import LinkPredictor, in_batches
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 _ACTIVE_SOURCES = 2048
@@ -15,7 +15,7 @@ _NEGATIVES = 15_000
 """For each head."""
 
 
-def examples(scorer: Scorer, happened: Pairs, random: np.random.Generator) -> Examples:
+def examples(scorer: LinkPredictor, happened: Pairs, random: np.random.Generator) -> Examples:
     """`scorer` is the one that forecast the window, so no feature has seen what `happened`."""
     sources = scorer.sources()
     active = marked(max(scorer.memory.vertices, int(happened.src[-1]) + 1), happened.src)[sources]

@@ -2,5 +2,5 @@
 
 Shapes name their axes: slot, vertex, edge, community, and state. A state has one entry for each
 role and community; there is one role in an undirected network, and two (sender, receiver) in a
-directed one. docs/model.md leads from each equation to its function.
+directed one. docs/reference/model.md leads from each equation to its function.
 """

@@ -5,9 +5,9 @@ The step's mean is h + influence·(f - h), with f the paper's attention-weighted
 
 from typing import NamedTuple
 
-from streamdeen.model import chains
+from streamdeen.model import kalman
 from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.records import Edges, Marginals, Parameters, Start
+from streamdeen.model.types import Edges, Marginals, Parameters, Start
 
 
 class Steps(NamedTuple):
@@ -38,10 +38,10 @@ def pull(edges: Edges, states: Tensor) -> Tensor:
 def sample_steps(edges: Edges, start: Start, q: Marginals, noise: Tensor) -> Steps:
     """Reparameterise by standard normal noise, [slot, vertex, state]."""
     deviation = tf.sqrt(q.variance) * noise
-    regression = q.covariance / chains.previous(q.variance)
-    change = q.mean - chains.previous(q.mean) + (regression - 1) * chains.previous(deviation)
-    link = chains.linked(start, q.mean.shape[0])
-    return Steps(link * chains.previous(pull(edges, q.mean + deviation)), link * change)
+    regression = q.covariance / kalman.previous(q.variance)
+    change = q.mean - kalman.previous(q.mean) + (regression - 1) * kalman.previous(deviation)
+    link = kalman.linked(start, q.mean.shape[0])
+    return Steps(link * kalman.previous(pull(edges, q.mean + deviation)), link * change)
 
 
 def influence_term(
@@ -50,7 +50,7 @@ def influence_term(
     """An unbiased estimate of E[log p(h)] under ATTAS less that under the random walk."""
     steps = sample_steps(edges, start, q, noise)
     offset = parameters.influence * steps.pull
-    precision = chains.step_precision(parameters.processes.states)
+    precision = kalman.step_precision(parameters.processes.states)
     return tf.reduce_sum(tf.einsum("tvj,ij->tvi", offset, precision) * (steps.change - offset / 2))
 
 

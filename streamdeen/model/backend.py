@@ -12,7 +12,7 @@ os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
 import tensorflow as tf
 
-from streamdeen.model import cache
+from streamdeen.model import xla_cache
 
 # It also warns of each compilation after the first few, and those are meant.
 logging.getLogger("tensorflow").addFilter(lambda record: "retracing" not in record.getMessage())
@@ -78,7 +78,7 @@ def _compile(function: Callable[..., Any], records: Any, flat: list[Tensor]) -> 
     try:
         return attempt()
     except tf.errors.OpError:
-        if not cache.discard():  # a damaged file there fails the program
+        if not xla_cache.discard():  # a damaged file there fails the program
             raise
         return attempt()
 

@@ -1,9 +1,67 @@
-"""HTML from parts. A plain string is always text, so an id cannot become markup."""
+"""The colours and the style sheet.
+
+HTML from parts. A plain string is always text, so an id cannot become markup.
+"""
 
 from collections.abc import Iterable, Sequence
 from html import escape
 
 from streamdeen.text import printable
+
+INK, MUTED, RULE, WASH = "#1b2330", "#5c6777", "#e4e8ee", "#edf0f5"
+ACCENT, BAND, PLAIN = "#1d5fd1", "#c9dbf8", "#c3cad4"
+RIVALS = ("#8a5cd0", "#14957d", "#e08a1e", "#6f7a89")
+COMMUNITIES = (
+    *("#3b6fd0", "#f0a03c", "#2fa58b", "#e0625a", "#8f6bd0"),
+    *("#7cc0ea", "#a3733f", "#ee9cc4", "#9cc653", "#2b4468"),
+)
+
+CSS = f"""
+*{{box-sizing:border-box}}
+body{{margin:0;background:#f4f6f9;color:{INK};
+font:15px/1.5 system-ui,-apple-system,"Segoe UI",Roboto,sans-serif}}
+main{{max-width:1160px;margin:auto;padding:28px clamp(10px,3vw,28px)}}
+h1{{margin:0;font-size:28px;line-height:1.25}}
+h2{{margin:36px 0 0;font-size:22px}}
+h3{{margin:0;font-size:18px}}
+h1,h2,bdi,footer{{overflow-wrap:anywhere}}
+p{{margin:2px 0 0}}
+a{{color:{ACCENT}}}
+.command{{color:{ACCENT};font-weight:600}}
+.lead,.note,footer,.tile span,th{{color:{MUTED}}}
+.lead{{font-size:14px}}
+.note,footer,.tile span,.legend{{font-size:13px}}
+.note{{margin-top:6px}}
+footer{{margin-top:20px}}
+section,.tile{{background:#fff;border:1px solid {RULE};border-radius:10px}}
+section{{margin-top:14px;padding:18px clamp(12px,2vw,22px);break-inside:avoid}}
+.tiles{{display:grid;grid-template-columns:repeat(auto-fit,minmax(160px,1fr));gap:14px;
+margin-top:16px}}
+.tile{{display:grid;align-content:start;padding:12px 16px}}
+.tile strong{{font-size:28px;line-height:1.3}}
+.parts{{display:grid;grid-template-columns:1fr 1fr;gap:0 36px}}
+.parts>*{{min-width:0;margin:14px 0 0}}
+.parts>.table{{grid-column:1/-1}}
+@media(max-width:760px){{.parts{{grid-template-columns:1fr}}}}
+figcaption{{margin-bottom:4px;font-size:14px;font-weight:600}}
+svg{{display:block;width:100%;height:auto;stroke-linejoin:round}}
+svg text{{font-size:11px;fill:{MUTED}}}
+.legend{{display:flex;flex-wrap:wrap;gap:0 16px;justify-content:center}}
+.key,td .note{{white-space:nowrap}}
+.key i{{display:inline-block;width:11px;height:11px;margin-right:7px;border-radius:3px}}
+.table{{overflow-x:auto}}
+table{{width:100%;border-collapse:collapse;font-size:13.5px}}
+th{{font-size:12.5px;font-weight:500;vertical-align:bottom}}
+th,td{{padding:4px 12px 4px 0;border-bottom:1px solid {RULE};text-align:left}}
+tbody tr:last-child td{{border:0}}
+.number{{padding:4px 0 4px 12px;text-align:right;font-variant-numeric:tabular-nums}}
+td.number{{white-space:nowrap}}
+td bdi{{display:inline-block;max-width:min(14em,26vw);margin:1px 0;padding:0 5px;border-radius:4px;
+background:{WASH};white-space:pre;overflow:hidden;text-overflow:ellipsis;vertical-align:middle}}
+.bar{{display:inline-block;width:clamp(30px,9vw,110px);height:8px;margin-left:10px;
+border-radius:4px;background:linear-gradient(90deg,{ACCENT} var(--p),{RULE} 0)}}
+i,.bar{{print-color-adjust:exact}}
+"""
 
 
 class Html(str):

@@ -6,10 +6,10 @@ from importlib.metadata import version
 from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import WARM_UP
-from streamdeen.report import accuracy, fitted, sections
-from streamdeen.report.markup import Html, counted, ids, percent, section, table, tag
-from streamdeen.report.recorder import Figures, Record, Recorder
-from streamdeen.report.style import CSS
+from streamdeen.report import sections
+from streamdeen.report.markup import CSS, Html, counted, ids, percent, section, table, tag
+from streamdeen.report.sections import calibration, comparison, over_time, tiles
+from streamdeen.report.series import BUSIEST, Figures, Record, Recorder, likeliest, series_of
 from streamdeen.settings import Settings, format_duration
 
 _DRAWN, _LISTED = 4, 50
@@ -32,26 +32,26 @@ def evaluate_page(source: str, recorder: Recorder, pooled: Figures) -> str:
 
 
 def fit_page(source: str, fit: Fit, settings: FitSettings) -> str:
-    course, directed = fitted.course_of(fit, settings), settings.directed
-    seen, unseen = fitted.likeliest(fit, directed=directed)
-    last = sections.span(course.end - course.width, course.end)
+    series, directed = series_of(fit, settings), settings.directed
+    seen, unseen = likeliest(fit, directed=directed)
+    last = sections.span(series.end - series.width, series.end)
     parts = [
-        tag("div.tiles", *sections.size_tiles(course, "Edges", course.pairs.sum())),
+        tag("div.tiles", *sections.size_tiles(series, "Edges", series.pairs.sum())),
         sections.communities(
-            course, "Each edge counts for its likeliest community.", "vertices with most edges"
+            series, "Each edge counts for its likeliest community.", "vertices with most edges"
         ),
-        sections.growth(course),
+        sections.growth(series),
         section(
             "Likeliest pairs of the last window",
             f"The chance of an event, were {last} drawn "
-            f"again, among that window's busiest vertices (at most {fitted.BUSIEST}). "
+            f"again, among that window's busiest vertices (at most {BUSIEST}). "
             "The fit has seen the window, so this fills in gaps and is no forecast.",
             sections.links("Pairs that met in it", seen, ordered=directed),
             sections.links("Pairs that did not", unseen, ordered=directed),
         ),
     ]
     lead = (
-        f"{sections.span(course.start, course.end)}. All windows were fitted at once, "
+        f"{sections.span(series.start, series.end)}. All windows were fitted at once, "
         "so this describes a history and measures no accuracy."
     )
     return _page("fit", source, settings, lead, parts)
@@ -66,7 +66,7 @@ def _networks(recorder: Recorder, pooled: Figures | None) -> Iterator[Html]:
     else:
         if pooled:
             lead = "Each method's figures, pooled over the scored windows of every network."
-            yield section("All networks together", lead, accuracy.comparison(pooled))
+            yield section("All networks together", lead, comparison(pooled))
         yield _overview(records, settings)
         for place, record in enumerate(records[:_DRAWN]):
             yield tag("h2", "Network ", tag("bdi", record.latest.name), id=f"network-{place}")
@@ -77,7 +77,7 @@ def _overview(records: list[Record], settings: Settings) -> Html:
     rows = []
     for place, record in enumerate(records[:_LISTED]):
         name, ours = ids([record.latest.name]), record.figures().get(settings.scorer, {})
-        counts = (len(record.latest.bulletin.ids), record.events, len(record.scored))
+        counts = (len(record.latest.publication.ids), record.events, len(record.scored))
         rows.append(
             [
                 tag("a", name, href=f"#network-{place}") if place < _DRAWN else name,
@@ -93,25 +93,25 @@ def _overview(records: list[Record], settings: Settings) -> Html:
 
 
 def _network(record: Record, figures: Figures, settings: Settings) -> Iterator[Html]:
-    course, total = record.course(), record.totals.get(settings.scorer)
-    sizes = sections.size_tiles(course, "Events", record.events)
-    yield tag("p.lead", f"Windows from {sections.span(course.start, course.end)}, UTC.")
+    series, total = record.series(), record.totals.get(settings.scorer)
+    sizes = sections.size_tiles(series, "Events", record.events)
+    yield tag("p.lead", f"Windows from {sections.span(series.start, series.end)}, UTC.")
     if total and total.pairs:
-        yield tag("div.tiles", *accuracy.tiles(figures, settings.top_k), *sizes)
-        yield accuracy.over_time(record, figures, settings)
-        yield accuracy.calibration(total)
+        yield tag("div.tiles", *tiles(figures, settings.top_k), *sizes)
+        yield over_time(record, figures, settings)
+        yield calibration(total)
     else:
         yield tag("div.tiles", *sizes)
         reason = "It takes a scored window with a link between two vertices that were known before."
         yield section("No accuracy to show", reason)
-    yield sections.growth(course, record.births())
+    yield sections.growth(series, record.births())
     lead = "The weight that the model gave each community, once it had seen the window."
-    yield sections.communities(course, lead, "leaders in its busiest window")
+    yield sections.communities(series, lead, "leaders in its busiest window")
     yield _forecast(record, settings)
 
 
 def _forecast(record: Record, settings: Settings) -> Html:
-    start, newcomers = record.latest.start, record.latest.bulletin.newcomers
+    start, newcomers = record.latest.start, record.latest.publication.newcomers
     (links, new_links), (low, high) = record.likeliest(), newcomers.interval
     return section(
         f"Forecast for {sections.span(start, start + settings.window)}",

@@ -1,6 +1,8 @@
 """Number the vertices, and reduce a window's events to its distinct pairs.
 
 Nothing here depends on the order in which the events arrived.
+
+Keep a bipartite network's two id spaces apart, by a letter in front of each id.
 """
 
 from typing import NamedTuple
@@ -93,3 +95,17 @@ def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:
     both = Pairs(*map(np.append, pairs, mirrored))
     order = np.argsort(pair_keys(both.src, both.dst))
     return Pairs(*(column[order] for column in both))
+
+
+_LETTERS = {"src": "s", "dst": "d"}
+
+
+def mark_sides(table: Events) -> Events:
+    for side, letter in _LETTERS.items():
+        marked = pc.utf8_replace_slice(table[side], 0, 0, letter)
+        table = table.set_column(table.column_names.index(side), side, marked)
+    return table
+
+
+def unmarked(ids: pa.Array) -> pa.Array:
+    return pc.utf8_slice_codeunits(ids, 1)

@@ -1,7 +1,7 @@
 """Decide which windows may close, from the times of events and from the wall clock.
 
 Any event's time may be wrong, so no single event moves anything. Each is a vote on how far the
-stream has got, and there are three rules, for which docs/time.md gives the reasons:
+stream has got, and there are three rules, for which docs/reference/time.md gives the reasons:
 
 1. Events ahead of the wall clock have no vote. Neither have a few that jump far ahead of the rest.
 2. The watermark is the time that the recent votes of every busy partition have reached.
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 
 CLOCK_TOLERANCE = 5.0
 """The seconds by which two sound clocks may differ."""
@@ -101,7 +101,11 @@ class Watermark:
     """Follows event time over the partitions of a stream, which the caller names."""
 
     def __init__(
-        self, grid: Grid, lateness: int, idle_timeout: float, saved: Mapping[str, Any] | None = None
+        self,
+        grid: WindowGrid,
+        lateness: int,
+        idle_timeout: float,
+        saved: Mapping[str, Any] | None = None,
     ) -> None:
         self._grid, self._lateness, self._idle_timeout = grid, lateness, idle_timeout
         self._longest_live_delay = max(_LIVE_SECONDS, grid.width) + lateness

@@ -1,4 +1,7 @@
-"""Hold one network's events until the watermark has passed their window."""
+"""Hold one network's events until the watermark has passed their window.
+
+Notice a window that is plainly wrong for the events.
+"""
 
 import math
 from collections import Counter
@@ -7,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from streamdeen.stream.events import Events, concatenate, split_by
+from streamdeen.stream.events import Events, batches, concatenate, split_by
 from streamdeen.stream.limits import MAX_TIME
 
 Whole = TypeVar("Whole", int, np.ndarray)
@@ -15,7 +18,7 @@ Whole = TypeVar("Whole", int, np.ndarray)
 _LARGE = 4096
 
 
-class Grid(NamedTuple):
+class WindowGrid(NamedTuple):
     """Window k is [origin + k·width, origin + (k+1)·width), in Unix seconds."""
 
     width: int
@@ -32,7 +35,7 @@ class Grid(NamedTuple):
         return (second - self.origin) // self.width * self.width + self.origin
 
 
-class Closed(NamedTuple):
+class ClosedWindow(NamedTuple):
     """A window with events, or a whole run of windows with none."""
 
     start: int
@@ -41,8 +44,8 @@ class Closed(NamedTuple):
     late: Events  # for earlier windows, which had closed when they came
 
 
-class Windows:
-    def __init__(self, grid: Grid, closed_until: int | None = None) -> None:
+class WindowBuffer:
+    def __init__(self, grid: WindowGrid, closed_until: int | None = None) -> None:
         self._grid = grid
         self._held: dict[int, list[Events]] = {}
         self._sizes: Counter[int] = Counter()
@@ -74,7 +77,7 @@ class Windows:
     def held(self) -> Events:
         return concatenate(part for parts in self._held.values() for part in parts)
 
-    def close(self, frontier: int) -> Iterator[Closed]:
+    def close(self, frontier: int) -> Iterator[ClosedWindow]:
         """Close what ends at or before `frontier`, oldest first.
 
         Empty windows close together, once the frontier reaches the next one with events. So the
@@ -84,14 +87,43 @@ class Windows:
             since = start if self.closed_until is None else self.closed_until
             if since < start:
                 self.closed_until = start
-                yield Closed(since, start, concatenate([]), concatenate([]))
+                yield ClosedWindow(since, start, concatenate([]), concatenate([]))
             if since <= start < frontier:
                 self.closed_until = start + self._grid.width
                 late = self._release([earlier for earlier in self._held if earlier < start])
-                yield Closed(start, self.closed_until, self._release([start]), late)
+                yield ClosedWindow(start, self.closed_until, self._release([start]), late)
 
     def _release(self, starts: list[int]) -> Events:
         for start in starts:
             del self._sizes[start]
         parts = [part for start in starts for part in self._held.pop(start)]
         return parts[0] if len(parts) == 1 else concatenate(parts)
+
+
+_WIDTHS = {"1s": 1, "10s": 10, "1m": 60, "15m": 900, "1h": 3600, "6h": 21600, "1d": 86400}
+_WIDTHS |= {"7d": 7 * 86400, "30d": 30 * 86400, "365d": 365 * 86400}
+_FEW_EVENTS = 3
+_GOOD_COUNT = 50
+_GOOD_EVENTS = 20
+
+
+def window_warning(events: Events, width: int, origin: int) -> str | None:
+    seconds = (np.unique(np.floor(each["time"].to_numpy())) for each in batches(events, 2**20))
+    times = np.unique(np.concatenate(list(seconds)))
+
+    def filled(width: int) -> int:
+        return len(np.unique(WindowGrid(width, origin).starts(times)))
+
+    count = filled(width)
+    if count == 1:
+        problem = "all the events fall in one window, so no forecast can be scored"
+    elif len(events) < _FEW_EVENTS * count and times[-1] - times[0] > 2 * count * width:
+        problem = (
+            f"most windows are empty, and {count:,} hold {len(events) / count:.1f} events each"
+        )
+    else:
+        return None
+    wanted = min(_GOOD_COUNT, max(len(events) / _GOOD_EVENTS, 2))
+    better = min(_WIDTHS, key=lambda name: abs(np.log(filled(_WIDTHS[name]) / wanted)))
+    advice = f"; try --window {better}" if filled(_WIDTHS[better]) not in (1, count) else ""
+    return f"Warning: {problem}{advice}"

@@ -8,12 +8,12 @@ import pyarrow.parquet
 import pytest
 
 import streamdeen
-from streamdeen.api import memory
+from streamdeen.api import batch as memory
+from streamdeen.api.batch import cut_into_slots
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.api.history import cut
 from streamdeen.errors import InputError, SettingsError, StreamdeenError
 from streamdeen.stream.events import make_events
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 from tests.support import planted
 
 
@@ -36,11 +36,13 @@ def test_the_function_has_the_commands_settings_and_defaults():
 def test_windows_with_events_become_slots_of_distinct_pairs():
     src, dst = ["b", "a", "z", "a", "c"], ["a", "b", "z", "y", "a"]
     events = make_events(src, dst, [5, 14, 20, 30, 75], weight=[1, 2, 1, 0, 0.5])
-    ids, starts, observed = cut(events, Grid(10, origin=5), directed=False)
+    ids, starts, observed = cut_into_slots(events, WindowGrid(10, origin=5), directed=False)
     assert (ids.to_pylist(), starts.tolist()) == (["a", "b", "c"], [5, 75])
     np.testing.assert_allclose(observed.edges, [[0, 1], [0, 0], [1, 2], [1 + np.log(3), 0.5]])
     assert (observed.born.tolist(), observed.newcomers.tolist()) == ([0, 0, 1], [2, 1])
-    assert cut(events, Grid(10, origin=5), directed=True).observed.edges.src.tolist() == [0, 1, 2]
+    assert cut_into_slots(
+        events, WindowGrid(10, origin=5), directed=True
+    ).observed.edges.src.tolist() == [0, 1, 2]
 
 
 def test_the_last_windows_edges_score_above_other_pairs(fit):

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamdeen.arrays import layered
-from streamdeen.arrays.layered import Layered
-from streamdeen.arrays.threads import spans
+from streamdeen.arrays.layered import LayeredTable
+from streamdeen.arrays.resources import spans
 
 ROW = np.dtype([("number", np.int32), ("version", np.float32, (2,))])
 
@@ -17,7 +17,7 @@ def rows(numbers, version):
 
 @given(st.integers(0, 30), st.lists(st.tuples(st.sets(st.integers(0, 40)), st.integers(0, 4))))
 def test_every_version_reads_as_a_plain_array_would(size, changes):
-    versions = [(Layered.of(rows(range(size), 0)), rows(range(size), 0))]
+    versions = [(LayeredTable.of(rows(range(size), 0)), rows(range(size), 0))]
     with mock.patch.object(layered, "SMALL", 0):
         for version, (changed, added) in enumerate(changes, 1):
             table, plain = versions[-1]
@@ -38,7 +38,7 @@ def test_every_version_reads_as_a_plain_array_would(size, changes):
 
 
 def test_a_large_base_is_shared_until_a_third_of_the_rows_has_changed():
-    table = Layered.of(np.zeros(3 * layered.SMALL, ROW))
+    table = LayeredTable.of(np.zeros(3 * layered.SMALL, ROW))
     for changed, is_shared in ((layered.SMALL - 1, True), (layered.SMALL, False)):
         later = table.put(np.arange(changed), np.ones(changed, ROW)).compacted()
         assert (later.base is table.base) == is_shared

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import digamma, softmax
 
 from streamdeen.model.batch.predictive import Mixture
-from streamdeen.model.batch.records import observe
+from streamdeen.model.batch.types import observe
 
 GROUP = np.arange(36) % 3
 TRUE_P = np.where(GROUP[:, None] == GROUP, 0.7, 0.03)

@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdeen.checkpoint.store import Store, resume
-from streamdeen.daemon.recovery import Bookmark
-from streamdeen.forecast.leaders import leaders
-from streamdeen.network import state
+from streamdeen.checkpoint.store import CheckpointStore, resume
+from streamdeen.daemon.recovery import SourcePosition
+from streamdeen.forecast.leaders import community_leaders
+from streamdeen.pipeline import state
 from tests.support.streams import START, WIDTH, small, teams
 
 UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3}
 
 
 def opened(name, **changes):
-    _, checkpoint = Store(Path(__file__).parent).load([f"{name}.checkpoint"])
+    _, checkpoint = CheckpointStore(Path(__file__).parent).load([f"{name}.checkpoint"])
     return checkpoint, resume(checkpoint, small(**changes))
 
 
@@ -29,16 +29,18 @@ def test_it_opens_and_goes_on(name):
     checkpoint, updater = opened(name)
     network = updater.network("default")
     assert checkpoint.version == UNDIRECTED[name]
-    bookmark = Bookmark(**checkpoint.bookmark["serve"])
-    assert (list(bookmark.inputs), bookmark.output) == (["events"], "forecasts")
-    assert bookmark.offsets == {"events:0": 300}
-    assert bookmark.watermark["events:0"]["times"][-1] == teams(windows=5)["time"][-1].as_py()
+    source_position = SourcePosition(**checkpoint.source_position["serve"])
+    assert (list(source_position.inputs), source_position.output) == (["events"], "forecasts")
+    assert source_position.offsets == {"events:0": 300}
+    assert (
+        source_position.watermark["events:0"]["times"][-1] == teams(windows=5)["time"][-1].as_py()
+    )
     assert (updater.frontier, updater.held_events) == (START + 4 * WIDTH, 60)
     assert (len(network.ids), len(network.memory.keys), network.model.slots_seen) == (27, 156, 4)
 
     (update,) = updater.advance(math.inf)
-    assert update.closing.score[:4] == (72, 72, 12, 12)
-    ids, links = update.bulletin.ids.to_pylist(), update.bulletin.forecast.links
+    assert update.stats.score[:4] == (72, 72, 12, 12)
+    ids, links = update.publication.ids.to_pylist(), update.publication.forecast.links
     likely = links.take(links.p > 0.2)
     assert np.mean([ids[a][0] == ids[b][0] for a, b in zip(*likely[:2], strict=True)]) == 1
 
@@ -54,11 +56,11 @@ def test_it_opens_and_goes_on(name):
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):
     """That takes all of pair memory, the outlook and the blend. It is saved again on the way."""
-    store = Store(tmp_path)
+    store = CheckpointStore(tmp_path)
     _, checkpoint = store.load([store.save(opened(name, **changes)[0])])
     network = checkpoint.snapshot.networks["default"]
-    scorer, likely = state.scorer(network, small(**changes)), network.forecast.links
+    scorer, likely = state.predictor_for(network, small(**changes)), network.forecast.links
     likely = likely.take(likely.p > 0.2)
     assert len(likely.p) > 50
-    assert_allclose(scorer.any_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
-    assert (leaders(scorer.outlook) == network.leaders).all()
+    assert_allclose(scorer.score_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
+    assert (community_leaders(scorer.predictive) == network.leaders).all()

@@ -3,12 +3,12 @@ import math
 import pytest
 
 from streamdeen.arrays import layered
-from streamdeen.checkpoint import codec, parts
+from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store, resume
+from streamdeen.checkpoint.store import CheckpointStore, Path, os, resume
 from streamdeen.errors import StateError
+from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
-from streamdeen.updater import Updater
 from tests.support.streams import START, WIDTH, events_of, messages_of, run, small, teams
 
 CROWD = events_of(*((f"x{n}", f"y{n}", 0) for n in range(1000)))
@@ -24,7 +24,7 @@ def large(monkeypatch):
 @pytest.fixture
 def store(tmp_path):
     """With the last two of eight windows' checkpoints."""
-    store, updater, previous = Store(tmp_path), Updater(small()), None
+    store, updater, previous = CheckpointStore(tmp_path), Updater(small()), None
     updater.add(EVENTS)
     for _ in updater.advance(START + 8 * WIDTH):
         name = store.save(Checkpoint(updater.snapshot(), {}))
@@ -39,7 +39,7 @@ def files(store, name):
 
 def test_a_restored_updater_with_many_dormant_vertices_goes_on_exactly(store):
     _, loaded = store.load(store.names())
-    assert len(loaded.snapshot.networks["default"].model.arrears.exposure) == 5
+    assert len(loaded.snapshot.networks["default"].model.deferred.exposure) == 5
     rest = messages_of(resume(loaded, small()).advance(math.inf), small())
     assert rest == messages_of(run(EVENTS, small())[8:], small())
 
@@ -61,7 +61,7 @@ def test_without_links_every_part_is_written(store, monkeypatch):
     def refuse(*_):
         raise PermissionError
 
-    monkeypatch.setattr(parts.Path, "hardlink_to", refuse)
+    monkeypatch.setattr(Path, "hardlink_to", refuse)
     _, checkpoint = store.load(store.names())
     *_, name = (store.save(checkpoint) for _ in range(3))
     assert store.load([name])[1].snapshot.frontier == checkpoint.snapshot.frontier
@@ -88,7 +88,7 @@ def test_a_save_that_fails_leaves_nothing_behind(store, monkeypatch):
         raise OSError(28, "No space left on device")
 
     before, (_, checkpoint) = set(store.directory.iterdir()), store.load(store.names())
-    monkeypatch.setattr(parts.os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(StateError, match="No space left"):
         store.save(checkpoint)
     assert set(store.directory.iterdir()) == before

@@ -5,9 +5,9 @@ import pytest
 
 from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store, resume
+from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import DamagedStateError, StateError
-from streamdeen.updater import Updater
+from streamdeen.pipeline.updater import Updater
 from tests.support.streams import START, WIDTH, forecast, messages_of, small, teams
 
 EVENTS = teams()
@@ -26,7 +26,7 @@ def encoded(checkpoint):
 
 
 def test_a_restored_updater_goes_on_exactly(checkpoint, tmp_path):
-    store = Store(tmp_path)
+    store = CheckpointStore(tmp_path)
     _, loaded = store.load([store.save(checkpoint)])
     assert encoded(loaded) == encoded(checkpoint)
     rest = messages_of(resume(loaded, small()).advance(math.inf), small())
@@ -42,7 +42,7 @@ def test_a_flipped_bit_or_a_cut_anywhere_is_noticed(checkpoint):
 
 
 def test_a_newer_format_stops_the_start_instead_of_falling_back(checkpoint, tmp_path):
-    store = Store(tmp_path)
+    store = CheckpointStore(tmp_path)
     store.save(checkpoint)
     body = bytearray(encoded(checkpoint)[:-4])
     body[10] = codec.VERSION + 1
@@ -52,7 +52,7 @@ def test_a_newer_format_stops_the_start_instead_of_falling_back(checkpoint, tmp_
 
 
 def test_pruning_spares_the_last_two_a_successor_and_other_files(checkpoint, tmp_path):
-    store = Store(tmp_path)
+    store = CheckpointStore(tmp_path)
     (tmp_path / "notes.txt").touch()
     _, previous, _, newest, successor = (store.save(checkpoint) for _ in range(5))
     store.prune(newest, previous)
@@ -67,8 +67,8 @@ def test_only_adjustable_settings_may_change(checkpoint):
 
 def test_a_directory_has_one_user_at_a_time(tmp_path):
     with (
-        Store(tmp_path).locked(),
+        CheckpointStore(tmp_path).locked(),
         pytest.raises(StateError, match="another process"),
-        Store(tmp_path).locked(),
+        CheckpointStore(tmp_path).locked(),
     ):
         pass

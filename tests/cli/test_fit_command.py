@@ -7,7 +7,7 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.cli import main
-from streamdeen.cli.tables import write_csv
+from streamdeen.cli.output_files import write_csv
 from tests.support import planted
 
 

@@ -6,12 +6,12 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store
+from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
-from streamdeen.daemon.recovery import Bookmark
+from streamdeen.daemon.recovery import SourcePosition
 from streamdeen.model import online
+from streamdeen.pipeline.updater import Updater
 from streamdeen.text import moment
-from streamdeen.updater import Updater
 from tests.support.streams import (
     SMALL,
     START,
@@ -46,9 +46,12 @@ def serve(folder, events=EVENTS, offsets=None, until=math.inf, **settings):
     updater.add(events)
     list(updater.advance(until))
     offsets = {f"in:{number}": at for number, at in (offsets or {}).items()}
-    bookmark = Bookmark({"in": None}, "out", offsets, {})
+    source_position = SourcePosition({"in": None}, "out", offsets, {})
     return Path(
-        folder, Store(Path(folder)).save(Checkpoint(updater.snapshot(), {"serve": bookmark}))
+        folder,
+        CheckpointStore(Path(folder)).save(
+            Checkpoint(updater.snapshot(), {"serve": source_position})
+        ),
     )
 
 
@@ -73,7 +76,7 @@ def test_a_vertex_has_the_forecast_that_was_published(inspect):
 
 def test_it_reads_beside_a_writer_and_changes_nothing(inspect, monkeypatch):
     serve("s", offsets={"0": 1}, until=START)
-    store, load, left = Store(Path("s")), Store.load, {}
+    store, load, left = CheckpointStore(Path("s")), CheckpointStore.load, {}
 
     def overtaken(self, names):
         if not left:
@@ -81,7 +84,7 @@ def test_it_reads_beside_a_writer_and_changes_nothing(inspect, monkeypatch):
             left.update({path: path.read_bytes() for path in Path("s").iterdir()})
         return load(self, names)
 
-    monkeypatch.setattr(Store, "load", overtaken)
+    monkeypatch.setattr(CheckpointStore, "load", overtaken)
     with store.locked():
         out, _ = inspect("s")
     assert "Next offsets: 2 in partition 0" in out

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from streamdeen.cli import main, replay
-from streamdeen.connectors.kafka import connection
+from streamdeen.kafka import client as connection
 
 
 @pytest.fixture

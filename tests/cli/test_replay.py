@@ -3,9 +3,9 @@ import json
 import pytest
 from benchmarks.harness import flags
 
+from streamdeen import replay as replaying
 from streamdeen.cli import main
-from streamdeen.connectors import replay as replaying
-from streamdeen.connectors.output import Output
+from streamdeen.replay import Output
 from tests.support.streams import SMALL, events_of, forecast, in_windows, teams, write_csv
 
 EVENTS = teams()

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.cli import main
-from streamdeen.connectors.files import read_events
+from streamdeen.files import read_events
 
 
 def simulate(**options):

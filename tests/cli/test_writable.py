@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from streamdeen.cli.tables import check_writable
+from streamdeen.cli.output_files import check_writable
 from streamdeen.errors import StreamdeenError
 
 

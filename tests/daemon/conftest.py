@@ -8,12 +8,12 @@ import pytest
 from benchmarks.harness import STREAMDEEN, Process, Subscriber, flags, free_port, wait_for
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.feeding import Plan, feed
-from streamdeen.connectors.kafka.topics import create_missing
 from streamdeen.daemon.loop import serve
-from streamdeen.daemon.options import Serving
-from streamdeen.stream.formats import MSGPACK
+from streamdeen.daemon.settings import ServeSettings
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.topics import create_missing
+from streamdeen.stream.serialization import MSGPACK
 from tests.support.streams import SMALL, WIDTH
 
 
@@ -37,7 +37,7 @@ class Deployment:
 
     def feed(self, events, *, close=False, per_record=7, topic=None):
         watermark = (events["time"][-1].as_py() // WIDTH + 1) * WIDTH if close else None
-        plan = Plan(topic or self.input, MSGPACK, per_record, None, watermark)
+        plan = FeedPlan(topic or self.input, MSGPACK, per_record, None, watermark)
         feed(self.connection, events, plan, lambda _: None)
 
     def send(self, *values, partition=0, headers=None, timestamp_ms=None, **producing):
@@ -54,7 +54,7 @@ class Deployment:
 
     @contextmanager
     def serving(self, **changes):
-        options = Serving(**self.options | {"metrics_port": self.port} | changes)
+        options = ServeSettings(**self.options | {"metrics_port": self.port} | changes)
         stop, failures = threading.Event(), []
 
         def run():

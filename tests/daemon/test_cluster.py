@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from benchmarks.harness import Cluster
 
-from streamdeen.connectors.kafka.topics import create_missing, describe
+from streamdeen.kafka.topics import create_missing, describe
 from tests.daemon.conftest import Deployment
 from tests.support.streams import forecast, in_windows, teams
 

@@ -5,22 +5,22 @@ import threading
 from benchmarks.harness import wait_for
 
 from streamdeen.cli import main
-from streamdeen.connectors.kafka.source import Source
-from streamdeen.network.closing import Closer
+from streamdeen.kafka.consumer import TopicReader
+from streamdeen.pipeline.window_processor import WindowProcessor
 from tests.support.streams import forecast, in_windows, teams
 
 EVENTS = teams(windows=5)
 
 
 def test_events_are_read_and_the_state_can_be_inspected(site, monkeypatch, capsys):
-    close, fetch, fetched = Closer.close, Source._fetch, []
+    close, fetch, fetched = WindowProcessor.close, TopicReader._fetch, []
     fitting, may_end = threading.Event(), threading.Event()
 
-    def slow_close(closer, window):
-        if closer.network.model.slots_seen == 1:
+    def slow_close(processor, window):
+        if processor.network.model.slots_seen == 1:
             fitting.set()
             may_end.wait(120)
-        return close(closer, window)
+        return close(processor, window)
 
     def watched_fetch(source, seconds):
         polled = fetch(source, seconds)
@@ -28,8 +28,8 @@ def test_events_are_read_and_the_state_can_be_inspected(site, monkeypatch, capsy
             fetched.extend(each for records in polled.values() for each in records)
         return polled
 
-    monkeypatch.setattr(Closer, "close", slow_close)
-    monkeypatch.setattr(Source, "_fetch", watched_fetch)
+    monkeypatch.setattr(WindowProcessor, "close", slow_close)
+    monkeypatch.setattr(TopicReader, "_fetch", watched_fetch)
     with site.serving():
         site.feed(in_windows(EVENTS, 0, 1), close=True)
         site.wait_for_metric("forecasts_total", 1)

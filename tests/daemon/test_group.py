@@ -6,7 +6,7 @@ import time
 from benchmarks.faults.killing import Trial
 from benchmarks.harness import wait_for
 
-from streamdeen.network.closing import Closer
+from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.stream.events import concatenate
 from tests.support.streams import forecast, in_windows, small, teams
 
@@ -80,8 +80,8 @@ def test_a_fit_longer_than_the_session_keeps_the_membership(site, monkeypatch):
             (group,) = admin.describe_groups([f"streamdeen.{site.output}"]).values()
         return [each["member_id"] for each in group["members"]]
 
-    real = Closer.close
-    monkeypatch.setattr(Closer, "close", lambda *given: time.sleep(3) or real(*given))
+    real = WindowProcessor.close
+    monkeypatch.setattr(WindowProcessor, "close", lambda *given: time.sleep(3) or real(*given))
     with site.serving(session_timeout=1):
         before = members()
         site.feed(teams(windows=1), close=True)

@@ -9,9 +9,9 @@ from benchmarks.administration import recreate
 from benchmarks.harness import flags, wait_for
 
 from streamdeen.cli import main
-from streamdeen.connectors.kafka.topics import create_missing
 from streamdeen.daemon.claims import Claims
 from streamdeen.errors import StateError
+from streamdeen.kafka.topics import create_missing
 from tests.support.streams import forecast, in_windows, teams, write_csv
 
 EVENTS = teams(windows=6)

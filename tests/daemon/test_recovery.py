@@ -8,7 +8,7 @@ from benchmarks.harness import flags, wait_for
 from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
-from streamdeen.checkpoint.store import Store
+from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
 from streamdeen.daemon import loop
 from streamdeen.errors import StateError
@@ -59,7 +59,7 @@ def test_a_damaged_checkpoint_falls_back_and_publishes_nothing_twice(site, caplo
     site.feed(in_windows(EVENTS, 0, 3))
     with site.serving():
         wait_for_window(site, 2)
-    newest, previous = (site.state / name for name in Store(site.state).names())
+    newest, previous = (site.state / name for name in CheckpointStore(site.state).names())
     newest.write_bytes(newest.read_bytes()[:-1])
     with site.serving():
         finish(site)
@@ -146,16 +146,16 @@ def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(mi
         midway.wait_for_metric("broker_errors_total", 1)
         while midway.metric("broker_errors_total") < 4:
             assert midway.get("/readyz") == (503, "Service Unavailable: it cannot commit\n")
-            assert len(Store(midway.state).names()) <= 3
+            assert len(CheckpointStore(midway.state).names()) <= 3
         set_largest_message(midway.connection, midway.output, 10**6)
         wait_for_window(midway, 6)
         midway.wait_for_metric("ready", 1)
     assert midway.subscriber().messages() == forecast(EVENTS)
-    assert len(Store(midway.state).names()) == 2
+    assert len(CheckpointStore(midway.state).names()) == 2
 
 
 def test_checkpoints_that_no_commit_names_are_deleted_before_any_is_written(midway):
-    store = Store(midway.state)
+    store = CheckpointStore(midway.state)
     live = store.names()
     for _ in range(5):
         store.save(store.load(live)[1])

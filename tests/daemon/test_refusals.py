@@ -13,12 +13,12 @@ from benchmarks.harness import flags, wait_for
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from streamdeen.cli import main, resend
-from streamdeen.connectors.kafka.dead_letters import Refusal, dead_letter
-from streamdeen.connectors.kafka.topics import create_missing
-from streamdeen.daemon.intake import REASONS, Taken
+from streamdeen.daemon.intake import REASONS, IntakeResult
 from streamdeen.daemon.refusals import REMEDIES, RefusalMonitor
+from streamdeen.kafka.dead_letters import Refusal, dead_letter
+from streamdeen.kafka.topics import create_missing
+from streamdeen.pipeline.updater import EventStatus
 from streamdeen.stream.events import concatenate
-from streamdeen.updater import Fate
 from tests.support.streams import START, events_of, forecast, in_windows, teams
 
 EVENTS = teams(windows=3)
@@ -87,8 +87,8 @@ def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog)
     def observe(taken, late):
         record = Record(None, "in", 0, 7, -1)
         refusal = Refusal(record, "late", "too late", b'{"src": "a", "dst": "b", "time": 0}')
-        fates = np.repeat([Fate.TAKEN, Fate.LATE], [taken, late])
-        monitor.observe(Taken(fates, np.zeros(0), 0, [refusal] * late))
+        statuses = np.repeat([EventStatus.TAKEN, EventStatus.LATE], [taken, late])
+        monitor.observe(IntakeResult(statuses, np.zeros(0), 0, [refusal] * late))
         monitor.log()
         return monitor.refuses_nearly_all
 

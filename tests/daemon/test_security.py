@@ -18,11 +18,14 @@ from kafka.admin import (
 )
 
 from streamdeen.cli import main
-from streamdeen.connectors.kafka import connection, membership, transactions
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.dead_letters import resend
-from streamdeen.connectors.kafka.topics import create_missing
 from streamdeen.errors import BrokerError, SettingsError
+from streamdeen.kafka import client as connection
+from streamdeen.kafka import group as membership
+from streamdeen.kafka import producer as transactions
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.dead_letters import resend
+from streamdeen.kafka.producer import _STALL_SECONDS
+from streamdeen.kafka.topics import create_missing
 from tests.support.security import PASSWORD, USER
 from tests.support.streams import forecast, teams
 
@@ -85,7 +88,7 @@ def test_half_of_a_secure_setup_never_connects_in_the_clear(broker, options, mes
 
 
 def new_user(site, broker):
-    """A SCRAM user who may do just what docs/serve.md lists, and the options to serve as them."""
+    """A SCRAM user who may do just what docs/reference/daemon.md lists, and the options to serve as them."""
     name, path = f"user-{site.output}", site.state.with_name("password")
     path.write_text("first")
     set_password(site.connection, name, "first")
@@ -144,7 +147,7 @@ def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
     with site.serving(**options):
         assert site.subscriber().messages(len(forecast(events))) == forecast(events)
         site.wait_for_metric("forecasts_total", 1)
-        assert site.metric("commit_seconds_sum") > transactions._STALL_SECONDS, "it was throttled"
+        assert site.metric("commit_seconds_sum") > _STALL_SECONDS, "it was throttled"
         assert site.metric("broker_errors_total") == 0
 
 

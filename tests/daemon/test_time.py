@@ -9,10 +9,10 @@ import pytest
 from benchmarks.harness import wait_for
 
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store
+from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import loop
+from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import make_events
-from streamdeen.updater import Updater
 from tests.support.streams import START, forecast, in_windows, small, teams
 
 EVENTS = teams(windows=6)
@@ -143,7 +143,7 @@ def test_a_state_whose_frontier_is_in_the_future_recovers(site, caplog):
     updater = Updater(small(window=2))
     updater.add(make_events(["a", "a", "a"], ["b", "c", "d"], [now - 60, now + 7200, now + 7202]))
     list(updater.advance(now + 7202))
-    Store(site.state).save(Checkpoint(updater.snapshot(), {}))
+    CheckpointStore(site.state).save(Checkpoint(updater.snapshot(), {}))
     with site.serving(window=2, idle_timeout=1):
         good = send_live(site, 3)
         assert closed_events(site, len(good)) == by_window(good, 2)

@@ -13,7 +13,7 @@ import yaml
 
 from streamdeen.cli import main
 from streamdeen.daemon.health import STALL_SECONDS
-from streamdeen.daemon.options import Serving
+from streamdeen.daemon.settings import ServeSettings
 
 ROOT = Path(__file__).parents[2]
 SETTINGS = (ROOT / "services/updater/settings.toml").read_text()
@@ -56,7 +56,7 @@ def parse(tmp_path):
 
 def test_the_annotated_settings_show_every_option_and_the_true_defaults(parse):
     uncommented = re.sub(r"^# (?=\w+ = )", "", SETTINGS, flags=re.MULTILINE)
-    assert tomllib.loads(uncommented).keys() == Serving.model_fields.keys()
+    assert tomllib.loads(uncommented).keys() == ServeSettings.model_fields.keys()
     parse(IMAGE_COMMAND, settings=uncommented)
 
     defaults = re.sub(r".*# example.*", "", uncommented)

@@ -10,11 +10,11 @@ import yaml
 from benchmarks.monitoring.queries import dashboard_queries
 
 from streamdeen.daemon.metrics import Metrics
-from streamdeen.network.state import new_network
+from streamdeen.pipeline.state import new_network
 from streamdeen.settings import Settings
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs/metrics.md").read_text()
+PAGE = (ROOT / "docs/reference/metrics.md").read_text()
 GROUPS = yaml.safe_load((ROOT / "deploy/prometheus/rules.yml").read_text())["groups"]
 RULES = [rule for group in GROUPS for rule in group["rules"]]
 ALERTS = {rule["alert"]: rule["labels"]["severity"] for rule in RULES if "alert" in rule}

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.cli import main
-from streamdeen.evaluation import contests
+from streamdeen.evaluation import sampled_metrics
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import Pairs
 from tests.support.streams import (
@@ -65,15 +65,17 @@ def test_one_window_cannot_be_scored(tmp_path, capsys):
 
 
 def test_ranks_and_average_precision_by_hand():
-    assert contests.ranks(np.array([2.0]), np.array([[3, 2, 2, 1]])).tolist() == [3]
+    assert sampled_metrics.ranks(np.array([2.0]), np.array([[3, 2, 2, 1]])).tolist() == [3]
     true, false = np.array([0.9, 0.5, 0.2]), np.array([0.7, 0.5, 0.1])
-    assert contests.average_precision(true, false, np.ones(3)) == pytest.approx(
+    assert sampled_metrics.average_precision(true, false, np.ones(3)) == pytest.approx(
         (1 + 2 / 4 + 3 / 5) / 3
     )
 
 
 def test_a_decoy_is_neither_the_source_nor_a_true_partner():
     src, dst = np.array([[0, 0, 1, 12], [1, 2, 12, 0]])
-    drawn = contests.draw(Pairs(src, dst, *[src] * 4), 10, np.arange(10), np.random.default_rng(0))
+    drawn = sampled_metrics.draw(
+        Pairs(src, dst, *[src] * 4), 10, np.arange(10), np.random.default_rng(0)
+    )
     assert sorted(drawn.dst[:, 0]) == [1, 2]
     assert set(drawn.dst[:, 1:].ravel()) == set(range(3, 10))

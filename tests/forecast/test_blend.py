@@ -2,10 +2,11 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from streamdeen.forecast import blend, sampling, scorer
+from streamdeen.forecast import blend, sampling
+from streamdeen.forecast import predict as scorer
 from streamdeen.forecast.blend import Examples
-from streamdeen.forecast.ranking import rank
-from streamdeen.network import state
+from streamdeen.forecast.predict import rank
+from streamdeen.pipeline import state
 from streamdeen.stream.pairs import from_each_source
 from tests.support.streams import in_windows, last_network, small, teams
 
@@ -37,7 +38,7 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
     def totals(seed):
         happened, random = from_each_source(pairs, directed=False), np.random.default_rng(seed)
         met, _, outcome, weight = sampling.examples(
-            state.scorer(network, settings), happened, random
+            state.predictor_for(network, settings), happened, random
         )
         return len(weight), np.bincount(2 * met + outcome, weight)
 
@@ -53,6 +54,6 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
 def test_batches_on_several_threads_give_the_forecast_of_one(monkeypatch):
     network = last_network(teams(windows=4, size=30), small())
     monkeypatch.setattr(scorer, "_BATCH", 7)
-    links = rank(state.scorer(network, small())).links
+    links = rank(state.predictor_for(network, small())).links
     assert_allclose(links.p, network.forecast.links.p, rtol=2e-3)
     assert np.mean(links.dst == network.forecast.links.dst) > 0.99

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdeen.forecast import affinity
-from streamdeen.network import state
+from streamdeen.forecast import features
+from streamdeen.pipeline import state
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import pair_ends
 from tests.support.streams import START, WIDTH, last_network, small
@@ -20,12 +20,12 @@ def scorer(request):
     src, dst = (VERTICES * random.random((2, 4000)) ** [[3], [1]]).astype(int).astype(str)
     times = START + np.linspace(0, 5 * WIDTH, 4000, endpoint=False)
     events = make_events(src, dst, times, random.uniform(1, 2, 4000))
-    return state.scorer(last_network(events, settings), settings)
+    return state.predictor_for(last_network(events, settings), settings)
 
 
 def dense(scorer, value):
     memory, matrix = scorer.memory, np.zeros((VERTICES, VERTICES), np.float32)
-    matrix[pair_ends(memory.keys)] = value(memory.recall(memory.pairs, memory.rows))
+    matrix[pair_ends(memory.keys)] = value(memory.lookup(memory.pairs, memory.rows))
     return matrix
 
 
@@ -47,11 +47,11 @@ def mostly_close(found, expected):
 
 
 def test_candidates_are_the_best_by_each_way_and_carry_their_walks(scorer):
-    met, shares = dense(scorer, lambda pairs: pairs.total) > 0, scorer.outlook.shares
+    met, shares = dense(scorer, lambda pairs: pairs.total) > 0, scorer.predictive.shares
     strangers = ~met & ~np.eye(VERTICES, dtype=bool)
     ties = dense(scorer, lambda pairs: pairs.strength @ [0, 1, 1, 0.5] + 1e-6)
-    gains = scorer.memory.survey(scorer.memory.roles[-1], lambda each: each.novelty[:, :3].sum(1))
-    by_model = shares[:, 0] * scorer.outlook.weights @ shares[:, -1].T
+    gains = scorer.memory.map_rows(scorer.memory.roles[-1], lambda each: each.novelty[:, :3].sum(1))
+    by_model = shares[:, 0] * scorer.predictive.weights @ shares[:, -1].T
     ways = [by_model, pruned(gains[None], 128), *walks(scorer)]
     expected = pruned(ties + ties.T, 48) + sum(pruned(each * strangers, 20) for each in ways) > 0
 
@@ -66,17 +66,17 @@ def test_candidates_are_the_best_by_each_way_and_carry_their_walks(scorer):
 
 def test_overlaps_are_those_of_memberships_averaged_over_partners(scorer):
     ties = dense(scorer, lambda pairs: pairs.meetings[:, -1] + 1e-3)
-    ends = scorer.outlook.shares.swapaxes(0, 1) * scorer.outlook.weights
+    ends = scorer.predictive.shares.swapaxes(0, 1) * scorer.predictive.weights
     hops = [ends / ends.sum(axis=2, keepdims=True)]
     for _ in range(2):
         mixed = np.array([ties @ hops[-1][-1], ties.T @ hops[-1][0]])[: len(ends)] + hops[-1] / 2
         hops.append(mixed / mixed.sum(axis=2, keepdims=True))
 
     src, dst, *_ = scorer.candidates(np.arange(VERTICES))
-    found = affinity.Affinity(scorer.memory, scorer.met, scorer.outlook).describe(src, dst)
+    found = features.ModelFeatures(scorer.memory, scorer.met, scorer.predictive).describe(src, dst)
     expected = [2 * np.sqrt(a[0, src] * b[-1, dst]).sum(axis=1) for a in hops for b in hops]
     assert_allclose(found[4:13], expected, rtol=1e-4)
-    assert_allclose(found[0], np.log1p(scorer.outlook.rate(src, dst) / 1e-5) / 2, rtol=1e-4)
+    assert_allclose(found[0], np.log1p(scorer.predictive.rate(src, dst) / 1e-5) / 2, rtol=1e-4)
 
 
 def test_ranking_uses_the_very_features_that_are_learned_from(scorer):
@@ -92,7 +92,7 @@ def test_any_pair_scores_as_it_does_among_the_candidates(scorer):
     p[candidates.src, candidates.dst] = scorer.probability(candidates)
     p = p if scorer.settings.ordered else (p + p.T) / 2
     src, dst = np.nonzero(np.isfinite(p))
-    assert_allclose(scorer.any_pairs(src, dst), p[src, dst], rtol=1e-4)
+    assert_allclose(scorer.score_pairs(src, dst), p[src, dst], rtol=1e-4)
 
 
 @pytest.mark.parametrize("communities", [4, 8, 12])
@@ -103,7 +103,7 @@ def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
         memory = np.random.default_rng(seed).random(1000, np.float32)
         weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
         shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
-        affinity._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        features._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
         return found.item()
 
     assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.arrays import layered
-from streamdeen.forecast.memory import fade, new_memory, remember
-from streamdeen.forecast.tallies import DECAYS, PERIODS
+from streamdeen.forecast.memory import DECAYS, PERIODS, add_pairs, decay, new_memory
 from streamdeen.stream.pairs import Pairs, pair_ends
 
 
@@ -23,7 +22,7 @@ def test_tallies_against_sums_over_the_whole_history(directed, monkeypatch):
             1e5 * (window + random.random(len(src))),
         )
         pairs = Pairs(src, dst, np.ones(len(src), bool), strength, times, times)
-        memory = remember(fade(memory), pairs)
+        memory = add_pairs(decay(memory), pairs)
         history += zip([29 - window] * len(src), src, dst, strength, times, strict=True)
 
     meetings, met = defaultdict(list), set()
@@ -42,7 +41,7 @@ def test_tallies_against_sums_over_the_whole_history(directed, monkeypatch):
 
     listed = list(zip(*pair_ends(memory.keys), strict=True))
     assert listed == sorted(met if directed else met | {pair[::-1] for pair in met})
-    check(memory.recall(memory.pairs, memory.rows), [p if p in met else p[::-1] for p in listed])
+    check(memory.lookup(memory.pairs, memory.rows), [p if p in met else p[::-1] for p in listed])
     for role, table in enumerate(memory.roles):
         heard = [key for key in meetings if key[:2] == ("role", role)]
-        check(memory.recall(table, np.array([key[2] for key in heard])), heard)
+        check(memory.lookup(table, np.array([key[2] for key in heard])), heard)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdeen.model.assignment import assign
+from streamdeen.model.online.inference import assign_communities
 
 RANDOM = np.random.default_rng(0)
 SCALE = RANDOM.random(5, np.float32)
@@ -18,7 +18,9 @@ def test_counts_and_score_against_the_whole_table_of_responsibilities(roles):
     np.add.at(expected[:, -1], dst, shared)
 
     counts = np.zeros_like(mass)
-    sizes, score = assign(src, dst, weight, mass, SCALE, np.zeros(0, np.float32), counts)
+    sizes, score = assign_communities(
+        src, dst, weight, mass, SCALE, np.zeros(0, np.float32), counts
+    )
     assert_allclose(counts, expected, rtol=1e-5)
     assert_allclose(sizes, shared.sum(0), rtol=1e-5)
     assert score == pytest.approx(weight @ np.log(odds.sum(1)), rel=1e-5)
@@ -27,6 +29,8 @@ def test_counts_and_score_against_the_whole_table_of_responsibilities(roles):
 def test_a_draw_gives_whole_edges_in_proportion_to_the_responsibilities():
     mass, ends = np.ones((2, 1, 5), np.float32), np.int32([[0] * 1000, [1] * 1000])
     uniform = np.linspace(0, 1, 1000, endpoint=False, dtype=np.float32)
-    sizes, _ = assign(*ends, np.ones(1000, np.float32), mass, SCALE, uniform, np.zeros_like(mass))
+    sizes, _ = assign_communities(
+        *ends, np.ones(1000, np.float32), mass, SCALE, uniform, np.zeros_like(mass)
+    )
     assert (sizes == sizes.round()).all()
     assert_allclose(sizes, 1000 * SCALE / SCALE.sum(), atol=1)

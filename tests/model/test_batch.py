@@ -5,15 +5,13 @@ from benchmarks.paper.ours import padded
 from scipy.special import softmax
 
 from streamdeen.errors import StreamdeenError
-from streamdeen.model import chains
+from streamdeen.model import kalman
 from streamdeen.model.backend import tf
-from streamdeen.model.batch import fitting, predictive, seeding, warmup
-from streamdeen.model.batch.ascent import Ascended
-from streamdeen.model.batch.coordinates import decode, encode
-from streamdeen.model.batch.objective import Fixed, objective
-from streamdeen.model.batch.records import Estimate, describe, observe
+from streamdeen.model.batch import fitting, initialise, predictive
+from streamdeen.model.batch.optimise import Ascended, Fixed, decode, encode, penalised_elbo
+from streamdeen.model.batch.types import Estimate, describe, observe
 from streamdeen.model.elbo import elbo
-from streamdeen.model.records import Process, Sites, Start
+from streamdeen.model.types import Process, Sites, Start
 from tests.support import planted
 
 each = tf.nest.map_structure
@@ -33,7 +31,7 @@ def test_the_looped_smoother_is_the_unrolled_one():
     start = Start(np.array([0, 2, 4], np.int32), *random.uniform(0.5, 2, (2, 3, 2)))
     walk = Process(np.eye(2), np.zeros(2), np.diag([0.3, 0.8]))
     given = each(tf.constant, (start, walk, Sites(*random.uniform(0, 3, (2, 5, 3, 2)))))
-    np.testing.assert_allclose(warmup.smooth_walk(*given), chains.smooth(*given), atol=1e-12)
+    np.testing.assert_allclose(initialise.smooth_walk(*given), kalman.smooth(*given), atol=1e-12)
 
 
 def test_coordinates_lose_nothing(fitted):
@@ -46,15 +44,15 @@ def test_the_gradient_of_every_coordinate_matches_finite_differences():
     """Under ATTAS, with the noise held fixed."""
     random = np.random.default_rng(0)
     observed = observe(*np.array([[0, 0, 1, 2, 2], [0, 1, 0, 3, 0], [1, 2, 3, 4, 2], [1] * 5]))
-    theta = warmup.first_theta(observed, communities=2, entries=2, influence=1.0)
-    start = warmup.warm_up.python_function(observed, theta, tf.fill([5, 2], 0.5))
+    theta = initialise.first_theta(observed, communities=2, entries=2, influence=1.0)
+    start = initialise.warm_up.python_function(observed, theta, tf.fill([5, 2], 0.5))
 
     def normal(like):
         return tf.constant(random.normal(size=like.shape), tf.float32)
 
     point = each(lambda x: x + 0.3 * normal(x), encode(start))
     fixed, noise = Fixed(tf.constant(1.0), prior_steps=0.0), normal(point.chains.states.mean)
-    leaves, (_, gradient) = tf.nest.flatten(point), objective(observed, point, fixed, noise)
+    leaves, (_, gradient) = tf.nest.flatten(point), penalised_elbo(observed, point, fixed, noise)
 
     def at(index, move):
         moved = [*leaves[:index], leaves[index] + move, *leaves[index + 1 :]]
@@ -89,7 +87,7 @@ def test_the_fit_recovers_communities_states_and_step_variance(fitted):
 
 def test_adam_climbs_from_the_warm_start_and_learns_all_of_theta(fitted):
     observed, options = fitted.observed, planted.OPTIONS
-    seeds = seeding.pooled(observed, options, np.random.default_rng(0))
+    seeds = initialise.pooled_responsibilities(observed, options, np.random.default_rng(0))
     start = fitting.warm_start(observed, options, seeds)
     assert bound(observed, fitted.theta, fitted.q) == pytest.approx(fitted.elbo, rel=1e-5)
     assert fitted.elbo > bound(observed, *start) + 10

@@ -1,10 +1,11 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from streamdeen.model import blocks, online
+from streamdeen.model import online
 from streamdeen.model.backend import compilations
+from streamdeen.model.online import blocks
 
-OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
+OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=False, seed=0)
 
 
 def ring(vertices):
@@ -25,7 +26,7 @@ def test_blocks_and_their_padding_change_no_result(monkeypatch):
         model = online.new_model(OPTIONS)
         for vertices in (10, 14):
             model, elbo = online.advance(model, OPTIONS, *ring(vertices))
-        return online.outlook(model).shares, elbo, model.moments
+        return online.predictive_distribution(model).shares, elbo, model.moments
 
     whole = fitted()
     monkeypatch.setattr(blocks, "SIZE", 4)

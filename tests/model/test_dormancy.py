@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.arrays import layered
-from streamdeen.model import forward, online
+from streamdeen.model import kalman, online
 from streamdeen.model.online import dormancy
-from streamdeen.model.online.state import Arrears, prior_of
+from streamdeen.model.online.state import DeferredUpdates, prior_of
 
-OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
+OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=False, seed=0)
 ACTIVE, EVERYONE = 20, 200
 
 
@@ -31,9 +31,9 @@ def large(monkeypatch):
 
 @pytest.mark.usefixtures("large")
 def test_between_settlements_only_the_active_vertices_are_written():
-    later = list(models(OPTIONS.lag + 2 * dormancy.MOST_ARREARS))[OPTIONS.lag :]
-    owed = [len(model.arrears.exposure) for model in later]
-    assert owed == [*range(1, dormancy.MOST_ARREARS), 0] * 2
+    later = list(models(OPTIONS.lag + 2 * dormancy.MAX_DEFERRED_SLOTS))[OPTIONS.lag :]
+    owed = [len(model.deferred.exposure) for model in later]
+    assert owed == [*range(1, dormancy.MAX_DEFERRED_SLOTS), 0] * 2
     assert len({id(model.beliefs.base) for model in later}) == 3
     assert max(len(model.beliefs.top) for model in later) == ACTIVE
 
@@ -44,9 +44,9 @@ def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error)
     *_, model = models(OPTIONS.lag + missed)
     stale = model.beliefs.take(np.arange(ACTIVE, EVERYONE))
     expected = prior_of(stale)
-    for exposure, step in zip(*model.arrears, strict=True):
-        mean, variance = forward.observe_silence(expected, exposure)
-        expected = forward.capped(forward.Gaussian(mean, variance + step), 9)
+    for exposure, step in zip(*model.deferred, strict=True):
+        mean, variance = kalman.update_on_silence(expected, exposure)
+        expected = kalman.cap_variance(kalman.Gaussian(mean, variance + step), 9)
 
     found = dormancy.caught_up(model, stale.copy())
     log_mass = [
@@ -60,7 +60,9 @@ def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error)
 def test_a_vertex_owes_only_the_slots_since_it_was_written():
     *_, model = models(1)
     steps = np.float32([1, 0.5, 0.25])
-    model = model._replace(slots_seen=7, arrears=Arrears(np.zeros((3, 4), np.float32), steps))
+    model = model._replace(
+        slots_seen=7, deferred=DeferredUpdates(np.zeros((3, 4), np.float32), steps)
+    )
     beliefs = model.beliefs.take(np.arange(4))
     beliefs["slots_seen"], beliefs["variance"] = [7, 6, 5, 4], 1
     assert dormancy.caught_up(model, beliefs)["variance"][:, 0].tolist() == [1, 1.25, 1.75, 2.75]
@@ -74,10 +76,12 @@ def test_lowering_a_communitys_states_changes_no_forecast():
         precision, shift = (each[0].astype(float) for each in model.sites.states)
         return (mean / variance + shift) / (1 / variance + precision)
 
-    means, outlook = posterior_mean(model), online.outlook(model)
-    lowered = dormancy.settled(model, dormancy.excess_level(np.exp([3.0, 8.0, -1.0, 6.0]), 1))
+    means, predictive = posterior_mean(model), online.predictive_distribution(model)
+    lowered = dormancy.apply_deferred_updates(
+        model, dormancy.excess_level(np.exp([3.0, 8.0, -1.0, 6.0]), 1)
+    )
     assert_allclose(posterior_mean(lowered), means - [0, 2, -2, 0], atol=0.03)
-    for found, expected in zip(online.outlook(lowered), outlook, strict=True):
+    for found, expected in zip(online.predictive_distribution(lowered), predictive, strict=True):
         assert_allclose(found, expected, rtol=1e-4)
 
 
@@ -91,5 +95,5 @@ def test_a_vertex_that_has_sunk_out_of_range_still_learns_from_its_edges():
     rates = []
     for _ in range(3):
         model, _ = online.advance(model, OPTIONS, *map(np.append, ring(ACTIVE), (*sunk, 1)))
-        rates.append(online.outlook(model).rate(*sunk[:, None]).item())
+        rates.append(online.predictive_distribution(model).rate(*sunk[:, None]).item())
     assert 0 < 10 * rates[0] < rates[-1]

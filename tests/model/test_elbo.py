@@ -5,9 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from streamdeen.model import attention, births, chains, elbo, likelihood
+from streamdeen.model import attention, elbo, kalman
 from streamdeen.model.backend import tf
-from streamdeen.model.records import Chains, Edges, Process
+from streamdeen.model.elbo import (
+    best_unseen,
+    birth_bound,
+    bound_logits,
+    edge_bound,
+    normalisers,
+    state_counts,
+)
+from streamdeen.model.types import Chains, Edges, Process
 from tests.support.toy import BORN, COMMUNITIES, EDGES, SLOTS, Toy, tensors
 
 
@@ -39,7 +47,7 @@ def slow_edge_bound(toy):
 @pytest.mark.parametrize("roles", [1, 2])
 def test_the_edge_term(roles):
     toy = Toy(roles)
-    assert_allclose(likelihood.edge_bound(*toy.given()), slow_edge_bound(toy), rtol=1e-9)
+    assert_allclose(edge_bound(*toy.given()), slow_edge_bound(toy), rtol=1e-9)
 
 
 def test_the_edge_term_is_a_lower_bound_on_the_expected_log_likelihood():
@@ -50,7 +58,7 @@ def test_the_edge_term_is_a_lower_bound_on_the_expected_log_likelihood():
     for t, src, dst, weight in EDGES:
         shares = h[:, t] / (h[:, t, t >= BORN].sum(axis=1, keepdims=True) + toy.slots.dormant_mass)
         expected += weight * np.log((k[:, t, 0] * shares[:, src] * shares[:, dst]).sum(1)).mean()
-    assert expected - 1.5 < likelihood.edge_bound(*toy.given()) < expected
+    assert expected - 1.5 < edge_bound(*toy.given()) < expected
 
 
 def test_the_birth_term_against_a_sum_over_the_number_of_potential_vertices():
@@ -66,7 +74,7 @@ def test_the_birth_term_against_a_sum_over_the_number_of_potential_vertices():
         )
     slots, _, q = toy.given()
     assert_allclose(
-        births.birth_bound(slots.starts.births, slots.newcomers, q.chains.births, q.unseen),
+        birth_bound(slots.starts.births, slots.newcomers, q.chains.births, q.unseen),
         expected,
         rtol=1e-9,
     )
@@ -75,13 +83,11 @@ def test_the_birth_term_against_a_sum_over_the_number_of_potential_vertices():
 def test_the_closed_form_for_the_unseen_vertices_is_where_the_elbo_is_flat():
     slots, parameters, q = Toy().given()
     for _ in range(200):
-        pi = tf.nn.softmax(likelihood.bound_logits(slots, parameters, q))
-        ends = tf.reduce_sum(
-            likelihood.state_counts(slots.edges, pi, q.chains.states.mean.shape), 1, True
-        )
-        exposure = ends / likelihood.normalisers(slots, parameters, q).states
+        pi = tf.nn.softmax(bound_logits(slots, parameters, q))
+        ends = tf.reduce_sum(state_counts(slots.edges, pi, q.chains.states.mean.shape), 1, True)
+        exposure = ends / normalisers(slots, parameters, q).states
         q = q._replace(
-            unseen=births.best_unseen(slots.starts.births, parameters, q.chains.births, exposure)
+            unseen=best_unseen(slots.starts.births, parameters, q.chains.births, exposure)
         )
     with tf.GradientTape() as tape:
         tape.watch(q.unseen)
@@ -108,8 +114,8 @@ def test_the_prior_and_entropy_of_chains_against_dense_gaussians(kind):
         entropy += q.entropy()
 
     start, process, marginals = tensors((start, Process(a, b, scale), getattr(toy.q.chains, kind)))
-    assert_allclose(chains.log_prior(start, process, marginals), log_prior, rtol=1e-9)
-    assert_allclose(chains.entropy(start, marginals), entropy, rtol=1e-9)
+    assert_allclose(kalman.log_prior(start, process, marginals), log_prior, rtol=1e-9)
+    assert_allclose(kalman.entropy(start, marginals), entropy, rtol=1e-9)
 
 
 def slow_attention(h):

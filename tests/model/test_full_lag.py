@@ -3,17 +3,18 @@
 import numpy as np
 import pytest
 
-from streamdeen.model import chains, online, sweeps
+from streamdeen.model import kalman, online
 from streamdeen.model.backend import tensors, tf
-from streamdeen.model.batch.coordinates import decode, encode
-from streamdeen.model.batch.objective import Fixed, objective
-from streamdeen.model.batch.records import Estimate, Theta, observe
+from streamdeen.model.batch.optimise import Fixed, decode, encode, penalised_elbo
+from streamdeen.model.batch.types import Estimate, Theta, observe
 from streamdeen.model.elbo import elbo
-from streamdeen.model.forward import Gaussian
-from streamdeen.model.records import Chains, Posterior, Slots
+from streamdeen.model.kalman import Gaussian
+from streamdeen.model.online import inference
+from streamdeen.model.online import inference as sweeps
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
+from streamdeen.model.types import Chains, Posterior, Slots
 
-OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
+OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=False, seed=0)
 FIRST_WEIGHTS, FIRST_LOG_RATE = np.float32([0.3, -0.2, 0.1, 0]), np.float32([3])
 each = tf.nest.map_structure
 
@@ -28,7 +29,7 @@ def network():
 
 def stream(observed, monkeypatch):
     """Run the online path with θ held still. Return θ, its last view of the slots, q and ELBO."""
-    calls, fit = [], sweeps.fit
+    calls, fit = [], inference.fit_open_slots
 
     def watched(problem, sites, states):
         calls.append((problem, states, fit(problem, sites, states)))
@@ -51,7 +52,7 @@ def stream(observed, monkeypatch):
     (edges, given, dormant_mass, _), states, last = calls[-1]
     start, sites = states.own(0)
     slots = Slots(edges, given.newcomers, np.float32(dormant_mass), Chains(start, *given.starts))
-    marginals = chains.smooth(*tensors((start, parameters.processes.states, sites)))
+    marginals = kalman.smooth(*tensors((start, parameters.processes.states, sites)))
     q = Posterior(Chains(marginals, *last.q), last.unseen)
     theta = Theta(parameters, FIRST_WEIGHTS, FIRST_LOG_RATE)
     return Estimate(theta, q), slots, elbo_per_edge * observed.edges.weight.sum()
@@ -62,12 +63,12 @@ def test_the_objective_and_its_gradients_are_the_batch_ones(monkeypatch):
     assert observed.newcomers.all(), "there are births in every slot"
     estimate, slots, reported = stream(observed, monkeypatch)
     point, slots = encode(each(tf.constant, estimate)), each(tf.constant, slots)
-    batch, _ = objective(observed, point, Fixed(tf.constant(0.0), prior_steps=0.0), None)
+    batch, _ = penalised_elbo(observed, point, Fixed(tf.constant(0.0), prior_steps=0.0), None)
     assert reported == pytest.approx(float(batch), rel=1e-5)
 
     sample = np.random.default_rng(0).standard_normal(point.chains.states.mean.shape, np.float32)
     for influence, noise in ((tf.constant(0.0), None), (tf.constant(1.0), tf.constant(sample))):
-        batch, expected = objective(observed, point, Fixed(influence, prior_steps=0.0), noise)
+        batch, expected = penalised_elbo(observed, point, Fixed(influence, prior_steps=0.0), noise)
         with tf.GradientTape() as tape:
             tape.watch(point)
             theta, q = decode(observed, point, influence)

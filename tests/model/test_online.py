@@ -5,10 +5,11 @@ import pytest
 from benchmarks.online import communities, parameters
 from numpy.testing import assert_allclose
 
-from streamdeen.model import learning, online
+from streamdeen.model import online
+from streamdeen.model.online import em
 from streamdeen.model.online.state import prior_of
 
-OPTIONS = online.Options(communities=4, lag=3, attention=False, directed=False, seed=0)
+OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=False, seed=0)
 
 
 def test_after_a_tiny_first_slot_groups_are_found_and_keep_their_labels():
@@ -39,6 +40,6 @@ def test_states_stay_bounded_on_a_long_bursty_stream():
     for slot in bursts(250):
         model, _ = online.advance(model, OPTIONS, *slot)
     states = prior_of(model.beliefs.base)
-    assert states.variance.max() <= learning.MAX_VARIANCE
+    assert states.variance.max() <= em.MAX_VARIANCE
     assert np.log(states.expected_exp().mean(axis=0)).max() < 9
-    assert_allclose(online.outlook(model).shares.sum(axis=0), 1, atol=0.2)
+    assert_allclose(online.predictive_distribution(model).shares.sum(axis=0), 1, atol=0.2)

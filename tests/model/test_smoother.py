@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from streamdeen.model import chains, forward
-from streamdeen.model.forward import Gaussian
-from streamdeen.model.records import Process, Sites, Start
+from streamdeen.model import kalman
+from streamdeen.model.kalman import Gaussian
+from streamdeen.model.types import Process, Sites, Start
 from tests.support.toy import tensors
 
 SLOTS = 5
@@ -30,18 +30,18 @@ def test_the_smoother_against_a_dense_joint_gaussian(chain, entry):
     covariance = np.linalg.inv(difference.T / variances @ difference + np.diag(precision))
     mean = covariance @ (difference.T @ (offsets / variances) + shift)
 
-    q = [each[first:, chain, entry] for each in chains.smooth(*tensors((START, PROCESS, SITES)))]
+    q = [each[first:, chain, entry] for each in kalman.smooth(*tensors((START, PROCESS, SITES)))]
     assert_allclose(q, [mean, np.diag(covariance), [0, *np.diag(covariance, -1)]], atol=1e-12)
 
 
 def test_a_forward_message_stands_for_the_slots_that_left():
     start = START._replace(slot=np.zeros(3, np.int32))
-    whole = chains.smooth(*tensors((start, PROCESS, SITES)))
+    whole = kalman.smooth(*tensors((start, PROCESS, SITES)))
     message = Gaussian(start.mean, start.variance)
     for slot in range(2):
-        message = forward.step(forward.observe(message, *(each[slot] for each in SITES)), PROCESS)
+        message = kalman.predict(kalman.update(message, *(each[slot] for each in SITES)), PROCESS)
     recent = Sites(*(each[2:] for each in SITES))
-    lagged = chains.smooth(*tensors((Start(start.slot, *message), PROCESS, recent)))
+    lagged = kalman.smooth(*tensors((Start(start.slot, *message), PROCESS, recent)))
     assert_allclose(
         [lagged.mean, lagged.variance], [whole.mean[2:], whole.variance[2:]], atol=1e-12
     )
@@ -63,7 +63,7 @@ def best_gaussian(mean, variance, count, exposure):
 @pytest.mark.parametrize("exposure", [1e-6, 0.01, 1.0, 100.0])
 @pytest.mark.parametrize(("mean", "variance"), [(0.0, 6.0), (3.0, 0.2), (-12.0, 25.0)])
 def test_a_silent_slot_against_numerical_optimisation(mean, variance, exposure):
-    after = forward.observe_silence(
+    after = kalman.update_on_silence(
         Gaussian(np.array([mean]), np.array([variance])), np.array(exposure)
     )
     assert_allclose(
@@ -77,6 +77,6 @@ def test_repeated_steps_on_a_site_reach_the_variational_optimum(count):
     process = tensors(Process(np.eye(1), np.zeros(1), np.eye(1)))
     sites = tensors(Sites(*np.zeros((2, 1, 1, 1))))
     for _ in range(40):
-        q = chains.smooth(start, process, sites)
-        sites = chains.step_sites(sites, q, count, 2 * chains.expected_exp(q))
+        q = kalman.smooth(start, process, sites)
+        sites = kalman.step_sites(sites, q, count, 2 * kalman.expected_exp(q))
     assert_allclose(np.ravel(q[:2]), best_gaussian(1, 1, count, 2), atol=1e-6)

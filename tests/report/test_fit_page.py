@@ -9,9 +9,9 @@ from benchmarks.harness import flags
 
 from streamdeen.api import batch
 from streamdeen.cli import main
-from streamdeen.model.batch import fitting, seeding
-from streamdeen.model.batch.ascent import Ascended
-from streamdeen.report import fitted
+from streamdeen.model.batch import fitting, initialise
+from streamdeen.model.batch.optimise import Ascended
+from streamdeen.report.series import likeliest
 from tests.report.reading import Page
 from tests.support import planted
 
@@ -21,7 +21,7 @@ def fit():
     """It stops at its warm start, which spares the compiler."""
 
     def warm(observed, options, _):
-        seeds = seeding.pooled(observed, options, np.random.default_rng(0))
+        seeds = initialise.pooled_responsibilities(observed, options, np.random.default_rng(0))
         return fitting.conclude(observed, Ascended(fitting.warm_start(observed, options, seeds), 0))
 
     with pytest.MonkeyPatch.context() as patch:
@@ -50,6 +50,6 @@ def test_the_likeliest_pairs_are_split_by_whether_they_met(fit):
     pairs = list(itertools.combinations(set().union(*met), 2))
     scores = dict(zip(map(frozenset, pairs), fit.score(*zip(*pairs, strict=True)), strict=True))
     ranked = sorted(scores, key=scores.get, reverse=True)
-    for links, has_met in zip(fitted.likeliest(fit, directed=False), (True, False), strict=True):
+    for links, has_met in zip(likeliest(fit, directed=False), (True, False), strict=True):
         expected = [pair for pair in ranked if (pair in met) == has_met][:10]
         assert [frozenset(link[:2]) for link in links] == expected

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from streamdeen.report import sections
-from streamdeen.report.course import Course, Periods
 from streamdeen.report.pages import replay_page
-from streamdeen.report.recorder import Recorder
+from streamdeen.report.series import Periods, Recorder, TimeSeries
 from tests.report.reading import Page
 from tests.support.streams import START, WIDTH, messages_of, small, steps, teams
 
@@ -30,7 +29,7 @@ def recorded(history):
 
 def at(update, window, name="default"):
     return update._replace(
-        name=name, bulletin=update.bulletin._replace(start=START + WIDTH * window)
+        name=name, publication=update.publication._replace(start=START + WIDTH * window)
     )
 
 
@@ -52,14 +51,14 @@ def test_births_are_held_to_the_forecast_made_before_them(updates, history):
 
 def test_the_interval_is_credited_only_with_births_inside_it():
     new = np.array([50, 1, 3, 4, 0])
-    course = Course(WIDTH, WIDTH * np.arange(5), new, new.cumsum(), new, np.ones((5, 1)), {})
+    series = TimeSeries(WIDTH, WIDTH * np.arange(5), new, new.cumsum(), new, np.ones((5, 1)), {})
     forecast = np.transpose([[np.nan] * 3, *[[2, 1, 3]] * 4])
-    assert "in 2 of 4 windows (50%)" in sections.growth(course, forecast)
+    assert "in 2 of 4 windows (50%)" in sections.growth(series, forecast)
 
 
 def test_no_earlier_state_is_kept():
     history = steps(teams(), small())
-    shares = [weakref.ref(network.model.prospect.mass) for _, network in history]
+    shares = [weakref.ref(network.model.next_slot.mass) for _, network in history]
     recorder = recorded(history)
     del history
     assert [each() is not None for each in shares] == [False] * 7 + [True]
@@ -90,5 +89,5 @@ def test_of_many_networks_the_largest_are_drawn(updates):
 @pytest.mark.parametrize(("start", "width"), [(START, 1), (-(10**11), 60), (10**11, 10**11)])
 def test_any_time_that_events_can_have_is_drawn(start, width):
     one = np.ones(1, int)
-    course = Course(width, np.array([start]), one, one, one, np.ones((1, 1)), {})
-    assert Page(sections.growth(course)).tags["svg"] == 1
+    series = TimeSeries(width, np.array([start]), one, one, one, np.ones((1, 1)), {})
+    assert Page(sections.growth(series)).tags["svg"] == 1

@@ -1,4 +1,4 @@
-from streamdeen.stream.advice import window_warning
+from streamdeen.stream.windows import window_warning
 from tests.support.streams import WIDTH, teams
 
 EVENTS = teams(windows=40)

@@ -12,10 +12,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamdeen.network.closing import Closer
+from streamdeen.pipeline.updater import REFUSALS, Updater
+from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.stream.events import make_events
 from streamdeen.stream.watermark import Watermark
-from streamdeen.updater import REFUSALS, Updater
 from tests.support.streams import small
 
 NOW, TICK, IDLE, SENDING = 2 * 10**9, 0.5, 15, 150
@@ -55,8 +55,8 @@ def sent_events(scene):
     return arrivals[order], times[order], partitions[order], is_good[order]
 
 
-def without_a_model(closer, window):
-    closer.network = closer.network._replace(start=window.end)
+def without_a_model(processor, window):
+    processor.network = processor.network._replace(start=window.end)
     return window
 
 
@@ -77,24 +77,24 @@ class Daemon:
 
     def take(self, partition, times, now):
         frontier = -math.inf if self.updater.frontier is None else self.updater.frontier
-        fates = self.updater.add(make_events(["a"] * len(times), ["b"] * len(times), times))
+        statuses = self.updater.add(make_events(["a"] * len(times), ["b"] * len(times), times))
         self.watermark.observe(str(partition), times[times >= frontier], now)
-        return np.isin(fates, list(REFUSALS))
+        return np.isin(statuses, list(REFUSALS))
 
     def advance(self, now):
         for partition in range(self.scene.partitions):
             self.watermark.confirm(str(partition), now)
         progress = self.watermark.progress(self.updater.frontier, now)
         for update in self.updater.advance(*progress):
-            if len(update.closing.events):
-                self.closed_at[update.closing.start] = now
+            if len(update.stats.events):
+                self.closed_at[update.stats.start] = now
         return progress
 
 
 @settings(max_examples=120, derandomize=True)
 @given(scene=scenes)
-@patch("streamdeen.updater.bulletin", lambda network: None)
-@patch.object(Closer, "close", without_a_model)
+@patch("streamdeen.pipeline.updater.publication_of", lambda network: None)
+@patch.object(WindowProcessor, "close", without_a_model)
 def test_wrong_clocks_and_pauses_cost_no_good_event_and_close_no_window_early(scene):
     arrivals, times, partitions, is_good = sent_events(scene)
     daemon, refused = Daemon(scene), np.zeros(len(times), bool)

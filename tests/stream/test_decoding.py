@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamdeen.stream import decoding
-from streamdeen.stream.decoding import decode
+from streamdeen.stream import serialization
+from streamdeen.stream import serialization as decoding
 from streamdeen.stream.limits import MAX_TIME, MAX_WEIGHT
+from streamdeen.stream.serialization import decode
 
 GOOD = {"src": "ana", "dst": "bo", "time": 1709280000}
 ROW = GOOD | {"weight": 1.0, "network": "default"}
@@ -122,6 +123,6 @@ def test_any_bytes_give_sound_events_or_a_refusal_whatever_their_neighbours(valu
 @given(st.lists(contents.map(msgpack.packb) | contents.map(as_json), max_size=6))
 def test_the_quick_reading_of_a_record_is_the_plain_one(values):
     quick = read(*values)
-    with mock.patch.object(decoding, "_unpack", decoding._unpack_anything):
+    with mock.patch.object(decoding, "_unpack", serialization._unpack_anything):
         plain = read(*values)
     assert (quick.events, quick.refused) == (plain.events, plain.refused)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamdeen.stream.formats import JSON, MSGPACK
+from streamdeen.stream.serialization import JSON, MSGPACK
 
 LIBRARIES = [(JSON, json.loads), (MSGPACK, msgpack.unpackb)]
 

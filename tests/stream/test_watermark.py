@@ -1,4 +1,4 @@
-"""Each rule of docs/time.md by example. test_clocks.py holds them to random producers."""
+"""Each rule of docs/reference/time.md by example. test_clocks.py holds them to random producers."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamdeen.stream.watermark import Watermark
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 
 WIDTH, IDLE, NOW, PAST = 100, 10, 2 * 10**9, 10**9
 NOTHING = (-math.inf, -math.inf)
@@ -16,7 +16,7 @@ class Stream:
     """A watermark whose partitions are named 0, 1 and so on, and whose frontier is `frontier`."""
 
     def __init__(self, partitions=1, lateness=0, saved=None, now=NOW, frontier=0):
-        self.watermark = Watermark(Grid(WIDTH, 0), lateness, IDLE, saved)
+        self.watermark = Watermark(WindowGrid(WIDTH, 0), lateness, IDLE, saved)
         self.names, self.frontier = list(map(str, range(partitions))), frontier
         for name in self.names:
             self.watermark.watch(name, now)

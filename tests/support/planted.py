@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 
 from streamdeen.model.batch import fitting
-from streamdeen.model.batch.records import Options, observe
+from streamdeen.model.batch.types import BatchOptions, observe
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
 
 WIDTH, SLOTS, START = 100, 6, 1_700_000_000
 TRUTH = TrueParameters(2, step_variance=0.3, birth_variance=4.0, births=settling_births(60, 4))
-OPTIONS = Options(TRUTH.communities, restarts=2, steps=300)
+OPTIONS = BatchOptions(TRUTH.communities, restarts=2, steps=300)
 SETTINGS = {"window": WIDTH, "communities": 2, "restarts": 2, "steps": 300}
 
 

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from streamdeen.evaluation.backtest import Backtest, scored_windows
-from streamdeen.messages import json_lines
+from streamdeen.pipeline.messages import json_lines
+from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import make_events
-from streamdeen.updater import Updater
 
 WIDTH = 100
 START = 1_700_000_000

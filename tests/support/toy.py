@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamdeen.model.backend import tf
-from streamdeen.model.records import (
+from streamdeen.model.types import (
     Chains,
     Edges,
     Marginals,

@@ -11,12 +11,12 @@ from unittest import mock
 from benchmarks.streams import geometric_mean, load
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
-from streamdeen.forecast import scoring
+from streamdeen.forecast import accuracy
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
-from streamdeen.model.outlook import Outlook
-from streamdeen.network import closing
-from streamdeen.network.state import Network, model_options
+from streamdeen.model.types import PredictiveDistribution
+from streamdeen.pipeline import window_processor as closing
+from streamdeen.pipeline.state import Network, model_options
 from streamdeen.settings import Settings
 
 
@@ -29,7 +29,7 @@ class Figures(NamedTuple):
 def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
     settings = Settings(window=stream["window"], directed=stream["directed"], **changes)
     windows = scored_windows(load(data, stream["data"]), settings)
-    total = scoring.total(each.closing.score for _, each in windows if each.closing.score)
+    total = accuracy.total_score(each.stats.score for _, each in windows if each.stats.score)
     return Figures(total.recall or 0, total.new_recall or 0, total.ece or 0)
 
 
@@ -38,14 +38,14 @@ def without_the_model() -> Iterator[None]:
     """Nothing is fitted. The outlook stays blank, so it proposes no pair and describes none."""
 
     def count_the_slot(network: Network, *given: Any) -> tuple[Network, None]:
-        model = online.admit(network.model, model_options(given[-1]), len(network.ids))
+        model = online.add_vertices(network.model, model_options(given[-1]), len(network.ids))
         return network._replace(model=model._replace(slots_seen=model.slots_seen + 1)), None
 
-    def blank(model: online.Model) -> Outlook:
-        outlook = real(model)
-        return outlook._replace(shares=0 * outlook.shares)
+    def blank(model: online.OnlineModel) -> PredictiveDistribution:
+        predictive = real(model)
+        return predictive._replace(shares=0 * predictive.shares)
 
-    real = online.outlook
+    real = online.predictive_distribution
     with (
         mock.patch.object(closing, "_fit", count_the_slot),
         mock.patch.object(online, "outlook", blank),
@@ -86,8 +86,8 @@ def compare_arrears(data: Path) -> None:
     show("Recall and new recall.", ["stream", "settled in every slot", "in arrears"], rows)
 
 
-def _only_when_full(model: online.Model) -> bool:
-    return len(model.arrears.exposure) >= dormancy.MOST_ARREARS
+def _only_when_full(model: online.OnlineModel) -> bool:
+    return len(model.deferred.exposure) >= dormancy.MAX_DEFERRED_SLOTS
 
 
 def compare_dynamics(data: Path) -> None:

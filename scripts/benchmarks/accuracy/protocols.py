@@ -1,4 +1,4 @@
-"""The protocols of three papers, through the public API. docs/accuracy.md has the details."""
+"""The protocols of three papers, through the public API. docs/results/accuracy.md has the details."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +10,7 @@ from benchmarks.measures import auc
 from benchmarks.streams import DAY, load
 from benchmarks.tables import show
 from streamdeen.api.forecaster import Forecaster
-from streamdeen.evaluation.contests import ranks
+from streamdeen.evaluation.sampled_metrics import ranks
 from streamdeen.stream.events import Events, make_events, split_by
 from streamdeen.stream.pairs import number_vertices
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.administration import SCRAM, set_password
 from benchmarks.harness import STREAMDEEN, Cluster, Process, Subscriber, flags, free_port, wait_for
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.topics import create_missing
 
 INPUTS, OUTPUT, USER = ("events", "more-events"), "forecasts", "streamdeen"
 NETWORKS = ("red", "yellow", "green")

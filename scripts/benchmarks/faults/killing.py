@@ -13,14 +13,14 @@ import numpy as np
 
 from benchmarks.harness import STREAMDEEN, Message, Process, Subscriber, flags
 from benchmarks.streams import updates
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.feeding import Plan, feed
-from streamdeen.connectors.kafka.topics import create_missing
-from streamdeen.messages import json_lines
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.topics import create_missing
+from streamdeen.pipeline.messages import json_lines
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
-from streamdeen.stream.formats import MSGPACK
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.serialization import MSGPACK
+from streamdeen.stream.windows import WindowGrid
 
 _BUSY_SECONDS = 0.7
 """About how long a daemon takes over one part of the stream, commit included."""
@@ -84,7 +84,7 @@ class Trial:
             return self._compare(expected, reader.messages())
 
     def _parts(self, count: int) -> list[Events]:
-        grid = Grid(self._settings.window, self._settings.origin)
+        grid = WindowGrid(self._settings.window, self._settings.origin)
         starts, window = np.unique(
             grid.starts(self._events["time"].to_numpy()), return_inverse=True
         )
@@ -95,7 +95,9 @@ class Trial:
         with self._connection.producer() as producer:
             producer.send(self._input, self._garbage[-1]).get()
         closed = part["time"][-1].as_py() + self._settings.window
-        feed(self._connection, part, Plan(self._input, MSGPACK, 50, None, closed), lambda _: None)
+        feed(
+            self._connection, part, FeedPlan(self._input, MSGPACK, 50, None, closed), lambda _: None
+        )
 
     def _daemon(self) -> Process:
         options = flags(

@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 from benchmarks.faults.accidents import Accident, Accidents
 from benchmarks.faults.deployment import NETWORKS, OUTPUT, WINDOW, Deployment, GoodEvent
 from benchmarks.harness import Subscriber, wait_for
-from streamdeen.checkpoint.store import Store
-from streamdeen.connectors.kafka.dead_letters import resend
+from streamdeen.checkpoint.store import CheckpointStore
+from streamdeen.kafka.dead_letters import resend
 from streamdeen.stream.unpacking import loads
 
 SCHEDULE: dict[Accident, int] = {
@@ -160,7 +160,7 @@ def _outcome(site: Deployment, faults: int, unreadable: int, longest_wait: float
 
 def _meetings(state: Path, events: list[GoodEvent]) -> np.ndarray:
     """In how many windows each event's pair has met, according to the last checkpoints."""
-    stores = [Store(each) for each in sorted(state.glob("partition-*")) or [state]]
+    stores = [CheckpointStore(each) for each in sorted(state.glob("partition-*")) or [state]]
     counts = []
     for store in stores:
         for name, network in store.load(store.names())[1].snapshot.networks.items():
@@ -174,6 +174,6 @@ def _meetings(state: Path, events: list[GoodEvent]) -> np.ndarray:
                 for ids in ends
             )
             rows = network.memory.rows_of(src, dst)
-            counts.append(network.memory.recall(network.memory.pairs, rows[rows >= 0]).total)
+            counts.append(network.memory.lookup(network.memory.pairs, rows[rows >= 0]).total)
     found = np.concatenate(counts)
     return np.pad(found, (0, len(events) - len(found)))

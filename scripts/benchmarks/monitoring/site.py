@@ -4,8 +4,8 @@ import subprocess
 from pathlib import Path
 
 from benchmarks.harness import STREAMDEEN, Process, flags
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.topics import create_missing
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.topics import create_missing
 
 _SETTINGS = Path(__file__).parents[3] / "services" / "updater" / "settings.toml"
 _TOPIC = "events"

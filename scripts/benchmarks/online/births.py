@@ -17,13 +17,13 @@ def run(data: Path) -> None:
         settings = Settings(window=width, scorer="model", max_sources=1)  # no links are needed
         windows = [
             (
-                closing.new_vertices,
-                bulletin.newcomers.advice[-1],
-                bulletin.newcomers.expected,
-                *bulletin.newcomers.interval,
+                stats.new_vertices,
+                publication.newcomers.advice[-1],
+                publication.newcomers.expected,
+                *publication.newcomers.interval,
             )
-            for _, bulletin, closing in updates(load(data, name), settings)
-            if closing.events
+            for _, publication, stats in updates(load(data, name), settings)
+            if stats.events
         ]
         (last, model, ours, low, high), count = np.transpose(windows[:-1]), np.array(windows)[1:, 0]
         errors = (f"{np.abs(each - count).mean():.1f}" for each in (ours, last, model))

@@ -23,13 +23,13 @@ def departments(data: Path) -> None:
     windows = list(slots(load(data, "sp_workplace2015"), Settings(window=HOUR)))
     truth, found = np.array([labels[each] for each in windows[-1][0].to_pylist()]), []
     for seed in SEEDS:
-        options = online.Options(12, Settings(window=HOUR).lag, False, False, seed)
+        options = online.OnlineOptions(12, Settings(window=HOUR).lag, False, False, seed)
         model = online.new_model(options)
         for _, pairs in windows:
             model, _ = online.advance(model, options, pairs.src, pairs.dst, pairs.strength)
-        outlook = online.outlook(model)
+        predictive = online.predictive_distribution(model)
         published = model.beliefs.map(lambda beliefs: beliefs["memberships"])
-        both = published, outlook.shares[:, 0] * outlook.weights
+        both = published, predictive.shares[:, 0] * predictive.weights
         found.append([nmi(truth, each.argmax(axis=1)) for each in both])
     kinds = ["as published", "of the last slot alone"]
     rows = [
@@ -46,7 +46,7 @@ class Planted(NamedTuple):
     apart: float  # the share of the new group's edges in communities that hold mostly those
 
 
-def planted(options: online.Options, groups: int) -> Planted:
+def planted(options: online.OnlineOptions, groups: int) -> Planted:
     """After a first slot of one edge, disjoint groups talk. Then some of each form a new one."""
     random, model = np.random.default_rng(options.seed), online.new_model(options)
     members = list(np.arange(groups * _GROUP).reshape(groups, _GROUP))
@@ -69,10 +69,10 @@ def planted(options: online.Options, groups: int) -> Planted:
     for slot in stream:
         pairs = pair_ends(np.unique(pair_keys(*slot)))
         model, _ = online.advance(model, options, *pairs, np.ones(len(pairs[0])))
-        outlook = online.outlook(model)
-        shares = np.pad(outlook.shares[:, 0], [(0, groups * _GROUP - len(model.born)), (0, 0)])
+        predictive = online.predictive_distribution(model)
+        shares = np.pad(predictive.shares[:, 0], [(0, groups * _GROUP - len(model.born)), (0, 0)])
         owners.append(shares.reshape(groups, _GROUP, -1).sum(axis=1).argmax(axis=0))
-        labels.append((shares[src] * shares[dst] * outlook.weights).argmax(axis=1))
+        labels.append((shares[src] * shares[dst] * predictive.weights).argmax(axis=1))
 
     old, before, after = truth < groups, labels[-_SLOTS - 1], labels[-1]
     theirs = np.bincount(after, ~old) > np.bincount(after, old)
@@ -87,7 +87,9 @@ def planted(options: online.Options, groups: int) -> Planted:
 def report_planted() -> None:
     rows = []
     for communities in (8, 32):
-        found = [planted(online.Options(communities, 4, False, False, seed), 4) for seed in SEEDS]
+        found = [
+            planted(online.OnlineOptions(communities, 4, False, False, seed), 4) for seed in SEEDS
+        ]
         rows.append(
             [f"{communities}", *(mean_and_error(each, 2) for each in zip(*found, strict=True))]
         )

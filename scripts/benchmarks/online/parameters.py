@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.tables import show
 from streamdeen.model import online
-from streamdeen.model.records import Parameters
 from streamdeen.model.simulation import Autoregression, TrueParameters, settling_births, simulate
+from streamdeen.model.types import Parameters
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 SLOW = TrueParameters(
@@ -22,7 +22,7 @@ FAST = SLOW._replace(
 
 
 def learned(truth: TrueParameters, slots: int, edges: int, lag: int = 4) -> Parameters:
-    options = online.Options(truth.communities, lag, truth.influence > 0, False, seed=0)
+    options = online.OnlineOptions(truth.communities, lag, truth.influence > 0, False, seed=0)
     model = online.new_model(options)
     for slot in simulate(truth, [edges] * slots, seed=0):
         keys, counts = np.unique(pair_keys(slot.src, slot.dst), return_counts=True)

@@ -9,12 +9,12 @@ from benchmarks.measures import nmi
 from benchmarks.paper import ours, snapshots
 from benchmarks.paper.folds import Fold, held_out_auc, split
 from benchmarks.tables import show
-from streamdeen.api.history import cut
-from streamdeen.connectors.files import read_events
-from streamdeen.model.batch import fitting, seeding
-from streamdeen.model.batch.ascent import ascend
-from streamdeen.model.batch.records import Options
-from streamdeen.stream.windows import Grid
+from streamdeen.api.batch import cut_into_slots
+from streamdeen.files import read_events
+from streamdeen.model.batch import fitting, initialise
+from streamdeen.model.batch.optimise import ascend
+from streamdeen.model.batch.types import BatchOptions
+from streamdeen.stream.windows import WindowGrid
 
 DATA = (snapshots.ENRON, snapshots.TRADING, snapshots.COLLEGE)
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -38,14 +38,14 @@ def _vary_options(folder: Path) -> None:
     for data in DATA:
         folds = split(snapshots.load(folder, data)[0], data.communities)
         for name, changes in VARIANTS.items():
-            figures = [_measure(fold, Options(data.communities, **changes)) for fold in folds]
+            figures = [_measure(fold, BatchOptions(data.communities, **changes)) for fold in folds]
             cells = map(format, np.mean(figures, axis=0), (".3f", ",.0f", ".3f", ".1f"))
             rows.append([data.name, name, *cells])
     heads = ["data", "fit", "AUC", "ELBO", "step variance", "birth variance"]
     show("Means over Table 1's folds", heads, rows)
 
 
-def _measure(fold: Fold, options: Options) -> tuple[float, ...]:
+def _measure(fold: Fold, options: BatchOptions) -> tuple[float, ...]:
     fitted = fitting.fit(ours.training(fold), options)
     area, theta = held_out_auc(fold, ours.probabilities(fitted)), fitted.theta.parameters
     step = np.square(theta.processes.states.scale).sum(axis=1)
@@ -54,10 +54,10 @@ def _measure(fold: Fold, options: Options) -> tuple[float, ...]:
 
 def _vary_seeding(folder: Path) -> None:
     events = read_events(str(folder / f"{WORKPLACE}.csv.gz")).events
-    ids, _, observed = cut(events, Grid(3600, origin=0), directed=False)
+    ids, _, observed = cut_into_slots(events, WindowGrid(3600, origin=0), directed=False)
     departments = snapshots.read_labels(folder / f"{WORKPLACE}.labels.csv", ids.to_pylist())
-    options, rows = Options(COMMUNITIES), []
-    for kind in (seeding.pooled, seeding.at_random):
+    options, rows = BatchOptions(COMMUNITIES), []
+    for kind in (initialise.pooled_responsibilities, initialise.random_responsibilities):
         figures = []
         for seed in range(SEEDS):
             first = kind(observed, options, np.random.default_rng(seed))

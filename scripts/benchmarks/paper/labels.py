@@ -10,7 +10,7 @@ from benchmarks.paper import ours
 from benchmarks.paper.snapshots import Snapshots
 from benchmarks.tables import mean_and_error, show
 from streamdeen.model.batch import fitting
-from streamdeen.model.batch.records import Options
+from streamdeen.model.batch.types import BatchOptions
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
 
 SLOTS, COMMUNITIES, SEEDS = 3, 2, 10
@@ -59,7 +59,7 @@ def run() -> None:
         figures = []
         for network, truth, oracle in draws:
             given = ours.padded(ours.observed(network), slots=SLOTS, vertices=vertices, edges=edges)
-            fitted = fitting.fit(given, Options(COMMUNITIES))
+            fitted = fitting.fit(given, BatchOptions(COMMUNITIES))
             found = fitted.responsibilities[: len(truth)].argmax(axis=1)
             figures.append((recovered(truth, found), nmi(truth, found), recovered(truth, oracle)))
         size = np.mean([len(case.truth) for case in draws])

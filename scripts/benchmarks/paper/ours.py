@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.paper.folds import Fold
 from benchmarks.paper.snapshots import Snapshots
 from streamdeen.model.batch import fitting, predictive
-from streamdeen.model.batch.records import Observed, Options, observe
-from streamdeen.model.records import Edges
+from streamdeen.model.batch.types import BatchOptions, Observed, observe
+from streamdeen.model.types import Edges
 
 
 def observed(network: Snapshots) -> Observed:
@@ -44,8 +44,10 @@ def probabilities(fitted: fitting.Fitted) -> np.ndarray:
 
 
 def attas(fold: Fold) -> np.ndarray:
-    return probabilities(fitting.fit(training(fold), Options(fold.communities, attention=True)))
+    return probabilities(
+        fitting.fit(training(fold), BatchOptions(fold.communities, attention=True))
+    )
 
 
 def random_walk(fold: Fold) -> np.ndarray:
-    return probabilities(fitting.fit(training(fold), Options(fold.communities)))
+    return probabilities(fitting.fit(training(fold), BatchOptions(fold.communities)))

@@ -9,7 +9,7 @@ from benchmarks.paper import ours
 from benchmarks.paper.snapshots import SENATE, Snapshots, load, read_labels
 from benchmarks.tables import show
 from streamdeen.model.batch import fitting
-from streamdeen.model.batch.records import Options
+from streamdeen.model.batch.types import BatchOptions
 
 SEEDS = 3
 _PARTIES = "DRI"
@@ -20,7 +20,7 @@ def run(folder: Path, picture: Path | None) -> None:
     party = read_labels(folder / f"{SENATE.file}.labels.csv", ids)
     partisan, rows = party != "I", []
     for seed in range(SEEDS):
-        options = Options(SENATE.communities, attention=True, seed=seed)
+        options = BatchOptions(SENATE.communities, attention=True, seed=seed)
         community = fitting.fit(ours.observed(network), options).responsibilities.argmax(axis=1)
         found, truth = _leaning(network, community)[partisan] > 0.5, party[partisan]
         placed = round(recovered(truth, found) * len(truth))

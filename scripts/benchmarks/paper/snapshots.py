@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamdeen.connectors.files import read_events
 from streamdeen.errors import InputError
+from streamdeen.files import read_events
 from streamdeen.stream.pairs import number_vertices
 
 

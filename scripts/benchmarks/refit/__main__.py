@@ -8,24 +8,26 @@ import numpy as np
 
 from benchmarks.refit import forecasts
 from benchmarks.tables import show
-from streamdeen.api.history import cut
-from streamdeen.connectors.files import read_events
+from streamdeen.api.batch import cut_into_slots
 from streamdeen.errors import StreamdeenError
+from streamdeen.files import read_events
 from streamdeen.model import online
-from streamdeen.model.batch.records import Options
+from streamdeen.model.batch.types import BatchOptions
 from streamdeen.settings import Settings, validate
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 
 STREAMS = {"collegemsg": "7d", "enron": "28d", "sp_workplace2015": "4h"}
 WARM_UP = 0.25
 """This share of the windows is not scored."""
 
 
-def compare(path: Path, settings: Settings, refit: Options) -> list[str]:
-    history = cut(read_events(str(path)).events, Grid(settings.window, 0), directed=False)
+def compare(path: Path, settings: Settings, refit: BatchOptions) -> list[str]:
+    history = cut_into_slots(
+        read_events(str(path)).events, WindowGrid(settings.window, 0), directed=False
+    )
     observed = forecasts.by_birth(history.observed)
     edges, slots = observed.edges, len(observed.newcomers)
-    options = online.Options(settings.communities, settings.lag, False, False, settings.seed)
+    options = online.OnlineOptions(settings.communities, settings.lag, False, False, settings.seed)
 
     scores = []
     for slot, forecast in enumerate(forecasts.streamed(observed, options)):
@@ -48,7 +50,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=200, help="of Adam in each refit")
     parser.add_argument("--restarts", type=int, default=1, help="of each refit")
     arguments, began, rows = parser.parse_args(), time.monotonic(), []
-    refit = Options(arguments.communities, restarts=arguments.restarts, steps=arguments.steps)
+    refit = BatchOptions(arguments.communities, restarts=arguments.restarts, steps=arguments.steps)
     try:
         for name in arguments.only or STREAMS:
             given = {"window": STREAMS[name], "communities": arguments.communities}

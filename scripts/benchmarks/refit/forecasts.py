@@ -9,8 +9,8 @@ from benchmarks.paper.ours import padded
 from streamdeen.model import online
 from streamdeen.model.batch import fitting
 from streamdeen.model.batch.predictive import Mixture
-from streamdeen.model.batch.records import Estimate, Observed, Options, observe
-from streamdeen.model.records import Edges
+from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, observe
+from streamdeen.model.types import Edges
 
 
 def by_birth(observed: Observed) -> Observed:
@@ -24,7 +24,7 @@ def select(edges: Edges, chosen: np.ndarray) -> Edges:
     return Edges(*(column[chosen] for column in edges))
 
 
-def streamed(observed: Observed, options: online.Options) -> Iterator[Mixture]:
+def streamed(observed: Observed, options: online.OnlineOptions) -> Iterator[Mixture]:
     """The online forecast after each slot."""
     model = online.new_model(options)
     for slot in range(len(observed.newcomers)):
@@ -33,12 +33,12 @@ def streamed(observed: Observed, options: online.Options) -> Iterator[Mixture]:
         yield of_model(model)
 
 
-def of_model(model: online.Model) -> Mixture:
-    outlook = online.outlook(model)
-    return Mixture(outlook.weights, outlook.shares.swapaxes(0, 1))
+def of_model(model: online.OnlineModel) -> Mixture:
+    predictive = online.predictive_distribution(model)
+    return Mixture(predictive.weights, predictive.shares.swapaxes(0, 1))
 
 
-def refitted(observed: Observed, slot: int, options: Options) -> Mixture:
+def refitted(observed: Observed, slot: int, options: BatchOptions) -> Mixture:
     """Fit the slots up to this one."""
     past = observe(*select(observed.edges, observed.edges.slot <= slot))
     slots, vertices, edges = len(observed.newcomers), len(observed.born), len(observed.edges.src)

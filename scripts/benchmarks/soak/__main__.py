@@ -7,14 +7,14 @@ import time
 import numpy as np
 
 from benchmarks.tables import show
-from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint, encode
-from streamdeen.forecast import scoring
+from streamdeen.forecast import accuracy
 from streamdeen.model.backend import compilations
+from streamdeen.pipeline import messages
+from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
-from streamdeen.stream.formats import MSGPACK
-from streamdeen.updater import Updater
+from streamdeen.stream.serialization import MSGPACK
 
 SETTINGS = Settings(window=60, max_vertices=300, max_pairs=1500)
 _PRESENT, _TURNOVER, _EVENTS = 120, 2, 200
@@ -31,7 +31,7 @@ def window(number: int, random: np.random.Generator) -> Events:
 
 def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list[str]:
     began, rollbacks = time.process_time(), 0
-    scores: list[scoring.Score] = []
+    scores: list[accuracy.Score] = []
     for number in numbers:
         updater.add(window(number, random))
         (update,) = updater.advance(SETTINGS.window * (number + 1))
@@ -40,15 +40,15 @@ def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list
             Checkpoint(updater.snapshot(), {}), keep_parts=lambda _: []
         )  # none so large
         size = sum(len(piece) for piece in pieces)
-        scores += filter(None, [update.closing.score])
-        rollbacks += update.closing.rolled_back
+        scores += filter(None, [update.stats.score])
+        rollbacks += update.stats.rolled_back
     return [
         f"{numbers.stop:,}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
         f"{1000 * (time.process_time() - began) / len(numbers):.0f}",
         f"{compilations()}",
         f"{size / 1024:.0f}",
-        f"{scoring.total(scores).recall:.3f}",
+        f"{accuracy.total_score(scores).recall:.3f}",
         f"{rollbacks}",
     ]
 

@@ -18,18 +18,17 @@ from kafka import TopicPartition
 from benchmarks.harness import STREAMDEEN, Broker, Process, flags, free_port, wait_for
 from benchmarks.streams import HOUR
 from benchmarks.tables import show
-from streamdeen.connectors.files import read_events
-from streamdeen.connectors.kafka.connection import Connection
-from streamdeen.connectors.kafka.feeding import Plan, feed
-from streamdeen.connectors.kafka.topics import create_missing
-from streamdeen.connectors.output import Output
-from streamdeen.connectors.replay import Replay
-from streamdeen.network.closing import Closer, Closing
-from streamdeen.network.state import numbered_pairs
+from streamdeen.files import read_events
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.topics import create_missing
+from streamdeen.pipeline.state import numbered_pairs
+from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
+from streamdeen.replay import Output, Replay
 from streamdeen.settings import Settings
 from streamdeen.stream.events import make_events
-from streamdeen.stream.formats import MSGPACK
-from streamdeen.stream.windows import Closed
+from streamdeen.stream.serialization import MSGPACK
+from streamdeen.stream.windows import ClosedWindow
 
 _FILE = "sp_copresence_workplace2015"
 
@@ -37,17 +36,17 @@ _FILE = "sp_copresence_workplace2015"
 def reading(data: Path) -> None:
     settings = Settings(window=HOUR)
 
-    def to_pairs(closer: Closer, window: Closed) -> Closing:
+    def to_pairs(processor: WindowProcessor, window: ClosedWindow) -> WindowStats:
         """All that a window does with its events, and nothing that follows."""
-        ids = closer.network.ids
+        ids = processor.network.ids
         if len(window.events):
             ids, _ = numbered_pairs(ids, window.events, settings)
-        closer.network = closer.network._replace(ids=ids, start=window.end)
-        return Closing()
+        processor.network = processor.network._replace(ids=ids, start=window.end)
+        return WindowStats()
 
     def ours() -> None:
         events = read_events(str(data / f"{_FILE}.csv.gz")).events
-        with mock.patch.object(Closer, "close", to_pairs):
+        with mock.patch.object(WindowProcessor, "close", to_pairs):
             list(Replay(events, settings).run(Output(None)))
 
     def arrow() -> None:
@@ -70,7 +69,9 @@ def intake() -> None:
             src, dst = (pa.array(each).cast(pa.large_string()) for each in ends)
             events = make_events(src, dst, np.arange(count) // 100 + 10.0**9)
             create_missing(connection, {topic: {}})
-            feed(connection, events, Plan(topic, MSGPACK, per_record, None, None), lambda _: None)
+            feed(
+                connection, events, FeedPlan(topic, MSGPACK, per_record, None, None), lambda _: None
+            )
             bare = max(_bare_rate(connection, topic, count) for _ in range(2))
             ours = _daemon_rate(broker.servers, topic, count, Path(folder))
             rows.append([f"{per_record:,}", f"{ours:,.0f}", f"{bare:,.0f}", f"{ours / bare:.0%}"])

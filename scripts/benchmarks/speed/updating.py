@@ -12,17 +12,18 @@ import numpy as np
 from benchmarks.refit import forecasts
 from benchmarks.streams import DAY, load
 from benchmarks.tables import show
-from streamdeen.api.history import cut
+from streamdeen.api.batch import cut_into_slots
 from streamdeen.model import online
 from streamdeen.model.backend import arrays, tensors
-from streamdeen.model.batch import ascent, fitting, seeding, warmup
-from streamdeen.model.batch.coordinates import decode
+from streamdeen.model.batch import fitting, initialise, optimise
+from streamdeen.model.batch import optimise as ascent
+from streamdeen.model.batch.optimise import decode
 from streamdeen.model.batch.predictive import Mixture
-from streamdeen.model.batch.records import Estimate, Observed, Options, observe
-from streamdeen.model.records import Chains, Marginals, Posterior
-from streamdeen.network.state import model_options
+from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, observe
+from streamdeen.model.types import Chains, Marginals, Posterior
+from streamdeen.pipeline.state import model_options
 from streamdeen.settings import Settings
-from streamdeen.stream.windows import Grid
+from streamdeen.stream.windows import WindowGrid
 
 _WEEK = 20
 _SETTINGS = Settings(window=7 * DAY)
@@ -33,7 +34,9 @@ class _ReachedError(Exception):
 
 
 def run(data: Path) -> None:
-    history = cut(load(data, "collegemsg"), Grid(_SETTINGS.window, 0), directed=False)
+    history = cut_into_slots(
+        load(data, "collegemsg"), WindowGrid(_SETTINGS.window, 0), directed=False
+    )
     observed, options = forecasts.by_birth(history.observed), model_options(_SETTINGS)
     edges, model = observed.edges, online.new_model(options)
     due = forecasts.select(edges, (edges.slot == _WEEK) & (observed.born[edges.dst] < _WEEK))
@@ -63,8 +66,8 @@ def run(data: Path) -> None:
 
 def _climb(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int, float, float]:
     """Steps, the best score and seconds. Neither compiling nor looking at the score is counted."""
-    options, stretch = Options(_SETTINGS.communities), ascent._stretch
-    ascent.ascend(past, begin(past, options), options, steps=1, seed=0)
+    options, stretch = BatchOptions(_SETTINGS.communities), optimise._stretch
+    optimise.ascend(past, begin(past, options), options, steps=1, seed=0)
     began = time.perf_counter()
     start = begin(past, options)
     scores, seconds = [], [time.perf_counter() - began]
@@ -72,18 +75,18 @@ def _climb(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int, fl
     def watched(observed: Observed, layout: Any, fixed: Any, *rest: Any) -> Any:
         began, now = time.perf_counter(), stretch(observed, layout, fixed, *rest)
         seconds.append(time.perf_counter() - began)
-        estimate = arrays(decode(observed, ascent._unpack(layout, now.point), fixed.influence))
+        estimate = arrays(decode(observed, optimise._unpack(layout, now.point), fixed.influence))
         scores.append((score(forecasts.of_estimate(estimate, len(past.born))), int(now.step)))
         if scores[-1][0] >= goal:
             raise _ReachedError
         return now
 
     with mock.patch.object(ascent, "_stretch", watched), suppress(_ReachedError):
-        ascent.ascend(past, start, options, fitting.MAX_STEPS, seed=0)
+        optimise.ascend(past, start, options, fitting.MAX_STEPS, seed=0)
     return scores[-1][1], max(scores)[0], sum(seconds)
 
 
-def _at_random(past: Observed, options: Options) -> Estimate:
+def _at_random(past: Observed, options: BatchOptions) -> Estimate:
     """Each chain starts level, at a standard normal value. λ starts at the newcomers' count."""
     random, slots = np.random.default_rng(0), len(past.newcomers)
 
@@ -93,10 +96,10 @@ def _at_random(past: Observed, options: Options) -> Estimate:
     means = level(len(past.born), options.entries), 0 * level(1, options.communities)
     each = (*means, np.log1p(past.newcomers)[:, None, None])
     chains = Chains(*(Marginals(mean, 0 * mean + 1, 0 * mean + 0.85) for mean in each))
-    theta = warmup.first_theta(past, options.communities, options.entries, influence=0.0)
+    theta = initialise.first_theta(past, options.communities, options.entries, influence=0.0)
     return Estimate(theta, tensors(Posterior(chains, np.ones(slots, np.float32))))
 
 
-def _warm(past: Observed, options: Options) -> Estimate:
-    shares = seeding.pooled(past, options, np.random.default_rng(0))
+def _warm(past: Observed, options: BatchOptions) -> Estimate:
+    shares = initialise.pooled_responsibilities(past, options, np.random.default_rng(0))
     return fitting.warm_start(past, options, shares)

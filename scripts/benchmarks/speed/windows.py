@@ -15,21 +15,22 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.tables import show
-from streamdeen import messages
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import Store
+from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import startup
-from streamdeen.model import sweeps
-from streamdeen.model.online.dormancy import MOST_ARREARS
+from streamdeen.model.online import inference
+from streamdeen.model.online import inference as sweeps
+from streamdeen.model.online.dormancy import MAX_DEFERRED_SLOTS
+from streamdeen.pipeline import messages
+from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
-from streamdeen.stream.formats import MSGPACK
-from streamdeen.updater import Updater
+from streamdeen.stream.serialization import MSGPACK
 
 SETTINGS = Settings(window=100)
 _WARM_UP = SETTINGS.lag + 1
 """After these windows all slots are full, and what was only in the first is dormant."""
-_WINDOWS = _WARM_UP + MOST_ARREARS
+_WINDOWS = _WARM_UP + MAX_DEFERRED_SLOTS
 """The mean is over one whole round of the upkeep that dormant vertices need."""
 
 
@@ -74,15 +75,15 @@ def costs(case: Case) -> Iterator[Cost]:
     """Of each window. The last update is held while the next is made, as a caller's loop does."""
     startup.for_any_command()
     startup.for_forecasting(SETTINGS)
-    updater, fit, fits, previous = Updater(SETTINGS), sweeps.fit, [], None
+    updater, fit, fits, previous = Updater(SETTINGS), inference.fit_open_slots, [], None
 
-    def timed(*given: Any) -> sweeps.Fit:
+    def timed(*given: Any) -> inference.OnlineFit:
         began, result = time.perf_counter(), fit(*given)
         fits.append(time.perf_counter() - began)
         return result
 
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(sweeps, "fit", timed):
-        store = Store(Path(folder))
+        store = CheckpointStore(Path(folder))
         for number in range(case.windows):
             events, began, before = window(number, case), time.perf_counter(), _bytes_written()
             updater.add(events)

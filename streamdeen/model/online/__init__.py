@@ -4,20 +4,27 @@ Only vertices with an edge in an open slot take part in the sweeps. The others a
 mass enters ζ as one sum, and each is brought up to date when it returns.
 """
 
-from streamdeen.model.online.advancing import advance, warm_up
-from streamdeen.model.online.editing import admit, amend, select
-from streamdeen.model.online.looking_ahead import outlook
-from streamdeen.model.online.state import Model, Options, current_parameters, new_model
+from streamdeen.model.online.predictive import predictive_distribution
+from streamdeen.model.online.state import (
+    OnlineModel,
+    OnlineOptions,
+    add_edges,
+    add_vertices,
+    current_parameters,
+    keep_vertices,
+    new_model,
+)
+from streamdeen.model.online.update import advance, warm_up
 
 __all__ = [
-    "Model",
-    "Options",
-    "admit",
+    "OnlineModel",
+    "OnlineOptions",
+    "add_edges",
+    "add_vertices",
     "advance",
-    "amend",
     "current_parameters",
+    "keep_vertices",
     "new_model",
-    "outlook",
-    "select",
+    "predictive_distribution",
     "warm_up",
 ]

@@ -8,14 +8,21 @@ them all in one update, when it returns or at the next settlement, and until the
 import numpy as np
 
 from streamdeen.arrays import layered
-from streamdeen.arrays.layered import Layered
+from streamdeen.arrays.layered import LayeredTable
+from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import marked
-from streamdeen.arrays.threads import in_threads, spans
-from streamdeen.model import forward, learning
-from streamdeen.model.forward import Gaussian
-from streamdeen.model.online.state import RESTING, Arrears, Model, no_arrears, prior_of
+from streamdeen.model import kalman
+from streamdeen.model.kalman import Gaussian
+from streamdeen.model.online import em
+from streamdeen.model.online.state import (
+    STORED_SITE_TYPE,
+    DeferredUpdates,
+    OnlineModel,
+    no_deferred_updates,
+    prior_of,
+)
 
-MOST_ARREARS = 16
+MAX_DEFERRED_SLOTS = 16
 MEMBERSHIP_DECAY = 0.98
 """One slot's memberships follow every burst of activity. The published ones change slowly."""
 _LEVELS = (1.0, 6.0)
@@ -24,18 +31,18 @@ _LEAST_LEVEL = -15.0
 """Of one vertex. Each lowering takes the dormant with it, and from a mass of zero none returns."""
 
 
-def caught_up(model: Model, beliefs: np.ndarray) -> np.ndarray:
+def caught_up(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
     """Bring these beliefs up to date, in place."""
     behind = np.flatnonzero(beliefs["slots_seen"] < model.slots_seen)
     if len(behind):
         missed = model.slots_seen - beliefs["slots_seen"][behind]
-        exposure, steps = (np.cumsum(each[::-1], axis=0)[missed - 1] for each in model.arrears)
+        exposure, steps = (np.cumsum(each[::-1], axis=0)[missed - 1] for each in model.deferred)
         # All the silence is seen at once, in the middle of the steps that lay between the slots.
-        early = (steps[:, None] - model.arrears.step_variance[-1]) / 2
+        early = (steps[:, None] - model.deferred.step_variance[-1]) / 2
         prior = Gaussian(beliefs["mean"][behind], beliefs["variance"][behind] + early)
-        mean, variance = forward.observe_silence(prior, exposure)
+        mean, variance = kalman.update_on_silence(prior, exposure)
         variance += steps[:, None] - early
-        moved = forward.capped(Gaussian(mean, variance), learning.MAX_VARIANCE)
+        moved = kalman.cap_variance(Gaussian(mean, variance), em.MAX_VARIANCE)
         beliefs["mean"][behind], beliefs["variance"][behind] = moved
         beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]
         beliefs["slots_seen"] = model.slots_seen
@@ -43,29 +50,29 @@ def caught_up(model: Model, beliefs: np.ndarray) -> np.ndarray:
     return beliefs
 
 
-def dormant_mass(model: Model, active: np.ndarray) -> np.ndarray:
+def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
     """Σ E[exp h] over all the other vertices: [state]."""
     dormant = ~marked(len(model.born), active)
 
     def of_span(span: slice) -> np.ndarray:
         if not dormant[span].any():
-            return np.zeros(model.arrears.exposure.shape[1])
+            return np.zeros(model.deferred.exposure.shape[1])
         mass = prior_of(model.beliefs.read(span)).expected_exp()
         return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
     return np.array(in_threads(of_span, spans(len(dormant))), np.float64).sum(axis=0)
 
 
-def owing(model: Model, exposure: np.ndarray, step_variance: float) -> Model:
+def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -> OnlineModel:
     """Add the slot that has just retired to the arrears."""
-    exposures, variances = model.arrears
+    exposures, variances = model.deferred
     added = np.vstack([exposures, exposure]), np.append(variances, np.float32(step_variance))
-    return model._replace(arrears=Arrears(*added))
+    return model._replace(deferred=DeferredUpdates(*added))
 
 
-def is_due(model: Model) -> bool:
+def is_due(model: OnlineModel) -> bool:
     few = len(model.born) - len(model.active) <= max(len(model.active), layered.SMALL)
-    return few or len(model.arrears.exposure) >= MOST_ARREARS
+    return few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
 
 
 def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
@@ -78,7 +85,7 @@ def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
     return level - np.clip(level, *_LEVELS)
 
 
-def settled(model: Model, excess: np.ndarray) -> Model:
+def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineModel:
     """Bring every vertex up to date, and lower all the states by `excess`.
 
     The sites and the prospect are fresh from the fit, and are changed in place.
@@ -91,11 +98,15 @@ def settled(model: Model, excess: np.ndarray) -> Model:
 
     def lower_sites(span: slice) -> None:
         precision, shift = (each[:, span].astype(np.float32) for each in model.sites.states)
-        model.sites.states.shift[:, span] = (shift - precision * excess).astype(RESTING)
+        model.sites.states.shift[:, span] = (shift - precision * excess).astype(STORED_SITE_TYPE)
 
     if excess.any():
         in_threads(lower_sites, spans(len(model.active)))
-        for mass in (model.prospect.mass, model.prospect.unseen_mass, model.prospect.stranger_mass):
+        for mass in (
+            model.next_slot.mass,
+            model.next_slot.unseen_mass,
+            model.next_slot.unseen_vertex_mass,
+        ):
             mass *= np.exp(-excess)
-    beliefs = Layered.of(model.beliefs.map(lowered))
-    return model._replace(beliefs=beliefs, arrears=no_arrears(len(excess)))
+    beliefs = LayeredTable.of(model.beliefs.map(lowered))
+    return model._replace(beliefs=beliefs, deferred=no_deferred_updates(len(excess)))

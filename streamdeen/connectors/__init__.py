@@ -1,1 +1,0 @@
-"""Files and Kafka. Private."""

@@ -1,0 +1,115 @@
+"""The shards that this instance works on, kept in step with what the group has given it."""
+
+import logging
+from collections.abc import Collection
+from contextlib import ExitStack, closing
+
+from kafka import TopicPartition
+
+from streamdeen.checkpoint.store import CheckpointStore
+from streamdeen.daemon import recovery
+from streamdeen.daemon.metrics import Metrics
+from streamdeen.daemon.output_topics import SizeLimits
+from streamdeen.daemon.settings import ServeSettings
+from streamdeen.daemon.shard import Lease, Shard
+from streamdeen.errors import BrokerError
+from streamdeen.kafka.consumer import TopicReader
+from streamdeen.kafka.producer import TransactionalProducer
+
+_log = logging.getLogger(__name__)
+
+
+class ShardManager:
+    def __init__(
+        self, options: ServeSettings, source: TopicReader, limits: SizeLimits, metrics: Metrics
+    ) -> None:
+        self._options, self._source, self._limits, self._metrics = options, source, limits, metrics
+        self._topics = source.describe()
+        self._shards: dict[str, Shard] = {}
+        self._partitions: set[TopicPartition] | None = None
+
+    def shards(self) -> list[Shard]:
+        return list(self._shards.values())
+
+    def shard_of(self, partition: TopicPartition) -> Shard:
+        return self._shards[self._shard_name(partition)]
+
+    def label(self, partition: TopicPartition) -> str:
+        """For logs and metrics: its number, after its topic's name if there are several topics."""
+        several = len(self._topics) > 1
+        return recovery.partition_name(partition) if several else str(partition.partition)
+
+    def check_topics(self) -> None:
+        """Learn of new partitions. Raise if a topic was recreated, since its offsets are void."""
+        topics = self._source.describe()
+        for name, description in topics.items():
+            if description.id != self._topics[name].id:
+                raise BrokerError(f"the topic {name} has been deleted and recreated")
+        self._topics = topics
+
+    def follow(self, owned: Collection[TopicPartition] | None) -> None:
+        """Open and close shards, so that this instance reads what the group has given it."""
+        if owned is None or (partitions := self._to_read(owned)) == self._partitions:
+            return
+        wanted = set(map(self._shard_name, partitions))
+        for name in self._shards.keys() - wanted:
+            self._drop(name)
+        self._open(sorted(wanted - self._shards.keys()))
+        bounds = self._source.bounds(partitions) if partitions else {}
+        for shard in self.shards():
+            own = {each: held for each, held in bounds.items() if self.shard_of(each) is shard}
+            shard.adopt(own, self._topics)
+        self._source.read_from({each: self.shard_of(each).offsets[each] for each in partitions})
+        self._partitions = partitions
+        self._metrics.assigned(len(partitions))
+        labels = ", ".join(map(self.label, sorted(partitions)))
+        _log.info(f"reading partitions [{labels}]" if partitions else "standing by")
+
+    def close(self) -> None:
+        for name in list(self._shards):
+            self._drop(name)
+        self._partitions = None
+        self._metrics.assigned(0)
+
+    def _to_read(self, owned: Collection[TopicPartition]) -> set[TopicPartition]:
+        """One topic decides for all, so that partitions with the same number stay together.
+
+        Unless the input is keyed, the owner of its partition 0 reads all, and the rest stand by.
+        """
+        every = {each for topic in self._topics.values() for each in topic.partitions}
+        if not self._options.keyed:
+            return every if min(every) in owned else set()
+        widest = max(every, key=lambda each: (each.partition, each.topic)).topic
+        return {each for each in every if TopicPartition(widest, each.partition) in owned}
+
+    def _shard_name(self, partition: TopicPartition) -> str:
+        return f"partition-{partition.partition}" if self._options.keyed else "all"
+
+    def _open(self, names: list[str]) -> None:
+        if not names:
+            return
+        options, limits = self._options, self._limits
+        with ExitStack() as on_failure:
+            leases = {}
+            for name in names:
+                store = CheckpointStore(options.state / name if options.keyed else options.state)
+                old_files, identity = store.files(), f"streamdeen.{options.output_topic}.{name}"
+                producer = TransactionalProducer(
+                    options, identity, options.group_id, batch_size=limits.batch
+                )
+                leases[name] = Lease(on_failure.enter_context(closing(producer)), store, old_files)
+            commits = recovery.latest_commits(options)
+            recovery.check_sharding(options, commits)
+            shards = [
+                Shard(name, options, lease, commits.get(name), limits.dead_letter)
+                for name, lease in leases.items()
+            ]
+            on_failure.pop_all()
+        for shard in shards:
+            self._shards[shard.name] = shard
+            self._metrics.restored(shard.name, shard.updater.networks)
+
+    def _drop(self, name: str) -> None:
+        shard = self._shards.pop(name)
+        shard.close()
+        self._metrics.forget(name, shard.updater.networks)

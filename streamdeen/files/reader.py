@@ -1,0 +1,155 @@
+"""From a path, or from columns in memory, to events sorted by time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamdeen.errors import InputError
+from streamdeen.files import records
+from streamdeen.files.columns import Roles, find_roles, split_flag
+from streamdeen.files.content import (
+    CODE_PAGES,
+    Content,
+    check_encoding,
+    cut,
+    on_disk,
+    opened,
+    to_utf8,
+)
+from streamdeen.files.delimited import read_delimited
+from streamdeen.files.table import Table, read_ids, read_networks, read_weights
+from streamdeen.files.times import check_flags, read_times
+from streamdeen.stream.events import Events, make_events
+
+_SORT_CHECK_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Reading:
+    events: Events
+    """Stably sorted by time, with self-loops and repeats kept."""
+    description: str
+    """One line on how the file was read."""
+
+
+def read_events(
+    path: str,
+    *,
+    columns: str | None = None,
+    time_format: str | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> Reading:
+    """Read a file, or standard input for "-". Every failure is an `InputError`."""
+    chosen = split_flag(columns)
+    check_flags(time_format, time_unit)
+    check_encoding(encoding)
+    try:
+        with opened(path) as content:
+            reader = _Reader(content, chosen, (time_format, time_unit), encoding)
+            parts = reader.parts()
+            first, *second = islice(parts, 2)
+            events = on_disk(chain([first], second, parts)) if second else first
+    except InputError as error:
+        name = "standard input" if path == "-" else path
+        raise InputError(" ".join(f"{name}: {error}".splitlines())) from None
+    return Reading(_by_time(events), reader.description)
+
+
+def read_columns(data: Any) -> Events:
+    """Read a DataFrame, an Arrow table or a dict of columns, by the rules for a file's columns."""
+    try:
+        table = records.from_arrow("columns", pa.table(data))
+    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"events are a DataFrame or a dict of columns, each of one type and length ({error})"
+        ) from None
+    return _by_time(_read_rows(table, find_roles(table, []), None, None)[0])
+
+
+class _Reader:
+    """Reads a file in parts, and holds the later ones to what was guessed from the first."""
+
+    def __init__(
+        self,
+        content: Content,
+        chosen: list[str],
+        time_flags: tuple[str | None, str | None],
+        encoding: str | None,
+    ) -> None:
+        self._content, self._chosen, self._time_flags = content, chosen, time_flags
+        self._encoding = encoding
+        self._roles: dict[tuple[str, ...], Roles] = {}
+        self._guesses: dict[str, str] = {}
+        self.description = ""
+
+    def parts(self) -> Iterator[Events]:
+        if records.is_parquet(self._content.start()):
+            yield from map(self._events, records.read_parquet(self._content.file))
+            return
+        for head, body, skipped_lines in cut(self._content, self._encoding):
+            try:
+                repeated = len(self._parse(head)[0].columns[0]) if head else 0
+                events = self._events(*self._parse(head + body))
+            except InputError as error:
+                raise _further_down(error, skipped_lines) from None
+            yield events.slice(repeated)
+
+    def _parse(self, text: bytes) -> tuple[Table, str]:
+        text, encoding = to_utf8(text, self._encoding)
+        is_json = records.is_json(text)
+        return records.read_json(text) if is_json else read_delimited(text, self._chosen), encoding
+
+    def _events(self, table: Table, encoding: str | None = None) -> Events:
+        names = tuple(table.names or ())
+        roles = self._roles[names] = self._roles.get(names) or find_roles(table, self._chosen)
+        events, spelling = _read_rows(table, roles, *self._time_flags)
+        if encoding not in (None, "ASCII"):
+            self._agree("UTF-8" if encoding == "UTF-8" else "a code page", "recode the file")
+        if spelling not in ("dates", "ISO 8601 dates"):
+            self._agree(spelling, "give --time-unit or --time-format")
+        if encoding in CODE_PAGES and not self._encoding:
+            encoding += " (a guess; see --encoding)"
+        form = ", ".join(filter(None, [*self._content.wrappers, encoding, table.form]))
+        self.description = self.description or f"{form}; {roles.describe(table)}; {spelling}"
+        return events
+
+    def _agree(self, guess: str, remedy: str) -> None:
+        if (first := self._guesses.setdefault(remedy, guess)) != guess:
+            raise InputError(f"one part has {first}, and a later one {guess}; {remedy}")
+
+
+def _further_down(error: InputError, lines: int) -> InputError:
+    return InputError(re.sub(r"(?<=^line )\d+", lambda n: str(int(n[0]) + lines), str(error)))
+
+
+def _by_time(events: Events) -> Events:
+    """Sorted events stay where they are, on disk too. Others are sorted in memory."""
+    times = events["time"]
+    steps = range(0, len(times), _SORT_CHECK_ROWS)
+    runs = (times.slice(first, _SORT_CHECK_ROWS + 1).to_numpy() for first in steps)
+    if all((run[1:] >= run[:-1]).all() for run in runs):
+        return events
+    return events.take(np.argsort(times.to_numpy(), kind="stable"))
+
+
+def _read_rows(
+    table: Table, roles: Roles, time_format: str | None, time_unit: str | None
+) -> tuple[Events, str]:
+    time = table.column(roles.time, "time")
+    if roles.clock is not None:
+        time = time.joined(table.column(roles.clock, "time"))
+    seconds, spelling = read_times(time, time_format, time_unit)
+    src = read_ids(table.column(roles.src, "src"))
+    dst = read_ids(table.column(roles.dst, "dst"))
+    weight = network = None
+    if roles.weight is not None:
+        weight = read_weights(table.column(roles.weight, "weight"))
+    if roles.network is not None:
+        network = read_networks(table.column(roles.network, "network"))
+    return make_events(src, dst, seconds, weight, network), spelling

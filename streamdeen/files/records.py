@@ -1,0 +1,124 @@
+"""Formats whose values have names and types: JSON, Parquet and columns in memory."""
+
+import codecs
+import json
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+import pyarrow.parquet
+
+from streamdeen.errors import InputError
+from streamdeen.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, quote
+
+PARQUET_ROWS = 2_000_000
+_FILLER = rb"[ \t]*+(?:(?:#|//|```).*)?"
+_JSON_START = re.compile(rb"(?:%b\n)*+\s*(?P<array>\[\s*)?(?:\{\s*[\"'}]|\]\s*$)" % _FILLER)
+_ARROW_TYPES = {str: TEXT, int: pa.int64(), float: pa.float64()}
+
+
+def is_parquet(data: bytes) -> bool:
+    return data.startswith(b"PAR1") and b"\0" in data
+
+
+def read_parquet(file: Any) -> Iterator[Table]:
+    """Many rows at a time."""
+    done = 0
+    try:
+        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(PARQUET_ROWS):
+            batch.validate(full=True)
+            yield from_arrow("Parquet", pa.table(batch), done)
+            done += len(batch)
+    except (pa.ArrowException, OSError, ValueError, EOFError) as error:
+        raise InputError(f"the Parquet data is truncated or damaged ({error})") from None
+    if not done:
+        raise InputError(NO_EVENTS)
+
+
+def from_arrow(form: str, table: pa.Table, rows_before: int = 0) -> Table:
+    table = table.select([i for i, name in enumerate(table.column_names) if "__index_" not in name])
+    return Table(
+        form, table.column_names, table.columns, lambda row: f"row {rows_before + row + 1}"
+    )
+
+
+def is_json_array(data: bytes) -> bool:
+    start = _JSON_START.match(data.removeprefix(codecs.BOM_UTF8).replace(b"\r", b""))
+    return bool(start and start["array"])
+
+
+def is_json(data: bytes) -> bool:
+    return _JSON_START.match(data) is not None
+
+
+def read_json(data: bytes) -> Table:
+    start = _JSON_START.match(data)
+    if start and start["array"]:
+        skipped = data.count(b"\n", 0, start.start("array"))
+        records = _loads(data[start.start("array") :], skipped + 1)
+        return _from_records("JSON array", records, lambda row: f"record {row + 1}")
+    if table := _read_regular_lines(data.rstrip()):
+        return table
+    filler = re.compile(_FILLER)
+    lines = {n: line for n, line in enumerate(data.split(b"\n"), 1) if not filler.fullmatch(line)}
+    records = [_loads(line, number) for number, line in lines.items()]
+    return _from_records("JSON lines", records, lambda row: f"line {list(lines)[row]}")
+
+
+def _read_regular_lines(data: bytes) -> Table | None:
+    """Arrow's reading, if each line is an object and each key keeps the type it has at the top."""
+    count = data.count(b"\n") + 1
+    if not data.startswith(b"{") or data.count(b"\n{") != count - 1:
+        return None
+    kinds: dict[str, set[type]] = {}
+    for number, line in enumerate(islice(re.finditer(rb".+", data), SAMPLE_ROWS), 1):
+        for key, value in _loads(line[0], number).items():
+            kinds.setdefault(key, set()).update({type(value)} - {type(None)})
+    for key, kind in (("weight", float), ("network", str)):
+        if f'"{key}"'.encode() in data:
+            kinds[key] = {kind}
+    # Declared types keep Arrow from reading ids as dates, or long integers as floats.
+    fields = {key: _arrow_type(seen) for key, seen in kinds.items()}
+    try:
+        schema = pa.schema({key: kind for key, kind in fields.items() if kind is not None})
+        options = pyarrow.json.ParseOptions(explicit_schema=schema)
+        table = pyarrow.json.read_json(pa.BufferReader(data), parse_options=options)
+    except (pa.ArrowException, UnicodeError):
+        return None
+    if table.num_rows != count:
+        return None
+    names = [name for name in kinds if name in table.column_names]
+    return Table("JSON lines", names, table.select(names).columns, lambda row: f"line {row + 1}")
+
+
+def _arrow_type(kinds: set[type]) -> pa.DataType | None:
+    if not kinds:
+        return TEXT
+    return next((_ARROW_TYPES[kind] for kind in (str, float, int) if kind in kinds), None)
+
+
+def _loads(text: bytes, first_line: int) -> Any:
+    try:
+        return json.loads(text.decode())
+    except json.JSONDecodeError as error:
+        offset, reason = (
+            error.lineno - 1,
+            f"{error.msg.removesuffix(' at')} at column {error.colno}",
+        )
+    except (ValueError, RecursionError):
+        offset, reason = 0, "a value is too long or too deeply nested"
+    line = text.split(b"\n")[offset].decode()
+    raise InputError(f"line {first_line + offset}: not JSON ({reason}): {quote(line)}")
+
+
+def _from_records(form: str, records: list[Any], place: Callable[[int], str]) -> Table:
+    for row, record in enumerate(records):
+        if not isinstance(record, dict):
+            raise InputError(f"{place(row)}: {quote(record)} is not a JSON object")
+    names = list(dict.fromkeys(key for record in records[:SAMPLE_ROWS] for key in record))
+    late = [key for key in ("weight", "network") if any(key in record for record in records)]
+    names = list(dict.fromkeys(names + late))
+    return Table(form, names, [[record.get(name) for record in records] for name in names], place)

@@ -1,0 +1,208 @@
+"""How to reach a cluster, and clients whose defaults lose nothing."""
+
+import logging
+import os
+import re
+import ssl
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+from kafka.errors import KafkaConnectionError, KafkaError
+from kafka.net.compat import KafkaNetClient
+from pydantic import AfterValidator, Field
+
+from streamdeen.errors import BrokerError, SettingsError, UnavailableError
+from streamdeen.kafka.batches import MAX_MESSAGE_BYTES, use_safe_batches
+from streamdeen.settings import BaseSettings
+
+BATCH_BYTES = 256 * 1024
+PROMPT_MS = 20
+"""A `retry_backoff_ms` for short commands. The client waits as long before its first look-up."""
+_PASSWORD = "STREAMDEEN_SASL_PASSWORD"
+_KEY_PASSWORD = "STREAMDEEN_SSL_KEY_PASSWORD"
+_BOOTSTRAP_MS = 10_000
+
+
+def _check_topic(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
+        raise ValueError("a topic's name has only letters, digits, '.', '_' and '-'")
+    return name
+
+
+def _check_servers(servers: str) -> str:
+    for server in servers.split(","):
+        match = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\])(?::(\d+))?", server.strip())
+        if not match or not 0 < int(match[2] or 1) < 2**16:
+            raise ValueError("brokers read like HOST:PORT, with commas between")
+    return servers
+
+
+Topic = Annotated[str, AfterValidator(_check_topic)]
+
+
+class Connection(BaseSettings):
+    bootstrap_servers: Annotated[str, AfterValidator(_check_servers)] = Field(
+        description="brokers as HOST:PORT, with commas between"
+    )
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = Field(
+        default="PLAINTEXT", description="as in Kafka's own clients"
+    )
+    ssl_ca_file: Path | None = Field(default=None, description="authorities to trust, as PEM")
+    ssl_cert_file: Path | None = Field(default=None, description="this client's certificate")
+    ssl_key_file: Path | None = Field(
+        default=None, description=f"its private key; a password for that goes in {_KEY_PASSWORD}"
+    )
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = Field(
+        default="PLAIN", description="as in Kafka's own clients"
+    )
+    sasl_username: str | None = Field(default=None, description="the user to sign in as")
+    sasl_password_file: Path | None = Field(
+        default=None, description=f"holds the user's password, unless {_PASSWORD} does"
+    )
+
+    def admin(self, **options: Any) -> KafkaAdminClient:
+        return self._connect(KafkaAdminClient, **options)
+
+    def consumer(self, **options: Any) -> KafkaConsumer:
+        defaults = {
+            "enable_auto_commit": False,
+            "auto_offset_reset": "none",
+            "isolation_level": "read_committed",
+            "allow_auto_create_topics": False,
+            "metadata_max_age_ms": 3000,
+            "max_poll_records": 10_000,
+            "metrics_enabled": False,
+            "receive_message_max_bytes": 2**31 - 1,  # a broker sends one batch, however large
+        }
+        consumer = self._connect(KafkaConsumer, **defaults | options)
+        use_safe_batches(consumer)
+        return consumer
+
+    def producer(self, **options: Any) -> KafkaProducer:
+        defaults = {
+            "allow_auto_create_topics": False,
+            "max_request_size": MAX_MESSAGE_BYTES,
+            "batch_size": BATCH_BYTES,
+            "linger_ms": 20,
+            "metrics_enabled": False,
+        }
+        return self._connect(KafkaProducer, **defaults | options)
+
+    def _connect(self, client: type, **options: Any) -> Any:
+        """Make a client. Passwords and keys are read anew for each, so they can be rotated."""
+        networks: list[KafkaNetClient] = []
+
+        def new_network(**config: Any) -> KafkaNetClient:
+            networks.append(_Network(**config))
+            return networks[-1]
+
+        common = {
+            "kafka_client": new_network,
+            "bootstrap_servers": [each.strip() for each in self.bootstrap_servers.split(",")],
+            "client_id": "streamdeen",
+            "bootstrap_timeout_ms": _BOOTSTRAP_MS,
+            "reconnect_backoff_max_ms": 2000,
+            "security_protocol": self.security_protocol,
+        }
+        failure = f"cannot connect to Kafka at {self.bootstrap_servers}"
+        if self.sasl_username:  # the client may miss the broker's reason for hanging up
+            failure += f", or it refuses {self.sasl_username}'s password for {self.sasl_mechanism}"
+        try:
+            with explained(failure):
+                return client(**common, **self._tls(), **self._sasl(), **options)
+        except BrokerError:
+            for network in networks:  # the client leaves its thread and its sockets open
+                network.close()
+            raise
+
+    def _tls(self) -> dict[str, Any]:
+        files = [each for each in (self.ssl_ca_file, self.ssl_cert_file, self.ssl_key_file) if each]
+        if not self.security_protocol.endswith("SSL"):
+            if files:
+                raise SettingsError("TLS files need --security-protocol SSL or SASL_SSL")
+            return {}
+        try:
+            context = ssl.create_default_context(cafile=self.ssl_ca_file)
+            if self.ssl_cert_file:
+                password = os.environ.get(_KEY_PASSWORD, "")
+                context.load_cert_chain(self.ssl_cert_file, self.ssl_key_file, password)
+        except OSError as error:
+            raise UnavailableError(f"cannot load {', '.join(map(str, files))}: {error}") from None
+        return {"ssl_context": context}
+
+    def _sasl(self) -> dict[str, Any]:
+        if not self.security_protocol.startswith("SASL"):
+            if self.sasl_username:
+                raise SettingsError("a user needs --security-protocol SASL_SSL or SASL_PLAINTEXT")
+            return {}
+        password = os.environ.get(_PASSWORD)
+        if path := self.sasl_password_file:
+            try:
+                password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+            except (OSError, UnicodeError) as error:
+                reason = getattr(error, "strerror", "it is not UTF-8")
+                raise UnavailableError(f"cannot read {path}: {reason}") from None
+            if not password:
+                raise UnavailableError(f"{path} holds no password")
+        if not (self.sasl_username and password):
+            raise SettingsError(
+                f"SASL needs --sasl-username, and --sasl-password-file or {_PASSWORD}"
+            )
+        return {
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": password,
+        }
+
+
+class _Network(KafkaNetClient):  # type: ignore[misc]
+    def await_ready(self, *arguments: Any, **keywords: Any) -> bool:
+        """If this raised for a dead coordinator, a producer would drop its request and hang."""
+        try:
+            return super().await_ready(*arguments, **keywords)
+        except KafkaConnectionError:
+            return False
+
+
+def is_throttled(client: KafkaConsumer | KafkaProducer) -> bool:
+    """Whether a broker has told this client to pause, because it has gone over its quota."""
+    network = client._sender._client if isinstance(client, KafkaProducer) else client._client
+    connections = list(network._manager._conns.values())
+    return any(each._throttle_time > time.monotonic() for each in connections)
+
+
+class _FirstComplaint(logging.Handler):
+    """The client reports most failures as a timeout, and names the cause only in its log."""
+
+    text = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.text = self.text or record.getMessage()
+
+
+def _is_from_the_client(error: Exception) -> bool:
+    """It raises plain errors too, such as a KeyError for a partition that is still being made."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals.get("__name__", "").startswith("kafka.")
+
+
+@contextmanager
+def explained(failure: str) -> Iterator[None]:
+    """Turn the client's errors into a `BrokerError` that says what failed."""
+    complaint, logger = _FirstComplaint(logging.WARNING), logging.getLogger("kafka")
+    logger.addHandler(complaint)
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, KafkaError) and not _is_from_the_client(error):
+            raise
+        cause = f" ({complaint.text[:300]})" if complaint.text else ""
+        kind = "" if isinstance(error, KafkaError) else f"{type(error).__name__}: "
+        raise BrokerError(f"{failure}: {kind}{error}{cause}") from error
+    finally:
+        logger.removeHandler(complaint)

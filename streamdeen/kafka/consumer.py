@@ -1,0 +1,195 @@
+"""Read the input topics from given offsets, outside any consumer group.
+
+Read a topic from its beginning, as a subscriber does.
+"""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple, TypeAlias
+
+from kafka import TopicPartition
+from kafka.errors import KafkaError, KafkaTimeoutError, OffsetOutOfRangeError
+
+from streamdeen.errors import StateError
+from streamdeen.kafka.client import PROMPT_MS, Connection, explained, is_throttled
+from streamdeen.kafka.topics import TopicDescription, describe, partitions_of
+
+Record: TypeAlias = Any
+"""The client's ConsumerRecord."""
+
+_ASK_MS = 5000
+_FETCH_WAIT_MS = 100
+"""Questions about offsets share a connection with fetches, and wait behind an empty one."""
+_AHEAD_BYTES = 128 * 2**20
+_RECORD_BYTES = 500
+_HEADER_BYTES = 150
+"""What a record and each of its headers take in memory, beyond their content."""
+_PATIENCE_SECONDS = 0.25
+"""Reading ahead begins after so long, since ending it takes up to one poll."""
+_AHEAD_POLL_SECONDS = 0.05
+
+Polled: TypeAlias = dict[TopicPartition, list[Record]]
+
+
+class PartitionPosition(NamedTuple):
+    offset: int  # the next to read; transaction markers take up offsets too
+    lag: int
+    read_until: float  # all that the partition held at this time of the wall clock has been polled
+
+
+class _End(NamedTuple):
+    offset: int
+    asked_at: float
+
+
+class TopicReader:
+    def __init__(self, connection: Connection, topics: Collection[str]) -> None:
+        self._topics, self._name = topics, " and ".join(topics)
+        with ExitStack() as on_failure:
+            self._admin = on_failure.enter_context(connection.admin(request_timeout_ms=_ASK_MS))
+            self._consumer = connection.consumer(fetch_max_wait_ms=_FETCH_WAIT_MS)
+            on_failure.pop_all()
+        self._assigned: list[TopicPartition] = []
+        self._ahead: deque[tuple[Polled, int]] = deque()  # each with its bytes
+        self._next_ends: dict[TopicPartition, _End] = {}
+
+    def describe(self) -> dict[str, TopicDescription]:
+        """Ask the cluster now for each topic's id and partitions. This works during a fit too."""
+        return describe(self._admin, self._topics)
+
+    def bounds(self, partitions: Collection[TopicPartition]) -> dict[TopicPartition, range]:
+        """The offsets that each partition holds."""
+        with explained(f"cannot read the offsets of {self._name}"):
+            first = self._consumer.beginning_offsets(list(partitions), timeout_ms=_ASK_MS)
+            end = self._consumer.end_offsets(list(partitions), timeout_ms=_ASK_MS)
+        return {each: range(first[each], end[each]) for each in partitions}
+
+    def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
+        self._assigned = list(offsets)
+        self._ahead.clear()
+        self._next_ends.clear()
+        self._consumer.assign(self._assigned)
+        for partition, offset in offsets.items():
+            self._consumer.seek(partition, offset)
+
+    def pause_only(self, partitions: Collection[TopicPartition]) -> None:
+        self._consumer.pause(*(each for each in self._assigned if each in partitions))
+        self._consumer.resume(*(each for each in self._assigned if each not in partitions))
+
+    def poll(self, seconds: float) -> Polled:
+        """An empty answer proves nothing: an unreachable broker gives one too."""
+        return self._ahead.popleft()[0] if self._ahead else self._fetch(seconds)
+
+    @property
+    def is_throttled(self) -> bool:
+        return is_throttled(self._consumer)
+
+    @contextmanager
+    def reading_ahead(self) -> Iterator[None]:
+        """Read into a bounded buffer, for later polls. Meanwhile only `describe` may be called."""
+        done = threading.Event()
+        with ThreadPoolExecutor(1) as pool:
+            reading = pool.submit(self._read_ahead, done)
+            try:
+                yield
+            finally:
+                done.set()
+        reading.result()
+
+    def positions(self) -> dict[TopicPartition, PartitionPosition]:
+        """Ask the broker now. What was read ahead is lag, as is a producer's open transaction."""
+        positions, now = {}, time.time()
+        with explained(f"cannot read the offsets of {self._name}"):
+            for each, end in self._consumer.end_offsets(self._assigned, timeout_ms=_ASK_MS).items():
+                fetched = self._consumer.position(each, timeout_ms=_ASK_MS)
+                if fetched is not None:
+                    waiting = (polled.get(each) for polled, _ in self._ahead)
+                    offset = next((records[0].offset for records in waiting if records), fetched)
+                    end = max(end, self._consumer.highwater(each) or 0, fetched)
+                    read_until = self._read_until(each, offset, _End(end, now))
+                    positions[each] = PartitionPosition(offset, end - offset, read_until)
+        return positions
+
+    def close(self) -> None:
+        with suppress(KafkaError):
+            self._consumer.close(autocommit=False, timeout_ms=1000)
+        self._admin.close()
+
+    def _read_until(self, partition: TopicPartition, offset: int, end: _End) -> float:
+        """A busy partition is never at its end, but it passes the end that it had earlier."""
+        earlier = self._next_ends.pop(partition, end)
+        if offset >= end.offset:
+            return end.asked_at
+        passed = offset >= earlier.offset
+        self._next_ends[partition] = end if passed else earlier
+        return earlier.asked_at if passed else -math.inf
+
+    def _fetch(self, seconds: float) -> Polled:
+        with explained(f"cannot read {self._name}"):
+            try:
+                return self._consumer.poll(timeout_ms=int(1000 * seconds))
+            except OffsetOutOfRangeError as error:
+                raise StateError(
+                    f"unread records of {self._name} have expired, or the topic was deleted and "
+                    f"recreated ({error}): start with --recover to go on without them"
+                ) from None
+
+    def _read_ahead(self, done: threading.Event) -> None:
+        done.wait(_PATIENCE_SECONDS)
+        held = sum(size for _, size in self._ahead)
+        while not done.is_set() and held < _AHEAD_BYTES:
+            if polled := self._fetch(_AHEAD_POLL_SECONDS):
+                size = sum(_size(record) for records in polled.values() for record in records)
+                self._ahead.append((polled, size))
+                held += size
+
+
+def _size(record: Record) -> int:
+    sizes = record.serialized_key_size, record.serialized_value_size, record.serialized_header_size
+    return _RECORD_BYTES + sum(sizes) + _HEADER_BYTES * len(record.headers)
+
+
+_STALL_SECONDS = 30.0
+
+
+def follow(connection: Connection, topic: str) -> Iterator[list[Record]]:
+    """Batches of committed records, without end."""
+    partitions_of(connection, topic)
+    consumer = connection.consumer(auto_offset_reset="earliest", retry_backoff_ms=PROMPT_MS)
+    with consumer, explained(f"cannot read {topic}"):
+        consumer.subscribe([topic])
+        while True:
+            yield from consumer.poll(timeout_ms=1000).values()
+
+
+def read_all(
+    connection: Connection, topic: str, group: str | None = None
+) -> Iterator[list[Record]]:
+    """Batches of what is committed by now, even where it lies behind another's open transaction.
+
+    With a `group`, start at the offsets that it has committed.
+    """
+    partitions = partitions_of(connection, topic)
+    probe = connection.consumer(isolation_level="read_uncommitted", retry_backoff_ms=PROMPT_MS)
+    with probe, explained(f"cannot read {topic}"):
+        ends = probe.end_offsets(partitions, timeout_ms=1000 * _STALL_SECONDS)
+
+    consumer = connection.consumer(
+        group_id=group, auto_offset_reset="earliest", fetch_max_wait_ms=100
+    )
+    with consumer, explained(f"cannot read {topic}"):
+        consumer.assign(partitions)
+        heard = time.monotonic()
+        while any((consumer.position(each, timeout_ms=1000) or 0) < ends[each] for each in ends):
+            if is_throttled(consumer):
+                heard = time.monotonic()
+            if time.monotonic() - heard > _STALL_SECONDS:
+                raise KafkaTimeoutError("the broker is away, or a transaction is still open")
+            for records in consumer.poll(timeout_ms=100).values():
+                yield records
+                heard = time.monotonic()

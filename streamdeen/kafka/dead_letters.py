@@ -1,0 +1,103 @@
+"""Write a dead letter for a refused record, and send dead letters back to be read again."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+from kafka import TopicPartition
+
+from streamdeen.kafka.client import Connection
+from streamdeen.kafka.consumer import Record, read_all
+from streamdeen.kafka.feeding import by_network, record_values
+from streamdeen.kafka.producer import RESENT_HEADER, OutgoingRecord, TransactionalProducer
+from streamdeen.kafka.topics import partitions_of
+from streamdeen.stream.serialization import MSGPACK, decode
+
+_BATCH_OVERHEAD = 100
+_HEADER_OVERHEAD = 4
+"""Upper bounds on the bytes that Kafka adds around a record, and around each of its headers."""
+_CUT_BYTES = 64 * 1024
+"""A letter that cannot be whole keeps only enough to recognise its record by."""
+_SHORTEST_DETAIL = 20
+_EVENTS_PER_RECORD = 500
+
+
+class Refusal(NamedTuple):
+    record: Record
+    reason: str
+    detail: str
+    value: bytes | None  # the record's own bytes, unless only some of its events were refused
+
+
+class Resent(NamedTuple):
+    sent: int
+    cut: int  # these were left out, since they are not whole
+
+
+def dead_letter(refusal: Refusal, topic: str, limit: int) -> OutgoingRecord:
+    """The letter for a refusal, which is cut, and says so, if it would exceed `limit` bytes."""
+    record, key, value = refusal.record, refusal.record.key, refusal.value or b""
+    facts = {
+        "reason": refusal.reason,
+        "detail": refusal.detail,
+        "topic": record.topic,
+        "partition": record.partition,
+        "offset": record.offset,
+        "timestamp": record.timestamp,
+    }
+    headers = {name: str(fact).encode() for name, fact in facts.items()}
+    if len(key or b"") + len(value) + _overhead(headers) > limit:
+        headers["cut"] = b"to fit %d bytes" % limit
+        if _overhead(headers) > limit:
+            headers["detail"] = headers["detail"][:_SHORTEST_DETAIL]
+        for name in ("timestamp", "detail", "topic"):
+            if _overhead(headers) > limit:
+                del headers[name]
+        room = max(min(limit - _overhead(headers), _CUT_BYTES), 0)
+        key = key and key[: room // 4]
+        value = value[: room - len(key or b"")]
+    return OutgoingRecord(topic, key, value, list(headers.items()))
+
+
+def _overhead(headers: dict[str, bytes]) -> int:
+    sizes = (len(name) + len(content) + _HEADER_OVERHEAD for name, content in headers.items())
+    return _BATCH_OVERHEAD + sum(sizes)
+
+
+def resend(connection: Connection, topic: str, reason: str) -> Resent:
+    """Send the letters with this reason back to their input topics, each exactly once.
+
+    A consumer group for each reason remembers how far earlier calls have got. It is moved in the
+    same transaction as the records, so an interrupted call neither loses nor repeats any.
+    """
+    group, sent, cut = f"streamdeen.{topic}.{reason}", 0, 0
+    partitions: dict[str, int] = {}
+
+    def records_for(letter: Record) -> Iterator[OutgoingRecord]:
+        facts = dict(letter.headers)
+        origin, headers = facts["topic"].decode(), [(RESENT_HEADER, b"")]
+        timestamp = max(int(facts.get("timestamp", letter.timestamp)), 0)
+        if origin not in partitions:
+            partitions[origin] = len(partitions_of(connection, origin))
+        if reason != "wrong_partition":
+            partition = int(facts["partition"]) % partitions[origin]
+            yield OutgoingRecord(origin, letter.key, letter.value, headers, partition, timestamp)
+            return
+        events = decode([letter.value], np.array([timestamp / 1000])).events
+        for partition, own in by_network(events, partitions[origin]):
+            for value in record_values(own, MSGPACK, _EVENTS_PER_RECORD):
+                yield OutgoingRecord(origin, None, value, headers, partition, timestamp)
+
+    partitions_of(connection, topic)
+    # The original may have fitted its topic only because it was compressed.
+    with closing(
+        TransactionalProducer(connection, group, group, compression_type="gzip")
+    ) as producer:
+        for letters in read_all(connection, topic, group):
+            chosen = [each for each in letters if ("reason", reason.encode()) in each.headers]
+            whole = [each for each in chosen if "cut" not in dict(each.headers)]
+            read = {TopicPartition(topic, letters[-1].partition): letters[-1].offset + 1}
+            producer.commit([record for each in whole for record in records_for(each)], read)
+            sent, cut = sent + len(whole), cut + len(chosen) - len(whole)
+    return Resent(sent, cut)

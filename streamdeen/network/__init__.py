@@ -1,1 +1,0 @@
-"""One network's state, and what takes it from window to window. Private."""

@@ -1,0 +1,1 @@
+"""From batches of events to forecast messages, without any I/O. Private."""

@@ -1,0 +1,108 @@
+"""All that is known of one network between two windows.
+
+What is published of a network. It may be kept for long, since it holds none of the state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
+from streamdeen.forecast.blend import Blend, new_blend
+from streamdeen.forecast.features import first_weights
+from streamdeen.forecast.memory import PairMemory, new_memory
+from streamdeen.forecast.predict import Forecast, LinkPredictor, no_forecast
+from streamdeen.model import online
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events
+from streamdeen.stream.pairs import Pairs, distinct_pairs, mark_sides, number_vertices
+
+
+class Network(NamedTuple):
+    ids: pa.Array  # by vertex number
+    model: online.OnlineModel
+    open_slots: np.ndarray  # the start of the window in each of the model's open slots
+    memory: PairMemory
+    blend: Blend
+    newcomers: BirthForecast
+    start: int | None  # of the window that is forecast; None until a first one has closed
+    forecast: Forecast
+    leaders: np.ndarray  # the vertices with the largest shares, in order: [community, rank]
+
+
+def new_network(settings: Settings) -> Network:
+    return Network(
+        ids=pa.array([], pa.large_string()),
+        model=online.new_model(model_options(settings)),
+        open_slots=np.zeros(0, np.int64),
+        memory=new_memory(directed=settings.ordered),
+        blend=first_blend(settings),
+        newcomers=empty_birth_forecast(),
+        start=None,
+        forecast=no_forecast(),
+        leaders=np.zeros((settings.communities, 0), np.int32),
+    )
+
+
+def rewound(network: Network, present: int, width: int) -> Network:
+    """Take a network whose windows were closed into the future back to the window at `present`.
+
+    It goes on after the last window that it has fitted up to then. What it has learned stays.
+    """
+    past = network.open_slots[network.open_slots <= present]
+    start = int(past[-1]) + width if len(past) else present
+    # Slots are found by their place from the end, so one in the future puts them all out of reach.
+    slots = past if len(past) == len(network.open_slots) else past[:0]
+    return network._replace(start=start, open_slots=slots)
+
+
+def model_options(settings: Settings) -> online.OnlineOptions:
+    attention = settings.dynamics == "attas"
+    return online.OnlineOptions(
+        settings.communities, settings.lag, attention, settings.ordered, settings.seed
+    )
+
+
+def first_blend(settings: Settings) -> Blend:
+    return new_blend(first_weights(directed=settings.ordered))
+
+
+def predictor_for(
+    network: Network, settings: Settings, kind: type[LinkPredictor] = LinkPredictor
+) -> LinkPredictor:
+    assert network.start is not None
+    predictive = online.predictive_distribution(network.model)
+    return kind(network.memory, predictive, network.blend, network.start, settings)
+
+
+def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:
+    """The ids with the events' newcomers appended, and the events' distinct pairs."""
+    if settings.bipartite:
+        events = mark_sides(events)
+    ids, src, dst = number_vertices(ids, events)
+    return ids, distinct_pairs(src, dst, events, directed=settings.ordered)
+
+
+class Publication(NamedTuple):
+    start: int  # of the window that is forecast
+    ids: pa.Array
+    forecast: Forecast
+    communities: np.ndarray  # of the forecast's sources
+    weights: np.ndarray  # [community]
+    leaders: np.ndarray  # [community, rank]
+    newcomers: BirthForecast
+
+
+def publication_of(network: Network) -> Publication:
+    assert network.start is not None
+    model, forecast = network.model, network.forecast
+    return Publication(
+        network.start,
+        network.ids,
+        forecast,
+        model.beliefs.take(forecast.sources)["memberships"].argmax(axis=1),
+        model.next_slot.weights,
+        network.leaders,
+        network.newcomers,
+    )

@@ -1,0 +1,204 @@
+"""The whole job: batches of events in, forecasts out. It knows no file, broker or clock."""
+
+import math
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from streamdeen.errors import InputError
+from streamdeen.pipeline.state import Network, Publication, new_network, publication_of, rewound
+from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events, networks_of, rows_by, rows_of
+from streamdeen.stream.windows import WindowBuffer, WindowGrid
+
+
+class EventStatus(IntEnum):
+    """What became of an event."""
+
+    TAKEN = 0
+    FOLDED = 1  # its window had closed, and it is added to the state afterwards
+    SELF_LOOP = 2
+    LATE = 3
+    WINDOW_FULL = 4
+    TOO_MANY_NETWORKS = 5
+    FUTURE = 6
+    WRONG_PARTITION = 7
+
+
+REFUSALS = {
+    EventStatus.LATE: "their window closed too long ago",
+    EventStatus.WINDOW_FULL: "their window already holds --max-window-events",
+    EventStatus.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
+    EventStatus.FUTURE: "their time is too far in the future",
+    EventStatus.WRONG_PARTITION: "their network also arrives on another partition, which forecasts it",
+}
+_REWIND_SECONDS = 86400
+"""After a rewind, events are taken from so long before the present."""
+
+Claim = Callable[[str, int], bool]
+"""Asks whether this updater may take events for a network's window, given by its start."""
+
+
+def refuse_overflow(statuses: np.ndarray) -> None:
+    """A file can be run again with a higher cap, so none of its events is ever dropped at one."""
+    for cap in (EventStatus.WINDOW_FULL, EventStatus.TOO_MANY_NETWORKS):
+        if cap in statuses:
+            raise InputError(f"some events cannot be taken: {REFUSALS[cap]}")
+
+
+class Update(NamedTuple):
+    """A closed window of one network, and the forecast that follows it."""
+
+    name: str
+    publication: Publication
+    stats: WindowStats
+
+    @property
+    def start(self) -> int:
+        """Of the window that is forecast."""
+        return self.publication.start
+
+
+class Snapshot(NamedTuple):
+    settings: Settings
+    frontier: int | None
+    networks: dict[str, Network]
+    held: dict[str, Events]
+
+
+class Updater:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.grid = WindowGrid(settings.window, settings.origin)
+        self.frontier: int | None = None
+        """The start of the window that holds the watermark. Events before it are late."""
+        self._windows: dict[str, WindowBuffer] = {}
+        self._processors: dict[str, WindowProcessor] = {}
+
+    @classmethod
+    def restore(cls, snapshot: Snapshot) -> "Updater":
+        updater = cls(snapshot.settings)
+        updater.frontier = snapshot.frontier
+        for name, network in snapshot.networks.items():
+            if network.start is None and not len(snapshot.held[name]):
+                continue  # all its events were refused, so it needs no place among the networks
+            updater._processors[name] = WindowProcessor(network, snapshot.settings)
+            updater._windows[name] = WindowBuffer(updater.grid, network.start)
+            updater._windows[name].add(snapshot.held[name])
+        return updater
+
+    def snapshot(self) -> Snapshot:
+        """The whole state. It may be taken between any two updates."""
+        held = {name: windows.held() for name, windows in self._windows.items()}
+        return Snapshot(self.settings, self.frontier, self.networks, held)
+
+    @property
+    def networks(self) -> dict[str, Network]:
+        return {name: processor.network for name, processor in self._processors.items()}
+
+    def network(self, name: str) -> Network:
+        return self._processors[name].network
+
+    @property
+    def held_events(self) -> int:
+        return sum(len(windows) for windows in self._windows.values())
+
+    def self_loops(self, events: Events) -> np.ndarray:
+        return pc.equal(events["src"], events["dst"]).to_numpy() & (not self.settings.bipartite)
+
+    def add(
+        self,
+        events: Events,
+        horizon: float = math.inf,
+        *,
+        resent: bool = False,
+        claim: Claim | None = None,
+    ) -> np.ndarray:
+        """Hold events until their windows close, and return the `Fate` of each.
+
+        Events after the time `horizon` are refused. Events that are `resent` are never too late.
+        """
+        statuses = np.full(len(events), EventStatus.TAKEN, np.int8)
+        statuses[self.self_loops(events)] = EventStatus.SELF_LOOP
+        statuses[events["time"].to_numpy() > horizon] = EventStatus.FUTURE
+        names, numbers = networks_of(events)
+        for number, rows in rows_by(np.where(statuses == EventStatus.TAKEN, numbers, np.int32(-1))):
+            if number >= 0:
+                statuses[rows] = self._add_to(names[number], rows_of(events, rows), resent, claim)
+        return statuses
+
+    def advance(self, watermark: float, closable: float = -math.inf) -> Iterator[Update]:
+        """Close the windows that end at or before `watermark`. Infinity closes them all.
+
+        Windows that hold events also close up to the time `closable`, which makes no event late.
+        """
+        reached = self.grid.start_of(closable)
+        if watermark > -math.inf:
+            start = self.grid.start_of(watermark)
+            self.frontier = start if self.frontier is None else max(self.frontier, start)
+        if self.frontier is not None:
+            reached = max(reached, self.frontier)
+        for name, windows in sorted(self._windows.items()):
+            for window in windows.close(reached):
+                if self.frontier is None:
+                    self.frontier = min(
+                        each.oldest(window.start) for each in self._windows.values()
+                    )
+                stats = self._processors[name].close(window)
+                yield Update(name, publication_of(self.network(name)), stats)
+
+    def rewind(self, now: float) -> bool:
+        """Open again any windows that were closed in the future, and say whether there were any."""
+        present, width = self.grid.start_of(now), self.grid.width
+        ahead = {
+            name: network
+            for name, network in self.networks.items()
+            if network.start is not None and network.start > present
+        }
+        # The present window alone is not worth opening again: its events are folded into it.
+        far_ahead = any(each.start != present + width for each in ahead.values())
+        if self.frontier is None or not (self.frontier > present or far_ahead):
+            return False
+        self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))
+        for name, network in ahead.items():
+            self._processors[name] = WindowProcessor(
+                rewound(network, present, width), self.settings
+            )
+            self._windows[name].closed_until = self.network(name).start
+        return True
+
+    def _add_to(self, name: str, events: Events, resent: bool, claim: Claim | None) -> np.ndarray:
+        statuses = np.empty(len(events), np.int8)
+        for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
+            statuses[rows] = status = self._status_of(name, start, resent, claim)
+            if status in REFUSALS:
+                continue
+            if name not in self._processors:
+                self._processors[name] = WindowProcessor(new_network(self.settings), self.settings)
+                self._windows[name] = WindowBuffer(self.grid)
+            room = max(self.settings.max_window_events - self._windows[name].size(start), 0)
+            statuses[rows[room:]] = EventStatus.WINDOW_FULL
+            if room:
+                self._windows[name].hold(start, rows_of(events, rows[:room]))
+        return statuses
+
+    def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:
+        """What becomes of a network's events for the window at `start`, if it has room for them."""
+        network = self._processors[name].network if name in self._processors else None
+        if network is None and len(self._processors) >= self.settings.max_networks:
+            return EventStatus.TOO_MANY_NETWORKS
+        if network is not None and start in network.open_slots:
+            return EventStatus.FOLDED
+        if not resent and self.frontier is not None and start < self.frontier:
+            return EventStatus.LATE
+        if network is not None and network.start is not None and start < network.start:
+            return EventStatus.FOLDED
+        return (
+            EventStatus.TAKEN
+            if claim is None or claim(name, start)
+            else EventStatus.WRONG_PARTITION
+        )

@@ -1,0 +1,36 @@
+import pytest
+
+from streamdeen.errors import InputError
+from streamdeen.files import read_events
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read text or bytes through a file whose name gives no hint."""
+
+    def read(content, **flags):
+        path = tmp_path / "events"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_events(str(path), **flags)
+
+    return read
+
+
+@pytest.fixture
+def rows(read):
+    def rows(content, fields=("src", "dst", "time"), **flags):
+        events = read(content, **flags).events
+        return [tuple(row.values()) for row in events.select(fields).to_pylist()]
+
+    return rows
+
+
+@pytest.fixture
+def refusal(read):
+    def refusal(content, **flags):
+        with pytest.raises(InputError) as caught:
+            read(content, **flags)
+        assert "\n" not in str(caught.value)
+        return str(caught.value).split("events: ", 1)[-1]
+
+    return refusal
