@@ -8,7 +8,6 @@ from pydantic import Field
 from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportedFile
 from streamdeen.cli.terminal import note, progress
-from streamdeen.replay import Output
 from streamdeen.settings import Settings
 from streamdeen.stream.windows import window_warning
 
@@ -32,7 +31,7 @@ def run(arguments: Arguments) -> None:
 
     from streamdeen.checkpoint.store import CheckpointStore
     from streamdeen.cli.summary import Summary
-    from streamdeen.replay import Replay
+    from streamdeen.replay import Output, Replay
     from streamdeen.report.series import Recorder
 
     summary, recorder = Summary(settings), Recorder(settings)

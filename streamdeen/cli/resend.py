@@ -19,7 +19,7 @@ class Arguments(Connection):
 
 def run(arguments: Arguments) -> None:
     sent, cut = resend(arguments, dead_letter_topic(arguments.output_topic), arguments.reason)
-    note(f"Sent {sent:,} dead letters back")
+    note(f"Dead letters sent back: {sent}")
     if cut:
         note(
             f"Left out {cut:,} that were cut to fit their topic. "
