@@ -1,1 +1,5 @@
-"""State on disk: `codec` is a checkpoint's bytes, and `store` a directory of them. Private."""
+"""State on disk. This package is private.
+
+`codec` turns a checkpoint into bytes, `migrations` upgrades older formats, and `store` manages a
+directory of checkpoints.
+"""

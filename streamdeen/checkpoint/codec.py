@@ -1,12 +1,13 @@
-"""The bytes of a checkpoint. Reading them runs no code that they name.
+"""Encode a checkpoint as bytes, and decode it. Unlike a pickle, decoding runs no stored code.
 
     "streamdeen" | version: u32 | size of tree: u64 | tree | blocks | CRC-32 of all before: u32
 
-Every version keeps the first two fields and the last. The tree is msgpack, with records as maps
-by field name; an array in it is a reference to its bytes among the blocks. So the fields of the
+Every version keeps the first two fields and the last. The tree is msgpack, in which records are
+maps by field name, and an array is a reference to its bytes among the blocks. So the fields of the
 records in a `Snapshot` are part of the format: changing one needs a new version and a migration.
 
-A large array is a part, whose bytes are kept outside. The tree lists the CRC-32 of each.
+An array of `PART_BYTES` or more is called a part. Its bytes are kept in a file of their own, and
+the tree lists their CRC-32.
 """
 
 import struct
@@ -32,9 +33,11 @@ _NUMPY, _TABLE, _COLUMN, _PART = 1, 2, 3, 4
 
 
 class Checkpoint(NamedTuple):
+    """An updater's state, together with how far its writer had read its input."""
+
     snapshot: Snapshot
-    source_position: dict[str, Any]  # how far its writer had got, in the writer's own terms
-    version: int = VERSION  # of the format that it was read from
+    source_position: dict[str, Any]  # under the key "serve" or "replay", in that command's terms
+    version: int = VERSION  # the format that it was read from
 
 
 _RECORDS = TypeAdapter(Checkpoint, config=ConfigDict(arbitrary_types_allowed=True))
@@ -43,7 +46,7 @@ _RECORDS = TypeAdapter(Checkpoint, config=ConfigDict(arbitrary_types_allowed=Tru
 def encode(
     checkpoint: Checkpoint, keep_parts: Callable[[list[np.ndarray]], list[int]]
 ) -> Iterator[bytes | memoryview]:
-    """`keep_parts` stores them, and returns their checksums."""
+    """Yield the checkpoint's bytes. `keep_parts` stores its parts and returns their checksums."""
     blocks: list[memoryview] = []
     parts: list[np.ndarray] = []
     plain = _plain(
@@ -61,7 +64,11 @@ def encode(
 
 
 def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
-    """`read_part` gives the bytes of the part with that number."""
+    """Decode a checkpoint of this or any older format.
+
+    `read_part` returns the bytes of the part with a given number. Raises `DamagedStateError` if the
+    bytes are not whole, and `StateError` if their format is newer than this release.
+    """
     body, tail = memoryview(data)[: -_TAIL.size], data[-_TAIL.size :]
     if len(body) < _HEAD.size or tail != _TAIL.pack(zlib.crc32(body)):
         raise DamagedStateError("it is cut short or its checksum is wrong")
@@ -88,11 +95,12 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
 
 
 def bytes_of(array: np.ndarray) -> memoryview:
+    """Return an array's bytes, without a copy if it is contiguous."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 class _Arrays:
-    """Turns references into arrays, in the order that they were written."""
+    """Turns the tree's references back into arrays. It must be asked in the order of writing."""
 
     def __init__(self, blocks: memoryview, read_part: Callable[[int], np.ndarray]) -> None:
         self._blocks, self._read_part = blocks, read_part
@@ -116,7 +124,7 @@ class _Arrays:
 
 
 def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any:
-    """Records become maps, and arrays go to `blocks` or `parts` in the order that they are met."""
+    """Convert records to maps, and move their arrays to `blocks` or `parts`, leaving references."""
     if isinstance(value, BaseModel):
         return value.model_dump()
     if hasattr(value, "_asdict"):
@@ -143,5 +151,5 @@ def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any
 
 
 def _type_name(dtype: np.dtype) -> Any:
-    """NumPy spells a type from another library, like bfloat16, as mere bytes."""
+    """Name a dtype so that it can be rebuilt. NumPy's own code for bfloat16 means raw bytes."""
     return dtype.descr if dtype.names else dtype.name if dtype.kind == "V" else dtype.str

@@ -1,4 +1,8 @@
-"""Bring the plain tree of an older checkpoint up to the next format, in place."""
+"""Upgrade the decoded tree of an older checkpoint, one format at a time.
+
+Each migration changes the tree in place. Its keys are the stored names of that format, which may
+differ from those in today's code.
+"""
 
 import math
 from typing import Any
@@ -15,18 +19,24 @@ Tree = dict[str, Any]
 
 
 def _to_format_2(tree: Tree) -> None:
-    """Format 1 had every row up to date, an unordered pair twice, and the outlook spelled out."""
+    """Upgrade format 1.
+
+    It had no deferred updates, stored an unordered pair once for each end, and held the whole
+    predictive distribution under the key "outlook".
+    """
     settings = tree["snapshot"]["settings"]
     for network in tree["snapshot"]["networks"].values():
         directed = settings["directed"] or settings["bipartite"]
-        network["memory"] = _memory(network["memory"], directed)
+        network["memory"] = _memory_of_format_2(network["memory"], directed)
         shares = network["outlook"]["shares"].mean(axis=0)
         network["leaders"] = np.argsort(-shares, axis=0, kind="stable")[:LEADERS].T
-        _model(network["model"], network.pop("outlook"))
+        _upgrade_model_to_format_2(network["model"], network.pop("outlook"))
 
 
-def _memory(old: Tree, directed: bool) -> Tree:
-    def tallies(columns: Tree, rows: np.ndarray | slice) -> LayeredTable:
+def _memory_of_format_2(old: Tree, directed: bool) -> Tree:
+    """Pack the columns of pair memory into records, with one row for each pair."""
+
+    def counters(columns: Tree, rows: np.ndarray | slice) -> LayeredTable:
         stored = np.zeros(len(columns["total"]), COUNTERS_TYPE)
         counts = (columns[name] for name in ("strength", "meetings", "novelty", "rhythm"))
         stored["counts"] = np.hstack([each.view(np.float32) for each in counts])
@@ -35,18 +45,19 @@ def _memory(old: Tree, directed: bool) -> Tree:
 
     keys = old["keys"]
     pairs = keys if directed else np.minimum(keys, pair_keys(*pair_ends(keys)[::-1]))
-    _, listings, rows = np.unique(pairs, return_index=True, return_inverse=True)
-    roles = [tallies(old[role], slice(None)) for role in ("senders", "receivers")[: 1 + directed]]
+    _, first_keys, rows = np.unique(pairs, return_index=True, return_inverse=True)
+    roles = [counters(old[role], slice(None)) for role in ("senders", "receivers")[: 1 + directed]]
     return {
         "windows": 0,
         "keys": keys,
         "rows": rows.astype(np.int32),
-        "pairs": tallies(old["pairs"], listings),
+        "pairs": counters(old["pairs"], first_keys),
         "roles": roles,
     }
 
 
-def _model(model: Tree, predictive: Tree) -> None:
+def _upgrade_model_to_format_2(model: Tree, predictive: Tree) -> None:
+    """Pack each vertex's prior and memberships into a record, and keep the next slot's masses."""
     states, memberships = model["priors"].pop("states"), model.pop("memberships")
     vertices, entries = states["mean"].shape
     beliefs = np.zeros(vertices, belief_type(entries, memberships.shape[1]))
@@ -64,18 +75,22 @@ def _model(model: Tree, predictive: Tree) -> None:
 
 
 def _to_format_3(tree: Tree) -> None:
-    """Format 2 had other names for a few fields, and its daemon read one topic."""
+    """Upgrade format 2, which had other names for a few fields and knew only one input topic."""
     tree["source_position"] = tree.pop("bookmark")
     for network in tree["snapshot"]["networks"].values():
         model = network["model"]
         model["deferred"], model["next_slot"] = model.pop("arrears"), model.pop("prospect")
         model["next_slot"]["unseen_vertex_mass"] = model["next_slot"].pop("stranger_mass")
     if old := tree["source_position"].get("serve"):
-        tree["source_position"]["serve"] = _source_position(old)
+        tree["source_position"]["serve"] = _source_position_of_format_3(old)
 
 
-def _source_position(old: Tree) -> Tree:
-    """Format 2 kept neither the topic's id nor declared watermarks apart from events' times."""
+def _source_position_of_format_3(old: Tree) -> Tree:
+    """Name partitions by their topic too, and turn the last events' times into watermark votes.
+
+    Format 2 did not keep the topic's id. It could not tell a declared watermark from one that a
+    wrong clock had dragged, so neither is carried over; the windows that they closed stay closed.
+    """
     topic, output = old["topics"]
     watermark = {}
     for number, progress in (old["watermark"] or {"partitions": {}})["partitions"].items():

@@ -1,9 +1,8 @@
-"""A checkpoint's large arrays, each in a file beside it. One that has not changed is not written.
+"""A directory of checkpoints. A checkpoint gets its final name only once it is whole and on disk.
 
-It is linked to from the checkpoint before the last. So the two that are kept have no file in
-common, and a damaged file still leaves one of them whole.
-
-A directory of checkpoints. A file has its final name only once it is whole and on disk.
+Each large array of a checkpoint is a part, in a file of its own. A part that has not changed is not
+written again, but hard-linked from the checkpoint before the last. So the two checkpoints that are
+kept have no file in common, and a damaged file still leaves one of them whole.
 """
 
 import fcntl
@@ -29,75 +28,34 @@ from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import ADJUSTABLE, Settings
 
-
-class _Written(NamedTuple):
-    array: weakref.ref[np.ndarray]
-    path: Path
-    checksum: int
-
-
-class Parts:
-    def __init__(self) -> None:
-        self._last_two: deque[dict[int, _Written]] = deque([{}, {}], maxlen=2)
-
-    def keep(self, checkpoint: Path, arrays: list[np.ndarray]) -> list[int]:
-        """Return their checksums. The state is never changed in place, so identity is enough."""
-
-        def keep_one(number: int) -> _Written:
-            array, path = arrays[number], _path(checkpoint, number)
-            earlier = self._last_two[0].get(id(array))
-            if earlier and earlier.array() is array:
-                with suppress(OSError):  # it is gone, or this file system has no links
-                    path.hardlink_to(earlier.path)
-                    return earlier._replace(path=path)
-            content = bytes_of(array)
-            write_durably(path, [content])
-            return _Written(weakref.ref(array), path, zlib.crc32(content))
-
-        written = in_threads(keep_one, range(len(arrays)))
-        self._last_two.append(dict(zip(map(id, arrays), written, strict=True)))
-        return [each.checksum for each in written]
-
-
-def read_part(checkpoint: Path, number: int) -> np.ndarray:
-    try:
-        return np.fromfile(_path(checkpoint, number), np.uint8)
-    except FileNotFoundError:
-        raise DamagedStateError(f"its part {number} is missing") from None
-
-
-def write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
-    with path.open("wb") as file:
-        file.writelines(pieces)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _path(checkpoint: Path, number: int) -> Path:
-    return checkpoint.with_suffix(f".part{number}")
-
-
 _NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial|part\d+)")
 _log = logging.getLogger(__name__)
 
 
 class CheckpointStore:
+    """Saves, loads and deletes the checkpoints in one directory. Failures raise `StateError`."""
+
     def __init__(self, directory: Path) -> None:
-        self.directory, self._parts = directory, Parts()
+        self.directory, self._parts = directory, _PartWriter()
 
     def names(self) -> list[str]:
-        """Of the whole checkpoints, newest first."""
+        """Return the names of the finished checkpoints, newest first."""
         return [name for name in self.files() if name.endswith(".checkpoint")]
 
     def save(self, checkpoint: Checkpoint) -> str:
-        """Return its name. The random part keeps apart the files of two rival writers."""
+        """Write a checkpoint durably, and return its name.
+
+        The name is a sequence number and a random suffix, which keeps two writers' files apart.
+        """
         sequence = max(map(_sequence, self.files()), default=0) + 1
         path = self.directory / f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
         unfinished = path.with_suffix(".partial")
         with self._explained("write to"):
             self.directory.mkdir(parents=True, exist_ok=True)
             try:
-                write_durably(unfinished, codec.encode(checkpoint, partial(self._parts.keep, path)))
+                _write_durably(
+                    unfinished, codec.encode(checkpoint, partial(self._parts.keep, path))
+                )
                 unfinished.rename(path)
             except BaseException:
                 self._delete(self._files_of(path.name))
@@ -106,12 +64,12 @@ class CheckpointStore:
         return path.name
 
     def load(self, names: Sequence[str]) -> tuple[str, Checkpoint]:
-        """The first of these that is whole."""
+        """Return the name and content of the first of these checkpoints that is not damaged."""
         problems = []
         for name in names:
             path = self.directory / Path(name).name
             try:
-                checkpoint = codec.decode(path.read_bytes(), partial(read_part, path))
+                checkpoint = codec.decode(path.read_bytes(), partial(_read_part, path))
             except (FileNotFoundError, DamagedStateError) as error:
                 problems.append(
                     f"{path}: {'it is missing' if isinstance(error, OSError) else error}"
@@ -125,14 +83,14 @@ class CheckpointStore:
         raise DamagedStateError(f"no checkpoint is whole ({'; '.join(problems)})")
 
     def size(self, name: str) -> int:
-        """With its parts."""
+        """Return a checkpoint's size in bytes, including its parts."""
         with self._explained("read"):
             return sum(
                 (self.directory / each).stat().st_size for each in {name, *self._files_of(name)}
             )
 
     def prune(self, newest: str, previous: str | None) -> None:
-        """Keep these two, and whatever a successor may have written after them."""
+        """Delete all but these two, and any that another instance has written after them."""
         old = (name for name in self.files() if _sequence(name) <= _sequence(newest))
         self.discard(old, keep=[newest, previous])
 
@@ -143,6 +101,7 @@ class CheckpointStore:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        """Hold the directory for this process alone, or raise if another holds it."""
         with self._explained("write to"):
             self.directory.mkdir(parents=True, exist_ok=True)
             file = (self.directory / "lock").open("w")
@@ -154,7 +113,7 @@ class CheckpointStore:
             yield
 
     def files(self) -> list[str]:
-        """The names of all checkpoints and parts, whole or not, newest first."""
+        """Return the names of all checkpoints and parts, finished or not, newest first."""
         with self._explained("read"):
             names = (
                 [each.name for each in self.directory.iterdir()] if self.directory.exists() else []
@@ -171,6 +130,7 @@ class CheckpointStore:
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
+        """Turn an `OSError` into a `StateError` that names the directory."""
         try:
             yield
         except OSError as error:
@@ -178,7 +138,7 @@ class CheckpointStore:
 
 
 def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
-    """Go on from a checkpoint, if the settings fit it."""
+    """Restore a checkpoint's updater, or raise if `settings` change what the state depends on."""
     saved, wanted = checkpoint.snapshot.settings.model_dump(), settings.model_dump()
     if changed := [
         name for name in saved if name not in ADJUSTABLE and saved[name] != wanted[name]
@@ -188,11 +148,64 @@ def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
     return Updater.restore(checkpoint.snapshot._replace(settings=settings))
 
 
+class _WrittenPart(NamedTuple):
+    array: weakref.ref[np.ndarray]
+    path: Path
+    checksum: int
+
+
+class _PartWriter:
+    """Writes the parts of a store's checkpoints, and remembers those of the last two."""
+
+    def __init__(self) -> None:
+        self._last_two: deque[dict[int, _WrittenPart]] = deque([{}, {}], maxlen=2)
+
+    def keep(self, checkpoint: Path, arrays: list[np.ndarray]) -> list[int]:
+        """Write or link a file for each array, and return their checksums.
+
+        State is never changed in place, so an array that is the same object has the same bytes.
+        """
+
+        def keep_one(number: int) -> _WrittenPart:
+            array, path = arrays[number], _part_path(checkpoint, number)
+            earlier = self._last_two[0].get(id(array))
+            if earlier and earlier.array() is array:
+                with suppress(OSError):  # it is gone, or this file system has no links
+                    path.hardlink_to(earlier.path)
+                    return earlier._replace(path=path)
+            content = bytes_of(array)
+            _write_durably(path, [content])
+            return _WrittenPart(weakref.ref(array), path, zlib.crc32(content))
+
+        written = in_threads(keep_one, range(len(arrays)))
+        self._last_two.append(dict(zip(map(id, arrays), written, strict=True)))
+        return [each.checksum for each in written]
+
+
+def _read_part(checkpoint: Path, number: int) -> np.ndarray:
+    try:
+        return np.fromfile(_part_path(checkpoint, number), np.uint8)
+    except FileNotFoundError:
+        raise DamagedStateError(f"its part {number} is missing") from None
+
+
+def _write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
+    with path.open("wb") as file:
+        file.writelines(pieces)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _part_path(checkpoint: Path, number: int) -> Path:
+    return checkpoint.with_suffix(f".part{number}")
+
+
 def _sequence(name: str) -> int:
     return int(name.partition("-")[0])
 
 
 def _sync_directory(directory: Path) -> None:
+    """Make a rename in this directory survive a loss of power."""
     descriptor = os.open(directory, os.O_RDONLY)
     try:
         os.fsync(descriptor)

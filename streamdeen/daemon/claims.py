@@ -54,6 +54,7 @@ class Claims:
         return True
 
     def _parsed(self, text: str) -> list[_Span]:
+        """Return the spans in a network's file that still hold."""
         try:
             partition_count, spans = json.loads(text)
             return [_Span(*each) for each in spans if partition_count >= self._partition_count]

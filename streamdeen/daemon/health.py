@@ -1,7 +1,4 @@
-"""/metrics, /healthz and /readyz.
-
-Decide whether the daemon is doing its job, for /readyz and the metric `streamdeen_ready`.
-"""
+"""Decide whether the daemon is alive and ready, and serve /healthz, /readyz and /metrics."""
 
 import socket
 import threading
@@ -20,10 +17,12 @@ from streamdeen.daemon.shard import Shard
 from streamdeen.errors import UnavailableError
 
 STALL_SECONDS = 600
-"""Far longer than one window of the largest network takes."""
+"""The loop counts as stuck after this long, which is far more than the largest window takes."""
 
 
 class Health:
+    """The answers to the two probes. The loop writes them, and the HTTP threads read them."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.problem: str | None = "starting"
         """Why the daemon is not ready, or None if it is."""
@@ -31,6 +30,7 @@ class Health:
         self.beat()
 
     def beat(self) -> None:
+        """Note that the loop is making progress."""
         self._last_beat = self._clock()
 
     @property
@@ -46,6 +46,8 @@ class Health:
 def http_server(
     address: tuple[str, int], metrics: CollectorRegistry, health: Health
 ) -> Iterator[None]:
+    """Serve the three routes from a background thread until the block ends."""
+
     class Handler(MetricsHandler):
         registry = metrics
         timeout = 10
@@ -85,12 +87,17 @@ def http_server(
 
 
 class _FailedCommit(NamedTuple):
+    """What is remembered of a shard's commit that failed."""
+
     checkpoint: str | None  # the last that was known to be committed
     had_forecasts: bool
 
 
 class Readiness:
-    """It outlives the clients, since connecting again does not show that a commit would work."""
+    """Works out whether the daemon is doing its job, and tells `Health`.
+
+    It outlives the Kafka clients, since connecting again does not show that a commit would work.
+    """
 
     def __init__(self, health: Health) -> None:
         self.health, self.refusals = health, RefusalMonitor()
@@ -114,7 +121,7 @@ class Readiness:
 
     @contextmanager
     def committing(self, shard: Shard) -> Iterator[None]:
-        """Remember a failure, until a commit gets as far as the one that failed."""
+        """Wrap a commit. A failure is remembered until a commit gets as far as that one."""
         has_forecasts, earlier = bool(shard.updates), self._failed.pop(shard.name, None)
         awaits_forecasts = earlier is not None and earlier.had_forecasts
         try:
@@ -128,7 +135,7 @@ class Readiness:
             self._failed[shard.name] = _FailedCommit(shard.checkpoint, had_forecasts=True)
 
     def report(self, *, answered: bool) -> None:
-        """Publish the verdict. `answered` says whether Kafka answered the last request."""
+        """Update `health`. `answered` says whether Kafka answered the last request."""
         problems = {
             "it cannot commit": bool(self._failed),
             "Kafka does not answer, or refuses it": not answered,

@@ -1,4 +1,4 @@
-"""Give a partition's records to the updater, and note whatever is refused."""
+"""Decode a partition's records, give their events to the updater, and note what is refused."""
 
 import math
 from collections.abc import Iterator
@@ -15,19 +15,22 @@ from streamdeen.stream.events import rows_by, rows_of
 from streamdeen.stream.serialization import Decoded, Format, decode, encode_events
 
 FUTURE_SECONDS = 86400
+"""Events that are further ahead of the wall clock are refused."""
 UNREADABLE = "unreadable"
 REASONS = [UNREADABLE, *(status.name.lower() for status in REFUSALS)]
 
 
 class IntakeResult(NamedTuple):
-    statuses: np.ndarray
-    times: np.ndarray  # of the events that say how far time has got
+    """What became of the records of one poll of one partition."""
+
+    statuses: np.ndarray  # the `EventStatus` of each event
+    times: np.ndarray  # the times of the events that vote on the watermark
     declared: float  # the latest watermark in a header
     refusals: list[Refusal]
 
 
 class _Headers(NamedTuple):
-    """What the headers of some records say. Records are given by their places."""
+    """What the headers of some records say. Records are given by their places in the list."""
 
     declared: float
     resent: list[int]
@@ -37,6 +40,10 @@ class _Headers(NamedTuple):
 def take(
     records: list[Record], updater: Updater, form: Format, now: float, claim: Claim | None = None
 ) -> IntakeResult:
+    """Add the records' events to the updater. `now` is the wall clock's time.
+
+    Where only some events of a record are refused, those are encoded in `form` for its dead letter.
+    """
     horizon = now + FUTURE_SECONDS
     headers = _read_headers(records, horizon + updater.grid.width)
     values = [each.value for each in records]
@@ -63,12 +70,13 @@ def take(
 
 
 def timestamps_of(records: list[Record]) -> np.ndarray:
-    """In Unix seconds, and NaN for a record that has none."""
+    """Return the records' timestamps in Unix seconds, with NaN for a record that has none."""
     milliseconds = np.array([each.timestamp for each in records], float)
     return np.where(milliseconds < 0, np.nan, milliseconds / 1000)
 
 
 def _read_headers(records: list[Record], horizon: float) -> _Headers:
+    """Read the headers. A watermark that is declared after `horizon` is a problem."""
     latest, resent, problems = -math.inf, [], {}
     for place in (place for place, each in enumerate(records) if each.headers):
         headers = dict(records[place].headers)
@@ -90,6 +98,7 @@ def _read_headers(records: list[Record], horizon: float) -> _Headers:
 def _refused_events(
     records: list[Record], decoded: Decoded, statuses: np.ndarray, form: Format
 ) -> Iterator[Refusal]:
+    """Yield a refusal for each record and reason for which the updater refused events."""
     sizes = np.bincount(decoded.records)
     for status, detail in REFUSALS.items():
         refused = np.flatnonzero(statuses == status)

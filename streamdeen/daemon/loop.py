@@ -1,6 +1,7 @@
-"""The serve loop: follow the group, read, close windows, commit. After a failure, connect anew.
+"""The daemon's main loop: follow the consumer group, read records, close windows and commit.
 
-One log line for each window that was published.
+After any failure of Kafka it drops its clients and its state in memory, connects again, and goes on
+from the last commit.
 """
 
 import logging
@@ -26,17 +27,18 @@ _POLL_SECONDS = 0.2
 _CHECK_SECONDS = 0.5
 _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 15.0
-"""After so long without an answer the clients are made anew, with the passwords as they are now."""
+"""After this long without an answer the clients are made anew, which rereads the secrets."""
 _BACKLOG_COMMIT_SECONDS = 1.0
-"""Windows that close in quick succession share a commit, for up to so long."""
+"""Windows that close in quick succession share a commit, for up to this long."""
 _HELD_BEFORE_PAUSE = 200_000
+"""Once a shard holds this many events, its partitions that run far ahead are paused."""
 _log = logging.getLogger(__name__)
 
 
 def serve(options: ServeSettings, stop: threading.Event) -> None:
-    """Run until `stop` is set. Once it has connected, no failure of Kafka ends it."""
+    """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
     metrics, health = Metrics(options.window), Health()
-    readiness, outputs, membership = Readiness(health), OutputTopics(options), None
+    readiness, outputs, member = Readiness(health), OutputTopics(options), None
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
         if options.metrics_port:
@@ -47,11 +49,11 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
                 with closing(TopicReader(options, options.input_topic)) as source:
                     source.describe()  # so that a missing input topic leaves no output topics
                     manager = ShardManager(options, source, outputs.prepare(), metrics)
-                    membership = membership or stack.enter_context(closing(_join(options)))
+                    member = member or stack.enter_context(closing(_join(options)))
                     with closing(manager):
-                        _Loop(source, manager, metrics, readiness, stop).run(membership)
+                        _ServeLoop(source, manager, metrics, readiness, stop).run(member)
             except UnavailableError as error:
-                if membership is None:
+                if member is None:
                     raise
                 # What was committed is known only to Kafka, so every shard starts from there.
                 _log.error("%s; will try again from the last commit", error)
@@ -66,7 +68,7 @@ def _join(options: ServeSettings) -> GroupMember:
     return GroupMember(options, options.input_topic, options.group_id, options.session_timeout)
 
 
-class _Loop:
+class _ServeLoop:
     """Works with one set of clients, until it is stopped or they fail."""
 
     def __init__(
@@ -82,9 +84,10 @@ class _Loop:
         self._next_check = 0.0
         self._unanswered_since: float | None = None
 
-    def run(self, membership: GroupMember) -> None:
+    def run(self, member: GroupMember) -> None:
+        """Go round the loop until it is stopped, and then commit what is unsaved."""
         while not self._stop.is_set():
-            owned = membership.owned
+            owned = member.owned
             self._manager.follow(owned)
             self._readiness.follow(self._manager.shards() if owned is not None else None)
             self._readiness.report(answered=self._unanswered_since is None)
@@ -101,6 +104,7 @@ class _Loop:
                 self._commit(shard)
 
     def _read(self) -> None:
+        """Poll once, and give the records to their shards."""
         if not self._manager.shards():
             self._stop.wait(_POLL_SECONDS)
             return
@@ -124,7 +128,8 @@ class _Loop:
             self._metrics.lag.labels(self._manager.label(partition)).set(position.lag)
 
     def _unanswered(self, error: BrokerError) -> None:
-        """The producers may have been kept out too, so their silence until now proves nothing."""
+        """Note a failed request, and raise its error if requests have been failing for long."""
+        # The producers may have been kept out too, so their silence until now proves nothing.
         for shard in self._manager.shards():
             shard.watermark.restart_timeouts(time.time())
         if self._source.is_throttled:
@@ -136,6 +141,7 @@ class _Loop:
         self._metrics.broker_errors.inc()
 
     def _advance(self) -> None:
+        """Move each shard's watermark, and close the windows that it allows."""
         shards, now = self._manager.shards(), time.time()
         reached = [shard.progress(now) for shard in shards]
         with self._source.reading_ahead():
@@ -146,6 +152,7 @@ class _Loop:
         self._source.pause_only(ahead)
 
     def _close_windows(self, shard: Shard, progress: Progress) -> None:
+        """Close windows one by one, and commit their forecasts along the way."""
         began = committed = time.monotonic()
         for update in shard.updater.advance(*progress):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
@@ -162,6 +169,7 @@ class _Loop:
             self._commit(shard)
 
     def _commit(self, shard: Shard) -> None:
+        """Commit a shard's state and forecasts, and then report them in the metrics and the log."""
         updates, began = shard.updates, time.monotonic()
         self._manager.check_topics()  # or a new topic's records could be saved as the old one's
         with self._readiness.committing(shard):
@@ -169,10 +177,11 @@ class _Loop:
         self._metrics.committed(shard.name, size, time.monotonic() - began)
         for update in updates:
             self._metrics.published(update)
-            log_window(update)
+            _log_window(update)
 
 
-def log_window(update: Update) -> None:
+def _log_window(update: Update) -> None:
+    """Write one log line for a forecast that has been published."""
     stats, score = update.stats, update.stats.score
     ratios = {name: getattr(score, name, None) for name in ("recall", "new_recall", "ece")}
     fields = {

@@ -1,4 +1,7 @@
-"""Every Prometheus metric. A test holds docs/reference/metrics.md to this list."""
+"""The daemon's Prometheus metrics, whose names are a public interface.
+
+A test holds docs/reference/metrics.md to this list.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -25,6 +28,8 @@ _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
 
 class Metrics:
+    """Holds every metric, and has a method for each thing that the daemon reports."""
+
     def __init__(self, window_seconds: int) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
@@ -73,6 +78,7 @@ class Metrics:
             self.rejects.labels(reason)
 
     def took(self, taken: IntakeResult) -> None:
+        """Count what became of the events of one poll."""
         counts = np.bincount(taken.statuses, minlength=len(EventStatus)).tolist()
         self.events.inc(counts[EventStatus.TAKEN] + counts[EventStatus.FOLDED])
         self.folded.inc(counts[EventStatus.FOLDED])
@@ -82,10 +88,12 @@ class Metrics:
             self.rejects.labels(refusal.reason).inc()
 
     def assigned(self, partitions: int) -> None:
+        """Report how many partitions this instance now reads."""
         self.partitions.set(partitions)
         self.lag.clear()
 
     def restored(self, shard: str, networks: Mapping[str, Network]) -> None:
+        """Start the series of a shard that has just been opened, and those of its networks."""
         self._furthest[shard] = -math.inf
         self.advanced_at.labels(shard).set_to_current_time()
         self.polled_at.labels(shard).set_to_current_time()
@@ -95,6 +103,7 @@ class Metrics:
                 self._sized(name, network)
 
     def reached(self, shard: str, watermark: float, held_events: int) -> None:
+        """Report how far a shard's event time has got, and how many events it holds."""
         self.held.labels(shard).set(held_events)
         self.polled_at.labels(shard).set_to_current_time()
         if watermark > self._furthest[shard]:
@@ -103,12 +112,14 @@ class Metrics:
             self.advanced_at.labels(shard).set_to_current_time()
 
     def committed(self, shard: str, size: int, seconds: float) -> None:
+        """Report a commit that wrote `size` bytes of checkpoint and took `seconds`."""
         self.saved_at.labels(shard).set_to_current_time()
         self.polled_at.labels(shard).set_to_current_time()  # a backlog is closed in one round
         self.saved_bytes.labels(shard).set(size)
         self.commit_seconds.observe(seconds)
 
     def published(self, update: Update) -> None:
+        """Report a forecast that has been committed, and the window that led to it."""
         name, publication, stats = update
         self._count_from_zero(name)
         self._sized(name, publication)
@@ -123,23 +134,25 @@ class Metrics:
             self._scored(name, stats.score)
 
     def forget(self, shard: str, networks: Iterable[str]) -> None:
-        """Another instance reports on these from now on."""
+        """Remove the series of a shard that this instance no longer works on."""
         for label, value in [("shard", shard), *(("network", name) for name in networks)]:
             for metric in self._by_label[label]:
                 with suppress(KeyError):  # older clients raise it for a series that was never set
                     metric.remove(value)
 
     def _count_from_zero(self, name: str) -> None:
-        """Prometheus sees no increase in the first sample of a series."""
+        """Create a network's counters at zero. Prometheus sees no increase in a first sample."""
         for metric in self._by_label["network"]:
             if isinstance(metric, Counter):
                 metric.labels(name)
 
     def _sized(self, name: str, network: Network | Publication) -> None:
+        """Report a network's vertices and expected births."""
         self.vertices.labels(name).set(len(network.ids))
         self.expected_births.labels(name).set(network.newcomers.expected)
 
     def _scored(self, name: str, score: Score) -> None:
+        """Report how the last forecast did."""
         self.pairs.labels(name).inc(score.pairs)
         self.hits.labels(name).inc(score.hits)
         self.new_pairs.labels(name).inc(score.new_pairs)

@@ -13,19 +13,22 @@ _SMALLEST_GUESS = 1024
 
 
 class SizeLimits(NamedTuple):
-    """In bytes."""
+    """The most bytes that a dead letter may have, and a batch of any records."""
 
     dead_letter: int
     batch: int
 
 
 class OutputTopics:
+    """Prepares the topics each time that the daemon connects."""
+
     def __init__(self, options: ServeSettings) -> None:
         self._options = options
         self._guess = _KAFKA_DEFAULT_BYTES
         """The limit of a topic whose settings this user may not read."""
 
     def prepare(self) -> SizeLimits:
+        """Create any topic that is missing, and return the limits that the topics have now."""
         options = self._options
         large = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
         compacted = {**large, "cleanup.policy": "compact"}
@@ -42,5 +45,6 @@ class OutputTopics:
         )
 
     def learn_from(self, error: UnavailableError) -> None:
+        """Lower the guess at unknown limits, if this error says that something was too large."""
         if "TooLarge" in str(error):
             self._guess = max(self._guess // 4, _SMALLEST_GUESS)

@@ -1,4 +1,7 @@
-"""Find where a shard left off. Kafka's latest commit names the checkpoint that counts."""
+"""Find where a shard left off, and refuse to go on if its state and Kafka disagree.
+
+A checkpoint on disk counts only if the shard's latest commit in Kafka names it.
+"""
 
 import json
 import logging
@@ -17,26 +20,27 @@ _log = logging.getLogger(__name__)
 
 
 def partition_name(partition: TopicPartition) -> str:
-    """How a partition is spelled in checkpoints and commits. No topic's name holds a colon."""
+    """Spell a partition as checkpoints and commits do. No topic's name holds a colon."""
     return f"{partition.topic}:{partition.partition}"
 
 
 def named_partition(name: str) -> TopicPartition:
+    """Parse the result of `partition_name`."""
     topic, _, number = name.partition(":")
     return TopicPartition(topic, int(number))
 
 
 class Commit(NamedTuple):
-    """The record that ends each transaction."""
+    """The record that ends each transaction, in the commits topic under the shard's name."""
 
     checkpoint: str
-    previous: str | None
+    previous: str | None  # the checkpoint to fall back to
     offsets: dict[str, int]  # by partition; below these, every dead letter has been published
     forecasts: dict[str, int]  # by network, the latest window_start that has been published
 
 
 class SourcePosition(NamedTuple):
-    """What a checkpoint keeps beside the updater."""
+    """How far the daemon had read its input. It is saved in each checkpoint."""
 
     inputs: dict[str, str | None]  # the id of each topic, where it is known
     output: str
@@ -44,7 +48,7 @@ class SourcePosition(NamedTuple):
     watermark: dict[str, Any]  # by partition
 
     def moved_to(self, inputs: Collection[str], output: str) -> "SourcePosition":
-        """Keep only what is known of these input topics."""
+        """Return the position for another output topic, and for just these input topics."""
 
         def kept(by_name: dict[str, Any]) -> dict[str, Any]:
             return {key: each for key, each in by_name.items() if key.partition(":")[0] in inputs}
@@ -53,6 +57,8 @@ class SourcePosition(NamedTuple):
 
 
 class Recovered(NamedTuple):
+    """What a shard starts from. `commit` is None if the state has to be committed first."""
+
     updater: Updater
     source_position: SourcePosition
     checkpoint: str | None
@@ -60,7 +66,10 @@ class Recovered(NamedTuple):
 
 
 def latest_commits(options: ServeSettings) -> dict[str, Commit]:
-    """By shard. Fence the shard's earlier owner first, or it could still add one."""
+    """Return the latest commit of each shard, by the shard's name.
+
+    Fence the shard's earlier owner first, or it could still add one.
+    """
     records = (each for batch in read_all(options, options.commit_topic) for each in batch)
     latest = {record.key: record.value for record in records}
     try:
@@ -70,6 +79,7 @@ def latest_commits(options: ServeSettings) -> dict[str, Commit]:
 
 
 def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | None) -> Recovered:
+    """Load the checkpoint that `commit` names, or the one before it if that is damaged."""
     blank = SourcePosition(dict.fromkeys(options.input_topic), options.output_topic, {}, {})
     named = [name for name in commit[:2] if isinstance(name, str)] if commit else store.names()
     if not named:
@@ -106,7 +116,7 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
 
 
 def _with_topics(commit: Commit, source_position: SourcePosition) -> Commit:
-    """Commits beside formats 1 and 2 give the partitions of their one topic by number alone."""
+    """Add the topic to partitions that are spelled by number alone, as before format 3."""
     topic = next(iter(source_position.inputs), "")
     offsets = {key if ":" in key else f"{topic}:{key}": at for key, at in commit.offsets.items()}
     return commit._replace(offsets=offsets)
@@ -115,7 +125,7 @@ def _with_topics(commit: Commit, source_position: SourcePosition) -> Commit:
 def usable_offset(
     options: ServeSettings, partition: TopicPartition, saved: int | None, held: range
 ) -> int:
-    """Where to read on, in a partition that now holds the offsets `held`."""
+    """Return the offset to read on from, in a partition that now holds the offsets `held`."""
     if saved is None or held.start <= saved <= held.stop:
         return held.start if saved is None else saved
     problem = (
@@ -128,7 +138,7 @@ def usable_offset(
 
 
 def check_sharding(options: ServeSettings, committed: Collection[str]) -> None:
-    """State cannot be split or merged, so --keyed must stay as it was."""
+    """Raise if --keyed differs from what the state was made with. It cannot be split or merged."""
     whole = "all" in committed or CheckpointStore(options.state).names()
     split = set(committed) - {"all"} or any(options.state.glob("partition-*"))
     if whole if options.keyed else split:
@@ -139,6 +149,7 @@ def check_sharding(options: ServeSettings, committed: Collection[str]) -> None:
 
 
 def disagree(options: ServeSettings, problem: str, remedy: str) -> None:
+    """Raise `StateError` for a problem, unless --recover allows the daemon to apply the remedy."""
     if not options.recover:
         raise StateError(f"{problem}. Mend that, or start with --recover to {remedy}")
     _log.warning("%s. Recovering: will %s", problem, remedy)

@@ -26,7 +26,7 @@ REMEDIES = {
     "without --keyed, from a new --state and --output-topic",
 }
 _LOG_SECONDS = 60.0
-"""Each reason is logged at most so often."""
+"""Each reason is logged at most once in this many seconds."""
 _EXAMPLE_CHARACTERS = 200
 _RECENT_SECONDS = 30.0
 _FEWEST_EVENTS = 20
@@ -35,12 +35,16 @@ _log = logging.getLogger(__name__)
 
 
 class _Count(NamedTuple):
+    """The events that were read in one second, and how many of them were refused."""
+
     second: int
     events: int
     refused: int
 
 
 class RefusalMonitor:
+    """Logs refusals at a limited rate, and tracks the share of recent events that were refused."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._recent: deque[_Count] = deque()
@@ -76,7 +80,7 @@ class RefusalMonitor:
 
     @property
     def refuses_nearly_all(self) -> bool:
-        """Judge the last half minute's events, or the last twenty if those are fewer."""
+        """Whether nearly all of the last half minute's events, or of twenty, were refused."""
         events = sum(each.events for each in self._recent)
         while (
             self._recent
@@ -92,6 +96,7 @@ class RefusalMonitor:
 
 
 def _example(refusal: Refusal) -> dict[str, Any]:
+    """Return log fields that show a refused event or record, and where it is."""
     record = refusal.record
     if refusal.reason == UNREADABLE:
         text = (refusal.value or b"")[:_EXAMPLE_CHARACTERS].decode(errors="backslashreplace")

@@ -1,4 +1,6 @@
-"""The partitions that share one updater, one line of checkpoints and one transactional id.
+"""A shard: the partitions that share one updater, its checkpoints and one transactional id.
+
+Without --keyed there is one shard for the whole input, and with it one for each partition number.
 
 A commit goes in this order. Nothing of it is visible to a subscriber before step 3 ends.
 1. Write the checkpoint, and sync it to disk.
@@ -52,6 +54,12 @@ class Lease(NamedTuple):
 
 
 class Shard:
+    """Takes in records, queues forecasts and dead letters, and commits them with its state.
+
+    Making one restores the state that `commit` names. `letter_limit` is the most bytes that a dead
+    letter may have.
+    """
+
     def __init__(
         self,
         name: str,
@@ -76,8 +84,9 @@ class Shard:
             self.updater.grid, options.lateness, options.idle_timeout, source_position.watermark
         )
         self._claims: Claims | None = None
-        # These run ahead of the state only when a damaged checkpoint sent it back one.
-        self._settled = dict(commit.offsets) if commit else {}
+        # What has been published: dead letters up to these offsets, and forecasts up to these
+        # windows. They are ahead of the state only after falling back from a damaged checkpoint.
+        self._letters_sent_until = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
 
         self.updates: list[Update] = []
@@ -91,7 +100,7 @@ class Shard:
     def adopt(
         self, held: Mapping[TopicPartition, range], topics: Mapping[str, TopicDescription]
     ) -> None:
-        """Read these partitions, each of which now holds the given offsets."""
+        """Check the saved offsets against what these partitions now hold, and start on them."""
         options, now = self._options, time.time()
         for topic, description in topics.items():
             if description.id and self._topic_ids[topic] not in (None, description.id):
@@ -103,16 +112,17 @@ class Shard:
             saved = self.offsets.get(partition)
             self.offsets[partition] = recovery.usable_offset(options, partition, saved, offsets)
             if self.offsets[partition] != saved and saved is not None:
-                self._settled.pop(partition_name(partition), None)
+                self._letters_sent_until.pop(partition_name(partition), None)
             self.watermark.watch(partition_name(partition), now)
         if options.keyed:
             count = max(len(each.partitions) for each in topics.values())
             self._claims = Claims(options.state, next(iter(held)).partition, count, options.window)
         if options.recover:
             self.watermark.withdraw_declarations(after=now)
-        self._leave_the_future(now)
+        self._rewind_if_ahead(now)
 
     def take(self, partition: TopicPartition, records: list[Record]) -> IntakeResult:
+        """Give a partition's records to the updater and the watermark, and queue dead letters."""
         options, name, now = self._options, partition_name(partition), time.time()
         claim = self._claims.claim if self._claims else None
         taken = intake.take(records, self.updater, FORMATS[options.format], now, claim)
@@ -121,7 +131,7 @@ class Shard:
         self.watermark.declare(name, taken.declared)
         self.offsets[partition] = records[-1].offset + 1
 
-        settled = self._settled.get(name, 0)
+        settled = self._letters_sent_until.get(name, 0)
         refusals = [each for each in taken.refusals if each.record.offset >= settled]
         for refusal in refusals:
             letter = dead_letter(refusal, options.dead_letter_topic, self._letter_limit)
@@ -130,30 +140,38 @@ class Shard:
         return taken._replace(refusals=refusals)
 
     def confirm(self, partition: TopicPartition, position: PartitionPosition) -> None:
+        """Take note of how far the broker says that a partition has been read."""
         self.offsets[partition] = position.offset
         self.watermark.confirm(partition_name(partition), position.read_until)
 
     def progress(self, now: float) -> Progress:
-        self._leave_the_future(now)
+        """Return how far event time has got, given the wall clock's time."""
+        self._rewind_if_ahead(now)
         return self.watermark.progress(self.updater.frontier, now)
 
     def queue(self, update: Update) -> None:
+        """Queue a forecast for the next commit, unless it has been published before."""
         if update.start > self._published.get(update.name, update.start - 1):
             self._published[update.name] = update.start
             self.updates.append(update)
 
     @property
     def is_unsaved(self) -> bool:
+        """Whether anything has happened since the last commit."""
         return bool(self.updates or self._letters) or self.offsets != self._saved_offsets
 
     @property
     def is_due(self) -> bool:
+        """Whether to commit now: for a forecast, for many dead letters, or because time is up."""
         full = len(self._letters) > _MOST_LETTERS or self._letter_bytes > _MOST_LETTER_BYTES
         overdue = self.is_unsaved and time.monotonic() >= self._next_quiet_commit
         return bool(self.updates) or full or overdue
 
     def commit(self, on_progress: Callable[[], None] = lambda: None) -> int:
-        """Return the checkpoint's size in bytes. After an error this shard must be closed."""
+        """Save the state, publish what is queued, and return the checkpoint's size in bytes.
+
+        After an error this shard must be closed, and a new one made from the latest commit.
+        """
         began = time.monotonic()
         offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
         votes = self.watermark.saved(self.updater.frontier)
@@ -166,8 +184,10 @@ class Shard:
             _QUIET_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE
         )
 
-        self._settled |= {key: max(offsets[key], self._settled.get(key, 0)) for key in offsets}
-        commit = Commit(name, self.checkpoint, self._settled, self._published)
+        self._letters_sent_until |= {
+            key: max(offsets[key], self._letters_sent_until.get(key, 0)) for key in offsets
+        }
+        commit = Commit(name, self.checkpoint, self._letters_sent_until, self._published)
         self._producer.commit(self._outgoing(commit), self.offsets, on_progress)
 
         self._store.prune(name, self.checkpoint)
@@ -181,10 +201,10 @@ class Shard:
     def _forget_offsets(self, topic: str) -> None:
         for partition in [each for each in self.offsets if each.topic == topic]:
             del self.offsets[partition]
-            self._settled.pop(partition_name(partition), None)
+            self._letters_sent_until.pop(partition_name(partition), None)
 
-    def _leave_the_future(self, now: float) -> None:
-        """Only a wrong clock closes windows in the future, unless a producer has declared them."""
+    def _rewind_if_ahead(self, now: float) -> None:
+        """Reopen any windows that were closed in the future, unless a producer declared them."""
         latest = now + CLOCK_TOLERANCE
         if self.watermark.declared > latest or not self.updater.rewind(latest):
             return
@@ -194,6 +214,7 @@ class Shard:
                 self._published[name] = min(self._published[name], network.start)
 
     def _outgoing(self, commit: Commit) -> Iterator[OutgoingRecord]:
+        """Yield the records of one transaction."""
         options, form = self._options, FORMATS[self._options.format]
         yield from self._letters
         for update in self.updates:

@@ -1,4 +1,4 @@
-"""The shards that this instance works on, kept in step with what the group has given it."""
+"""Open and close shards as the consumer group gives partitions to this instance and takes them."""
 
 import logging
 from collections.abc import Collection
@@ -20,6 +20,8 @@ _log = logging.getLogger(__name__)
 
 
 class ShardManager:
+    """Holds this instance's open shards, and tells the reader which partitions to read."""
+
     def __init__(
         self, options: ServeSettings, source: TopicReader, limits: SizeLimits, metrics: Metrics
     ) -> None:
@@ -35,7 +37,7 @@ class ShardManager:
         return self._shards[self._shard_name(partition)]
 
     def label(self, partition: TopicPartition) -> str:
-        """For logs and metrics: its number, after its topic's name if there are several topics."""
+        """Name a partition for logs and metrics. Its topic is named only if there are several."""
         several = len(self._topics) > 1
         return recovery.partition_name(partition) if several else str(partition.partition)
 
@@ -72,9 +74,11 @@ class ShardManager:
         self._metrics.assigned(0)
 
     def _to_read(self, owned: Collection[TopicPartition]) -> set[TopicPartition]:
-        """One topic decides for all, so that partitions with the same number stay together.
+        """Return the partitions to read, given those that the group has assigned.
 
-        Unless the input is keyed, the owner of its partition 0 reads all, and the rest stand by.
+        Without --keyed, the owner of the first partition reads all, and the other instances stand
+        by. With it, the topic that has most partitions decides, so that equal numbers stay
+        together.
         """
         every = {each for topic in self._topics.values() for each in topic.partitions}
         if not self._options.keyed:
@@ -86,6 +90,7 @@ class ShardManager:
         return f"partition-{partition.partition}" if self._options.keyed else "all"
 
     def _open(self, names: list[str]) -> None:
+        """Fence the earlier owners of these shards, and restore each from its latest commit."""
         if not names:
             return
         options, limits = self._options, self._limits

@@ -31,6 +31,7 @@ _LONGEST_VARINT = 10
 
 
 def use_safe_batches(consumer: KafkaConsumer) -> None:
+    """Make a consumer that has not yet polled use this module's parser."""
     consumer._fetcher.__class__ = _Fetcher
 
 
@@ -50,7 +51,7 @@ class _Stream:
         self._buffer, self._position = b"", 0
 
     def next_record(self) -> tuple[bytes, int]:
-        """A record's bytes, or the first `MAX_MESSAGE_BYTES` of them, and its full size."""
+        """Return a record's bytes, or the first `MAX_MESSAGE_BYTES` of them, and its full size."""
         try:
             size, start = decode_varint(self._buffer, self._position)
         except IndexError:
@@ -66,6 +67,7 @@ class _Stream:
         return record, size
 
     def _fill(self, size: int) -> None:
+        """Unpack more, until the buffer holds at least `size` unread bytes."""
         chunks = [self._buffer[self._position :]]
         missing = size - len(chunks[0])
         while missing > 0:
@@ -80,6 +82,8 @@ class _Stream:
 
 
 class _Batch(DefaultRecordBatch):  # type: ignore[misc]
+    """The client's batch of records, with another way to iterate over them."""
+
     __slots__ = ()
 
     def __iter__(self) -> Iterator[DefaultRecord]:
@@ -106,7 +110,7 @@ Headers = list[tuple[str, bytes | None]]
 
 
 def _content(body: bytes, position: int, size: int) -> tuple[bytes | None, bytes | None, Headers]:
-    """The key, value and headers that start at `position`, in a record of `size` bytes in all."""
+    """Parse the key, value and headers at `position`, in a record of `size` bytes in all."""
     key, position = _sized_bytes(body, position)
     if size > len(body):
         value = _sized_bytes(body, position)[0] if position + _LONGEST_VARINT < len(body) else None
@@ -124,6 +128,7 @@ def _content(body: bytes, position: int, size: int) -> tuple[bytes | None, bytes
 
 
 def _sized_bytes(body: bytes, position: int) -> tuple[bytes | None, int]:
+    """Parse a length and that many bytes, and return them with the position after them."""
     size, start = decode_varint(body, position)
     return (None, start) if size < 0 else (body[start : start + size], start + size)
 
@@ -146,6 +151,8 @@ class _Batches:
 
 
 class _Fetcher(Fetcher):  # type: ignore[misc]
+    """The client's fetcher, changed to use `_Batch` and to bound the bytes of a poll."""
+
     _unpacked_bytes = 0
 
     class PartitionRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
@@ -156,7 +163,7 @@ class _Fetcher(Fetcher):  # type: ignore[misc]
             return batch.records_count > 0 and super()._contains_abort_marker(batch)
 
         def take(self, most: int) -> list[Any]:
-            """The next records, until there are so many or they are too large together."""
+            """Return up to `most` records, and fewer if they are large."""
             records, limit = [], self.bytes_read + _POLL_BYTES
             for record in self.record_iterator:
                 records.append(record)

@@ -1,6 +1,7 @@
-"""Read the input topics from given offsets, outside any consumer group.
+"""Read topics: the daemon's input from saved offsets, or any topic from its beginning.
 
-Read a topic from its beginning, as a subscriber does.
+Only committed records are read. `TopicReader` belongs to no consumer group, since the offsets that
+count are those in the daemon's checkpoint.
 """
 
 import math
@@ -22,54 +23,66 @@ from streamdeen.kafka.topics import TopicDescription, describe, partitions_of
 Record: TypeAlias = Any
 """The client's ConsumerRecord."""
 
-_ASK_MS = 5000
+_REQUEST_TIMEOUT_MS = 5000
 _FETCH_WAIT_MS = 100
 """Questions about offsets share a connection with fetches, and wait behind an empty one."""
 _AHEAD_BYTES = 128 * 2**20
 _RECORD_BYTES = 500
 _HEADER_BYTES = 150
 """What a record and each of its headers take in memory, beyond their content."""
-_PATIENCE_SECONDS = 0.25
-"""Reading ahead begins after so long, since ending it takes up to one poll."""
+_AHEAD_DELAY_SECONDS = 0.25
+"""Reading ahead begins only after this delay, because stopping it can take a whole poll."""
 _AHEAD_POLL_SECONDS = 0.05
+_STALL_SECONDS = 30.0
 
 Polled: TypeAlias = dict[TopicPartition, list[Record]]
 
 
 class PartitionPosition(NamedTuple):
+    """How far one partition has been read."""
+
     offset: int  # the next to read; transaction markers take up offsets too
     lag: int
     read_until: float  # all that the partition held at this time of the wall clock has been polled
 
 
-class _End(NamedTuple):
+class _EndOffset(NamedTuple):
+    """A partition's end, and the wall clock's time at which the broker was asked for it."""
+
     offset: int
     asked_at: float
 
 
 class TopicReader:
+    """Reads chosen partitions of the input topics. Kafka's failures raise `BrokerError`."""
+
     def __init__(self, connection: Connection, topics: Collection[str]) -> None:
         self._topics, self._name = topics, " and ".join(topics)
         with ExitStack() as on_failure:
-            self._admin = on_failure.enter_context(connection.admin(request_timeout_ms=_ASK_MS))
+            self._admin = on_failure.enter_context(
+                connection.admin(request_timeout_ms=_REQUEST_TIMEOUT_MS)
+            )
             self._consumer = connection.consumer(fetch_max_wait_ms=_FETCH_WAIT_MS)
             on_failure.pop_all()
         self._assigned: list[TopicPartition] = []
         self._ahead: deque[tuple[Polled, int]] = deque()  # each with its bytes
-        self._next_ends: dict[TopicPartition, _End] = {}
+        self._next_ends: dict[TopicPartition, _EndOffset] = {}
 
     def describe(self) -> dict[str, TopicDescription]:
         """Ask the cluster now for each topic's id and partitions. This works during a fit too."""
         return describe(self._admin, self._topics)
 
     def bounds(self, partitions: Collection[TopicPartition]) -> dict[TopicPartition, range]:
-        """The offsets that each partition holds."""
+        """Return the range of offsets that each partition holds."""
         with explained(f"cannot read the offsets of {self._name}"):
-            first = self._consumer.beginning_offsets(list(partitions), timeout_ms=_ASK_MS)
-            end = self._consumer.end_offsets(list(partitions), timeout_ms=_ASK_MS)
+            first = self._consumer.beginning_offsets(
+                list(partitions), timeout_ms=_REQUEST_TIMEOUT_MS
+            )
+            end = self._consumer.end_offsets(list(partitions), timeout_ms=_REQUEST_TIMEOUT_MS)
         return {each: range(first[each], end[each]) for each in partitions}
 
     def read_from(self, offsets: Mapping[TopicPartition, int]) -> None:
+        """Read just these partitions from now on, each from the given offset."""
         self._assigned = list(offsets)
         self._ahead.clear()
         self._next_ends.clear()
@@ -78,20 +91,28 @@ class TopicReader:
             self._consumer.seek(partition, offset)
 
     def pause_only(self, partitions: Collection[TopicPartition]) -> None:
+        """Pause these partitions, and resume all others."""
         self._consumer.pause(*(each for each in self._assigned if each in partitions))
         self._consumer.resume(*(each for each in self._assigned if each not in partitions))
 
     def poll(self, seconds: float) -> Polled:
-        """An empty answer proves nothing: an unreachable broker gives one too."""
+        """Return the next records by partition, waiting up to `seconds` for any.
+
+        An empty result does not mean that the topics are idle: an unreachable broker gives one too.
+        """
         return self._ahead.popleft()[0] if self._ahead else self._fetch(seconds)
 
     @property
     def is_throttled(self) -> bool:
+        """Whether a broker's quota is holding this reader back."""
         return is_throttled(self._consumer)
 
     @contextmanager
     def reading_ahead(self) -> Iterator[None]:
-        """Read into a bounded buffer, for later polls. Meanwhile only `describe` may be called."""
+        """Fetch records into a bounded buffer in another thread, while the caller is busy.
+
+        Later polls return them. Until the block ends, only `describe` may be called.
+        """
         done = threading.Event()
         with ThreadPoolExecutor(1) as pool:
             reading = pool.submit(self._read_ahead, done)
@@ -102,16 +123,21 @@ class TopicReader:
         reading.result()
 
     def positions(self) -> dict[TopicPartition, PartitionPosition]:
-        """Ask the broker now. What was read ahead is lag, as is a producer's open transaction."""
+        """Ask the broker how far each partition has been read.
+
+        Records that were read ahead count as lag, and so does a producer's open transaction.
+        """
         positions, now = {}, time.time()
         with explained(f"cannot read the offsets of {self._name}"):
-            for each, end in self._consumer.end_offsets(self._assigned, timeout_ms=_ASK_MS).items():
-                fetched = self._consumer.position(each, timeout_ms=_ASK_MS)
+            for each, end in self._consumer.end_offsets(
+                self._assigned, timeout_ms=_REQUEST_TIMEOUT_MS
+            ).items():
+                fetched = self._consumer.position(each, timeout_ms=_REQUEST_TIMEOUT_MS)
                 if fetched is not None:
                     waiting = (polled.get(each) for polled, _ in self._ahead)
                     offset = next((records[0].offset for records in waiting if records), fetched)
                     end = max(end, self._consumer.highwater(each) or 0, fetched)
-                    read_until = self._read_until(each, offset, _End(end, now))
+                    read_until = self._read_until(each, offset, _EndOffset(end, now))
                     positions[each] = PartitionPosition(offset, end - offset, read_until)
         return positions
 
@@ -120,8 +146,11 @@ class TopicReader:
             self._consumer.close(autocommit=False, timeout_ms=1000)
         self._admin.close()
 
-    def _read_until(self, partition: TopicPartition, offset: int, end: _End) -> float:
-        """A busy partition is never at its end, but it passes the end that it had earlier."""
+    def _read_until(self, partition: TopicPartition, offset: int, end: _EndOffset) -> float:
+        """Return the latest time at which the broker reported an end that has now been passed.
+
+        A busy partition is never at its present end, but it does pass the ends that it had earlier.
+        """
         earlier = self._next_ends.pop(partition, end)
         if offset >= end.offset:
             return end.asked_at
@@ -140,7 +169,7 @@ class TopicReader:
                 ) from None
 
     def _read_ahead(self, done: threading.Event) -> None:
-        done.wait(_PATIENCE_SECONDS)
+        done.wait(_AHEAD_DELAY_SECONDS)
         held = sum(size for _, size in self._ahead)
         while not done.is_set() and held < _AHEAD_BYTES:
             if polled := self._fetch(_AHEAD_POLL_SECONDS):
@@ -150,15 +179,13 @@ class TopicReader:
 
 
 def _size(record: Record) -> int:
+    """Estimate the bytes of memory that a record takes."""
     sizes = record.serialized_key_size, record.serialized_value_size, record.serialized_header_size
     return _RECORD_BYTES + sum(sizes) + _HEADER_BYTES * len(record.headers)
 
 
-_STALL_SECONDS = 30.0
-
-
 def follow(connection: Connection, topic: str) -> Iterator[list[Record]]:
-    """Batches of committed records, without end."""
+    """Yield batches of a topic's records from its beginning, and wait for more without end."""
     partitions_of(connection, topic)
     consumer = connection.consumer(auto_offset_reset="earliest", retry_backoff_ms=PROMPT_MS)
     with consumer, explained(f"cannot read {topic}"):
@@ -170,9 +197,10 @@ def follow(connection: Connection, topic: str) -> Iterator[list[Record]]:
 def read_all(
     connection: Connection, topic: str, group: str | None = None
 ) -> Iterator[list[Record]]:
-    """Batches of what is committed by now, even where it lies behind another's open transaction.
+    """Yield batches of all the records that a topic holds now.
 
-    With a `group`, start at the offsets that it has committed.
+    This waits for open transactions to end, since committed records may lie behind them. With a
+    `group`, it starts at the offsets that the group has committed.
     """
     partitions = partitions_of(connection, topic)
     probe = connection.consumer(isolation_level="read_uncommitted", retry_backoff_ms=PROMPT_MS)

@@ -24,6 +24,8 @@ _EVENTS_PER_RECORD = 500
 
 
 class Refusal(NamedTuple):
+    """A record that the daemon has refused, wholly or in part, and why."""
+
     record: Record
     reason: str
     detail: str
@@ -31,12 +33,14 @@ class Refusal(NamedTuple):
 
 
 class Resent(NamedTuple):
+    """How many dead letters were sent back, and how many could not be."""
+
     sent: int
     cut: int  # these were left out, since they are not whole
 
 
 def dead_letter(refusal: Refusal, topic: str, limit: int) -> OutgoingRecord:
-    """The letter for a refusal, which is cut, and says so, if it would exceed `limit` bytes."""
+    """Return the letter for a refusal. One over `limit` bytes is cut, and a header says so."""
     record, key, value = refusal.record, refusal.record.key, refusal.value or b""
     facts = {
         "reason": refusal.reason,
@@ -61,6 +65,7 @@ def dead_letter(refusal: Refusal, topic: str, limit: int) -> OutgoingRecord:
 
 
 def _overhead(headers: dict[str, bytes]) -> int:
+    """Return an upper bound on a letter's bytes, apart from its key and value."""
     sizes = (len(name) + len(content) + _HEADER_OVERHEAD for name, content in headers.items())
     return _BATCH_OVERHEAD + sum(sizes)
 

@@ -19,18 +19,24 @@ _RECORDS_PER_ROUND = 4
 
 
 class FeedPlan(NamedTuple):
+    """Where and how `feed` sends its events."""
+
     topic: str
     form: Format
     per_record: int
-    speed: float | None  # seconds of event time to a second of the clock; None is flat out
-    watermark: float | None  # to declare at the end
+    speed: float | None  # seconds of event time for each real second; None is as fast as possible
+    watermark: float | None  # declared on every partition after the last event
     keyed: bool = False  # keep the default network to one partition too
 
 
 def feed(
     connection: Connection, events: Events, plan: FeedPlan, done: Callable[[int], None]
 ) -> None:
-    """Each network keeps to one partition, but events that name none are dealt over them all."""
+    """Send events that are sorted by time, and call `done` with the number sent so far.
+
+    Each named network keeps to one partition. Events that name none are dealt over all partitions,
+    unless the plan is `keyed`.
+    """
     keyed = plan.keyed or networks_of(events)[0] != [DEFAULT_NETWORK]
     producer = connection.producer(retry_backoff_ms=PROMPT_MS)
     with producer, explained(f"cannot send to {plan.topic}"):
@@ -54,6 +60,7 @@ def feed(
 
 
 def _when_due(events: Events, size: int, speed: float | None) -> Iterator[tuple[int, Events]]:
+    """Yield slices of up to `size` events as their times come, each with its first row number."""
     began, earliest, first = time.monotonic(), events["time"][0].as_py(), 0
     while len(due := events.slice(first, size)):
         if speed:
@@ -74,6 +81,7 @@ def by_network(events: Events, partitions: int) -> Iterator[tuple[int, Events]]:
 
 
 def record_values(events: Events, form: Format, per_record: int) -> list[bytes]:
+    """Encode events as the values of records, with up to `per_record` in each."""
     values = encode_events(events, form)
     if per_record > 1:
         values = form.batches(values, per_record, _RECORD_BYTES)

@@ -1,8 +1,8 @@
-"""Ask a consumer group which partitions are this instance's.
+"""Join a consumer group, only to learn which partitions are this instance's.
 
 The member reads no records and has a thread of its own. So it polls without pause, as the client
-needs to finish a join, and a long fit cannot cost the membership. The answer may be out of date:
-what keeps two instances from both publishing is the fencing of transactions.
+needs to finish a join, and a long fit cannot cost the membership. Its answer may be out of date:
+what keeps two instances from both publishing is the fencing of their transactions.
 """
 
 import logging
@@ -24,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 
 class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Stays in a group until it is closed, and keeps its partitions in `owned`."""
+
     def __init__(
         self, connection: Connection, topics: Collection[str], group: str, timeout: int
     ) -> None:
@@ -42,7 +44,7 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
         self.owned, self._answered_at = frozenset(assigned), time.monotonic()
 
     def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
-        """Every rebalance revokes everything, and most of it comes back. Work goes on meanwhile."""
+        """Keep working: every rebalance revokes all partitions, and most of them come back."""
 
     def on_partitions_lost(self, lost: Collection[TopicPartition]) -> None:
         self.owned = frozenset()
@@ -63,6 +65,7 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._leaving.wait(_RETRY_SECONDS)
 
     def _join_and_poll(self) -> None:
+        """Join with a new client, and return when leaving or raise when the group is lost."""
         failure = f"cannot stay in the consumer group {self._group}"
         consumer = self._consumer = self._connection.consumer(
             group_id=self._group,

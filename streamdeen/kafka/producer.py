@@ -1,7 +1,4 @@
-"""Send records so that none goes missing unnoticed.
-
-Publish records and consumed offsets all together or not at all.
-"""
+"""Write records so that none goes missing unnoticed, with or without a transaction."""
 
 import threading
 import time
@@ -21,9 +18,14 @@ RESENT_HEADER = "resent"
 
 _UNCONFIRMED_RECORDS = 20_000
 _UNCONFIRMED_BYTES = 64 * 2**20
+_STALL_SECONDS = 30.0
+_TRANSACTION_SECONDS = (900, 300, 60)
+"""How long a transaction may last: the first of these that the broker allows."""
 
 
 class OutgoingRecord(NamedTuple):
+    """A record to be sent. Without a partition or a timestamp, the client chooses one."""
+
     topic: str
     key: bytes | None
     value: bytes | None
@@ -37,7 +39,11 @@ def send_all(
     records: Iterable[OutgoingRecord],
     acknowledged: Callable[[], None] = lambda: None,
 ) -> None:
-    """Check each acknowledgement: `flush` hides failures, and the client's queue has no bound."""
+    """Send records, and raise unless the broker acknowledges every one.
+
+    `acknowledged` is called for each. The client's own `flush` hides failures, and its queue has no
+    bound, so this also limits how many records wait at a time.
+    """
     waiting: deque[tuple[Any, int]] = deque()
     waiting_bytes = 0
 
@@ -62,17 +68,15 @@ def send_all(
         confirm_oldest()
 
 
-_STALL_SECONDS = 30.0
-_TRANSACTION_SECONDS = (900, 300, 60)
-"""How long a transaction may last: the first of these that the broker allows."""
-
-
 class TransactionalProducer:
-    """Making one fences every earlier holder of its name. After an error, close it for good.
+    """Publishes records and consumed offsets all together or not at all.
 
-    The client can commit a transaction that lost a record, report a commit that it never sent, and
-    hang for ever in one. So every record is confirmed first, and a call that makes no progress is
-    given up. Progress is a record that the broker acknowledges, or a pause that its quota asks for.
+    Making one fences every earlier producer with the same `name`, so that those can commit nothing
+    more. After any error, close it and make a new one.
+
+    kafka-python can commit a transaction that lost a record, report a commit that it never sent,
+    and hang for ever in one. So every record is confirmed before the commit, and a call that makes
+    no progress is given up. Progress is an acknowledged record, or a pause that a quota asks for.
     """
 
     def __init__(self, connection: Connection, name: str, group: str, **options: Any) -> None:
@@ -88,7 +92,7 @@ class TransactionalProducer:
             )
             with explained(f"cannot start transactions as {name}"):
                 try:
-                    self._watched(self._producer.init_transactions)
+                    self._with_deadline(self._producer.init_transactions)
                     return
                 except BaseException as error:
                     self.close()
@@ -102,7 +106,10 @@ class TransactionalProducer:
         offsets: Mapping[TopicPartition, int],
         on_progress: Callable[[], None] = lambda: None,
     ) -> None:
-        """After an error the outcome is unknown; only reading the topics can tell."""
+        """Send the records and commit the group's offsets in one transaction.
+
+        After a `BrokerError` the outcome is unknown, and only reading the topics can tell.
+        """
 
         def acknowledged() -> None:
             self._progressed = time.monotonic()
@@ -116,7 +123,7 @@ class TransactionalProducer:
             self._producer.commit_transaction()
 
         with explained("cannot publish"):
-            self._watched(transact)
+            self._with_deadline(transact)
 
     def close(self) -> None:
         try:
@@ -125,8 +132,8 @@ class TransactionalProducer:
             self._producer._sender.force_close()
             self._producer._closed = True
 
-    def _watched(self, action: Callable[[], None]) -> None:
-        """Run in a thread that can be left behind if it stalls."""
+    def _with_deadline(self, action: Callable[[], None]) -> None:
+        """Run `action` in a thread, and abandon that thread if it stops making progress."""
         failures: list[Exception] = []
 
         def run() -> None:

@@ -26,13 +26,15 @@ _log = logging.getLogger(__name__)
 
 
 class TopicDescription(NamedTuple):
+    """What the cluster says of a topic."""
+
     id: str | None  # changes when the topic is deleted and created again; None on old brokers
     partitions: list[TopicPartition]
-    copies: int
+    copies: int  # the replicas of the partition that has fewest
 
 
 def describe(admin: KafkaAdminClient, topics: Collection[str]) -> dict[str, TopicDescription]:
-    """Ask the cluster now, and raise `BrokerError` unless all of these topics exist."""
+    """Ask the cluster about these topics, and raise `BrokerError` unless they all exist."""
     deadline = time.monotonic() + _LOOK_UP_SECONDS
     while True:
         try:
@@ -60,6 +62,7 @@ def _describe_once(admin: KafkaAdminClient, topics: Collection[str]) -> dict[str
 
 
 def partitions_of(connection: Connection, topic: str) -> list[TopicPartition]:
+    """Return a topic's partitions, and raise `BrokerError` if it does not exist."""
     with connection.admin() as admin:
         return describe(admin, [topic])[topic].partitions
 
@@ -92,7 +95,7 @@ def create_missing(
 
 
 def largest_batches(connection: Connection, topics: Collection[str]) -> dict[str, int]:
-    """The most bytes that each topic takes at a time, if this user may read its settings."""
+    """Return the most bytes that each topic takes at a time, where this user may ask for that."""
     limits = ["max.message.bytes", "segment.bytes"]
     resources = [ConfigResource(ConfigResourceType.TOPIC, topic, limits) for topic in topics]
     with connection.admin() as admin, explained(f"cannot read the settings of {', '.join(topics)}"):

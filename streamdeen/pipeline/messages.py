@@ -1,4 +1,7 @@
-"""The messages of a forecast: `links` for each vertex, and then `window`. See docs/reference/messages.md."""
+"""Encode a forecast as messages: one `links` message for each vertex, then one `window` message.
+
+docs/reference/messages.md defines their fields, which are a public interface.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,20 +20,27 @@ from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 
 SCHEMA = 1
 _BATCH_BYTES = 500_000
+"""A record of several messages stays near this size, which is half of Kafka's default limit."""
 
 
-class Keyed(NamedTuple):
+class KeyedRecord(NamedTuple):
+    """The key and value of one Kafka record."""
+
     key: bytes
     value: bytes
 
 
 def json_lines(update: Update, settings: Settings) -> bytes:
+    """Return all the messages of an update as JSON, one on each line."""
     window = JSON.dumps(window_message(update, settings))
     return b"\n".join([*links_messages(update, settings, JSON).to_pylist(), window, b""])
 
 
-def records(update: Update, settings: Settings, form: Format, per_record: int) -> list[Keyed]:
-    """The messages as Kafka records. A compacted topic keeps the latest for each key."""
+def records(update: Update, settings: Settings, form: Format, per_record: int) -> list[KeyedRecord]:
+    """Return the messages of an update as Kafka records, with `per_record` of `links` in each.
+
+    The keys are chosen so that a compacted topic keeps the latest forecast for each vertex.
+    """
     values = links_messages(update, settings, form)
     if per_record == 1:
         kind, labels = (
@@ -41,13 +51,14 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
         values = form.batches(values, per_record, _BATCH_BYTES)
         kind, labels = "batch", JSON.values(np.arange(len(values)))
     keys = joined(JSON.dumps([kind, update.name]).removesuffix(b"]") + b",", labels, b"]")
-    window = Keyed(
+    window = KeyedRecord(
         JSON.dumps(["window", update.name]), form.dumps(window_message(update, settings))
     )
-    return [*map(Keyed, keys.to_pylist(), values.to_pylist()), window]
+    return [*map(KeyedRecord, keys.to_pylist(), values.to_pylist()), window]
 
 
 def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
+    """Encode each source's `links` message. The work is done a column at a time, for speed."""
     ids, (sources, links, new_links) = _ids(update, settings), update.publication.forecast
     named, place = distinct(len(ids), sources, links.dst, new_links.dst)
     names = form.values(ids.take(named))
@@ -69,6 +80,7 @@ def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
 
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:
+    """Return the message that sums up the closed window and the forecast for the next."""
     ids, stats = _ids(update, settings), update.stats
     forecast = update.publication.forecast
     return {
@@ -82,14 +94,15 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
         "expected_new_vertices": round(update.publication.newcomers.expected, 3),
         "new_vertices_interval": list(update.publication.newcomers.interval),
         "links_messages": len(forecast.sources),
-        "top_links": _likeliest(forecast.links, ids, settings),
-        "top_new_links": _likeliest(forecast.new_links, ids, settings),
+        "top_links": _top_links(forecast.links, ids, settings),
+        "top_new_links": _top_links(forecast.new_links, ids, settings),
         "communities": _communities(update.publication, ids),
-        "score": stats.score and _score(stats.score),
+        "score": stats.score and _score_fields(stats.score),
     }
 
 
 def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
+    """Return the fields that every message begins with."""
     return {
         "type": kind,
         "schema": SCHEMA,
@@ -100,10 +113,12 @@ def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
 
 
 def _ids(update: Update, settings: Settings) -> pa.Array:
+    """Return the vertices' ids as the user spelled them."""
     return unmarked(update.publication.ids) if settings.bipartite else update.publication.ids
 
 
-def _likeliest(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:
+def _top_links(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:
+    """Return the whole network's likeliest pairs, with an unordered pair listed once."""
     links = links.take(largest(links.p, 2 * settings.top_k))
     if not settings.ordered:
         links = Links(np.minimum(links.src, links.dst), np.maximum(links.src, links.dst), links.p)
@@ -120,7 +135,7 @@ def _communities(publication: Publication, ids: pa.Array) -> list[dict[str, Any]
     ]
 
 
-def _score(score: Score) -> dict[str, Any]:
+def _score_fields(score: Score) -> dict[str, Any]:
     ratios = {"recall": score.recall, "new_recall": score.new_recall, "ece": score.ece}
     return {
         "pairs": score.pairs,

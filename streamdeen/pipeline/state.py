@@ -1,7 +1,4 @@
-"""All that is known of one network between two windows.
-
-What is published of a network. It may be kept for long, since it holds none of the state.
-"""
+"""The state of one network between two windows, and the part of it that is published."""
 
 from typing import NamedTuple
 
@@ -20,18 +17,24 @@ from streamdeen.stream.pairs import Pairs, distinct_pairs, mark_sides, number_ve
 
 
 class Network(NamedTuple):
-    ids: pa.Array  # by vertex number
+    """All that is known of one network. The names of its fields are part of the checkpoint format.
+
+    Nothing in it is changed in place: each step returns a new one.
+    """
+
+    ids: pa.Array  # each vertex's id, by its number
     model: online.OnlineModel
     open_slots: np.ndarray  # the start of the window in each of the model's open slots
     memory: PairMemory
     blend: Blend
     newcomers: BirthForecast
-    start: int | None  # of the window that is forecast; None until a first one has closed
+    start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast
-    leaders: np.ndarray  # the vertices with the largest shares, in order: [community, rank]
+    leaders: np.ndarray  # each community's most active vertices: [community, rank]
 
 
 def new_network(settings: Settings) -> Network:
+    """Return the state of a network that has seen no event."""
     return Network(
         ids=pa.array([], pa.large_string()),
         model=online.new_model(model_options(settings)),
@@ -46,7 +49,7 @@ def new_network(settings: Settings) -> Network:
 
 
 def rewound(network: Network, present: int, width: int) -> Network:
-    """Take a network whose windows were closed into the future back to the window at `present`.
+    """Move a network whose windows were closed into the future back to the window at `present`.
 
     It goes on after the last window that it has fitted up to then. What it has learned stays.
     """
@@ -58,6 +61,7 @@ def rewound(network: Network, present: int, width: int) -> Network:
 
 
 def model_options(settings: Settings) -> online.OnlineOptions:
+    """Pick out the settings that the online model needs."""
     attention = settings.dynamics == "attas"
     return online.OnlineOptions(
         settings.communities, settings.lag, attention, settings.ordered, settings.seed
@@ -65,19 +69,21 @@ def model_options(settings: Settings) -> online.OnlineOptions:
 
 
 def first_blend(settings: Settings) -> Blend:
+    """Return the blend's prior, which it starts from and fades towards."""
     return new_blend(first_weights(directed=settings.ordered))
 
 
 def predictor_for(
     network: Network, settings: Settings, kind: type[LinkPredictor] = LinkPredictor
 ) -> LinkPredictor:
+    """Build a predictor for the network's next window. A baseline passes its class as `kind`."""
     assert network.start is not None
     predictive = online.predictive_distribution(network.model)
     return kind(network.memory, predictive, network.blend, network.start, settings)
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:
-    """The ids with the events' newcomers appended, and the events' distinct pairs."""
+    """Return `ids` with the events' new vertices appended, and the events' distinct pairs."""
     if settings.bipartite:
         events = mark_sides(events)
     ids, src, dst = number_vertices(ids, events)
@@ -85,16 +91,22 @@ def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[p
 
 
 class Publication(NamedTuple):
-    start: int  # of the window that is forecast
+    """What the forecast messages need to know of a network.
+
+    It refers to none of the large state, so a caller may keep it while the network moves on.
+    """
+
+    start: int  # the start of the window that is forecast
     ids: pa.Array
     forecast: Forecast
-    communities: np.ndarray  # of the forecast's sources
-    weights: np.ndarray  # [community]
-    leaders: np.ndarray  # [community, rank]
+    communities: np.ndarray  # the main community of each of the forecast's sources
+    weights: np.ndarray  # each community's expected share of the edges
+    leaders: np.ndarray  # each community's most active vertices: [community, rank]
     newcomers: BirthForecast
 
 
 def publication_of(network: Network) -> Publication:
+    """Extract what is published from a network that has closed at least one window."""
     assert network.start is not None
     model, forecast = network.model, network.forecast
     return Publication(

@@ -1,4 +1,8 @@
-"""The whole job: batches of events in, forecasts out. It knows no file, broker or clock."""
+"""The `Updater`, which turns batches of events into forecasts for any number of networks.
+
+It does no I/O and reads no clock. `replay`, `serve` and the Python API are loops around it, which
+is why a backtest says what production will do.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,11 +21,11 @@ from streamdeen.stream.windows import WindowBuffer, WindowGrid
 
 
 class EventStatus(IntEnum):
-    """What became of an event."""
+    """What became of an event that was given to `Updater.add`."""
 
-    TAKEN = 0
+    TAKEN = 0  # it is held until its window closes
     FOLDED = 1  # its window had closed, and it is added to the state afterwards
-    SELF_LOOP = 2
+    SELF_LOOP = 2  # it is counted and left out
     LATE = 3
     WINDOW_FULL = 4
     TOO_MANY_NETWORKS = 5
@@ -34,24 +38,29 @@ REFUSALS = {
     EventStatus.WINDOW_FULL: "their window already holds --max-window-events",
     EventStatus.TOO_MANY_NETWORKS: "their network would be one more than --max-networks",
     EventStatus.FUTURE: "their time is too far in the future",
-    EventStatus.WRONG_PARTITION: "their network also arrives on another partition, which forecasts it",
+    EventStatus.WRONG_PARTITION: "their network also arrives on another partition",
 }
+"""The statuses of events that are not used, each with the reason that the user is given."""
+
 _REWIND_SECONDS = 86400
-"""After a rewind, events are taken from so long before the present."""
+"""After a rewind, events up to this many seconds old are not late."""
 
 Claim = Callable[[str, int], bool]
 """Asks whether this updater may take events for a network's window, given by its start."""
 
 
 def refuse_overflow(statuses: np.ndarray) -> None:
-    """A file can be run again with a higher cap, so none of its events is ever dropped at one."""
+    """Raise `InputError` if any event was refused because of a cap.
+
+    A file can be run again with a higher cap, so none of its events should be dropped at one.
+    """
     for cap in (EventStatus.WINDOW_FULL, EventStatus.TOO_MANY_NETWORKS):
         if cap in statuses:
             raise InputError(f"some events cannot be taken: {REFUSALS[cap]}")
 
 
 class Update(NamedTuple):
-    """A closed window of one network, and the forecast that follows it."""
+    """The result of closing a window of the network `name`: statistics and the next forecast."""
 
     name: str
     publication: Publication
@@ -59,18 +68,25 @@ class Update(NamedTuple):
 
     @property
     def start(self) -> int:
-        """Of the window that is forecast."""
+        """The start of the window that is forecast, in Unix seconds."""
         return self.publication.start
 
 
 class Snapshot(NamedTuple):
+    """The whole state of an `Updater`. Its field names are part of the checkpoint format."""
+
     settings: Settings
-    frontier: int | None
+    frontier: int | None  # see `Updater.frontier`
     networks: dict[str, Network]
-    held: dict[str, Events]
+    held: dict[str, Events]  # by network, the events that wait for their windows to close
 
 
 class Updater:
+    """Holds events until their windows close, and then updates each network and forecasts.
+
+    Call `add` with events, and `advance` as event time moves on.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.grid = WindowGrid(settings.window, settings.origin)
@@ -81,6 +97,7 @@ class Updater:
 
     @classmethod
     def restore(cls, snapshot: Snapshot) -> "Updater":
+        """Return an updater that goes on exactly as the one that took this snapshot would have."""
         updater = cls(snapshot.settings)
         updater.frontier = snapshot.frontier
         for name, network in snapshot.networks.items():
@@ -92,7 +109,7 @@ class Updater:
         return updater
 
     def snapshot(self) -> Snapshot:
-        """The whole state. It may be taken between any two updates."""
+        """Return the whole state, without copying it. It may be taken between any two updates."""
         held = {name: windows.held() for name, windows in self._windows.items()}
         return Snapshot(self.settings, self.frontier, self.networks, held)
 
@@ -105,9 +122,11 @@ class Updater:
 
     @property
     def held_events(self) -> int:
+        """The number of events that are waiting for their windows to close."""
         return sum(len(windows) for windows in self._windows.values())
 
     def self_loops(self, events: Events) -> np.ndarray:
+        """Mark the events that go from a vertex to itself. A bipartite network has none."""
         return pc.equal(events["src"], events["dst"]).to_numpy() & (not self.settings.bipartite)
 
     def add(
@@ -118,9 +137,10 @@ class Updater:
         resent: bool = False,
         claim: Claim | None = None,
     ) -> np.ndarray:
-        """Hold events until their windows close, and return the `Fate` of each.
+        """Hold events until their windows close, and return the `EventStatus` of each.
 
-        Events after the time `horizon` are refused. Events that are `resent` are never too late.
+        Events after the time `horizon` are refused. Events that are `resent` are never too late. If
+        `claim` is given, it is asked before events are held for an open window.
         """
         statuses = np.full(len(events), EventStatus.TAKEN, np.int8)
         statuses[self.self_loops(events)] = EventStatus.SELF_LOOP
@@ -132,9 +152,10 @@ class Updater:
         return statuses
 
     def advance(self, watermark: float, closable: float = -math.inf) -> Iterator[Update]:
-        """Close the windows that end at or before `watermark`. Infinity closes them all.
+        """Close the windows that end at or before `watermark`, and yield an update for each.
 
-        Windows that hold events also close up to the time `closable`, which makes no event late.
+        Infinity closes them all. Windows that hold events also close up to the time `closable`, but
+        that makes no event late. The work is done as the result is iterated over.
         """
         reached = self.grid.start_of(closable)
         if watermark > -math.inf:
@@ -144,7 +165,7 @@ class Updater:
             reached = max(reached, self.frontier)
         for name, windows in sorted(self._windows.items()):
             for window in windows.close(reached):
-                if self.frontier is None:
+                if self.frontier is None:  # from now on, events older than any so far are late
                     self.frontier = min(
                         each.oldest(window.start) for each in self._windows.values()
                     )
@@ -152,7 +173,7 @@ class Updater:
                 yield Update(name, publication_of(self.network(name)), stats)
 
     def rewind(self, now: float) -> bool:
-        """Open again any windows that were closed in the future, and say whether there were any."""
+        """Reopen any closed windows that lie after `now`, and return whether there were any."""
         present, width = self.grid.start_of(now), self.grid.width
         ahead = {
             name: network
@@ -172,6 +193,7 @@ class Updater:
         return True
 
     def _add_to(self, name: str, events: Events, resent: bool, claim: Claim | None) -> np.ndarray:
+        """Hold one network's events, and return their statuses. Refused ones create no network."""
         statuses = np.empty(len(events), np.int8)
         for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
             statuses[rows] = status = self._status_of(name, start, resent, claim)
@@ -187,7 +209,7 @@ class Updater:
         return statuses
 
     def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:
-        """What becomes of a network's events for the window at `start`, if it has room for them."""
+        """Decide whether a network's events for the window at `start` are taken or refused."""
         network = self._processors[name].network if name in self._processors else None
         if network is None and len(self._processors) >= self.settings.max_networks:
             return EventStatus.TOO_MANY_NETWORKS
@@ -197,8 +219,6 @@ class Updater:
             return EventStatus.LATE
         if network is not None and network.start is not None and start < network.start:
             return EventStatus.FOLDED
-        return (
-            EventStatus.TAKEN
-            if claim is None or claim(name, start)
-            else EventStatus.WRONG_PARTITION
-        )
+        if claim is not None and not claim(name, start):
+            return EventStatus.WRONG_PARTITION
+        return EventStatus.TAKEN

@@ -1,8 +1,12 @@
-"""What a closed window does to a network: score, learn, fit, forget, and forecast the next.
+"""Take one network through a closed window, and forecast the next.
 
-Add events to a network after their windows have closed.
-
-Hold a network to its caps. The vertices and pairs that have been silent longest go first.
+The steps are these, in order:
+1. Fold in the events that came late for earlier windows.
+2. Score the last forecast against what happened, and let the blend learn from it.
+3. Fit the model with the window as its newest slot.
+4. Add the window's pairs to pair memory, and update the forecast of new vertices.
+5. Evict the longest silent vertices and pairs, if the network is over its caps.
+6. Rank each vertex's likeliest partners for the next window.
 """
 
 from typing import NamedTuple
@@ -34,48 +38,55 @@ from streamdeen.stream.pairs import (
 from streamdeen.stream.windows import ClosedWindow, WindowGrid
 
 _MANY_ACTIVE = 250_000
-"""With fewer vertices, getting memory again costs more than giving it back is worth."""
+"""Below this many active vertices, returning memory to the system costs more than it saves."""
+_SHARE_KEPT = 0.9
+"""Eviction goes down to this share of a cap, so that most windows need none."""
 
 
 class WindowStats(NamedTuple):
-    """What a window held, and how it went."""
+    """What a closed window held, and how well it had been forecast."""
 
     events: int = 0
     pairs: int = 0
     new_vertices: int = 0
     evicted_vertices: int = 0
-    happened: Pairs | None = None  # its pairs from each source, numbered as before any eviction
-    score: Score | None = None  # of the forecast for it, if there was one
+    happened: Pairs | None = None  # its pairs under each source, numbered as before any eviction
+    score: Score | None = None  # how the forecast for this window did, if there was one
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
 
     @property
     def rolled_back(self) -> bool:
+        """Whether the model's fit was not finite, and so was undone."""
         return self.events > 0 and self.elbo is None
 
 
 class WindowProcessor:
-    """Takes one network from window to window.
+    """Owns one network's state, and takes it from window to window.
 
-    Each stage replaces `network` and changes nothing in it. So a snapshot stays as it was taken,
-    and without one the old state is freed piece by piece, and is never held beside all the new.
+    Each step replaces `network` and changes nothing in it, so a snapshot stays as it was taken. If
+    nobody holds a snapshot, the old state is freed piece by piece as the new one is built.
     """
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.network, self._settings = network, settings
-        self._scorer: LinkPredictor | None = None
-        """That of the last forecast, which is dear to build, for the blend to learn from."""
+        self._predictor: LinkPredictor | None = None
+        """The predictor of the last forecast. The blend learns from it, and it is slow to build."""
 
     def close(self, window: ClosedWindow) -> WindowStats:
-        """A run of empty windows moves the clock and nothing else."""
-        stats = self._take_in(window) if len(window.events) else WindowStats()
-        self.network, self._scorer = self.network._replace(start=window.end), None
-        self._scorer = state.predictor_for(self.network, self._settings)
+        """Learn from a window, and leave the forecast for the next one in `network`.
+
+        A run of empty windows teaches nothing, and only changes which window is forecast.
+        """
+        stats = self._learn_from(window) if len(window.events) else WindowStats()
+        self.network, self._predictor = self.network._replace(start=window.end), None
+        self._predictor = state.predictor_for(self.network, self._settings)
         self.network = self.network._replace(
-            forecast=rank(self._scorer), leaders=community_leaders(self._scorer.predictive)
+            forecast=rank(self._predictor), leaders=community_leaders(self._predictor.predictive)
         )
         return stats
 
-    def _take_in(self, window: ClosedWindow) -> WindowStats:
+    def _learn_from(self, window: ClosedWindow) -> WindowStats:
+        """Run steps 1 to 5 of this module's list on a window that has events."""
         settings, known = self._settings, len(self.network.ids)
         folded = fold_late_events(self.network, window.late, settings)
         ids, pairs = state.numbered_pairs(folded.ids, window.events, settings)
@@ -85,16 +96,16 @@ class WindowProcessor:
         happened, score = from_each_source(pairs, directed=settings.ordered), None
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
-            folded = folded._replace(blend=self._learn(happened))
-        self.network, self._scorer = folded._replace(ids=ids), None
+            folded = folded._replace(blend=self._updated_blend(happened))
+        self.network, self._predictor = folded._replace(ids=ids), None
         del folded
 
-        self._make_room()
-        self.network, elbo = _fit(self.network, pairs, window.start, settings)
-        self._make_room()
+        self._release_memory()
+        self.network, elbo = _fit_model(self.network, pairs, window.start, settings)
+        self._release_memory()
         self.network = self.network._replace(memory=add_pairs(decay(self.network.memory), pairs))
-        self.network = within_caps(_counted(self.network, arrivals), settings)
-        self._make_room()
+        self.network = within_caps(_with_births(self.network, arrivals), settings)
+        self._release_memory()
         return WindowStats(
             events=len(window.events),
             pairs=len(pairs.src),
@@ -105,59 +116,68 @@ class WindowProcessor:
             elbo=elbo,
         )
 
-    def _learn(self, happened: Pairs) -> Blend:
+    def _updated_blend(self, happened: Pairs) -> Blend:
+        """Return the blend after it has learned from the pairs that `happened`."""
         before, settings = self.network, self._settings
         if settings.scorer == "model":
             return before.blend
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
-        scorer = self._scorer or state.predictor_for(before, settings)
-        examples = sampling.examples(scorer, happened, random)
+        predictor = self._predictor or state.predictor_for(before, settings)
+        examples = sampling.examples(predictor, happened, random)
         return blend.learn(before.blend, state.first_blend(settings), examples)
 
-    def _make_room(self) -> None:
+    def _release_memory(self) -> None:
         if len(self.network.model.active) > _MANY_ACTIVE:
             resources.release_free_memory()
 
 
-def _counted(network: Network, arrivals: np.ndarray) -> Network:
+def _with_births(network: Network, arrivals: np.ndarray) -> Network:
+    """Update the birth forecast, given when each new vertex came, as a share of the window."""
     by_model = network.model.next_slot.newcomers
     return network._replace(newcomers=births.observe(network.newcomers, arrivals, by_model))
 
 
-def _fit(
+def _fit_model(
     network: Network, pairs: Pairs, start: int, settings: Settings
 ) -> tuple[Network, float | None]:
-    """If the fit is not finite, the model stays as it was and only pair memory has the window."""
+    """Fit the model to a new slot, and return the network and the ELBO per edge.
+
+    If the fit is not finite, the model only gains the new vertices, and the ELBO is None.
+    """
     options = state.model_options(settings)
     try:
         online.warm_up(options._replace(seed=0))
         model, elbo = online.advance(network.model, options, pairs.src, pairs.dst, pairs.strength)
     except FloatingPointError:
-        return network._replace(
-            model=online.add_vertices(network.model, options, len(network.ids))
-        ), None
+        model = online.add_vertices(network.model, options, len(network.ids))
+        return network._replace(model=model), None
     starts = np.append(network.open_slots, start)
-    return network._replace(model=model, open_slots=starts[len(starts) >= settings.lag :]), elbo
+    still_open = starts[1:] if len(starts) >= settings.lag else starts
+    return network._replace(model=model, open_slots=still_open), elbo
 
 
 def fold_late_events(network: Network, late: Events, settings: Settings) -> Network:
-    """Add events of an open slot as if they had come in time, and others to pair memory alone."""
-    opened = network.open_slots
+    """Add events whose windows have already closed.
+
+    Those of an open slot are added as if they had come in time. The others go to pair memory alone.
+    """
+    open_slots = network.open_slots
     starts = WindowGrid(settings.window, settings.origin).starts(late["time"].to_numpy())
-    in_slot = np.isin(starts, opened)
+    in_slot = np.isin(starts, open_slots)
     if not in_slot.all():
         ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)
         network = network._replace(
             ids=ids,
             model=online.add_vertices(network.model, state.model_options(settings), len(ids)),
-            memory=add_pairs(network.memory, pairs, age=len(opened)),
+            memory=add_pairs(network.memory, pairs, age=len(open_slots)),
         )
         late = late.filter(in_slot)
-    ages = len(opened) - np.searchsorted(opened, late["time"].to_numpy(), side="right")
+    # The newest slot has age 0. The oldest is folded in first.
+    ages = len(open_slots) - np.searchsorted(open_slots, late["time"].to_numpy(), side="right")
     for minus_age, events in split_by(late, -ages):
         slot = settings.lag - 2 + minus_age
         ids, pairs = state.numbered_pairs(network.ids, events, settings)
-        extra = _beyond(pairs, network.model, slot)
+        extra = _added_to_slot(pairs, network.model, slot)
         options = state.model_options(settings)
         network = network._replace(
             ids=ids,
@@ -169,8 +189,11 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
     return network
 
 
-def _beyond(pairs: Pairs, model: online.OnlineModel, slot: int) -> Pairs:
-    """What the pairs add to those that the slot holds already."""
+def _added_to_slot(pairs: Pairs, model: online.OnlineModel, slot: int) -> Pairs:
+    """Return what late pairs add to those that the slot holds already.
+
+    A pair meets at most once in a window, and its strength is not linear in its summed weight.
+    """
     _, src, dst, strengths = (column[model.edges.slot == slot] for column in model.edges)
     found, rows = find(pair_keys(pairs.src, pairs.dst), pair_keys(src, dst))
     held = np.bincount(rows, strengths[found], len(pairs.src))
@@ -181,23 +204,20 @@ def _beyond(pairs: Pairs, model: online.OnlineModel, slot: int) -> Pairs:
     )
 
 
-_REFILL = 0.9
-"""A cap that is passed is undercut by a tenth, so that most windows evict nothing."""
-
-
 def within_caps(network: Network, settings: Settings) -> Network:
+    """Evict the longest silent vertices and pairs of a network that is over its caps."""
     if len(network.ids) > settings.max_vertices:
-        network = _evict_vertices(network, int(settings.max_vertices * _REFILL))
+        network = _evict_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
     if network.memory.pairs.size > settings.max_pairs:
-        room = int(settings.max_pairs * _REFILL)
+        room = int(settings.max_pairs * _SHARE_KEPT)
         network = network._replace(memory=_evict_pairs(network.memory, room))
     return network
 
 
 def _evict_vertices(network: Network, room: int) -> Network:
-    """A vertex with an edge in the slots that were just fitted always stays."""
+    """Keep the `room` most recently active vertices, and any with an edge in an open slot."""
     model, memory = network.model, network.memory
-    stays = _latest(np.max([_last_times(role) for role in memory.roles], axis=0), room)
+    stays = _most_recent(np.max([_last_times(role) for role in memory.roles], axis=0), room)
     stays |= marked(len(stays), model.active, model.edges.src, model.edges.dst)
     return network._replace(
         ids=network.ids.filter(stays),
@@ -207,16 +227,17 @@ def _evict_vertices(network: Network, room: int) -> Network:
 
 
 def _evict_pairs(memory: PairMemory, room: int) -> PairMemory:
+    """Keep the `room` pairs that met most recently."""
     everyone = np.ones(memory.vertices, bool)
-    return keep_rows(memory, everyone, _latest(_last_times(memory.pairs), room))
+    return keep_rows(memory, everyone, _most_recent(_last_times(memory.pairs), room))
 
 
-def _last_times(tallies: LayeredTable) -> np.ndarray:
-    return tallies.map(lambda rows: rows["last_time"])
+def _last_times(counters: LayeredTable) -> np.ndarray:
+    return counters.map(lambda rows: rows["last_time"])
 
 
-def _latest(times: np.ndarray, room: int) -> np.ndarray:
-    """Mark so many. Of those with equal times, the first stay."""
+def _most_recent(times: np.ndarray, room: int) -> np.ndarray:
+    """Mark the `room` latest of these times. Among equal times, the first are marked."""
     earliest = np.partition(times, -room)[-room]
     stays = times > earliest
     stays[np.flatnonzero(times == earliest)[: room - stays.sum()]] = True

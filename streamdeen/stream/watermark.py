@@ -26,11 +26,11 @@ _QUORUM = 16
 _SMALL_QUORUM = 2
 """The fewest votes that close a window when the wall clock or a long silence supports them."""
 _UNANIMITY_SECONDS = 2.0
-"""The votes of so many seconds move the watermark if they all agree."""
+"""The votes of this many seconds move the watermark if they all agree."""
 _MAJORITY_SECONDS = 20.0
-"""The votes of so many seconds move the watermark if a clear majority agrees."""
+"""The votes of this many seconds move the watermark if a clear majority agrees."""
 _KEPT_VOTES = 100_000
-"""Shared among the partitions. In a backlog, this is how far the watermark looks ahead."""
+"""The votes that all partitions together keep. A backlog is read this far ahead."""
 _FEWEST_KEPT_VOTES = 1024
 _LIVE_SECONDS = 86400
 """A stream that is further behind the wall clock, and also more than a window, is a backfill."""
@@ -77,6 +77,8 @@ _NO_VOTES = _Votes(np.zeros(0), np.zeros(0))
 
 
 class _Partition:
+    """What the watermark knows of one partition."""
+
     def __init__(self) -> None:
         self.batches: list[_Votes] = []
         self.declared = -math.inf
@@ -116,7 +118,7 @@ class Watermark:
         self._earliest_vote = math.inf
 
     def saved(self, frontier: int | None) -> dict[str, Any]:
-        """The state to keep in a checkpoint. Most of the votes before `frontier` are left out."""
+        """Return the state to keep in a checkpoint, without most of the votes before `frontier`."""
         saved = {}
         for name, partition in self._partitions.items():
             votes = _Votes.joined(partition.batches)
@@ -151,6 +153,7 @@ class Watermark:
         return max((each.declared for each in self._partitions.values()), default=-math.inf)
 
     def withdraw_declarations(self, after: float) -> None:
+        """Forget the declared watermarks that lie after this time."""
         for partition in self._partitions.values():
             if partition.declared > after:
                 partition.declared = -math.inf
@@ -166,7 +169,10 @@ class Watermark:
             partition.waiting_since = now
 
     def progress(self, frontier: int | None, now: float) -> Progress:
-        """Apply the rules. `frontier` is the start of the oldest window that is not late."""
+        """Apply the three rules, and return how far the stream has got.
+
+        `frontier` is the start of the oldest window whose events are not late.
+        """
         if not self._partitions:
             return Progress()
         kept = max(_KEPT_VOTES // len(self._partitions), _FEWEST_KEPT_VOTES)
@@ -201,7 +207,7 @@ class Watermark:
         return Progress(watermark, closable)
 
     def ahead(self) -> set[str]:
-        """The partitions whose further events would only wait in memory for the others."""
+        """Return the partitions whose further events would only wait in memory for the others."""
         marks = {name: each.watermark for name, each in self._busy.items()}
         limit = min(marks.values(), default=0) + _WINDOWS_AHEAD * self._grid.width
         return {name for name, mark in marks.items() if mark > limit}
@@ -209,6 +215,7 @@ class Watermark:
     def _progress_of(
         self, partition: _Partition, agreed: float, closable: float, now: float
     ) -> Progress:
+        """Cap a partition's times at the wall clock, and apply lateness and its declaration."""
         watermark = max(min(agreed, now) - self._lateness, partition.declared)
         return Progress(watermark, max(min(closable, now) - self._lateness, watermark))
 
@@ -230,6 +237,7 @@ class Watermark:
         return math.inf
 
     def _is_silent(self, partition: _Partition, votes: _Votes, now: float) -> bool:
+        """Whether a partition has had no vote for the idle timeout, and is read to its end."""
         heard = votes.arrivals.max(initial=partition.waiting_since)
         return partition.read_until >= max(heard + self._idle_timeout, now - _UNANIMITY_SECONDS)
 

@@ -126,7 +126,7 @@ def test_dead_letters_go_back_in_once_however_old_they_are(site, capsys):
         site.wait_for_metric("rejects_total", 18, reason="too_many_networks")
     for reason in ("too_many_networks", "late", "late"):
         send_back(site, reason)
-    assert capsys.readouterr().err.endswith("Sent 1 dead letters back\nSent 0 dead letters back\n")
+    assert capsys.readouterr().err.endswith("back: 1\nDead letters sent back: 0\n")
 
     site.feed(in_windows(one, 5, 6), close=True)
     with site.serving(max_networks=2):

@@ -19,9 +19,7 @@ from kafka.admin import (
 
 from streamdeen.cli import main
 from streamdeen.errors import BrokerError, SettingsError
-from streamdeen.kafka import client as connection
-from streamdeen.kafka import group as membership
-from streamdeen.kafka import producer as transactions
+from streamdeen.kafka import client, group, producer
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.dead_letters import resend
 from streamdeen.kafka.producer import _STALL_SECONDS
@@ -65,7 +63,7 @@ def test_the_daemon_signs_in_and_logs_no_secret(site, broker, mechanism, monkeyp
 
 
 def test_a_refusal_names_its_cause_and_not_the_password(broker, monkeypatch):
-    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 3000)
+    monkeypatch.setattr(client, "_BOOTSTRAP_MS", 3000)
     monkeypatch.setenv("STREAMDEEN_SASL_PASSWORD", "wrong-guess")
     with pytest.raises(BrokerError, match="refuses ana's password for PLAIN") as refusal:
         Connection(**secured(broker, "SASL_SSL", sasl_username=USER)).admin()
@@ -88,7 +86,7 @@ def test_half_of_a_secure_setup_never_connects_in_the_clear(broker, options, mes
 
 
 def new_user(site, broker):
-    """A SCRAM user who may do just what docs/reference/daemon.md lists, and the options to serve as them."""
+    """Make a SCRAM user with just the documented rights, and return the options for them."""
     name, path = f"user-{site.output}", site.state.with_name("password")
     path.write_text("first")
     set_password(site.connection, name, "first")
@@ -140,7 +138,7 @@ def test_the_documented_rights_are_enough_even_for_a_letter_of_unknown_limit(sit
 def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
     site, broker, monkeypatch
 ):
-    monkeypatch.setattr(transactions, "_STALL_SECONDS", 3)
+    monkeypatch.setattr(producer, "_STALL_SECONDS", 3)
     options, events = new_user(site, broker), teams(windows=1, per_window=3000, size=1000)
     set_quota(site.connection, options["sasl_username"], 50_000)
     site.feed(events, close=True, per_record=500)
@@ -154,8 +152,8 @@ def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
 def test_a_rotated_password_and_a_rotated_certificate_are_read_again(
     site, other_site, broker, monkeypatch
 ):
-    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 2000)
-    monkeypatch.setattr(membership, "_GRACE_SECONDS", 2)
+    monkeypatch.setattr(client, "_BOOTSTRAP_MS", 2000)
+    monkeypatch.setattr(group, "_GRACE_SECONDS", 2)
     events, by_password = teams(windows=2), new_user(site, broker)
     certificate, password = site.state.with_name("client.pem"), by_password["sasl_password_file"]
     certificate.write_bytes(broker.client_certificate(valid_for=12))
@@ -190,7 +188,7 @@ def test_a_secret_that_cannot_be_read_is_no_wrong_setting(tmp_path, capsys):
 
 
 def test_a_connection_that_fails_leaves_no_thread_behind(broker, monkeypatch):
-    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 300)
+    monkeypatch.setattr(client, "_BOOTSTRAP_MS", 300)
     distrustful, before = (
         Connection(**secured(broker, "SSL", ssl_ca_file=None)),
         threading.enumerate(),

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.harness import wait_for
 from kafka import TopicPartition
 
-from streamdeen.kafka import consumer as sources
+from streamdeen.kafka import consumer
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.consumer import TopicReader
 from streamdeen.kafka.producer import OutgoingRecord, send_all
@@ -54,7 +54,7 @@ def test_what_is_read_ahead_counts_as_lag_until_it_is_polled_in_order(source):
 
 
 def test_reading_ahead_stops_at_its_bound_and_a_seek_forgets_it(source, monkeypatch):
-    monkeypatch.setattr(sources, "_AHEAD_BYTES", 15 * SIZE)
+    monkeypatch.setattr(consumer, "_AHEAD_BYTES", 15 * SIZE)
     for _ in range(2):
         with source.reading_ahead():
             wait_for(lambda: waiting(source) >= 15, "a full buffer")

@@ -8,7 +8,7 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from streamdeen.errors import BrokerError
-from streamdeen.kafka import producer as transactions
+from streamdeen.kafka import producer as producer_module
 from streamdeen.kafka.client import Connection, explained
 from streamdeen.kafka.consumer import TopicReader, read_all
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
@@ -58,7 +58,7 @@ def test_a_successor_fences_its_predecessor(cluster, topic):
 def test_a_commit_that_hangs_is_given_up(cluster, topic, monkeypatch):
     released = threading.Event()
     with closing(TransactionalProducer(cluster, topic, topic)) as producer:
-        monkeypatch.setattr(transactions, "_STALL_SECONDS", 1)
+        monkeypatch.setattr(producer_module, "_STALL_SECONDS", 1)
         monkeypatch.setattr(KafkaProducer, "commit_transaction", lambda _: released.wait())
         with pytest.raises(BrokerError, match="no answer"):
             publish(producer, topic, b"stuck")

@@ -2,15 +2,12 @@ import json
 import math
 import weakref
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.forecast import accuracy
 from streamdeen.model.online import em
-from streamdeen.model.online import em as learning
 from streamdeen.pipeline import window_processor
-from streamdeen.pipeline import window_processor as closing
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
 from streamdeen.stream.pairs import pair_ends
@@ -121,7 +118,7 @@ def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
     before = updater.networks["default"].model
     with monkeypatch.context() as patch:
         patch.setattr(
-            learning,
+            em,
             "absorb",
             lambda old, new: real(old, new._replace(states=new.states._replace(yy=math.nan))),
         )
@@ -152,7 +149,7 @@ def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
         old[:] = map(weakref.ref, heavy)
         return rank(scorer)
 
-    monkeypatch.setattr(closing, "rank", watched)
+    monkeypatch.setattr(window_processor, "rank", watched)
     updater.add(EVENTS)
     assert len(list(updater.advance(math.inf))) == 8
     assert alive == [False] * 21

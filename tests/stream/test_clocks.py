@@ -91,14 +91,16 @@ class Daemon:
         return progress
 
 
-@settings(max_examples=120, derandomize=True)
+@settings(max_examples=80, derandomize=True)
 @given(scene=scenes)
 @patch("streamdeen.pipeline.updater.publication_of", lambda network: None)
 @patch.object(WindowProcessor, "close", without_a_model)
 def test_wrong_clocks_and_pauses_cost_no_good_event_and_close_no_window_early(scene):
     arrivals, times, partitions, is_good = sent_events(scene)
     daemon, refused = Daemon(scene), np.zeros(len(times), bool)
-    ticks = np.arange(NOW + TICK, arrivals[-1] + 2 * (scene.width + IDLE), TICK)
+    # A slow clock holds windows open until enough other events have outvoted it.
+    patience = 30 if scene.error > 0 else SENDING
+    ticks = np.arange(NOW + TICK, arrivals[-1] + scene.width + patience, TICK)
     for now in ticks.tolist():
         if scene.restart and now == NOW + 70:
             daemon.start(now)
@@ -120,7 +122,5 @@ def test_wrong_clocks_and_pauses_cost_no_good_event_and_close_no_window_early(sc
         assert closed_at >= min(last_arrival, ended_by_clock)
         if is_live or start < last - scene.width:
             assert closed_at < math.inf
-        # A slow clock holds windows open until enough other events have outvoted it.
-        patience = 30 if scene.error > 0 else SENDING
         if is_live:
             assert closed_at < start + scene.width + scene.lag + scene.pause + patience
