@@ -55,12 +55,12 @@ def test_it_opens_and_goes_on(name):
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):
-    """That takes all of pair memory, the outlook and the blend. It is saved again on the way."""
+    """This needs all of pair memory, the model and the blend, and saves them again first."""
     store = CheckpointStore(tmp_path)
     _, checkpoint = store.load([store.save(opened(name, **changes)[0])])
     network = checkpoint.snapshot.networks["default"]
-    scorer, likely = state.predictor_for(network, small(**changes)), network.forecast.links
+    predictor, likely = state.predictor_for(network, small(**changes)), network.forecast.links
     likely = likely.take(likely.p > 0.2)
     assert len(likely.p) > 50
-    assert_allclose(scorer.score_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
-    assert (community_leaders(scorer.predictive) == network.leaders).all()
+    assert_allclose(predictor.score_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
+    assert (community_leaders(predictor.predictive) == network.leaders).all()

@@ -2,6 +2,7 @@ import json
 import math
 import weakref
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -142,12 +143,12 @@ def test_extreme_weights_keep_every_fit_finite(weight):
 def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
     updater, rank, old, alive = Updater(small()), window_processor.rank, [], []
 
-    def watched(scorer):
+    def watched(predictor):
         alive.extend(each() is not None for each in old)
         network = updater.network("default")
-        heavy = network.model.beliefs.base, network.memory.pairs.base, scorer.predictive.shares
+        heavy = network.model.beliefs.base, network.memory.pairs.base, predictor.predictive.shares
         old[:] = map(weakref.ref, heavy)
-        return rank(scorer)
+        return rank(predictor)
 
     monkeypatch.setattr(window_processor, "rank", watched)
     updater.add(EVENTS)

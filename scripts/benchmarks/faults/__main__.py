@@ -8,12 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.administration import set_quota
 from benchmarks.faults import mixed
 from benchmarks.faults.killing import Outcome, Trial
 from benchmarks.harness import STREAMDEEN, Broker, flags
 from benchmarks.streams import DAY, load, run_parts
 from benchmarks.tables import show
+from streamdeen.kafka.client import Connection
 from streamdeen.settings import Settings
+from streamdeen.stream.events import make_events
 
 KILLS = 50
 
@@ -28,7 +31,7 @@ def through_kafka(data: Path, name: str, settings: Settings, endings: int, *, ki
     title = (
         f"{name} over three partitions, with {endings} times {'SIGKILL' if kill else 'SIGTERM'}."
     )
-    show(title, [each.replace("_", " ") for each in Outcome._fields], [list(map(str, outcome))])
+    _show(title, outcome)
 
 
 def mixed_faults(*, keyed: bool) -> None:
@@ -45,6 +48,24 @@ def mixed_faults(*, keyed: bool) -> None:
     if not outcome.is_sound:
         sys.exit(1)
     shutil.rmtree(folder)
+
+
+def under_a_quota() -> None:
+    """Publish one forecast of about 6 MB, at 100 kB a second."""
+    ends = np.random.default_rng(0).integers(13_000, size=(2, 30_000)).astype(str)
+    events, settings = make_events(*ends, np.zeros(30_000)), Settings(window=DAY, communities=4)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Broker(Path(folder), "group.min.session.timeout.ms=1000\n") as broker,
+    ):
+        set_quota(Connection(bootstrap_servers=broker.servers), "ANONYMOUS", 100_000)
+        outcome = Trial(broker.servers, Path(folder), events, settings).run(0, kill=False)
+        size = sum(each.stat().st_size for each in Path(folder).rglob("kafka/[0-9a-f]*-0/*.log"))
+    _show(f"{size / 1e6:.1f} MB under a quota of 100 kB a second.", outcome)
+
+
+def _show(title: str, outcome: Outcome) -> None:
+    show(title, [each.replace("_", " ") for each in Outcome._fields], [list(map(str, outcome))])
 
 
 def killed_replay(data: Path) -> None:
@@ -69,6 +90,7 @@ WEEKLY, DAILY = Settings(window=7 * DAY), Settings(window=DAY, communities=4)
 PARTS = {
     "mixed": lambda _: mixed_faults(keyed=False),
     "mixed-keyed": lambda _: mixed_faults(keyed=True),
+    "quota": lambda _: under_a_quota(),
     "undisturbed": lambda data: through_kafka(data, "collegemsg", WEEKLY, 0, kill=False),
     "stops": lambda data: through_kafka(data, "collegemsg", WEEKLY, 2, kill=False),
     "kills": lambda data: through_kafka(data, "enron", DAILY, KILLS, kill=True),

@@ -145,6 +145,8 @@ class Instance:
 
 
 class Deployment:
+    """Starts everything, and leaves `stack` to stop it. Closing `running` stops the threads."""
+
     def __init__(self, folder: Path, stack: ExitStack, *, keyed: bool) -> None:
         ports = {node: free_port() for node in (1, 2, 3)}
         self.cluster = stack.enter_context(closing(Cluster(folder, lambda n: _sasl(ports[n]))))

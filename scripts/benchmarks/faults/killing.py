@@ -28,6 +28,8 @@ _COMMIT_SECONDS = 0.1
 
 
 class Outcome(NamedTuple):
+    """How the messages that a subscriber saw differ from those of an undisturbed updater."""
+
     expected: int
     lost: int
     repeated_or_altered: int
@@ -44,6 +46,8 @@ def wait_for_a_commit(state: Path, known: set[Path]) -> None:
 
 
 class Trial:
+    """One run of a stream through fresh topics, with an unreadable record before each part."""
+
     def __init__(self, servers: str, folder: Path, events: Events, settings: Settings) -> None:
         self._servers, self._folder, self._events, self._settings = (
             servers,

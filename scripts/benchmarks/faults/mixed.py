@@ -52,6 +52,8 @@ SCHEDULE: dict[Accident, int] = {
 
 
 class Outcome(NamedTuple):
+    """What a run sent, and what became of it."""
+
     faults: int
     good_events: int
     good_events_lost: int
@@ -72,7 +74,10 @@ class Outcome(NamedTuple):
 def run(
     folder: Path, schedule: Mapping[Accident, int], seed: int, *, keyed: bool
 ) -> tuple[Outcome, dict[str, float]]:
-    """Also return, for each kind of accident, the longest time that passed without a forecast."""
+    """Run the accidents in a random order, and return the outcome.
+
+    Also return, for each kind of accident, the longest that a network went without a forecast.
+    """
     random = np.random.default_rng(seed)
     order = [accident for accident, count in schedule.items() for _ in range(count)]
     # Recovering publishes again whatever was forecast for the future, so this one goes first.
