@@ -1,6 +1,8 @@
-"""What the names in a header say about their columns.
+"""Decide which columns of a table hold the source, target, time, weight and network.
 
-Which column plays which part: by --columns, else by names, else by the cells.
+The --columns flag decides if it is given. Otherwise the names in the header are matched against
+common ones, and failing that the cells are examined. When two readings fit, the file is refused
+with a message that asks for --columns.
 """
 
 import re
@@ -16,77 +18,37 @@ from streamdeen.files.times import CLOCK, is_date
 _SOURCES = {"src", "source", "from", "sender", "origin", "caller", "payer"}
 _TARGETS = {"dst", "dest", "destination", "target", "tgt", "to", "receiver", "recipient"}
 _TARGETS |= {"callee", "payee"}
-_PAIRS = [("u", "v"), ("u", "i"), ("i", "j"), ("user", "item"), ("head", "tail")]
+_END_NAMES = [("u", "v"), ("u", "i"), ("i", "j"), ("user", "item"), ("head", "tail")]
+"""Names that mean source and target only when both are present."""
 _TIMES = [
     {"time"},
     {"timestamp", "ts", "t", "datetime", "unixtime", "unixts", "unixtimestamp", "epoch"},
     {"date", "when", "seconds", "eventtime", "createdat", "sentat", "step", "timestep", "snapshot"},
 ]
-
-
-def _words(name: str) -> list[str]:
-    """The same for FromNodeId, from_node and From Node."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return [word for word in words if word != "id"]
-
-
-def _find(names: list[str], wanted: set[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if "".join(_words(name)) in wanted]
-
-
-def _mentions(names: list[str], wanted: set[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if wanted.intersection(_words(name))]
-
-
-def named_times(names: list[str]) -> list[int]:
-    """The columns with the plainest name for a time."""
-    return next(filter(None, (_find(names, wanted) for wanted in _TIMES)), [])
-
-
-def named_ends(names: list[str]) -> tuple[list[int], list[int]]:
-    """The columns with the plainest names for the two ends of an edge, or two empty lists."""
-    return next(filter(all, _ends(names)), ([], []))
-
-
-def _ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
-    yield _find(names, {"src"}), _find(names, {"dst"})
-    yield _find(names, _SOURCES), _find(names, _TARGETS)
-    yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
-    stems = [key[:-1] for key in ("".join(_words(name)) for name in names)]
-    twins = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
-    for source, target in _PAIRS + twins:
-        yield _find(names, {source}), _find(names, {target})
-
-
-def are_reversed(first: str, second: str) -> bool:
-    """Whether a name shows that the target comes before the source."""
-    return bool(_mentions([first], _TARGETS) or _mentions([second], _SOURCES))
-
-
-def count_known(names: list[str]) -> int:
-    """How many of source, target and time the names give."""
-    return bool(named_times(names)) + 2 * all(named_ends(names))
+"""Names for the time column, from the most certain group to the least."""
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Positions of columns, from zero."""
+    """The position, counted from zero, of the column that holds each field of an event."""
 
     src: int
     dst: int
     time: int
     clock: int | None
-    """The time of day, where `time` holds only the date."""
+    """The column with the time of day, if the `time` column holds only the date."""
     weight: int | None
     network: int | None
 
     def describe(self, table: Table) -> str:
+        """Return a summary for the user, such as "src=From, dst=To, time=column 3"."""
         used = {role: index for role, index in asdict(self).items() if index is not None}
         parts = ", ".join(f"{role}={table.label(index)}" for role, index in used.items())
         return " ".join(parts.split())
 
 
-def split_flag(columns: str | None) -> list[str]:
+def parse_columns_flag(columns: str | None) -> list[str]:
+    """Split the value of --columns into its three or four entries, or none if it is absent."""
     if columns is None:
         return []
     chosen = [name.strip() for name in columns.split(",")]
@@ -99,11 +61,16 @@ def split_flag(columns: str | None) -> list[str]:
 
 
 def find_roles(table: Table, chosen: list[str]) -> Roles:
+    """Find the column of each field, from the entries of --columns in `chosen` or by guessing.
+
+    A weight or network column is never guessed. It is used if its name is exactly "weight" or
+    "network", and a weight column also if --columns names it.
+    """
     names = table.names or []
     used = [_look_up(table, name) for name in chosen] or _guess(table)
     if len(set(used)) < len(used):
         if not chosen:
-            _ask(table, "src, dst and time")
+            _refuse_to_guess(table, "src, dst and time")
         raise InputError(f"--columns {','.join(chosen)!r} names a column twice")
     spare = {name: index for index, name in enumerate(names) if index not in used}
     src, dst, time = used[:3]
@@ -112,6 +79,7 @@ def find_roles(table: Table, chosen: list[str]) -> Roles:
 
 
 def _look_up(table: Table, name: str) -> int:
+    """Resolve an entry of --columns: an exact name, a name in any case, or a position from 1."""
     for fold in (str, str.casefold):
         found = [i for i, other in enumerate(table.names or []) if fold(other) == fold(name)]
         if len(found) > 1:
@@ -120,72 +88,142 @@ def _look_up(table: Table, name: str) -> int:
             return found[0]
     positions = [str(index + 1) for index in range(len(table.columns))]
     if name not in positions:
-        raise InputError(f"--columns names {name!r}, but {_contents(table)}")
+        raise InputError(f"--columns names {name!r}, but {_describe_columns(table)}")
     return positions.index(name)
 
 
-def _contents(table: Table) -> str:
+def _guess(table: Table) -> list[int]:
+    """Return the positions of the source, target and time when --columns is not given."""
+    if table.names:
+        return _guess_with_header(table, table.names)
+    time = _only(_timestamp_columns(table, list(range(len(table.columns)))))
+    if time is None:
+        time = _time_by_position(table)
+    others = [index for index in range(len(table.columns)) if index != time]
+    if time > 2 and _counts_rows(table, 0):
+        _refuse_to_guess(table, "whether the first column is src or a row number")
+    return [*others[:2], time]
+
+
+def _guess_with_header(table: Table, names: list[str]) -> list[int]:
+    """Guess from the header's names, and from the cells where the names are not familiar.
+
+    If no names mean source and target, and just two columns are left over, those two are taken.
+    """
+    sources, targets = named_ends(names)
+    free = [i for i, name in enumerate(names) if name not in ("", "weight", "network")]
+    free = [index for index in free if index not in sources + targets]
+    time = _only(named_times(names) or _timestamp_columns(table, free))
+    if time is None:
+        _refuse_to_guess(table, "which column is the time")
+    if len(sources) == len(targets) == 1:
+        return [*sources, *targets, time]
+    ends = [index for index in free if index not in (time, *_date_and_clock(table, time))]
+    if sources or len(ends) != 2:
+        _refuse_to_guess(table, "which columns are src and dst")
+    return [*(reversed(ends) if _are_reversed(*(names[i] for i in ends)) else ends), time]
+
+
+def _refuse_to_guess(table: Table, what: str) -> NoReturn:
+    raise InputError(
+        f"cannot tell {what} ({_describe_columns(table)}); give --columns src,dst,time"
+    )
+
+
+def _describe_columns(table: Table) -> str:
     if table.names:
         return f"the columns are {quote(table.names)}"
     return f"there is no header and the first row is {quote([s[0] for s in table.samples])}"
 
 
-def _ask(table: Table, what: str) -> NoReturn:
-    raise InputError(f"cannot tell {what} ({_contents(table)}); give --columns src,dst,time")
-
-
-def _guess(table: Table) -> list[int]:
-    if table.names:
-        return _guess_with_header(table, table.names)
-    time = _only(_stamps(table, list(range(len(table.columns)))))
-    if time is None:
-        time = _time_by_position(table)
-    others = [index for index in range(len(table.columns)) if index != time]
-    if time > 2 and _counts_rows(table, 0):
-        _ask(table, "whether the first column is src or a row number")
-    return [*others[:2], time]
-
-
-def _guess_with_header(table: Table, names: list[str]) -> list[int]:
-    sources, targets = named_ends(names)
-    free = [i for i, name in enumerate(names) if name not in ("", "weight", "network")]
-    free = [index for index in free if index not in sources + targets]
-    time = _only(named_times(names) or _stamps(table, free))
-    if time is None:
-        _ask(table, "which column is the time")
-    if len(sources) == len(targets) == 1:
-        return [*sources, *targets, time]
-    ends = [index for index in free if index not in (time, *_date_and_clock(table, time))]
-    if sources or len(ends) != 2:
-        _ask(table, "which columns are src and dst")
-    return [*(reversed(ends) if are_reversed(*(names[i] for i in ends)) else ends), time]
-
-
 def _only(indices: list[int]) -> int | None:
+    """Return the index if there is exactly one, and otherwise None."""
     return indices[0] if len(indices) == 1 else None
 
 
+def count_named_roles(names: list[str]) -> int:
+    """Count how many of source, target and time are recognised among these names."""
+    return bool(named_times(names)) + 2 * all(named_ends(names))
+
+
+def named_times(names: list[str]) -> list[int]:
+    """Return the positions of the columns whose names most clearly mean a time, if any."""
+    return next(filter(None, (_find(names, wanted) for wanted in _TIMES)), [])
+
+
+def named_ends(names: list[str]) -> tuple[list[int], list[int]]:
+    """Return the positions of the columns named like a source, and of those named like a target.
+
+    Both lists are empty unless both ends are found. A list of several means an ambiguous header.
+    """
+    return next(filter(all, _candidate_ends(names)), ([], []))
+
+
+def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
+    """Yield the source and target columns under each naming convention, the most certain first.
+
+    The last convention is a shared stem with a suffix, as in node1 and node2, or person_a and
+    person_b.
+    """
+    yield _find(names, {"src"}), _find(names, {"dst"})
+    yield _find(names, _SOURCES), _find(names, _TARGETS)
+    yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
+    stems = [key[:-1] for key in ("".join(_words(name)) for name in names)]
+    suffixed = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
+    for source, target in _END_NAMES + suffixed:
+        yield _find(names, {source}), _find(names, {target})
+
+
+def _are_reversed(first: str, second: str) -> bool:
+    """Tell whether either of two column names shows that the target comes before the source."""
+    return bool(_mentions([first], _TARGETS) or _mentions([second], _SOURCES))
+
+
+def _find(names: list[str], wanted: set[str]) -> list[int]:
+    """Return the positions of the columns whose whole name, once normalised, is in `wanted`."""
+    return [index for index, name in enumerate(names) if "".join(_words(name)) in wanted]
+
+
+def _mentions(names: list[str], wanted: set[str]) -> list[int]:
+    """Return the positions of the columns that have a word of their name in `wanted`."""
+    return [index for index, name in enumerate(names) if wanted.intersection(_words(name))]
+
+
+def _words(name: str) -> list[str]:
+    """Split a name into lower-case words, less "id": FromNodeId and from_node give the same."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return [word for word in words if word != "id"]
+
+
+def _timestamp_columns(table: Table, indices: list[int]) -> list[int]:
+    """Select the columns of dates or, if there are none, of numbers the size of a Unix time."""
+    return _mostly(table, indices, is_date) or _mostly(table, indices, _is_unix_time)
+
+
 def _mostly(table: Table, indices: list[int], test: Callable[[str], object]) -> list[int]:
-    """The columns in which at least half of the cells pass. A bad cell is reported later."""
+    """Select the columns in which at least half of the sampled cells pass the test.
+
+    A few bad cells must not hide a column: they are reported with their line when it is read.
+    """
     passes = {i: [bool(test(cell)) for cell in table.samples[i]] for i in indices}
     return [i for i in indices if 2 * sum(passes[i]) >= len(passes[i])]
 
 
-def _stamps(table: Table, indices: list[int]) -> list[int]:
-    """The columns of dates or, failing that, of numbers with the size of a Unix time."""
-    return _mostly(table, indices, is_date) or _mostly(table, indices, _is_unix_time)
-
-
 def _is_unix_time(cell: str) -> bool:
+    """Tell whether a cell is a time from 1973 to 2096 in seconds, ms, µs or ns since 1970."""
     return is_number(cell) and any(1e8 < to_number(cell) / 1000**n < 4e9 for n in range(4))
 
 
 def _time_by_position(table: Table) -> int:
-    """Choose between `src dst time` and `time src dst`: times rise, and the ends share ids."""
+    """Find the time in a table that has no header and no single column of timestamps.
+
+    The choice is between the layouts `src dst time` and `time src dst`. The evidence is that times
+    usually rise down the file, and that the source and target columns share ids.
+    """
     numeric = _mostly(table, list(range(len(table.columns))), is_number)
     later = [index for index in numeric if index >= 2]
-    last = _only(_stamps(table, later) or later)
-    if last is None:  # Edge lists often carry a constant weight.
+    last = _only(_timestamp_columns(table, later) or later)
+    if last is None:  # Edge lists often have a weight column that is all ones.
         last = _only([index for index in later if set(table.samples[index]) != {"1"}])
     if not later and numeric == [0]:
         return 0
@@ -198,10 +236,11 @@ def _time_by_position(table: Table) -> int:
             return last
         if first_rises and not _rises(table, last) and last == 2 and right > 2 * left + 0.2:
             return 0
-    _ask(table, "which column is the time")
+    _refuse_to_guess(table, "which column is the time")
 
 
 def _overlap(table: Table, one: int, other: int) -> float:
+    """Return the Jaccard similarity of the sampled values of two columns."""
     a, b = set(table.samples[one]), set(table.samples[other])
     return len(a & b) / len(a | b)
 
@@ -212,13 +251,17 @@ def _rises(table: Table, index: int) -> bool:
 
 
 def _counts_rows(table: Table, index: int) -> bool:
+    """Tell whether a column looks like a row number: from 0 or 1, rising in equal steps."""
     numbers = [to_number(cell) for cell in table.samples[index] if is_number(cell)]
     steps = {after - before for before, after in pairwise(numbers)}
     return len(numbers) > 4 and numbers[0] in (0, 1) and len(steps) == 1 and min(steps) > 0
 
 
 def _date_and_clock(table: Table, time: int) -> tuple[int, int | None]:
-    """A time may be split over two neighbouring columns."""
+    """Return the positions of the date and of the time of day, if they are in adjacent columns.
+
+    If the time is all in one column, return `time` and None.
+    """
     for date, clock in ((time, time + 1), (time - 1, time), (time + 1, time)):
         if (
             min(date, clock) >= 0

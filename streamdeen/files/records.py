@@ -1,4 +1,4 @@
-"""Formats whose values have names and types: JSON, Parquet and columns in memory."""
+"""Read the formats whose values have names and types: Parquet, JSON and Arrow tables."""
 
 import codecs
 import json
@@ -15,30 +15,37 @@ from streamdeen.errors import InputError
 from streamdeen.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, quote
 
 PARQUET_ROWS = 2_000_000
+"""The number of rows of a Parquet file that are read at a time."""
 _FILLER = rb"[ \t]*+(?:(?:#|//|```).*)?"
+"""A blank line, a comment or a code fence, all of which are skipped in JSON lines."""
 _JSON_START = re.compile(rb"(?:%b\n)*+\s*(?P<array>\[\s*)?(?:\{\s*[\"'}]|\]\s*$)" % _FILLER)
 _ARROW_TYPES = {str: TEXT, int: pa.int64(), float: pa.float64()}
 
 
 def is_parquet(data: bytes) -> bool:
+    """Tell from its first bytes whether a file is Parquet, and not text that starts "PAR1"."""
     return data.startswith(b"PAR1") and b"\0" in data
 
 
 def read_parquet(file: Any) -> Iterator[Table]:
-    """Many rows at a time."""
-    done = 0
+    """Yield the rows of a Parquet file as tables of at most `PARQUET_ROWS` rows."""
+    rows_read = 0
     try:
         for batch in pyarrow.parquet.ParquetFile(file).iter_batches(PARQUET_ROWS):
             batch.validate(full=True)
-            yield from_arrow("Parquet", pa.table(batch), done)
-            done += len(batch)
+            yield from_arrow("Parquet", pa.table(batch), rows_read)
+            rows_read += len(batch)
     except (pa.ArrowException, OSError, ValueError, EOFError) as error:
         raise InputError(f"the Parquet data is truncated or damaged ({error})") from None
-    if not done:
+    if not rows_read:
         raise InputError(NO_EVENTS)
 
 
 def from_arrow(form: str, table: pa.Table, rows_before: int = 0) -> Table:
+    """Wrap an Arrow table, leaving out the index columns that pandas adds.
+
+    `rows_before` is added to the row numbers in messages, for a table that is part of a file.
+    """
     table = table.select([i for i, name in enumerate(table.column_names) if "__index_" not in name])
     return Table(
         form, table.column_names, table.columns, lambda row: f"row {rows_before + row + 1}"
@@ -46,15 +53,18 @@ def from_arrow(form: str, table: pa.Table, rows_before: int = 0) -> Table:
 
 
 def is_json_array(data: bytes) -> bool:
+    """Tell whether text starts as a JSON array. It need not have been through `to_utf8`."""
     start = _JSON_START.match(data.removeprefix(codecs.BOM_UTF8).replace(b"\r", b""))
     return bool(start and start["array"])
 
 
 def is_json(data: bytes) -> bool:
+    """Tell whether UTF-8 text starts as JSON lines or as a JSON array of objects."""
     return _JSON_START.match(data) is not None
 
 
 def read_json(data: bytes) -> Table:
+    """Parse a JSON array of objects, or JSON lines, into a table with a column for each key."""
     start = _JSON_START.match(data)
     if start and start["array"]:
         skipped = data.count(b"\n", 0, start.start("array"))
@@ -69,7 +79,11 @@ def read_json(data: bytes) -> Table:
 
 
 def _read_regular_lines(data: bytes) -> Table | None:
-    """Arrow's reading, if each line is an object and each key keeps the type it has at the top."""
+    """Parse JSON lines quickly with Arrow, or return None if Python has to parse them.
+
+    Arrow can do it if every line is an object and each key keeps the type that it has in the first
+    lines.
+    """
     count = data.count(b"\n") + 1
     if not data.startswith(b"{") or data.count(b"\n{") != count - 1:
         return None
@@ -95,12 +109,14 @@ def _read_regular_lines(data: bytes) -> Table | None:
 
 
 def _arrow_type(kinds: set[type]) -> pa.DataType | None:
+    """Choose the Arrow type for a key from the Python types of its values, or None if none fits."""
     if not kinds:
         return TEXT
     return next((_ARROW_TYPES[kind] for kind in (str, float, int) if kind in kinds), None)
 
 
 def _loads(text: bytes, first_line: int) -> Any:
+    """Parse JSON that starts on line `first_line` of the file, so that an error names its line."""
     try:
         return json.loads(text.decode())
     except json.JSONDecodeError as error:
@@ -115,10 +131,15 @@ def _loads(text: bytes, first_line: int) -> Any:
 
 
 def _from_records(form: str, records: list[Any], place: Callable[[int], str]) -> Table:
+    """Make a table of parsed JSON objects.
+
+    Its columns are the keys of the first records, and also weight and network, which are optional
+    and so may first appear anywhere.
+    """
     for row, record in enumerate(records):
         if not isinstance(record, dict):
             raise InputError(f"{place(row)}: {quote(record)} is not a JSON object")
     names = list(dict.fromkeys(key for record in records[:SAMPLE_ROWS] for key in record))
-    late = [key for key in ("weight", "network") if any(key in record for record in records)]
-    names = list(dict.fromkeys(names + late))
+    optional = [key for key in ("weight", "network") if any(key in record for record in records)]
+    names = list(dict.fromkeys(names + optional))
     return Table(form, names, [[record.get(name) for record in records] for name in names], place)

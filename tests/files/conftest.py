@@ -1,3 +1,5 @@
+"""Fixtures that write some content to a file and read it as events."""
+
 import pytest
 
 from streamdeen.errors import InputError
@@ -6,7 +8,7 @@ from streamdeen.files import read_events
 
 @pytest.fixture
 def read(tmp_path):
-    """Read text or bytes through a file whose name gives no hint."""
+    """Read text or bytes as events, through a file whose name gives no hint of its format."""
 
     def read(content, **flags):
         path = tmp_path / "events"
@@ -18,6 +20,8 @@ def read(tmp_path):
 
 @pytest.fixture
 def rows(read):
+    """Read some content, and return the chosen fields of each event as a tuple."""
+
     def rows(content, fields=("src", "dst", "time"), **flags):
         events = read(content, **flags).events
         return [tuple(row.values()) for row in events.select(fields).to_pylist()]
@@ -27,6 +31,8 @@ def rows(read):
 
 @pytest.fixture
 def refusal(read):
+    """Read content that must be refused, and return the one-line message without the path."""
+
     def refusal(content, **flags):
         with pytest.raises(InputError) as caught:
             read(content, **flags)

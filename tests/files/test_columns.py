@@ -1,3 +1,5 @@
+"""Finding the columns of the source, target, time, weight and network."""
+
 import pytest
 
 T = 1709280000
@@ -44,7 +46,7 @@ def test_seconds_since_the_start_without_a_header(rows, form):
         "".join(f"{n},a,b,{T}\n" for n in range(9)),
     ],
 )
-def test_ambiguity_names_the_flag(refusal, text):
+def test_ambiguous_columns_are_refused_with_advice_to_give_the_flag(refusal, text):
     assert "--columns" in refusal(text)
 
 
@@ -64,7 +66,7 @@ def test_the_flag_takes_names_and_positions(rows, columns):
         ("src,1,time", "twice"),
     ],
 )
-def test_bad_flags(refusal, columns, message):
+def test_a_bad_columns_flag_is_refused(refusal, columns, message):
     assert message in refusal("src,dst,time\na,b,1", columns=columns)
 
 
@@ -75,6 +77,6 @@ def test_weight_and_network_need_their_exact_names(rows):
 
 
 @pytest.mark.parametrize("weight", ["-1", "1e16", "nan", "heavy", "", "1,234"])
-def test_bad_weights(refusal, weight):
+def test_a_bad_weight_is_refused_with_its_line(refusal, weight):
     text = f"src;dst;time;weight\na;b;1;1\na;b;2;{weight}\n"
     assert refusal(text).startswith(f"line 3: weight {weight!r} ")

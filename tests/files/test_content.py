@@ -1,3 +1,5 @@
+"""Opening, decompressing and decoding a file."""
+
 import bz2
 import gzip
 import io
@@ -33,7 +35,7 @@ def test_encodings_and_line_ends(rows, encoding, line_end):
     assert rows(TEXT.replace("\n", line_end).encode(encoding)) == ROWS
 
 
-PACKED = {
+COMPRESSED = {
     "gzip": gzip.compress(DATA),
     "gzip in two members": gzip.compress(DATA[:20]) + gzip.compress(DATA[20:]),
     "bzip2": bz2.compress(DATA),
@@ -42,10 +44,10 @@ PACKED = {
 }
 
 
-@pytest.mark.parametrize("kind", PACKED)
+@pytest.mark.parametrize("kind", COMPRESSED)
 def test_compression_is_found_by_content(rows, refusal, kind):
-    assert rows(PACKED[kind]) == ROWS
-    assert "truncated or damaged" in refusal(PACKED[kind][:-6])
+    assert rows(COMPRESSED[kind]) == ROWS
+    assert "truncated or damaged" in refusal(COMPRESSED[kind][:-6])
 
 
 @pytest.mark.parametrize(
@@ -86,7 +88,7 @@ def test_standard_input(monkeypatch):
 
 def test_import_is_light():
     code = (
-        "import sys, streamdeen.connectors.files\n"
+        "import sys, streamdeen.files\n"
         "assert not {'tensorflow', 'scipy', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

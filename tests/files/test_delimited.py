@@ -1,3 +1,5 @@
+"""Reading CSV and its relatives: separators, headers, comments and bad rows."""
+
 import pytest
 
 T = 1709280000
@@ -89,7 +91,7 @@ def test_an_open_quote_does_not_swallow_rows(refusal):
     assert refusal(f'src,dst,time,text\na,b,{T},"one\na,b,{T},two\n').startswith("line 2: ")
 
 
-def test_two_columns(refusal):
+def test_a_file_of_two_columns_is_refused(refusal):
     assert "does not have src, dst and time" in refusal("1,2\n2,3\n")
 
 

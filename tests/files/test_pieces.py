@@ -1,4 +1,4 @@
-"""A file read in pieces gives what it gives whole."""
+"""A large file is read in pieces, and must give the same events as when it is read whole."""
 
 import gzip
 import io
@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from streamdeen.files import content as pieces
-from streamdeen.files import records
+from streamdeen.files import content, records
 
 ROWS = [{"src": f"é{n % 7}", "dst": f"v{n % 11}", "time": 1709280000 + n} for n in range(900)]
 LINES = ["{src},{dst},{time}".format(**row) for row in ROWS]
@@ -36,16 +35,18 @@ FILES = {
 
 @pytest.fixture
 def shrink(monkeypatch):
+    """Return a function that makes pieces small enough for these files to have several."""
+
     def shrink(size=3001):
-        monkeypatch.setattr(pieces, "PIECE_BYTES", size)
-        monkeypatch.setattr(pieces, "HEAD_LINES", 30)
+        monkeypatch.setattr(content, "PIECE_BYTES", size)
+        monkeypatch.setattr(content, "HEAD_LINES", 30)
         monkeypatch.setattr(records, "PARQUET_ROWS", 200)
 
     return shrink
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_the_same_events(read, shrink, name):
+def test_pieces_give_the_same_events_as_the_whole_file(read, shrink, name):
     whole = read(FILES[name])
     shrink()
     assert read(FILES[name]).events == whole.events
@@ -59,7 +60,7 @@ def test_sorted_events_take_no_memory(read, shrink):
     assert pa.total_allocated_bytes() - before < events.nbytes / 10
 
 
-def test_a_bad_row_keeps_its_place(refusal, shrink):
+def test_a_bad_row_is_reported_by_its_line_in_the_whole_file(refusal, shrink):
     shrink()
     assert refusal("\n".join([*LINES[:800], "a,b,soon", *LINES[800:]])).startswith("line 801: ")
     assert refusal(parquet([*ROWS, ROWS[0] | {"src": ""}])).startswith("row 901: ")

@@ -1,3 +1,5 @@
+"""Reading JSON and Parquet."""
+
 import json
 from datetime import UTC, date, datetime
 

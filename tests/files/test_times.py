@@ -1,3 +1,5 @@
+"""Reading times as numbers in any unit, and as dates in many spellings."""
+
 import pytest
 
 T = 1710858600  # 2024-03-19 14:30 UTC
@@ -59,11 +61,11 @@ def test_one_row_settles_the_order_of_day_and_month(seconds):
     assert seconds("1/3/2024", time_format="%d/%m/%Y") == [first]
 
 
-def test_a_stray_value_does_not_change_the_unit(seconds):
+def test_an_outlier_does_not_change_the_unit(seconds):
     assert seconds(0, T * 1000, T * 1000) == [0, T, T]
 
 
-def test_flags(seconds):
+def test_the_flags_set_the_unit_or_the_format(seconds):
     assert seconds(0, 1500, time_unit="ms") == [0, 1.5]
     assert seconds(20240319, time_unit="s") == [20240319]
     assert seconds(1970, 1971, time_format="%Y") == [0, 365 * 86400]
