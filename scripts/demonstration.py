@@ -22,11 +22,13 @@ WINDOW = "7d"
 
 
 def command(*words: str) -> list[str]:
+    """Print a streamdeen command as a user would type it, and return the arguments that run it."""
     print(f"\n$ streamdeen {shlex.join(words)}", flush=True)
     return [*STREAMDEEN, *words]
 
 
 def through_kafka(events: str, folder: Path) -> None:
+    """Start a local broker, feed it the file of events, run the daemon and show its forecasts."""
     if not (shutil.which("java") and shutil.which("mvn")):
         sys.exit("--kafka needs Java 17 or later and Maven, to fetch and run Apache Kafka")
     print("$ scripts/broker", flush=True)
@@ -48,6 +50,7 @@ def through_kafka(events: str, folder: Path) -> None:
 
 
 def show_until_done(tail: subprocess.Popen[bytes], events: str) -> None:
+    """Print a row for each forecast from `tail`, up to the week after the last event."""
     last_event = read_events(events).events["time"][-1].as_py()
     print("\nweek of     vertices  last forecast's recall  likeliest pair")
     for message in map(json.loads, tail.stdout or ()):
@@ -58,6 +61,7 @@ def show_until_done(tail: subprocess.Popen[bytes], events: str) -> None:
 
 
 def row(window: Message) -> str:
+    """Format a `window` message as a row of the table."""
     recall = window["score"] and window["score"]["recall"]
     best = window["top_links"][0]
     return (

@@ -1,4 +1,6 @@
-"""Print each window's likeliest new links. It needs only kafka-python and msgpack.
+"""An example subscriber, which prints the likeliest new links of each forecast.
+
+It needs only kafka-python and msgpack. Give it the brokers and the daemon's output topic:
 
 python subscriber.py HOST:PORT TOPIC
 """
@@ -16,11 +18,12 @@ Message = dict[str, Any]
 
 
 def messages(servers: str, topic: str) -> Iterator[Message]:
+    """Yield the topic's messages from its start. A record holds one message or a list of them."""
     consumer = KafkaConsumer(
         topic,
         bootstrap_servers=servers.split(","),
         auto_offset_reset="earliest",
-        isolation_level="read_committed",  # without this, a crash can show a forecast twice
+        isolation_level="read_committed",  # Otherwise a crash can show a forecast twice.
     )
     for record in consumer:
         is_json = record.value[:1] in b"{["
@@ -29,7 +32,10 @@ def messages(servers: str, topic: str) -> Iterator[Message]:
 
 
 def forecasts(servers: str, topic: str) -> Iterator[tuple[Message, list[Message]]]:
-    """Each `window` message, with the `links` messages that came before it."""
+    """Yield each whole forecast: its `window` message and its `links` messages.
+
+    The daemon sends the `links` messages first, so they are held until the `window` message comes.
+    """
     pending = defaultdict(list)
     for message in messages(servers, topic):
         if message["type"] == "links":

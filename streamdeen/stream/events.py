@@ -1,4 +1,8 @@
-"""Edge events as the columns of an Arrow table."""
+"""Represent events as an Arrow table, and build, join and split such tables.
+
+An event says that vertex `src` interacted with vertex `dst` at `time`, in Unix seconds, with some
+`weight`, in the named `network`.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -9,11 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 Events: TypeAlias = pa.Table
+"""An Arrow table with the columns of `SCHEMA`, and one row for each event."""
 
 DEFAULT_NETWORK = "default"
 BATCH = 2**16
-"""Events of a file that are worked on at a time. They may be mapped from disk."""
+"""How many events of a file are worked on at a time, since they may not all fit in memory."""
 _LONG_RUN = 1024
+"""The fewest consecutive rows that `rows_of` returns as a slice rather than a copy."""
 
 SCHEMA = pa.schema(
     [
@@ -28,7 +34,10 @@ _NO_EVENTS = pa.Table.from_batches([], SCHEMA)
 
 
 def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any = None) -> Events:
-    """Join columns (lists, NumPy or Arrow arrays) whose values the caller has checked."""
+    """Make events from columns (lists, NumPy or Arrow arrays) whose values are already checked.
+
+    The weight defaults to 1 and the network to `DEFAULT_NETWORK`.
+    """
     if weight is None:
         weight = _repeated(1.0, pa.float64(), len(src))
     if network is None:
@@ -37,23 +46,24 @@ def make_events(src: Any, dst: Any, time: Any, weight: Any = None, network: Any 
 
 
 def _repeated(value: object, kind: pa.DataType, size: int) -> pa.ChunkedArray:
-    """Its chunks are all one array."""
+    """Return a constant column. Its chunks share one buffer, so it takes little memory."""
     chunk = pa.repeat(pa.scalar(value, kind), min(size, BATCH))
     return pa.chunked_array([chunk[: size - first] for first in range(0, size, BATCH)], kind)
 
 
 def concatenate(parts: Iterable[Events]) -> Events:
+    """Join tables of events into one with contiguous columns. No parts give an empty table."""
     tables = list(parts)
     return pa.concat_tables(tables).combine_chunks() if tables else _NO_EVENTS
 
 
 def batches(events: Events, size: int) -> Iterator[Events]:
-    """A file's events may be mapped from disk, so work on them goes a slice at a time."""
+    """Yield slices of at most `size` events, so that events mapped from disk are not all loaded."""
     return (events.slice(first, size) for first in range(0, len(events), size))
 
 
 def networks_of(events: Events) -> tuple[list[str], np.ndarray]:
-    """The networks' names, and the number of each event's."""
+    """Return the distinct network names, and for each event the index of its network's name."""
     names = events["network"]
     if len(names) and pc.all(pc.equal(names, names[0])).as_py():
         return [names[0].as_py()], np.zeros(len(names), np.int32)
@@ -62,17 +72,21 @@ def networks_of(events: Events) -> tuple[list[str], np.ndarray]:
 
 
 def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each integer label, in rising order, with the rising rows that bear it."""
+    """Yield each distinct integer label with the indices of its rows, both in ascending order."""
     order = np.arange(len(labels))
     if (labels[1:] < labels[:-1]).any():
         order = np.argsort(labels, kind="stable")
         labels = labels[order]
-    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return ((int(labels[first]), order[first:end]) for first, end in pairwise(edges) if end)
+    bounds = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return ((int(labels[first]), order[first:end]) for first, end in pairwise(bounds) if end)
 
 
 def rows_of(events: Events, rows: np.ndarray) -> Events:
-    """These rising rows. A long unbroken run is not copied; a short one would pin all the rest."""
+    """Select events by their row indices, which must be distinct and ascending.
+
+    A long run of consecutive rows is sliced without copying. A short one is copied, because a slice
+    would keep the whole table in memory for the sake of a few rows.
+    """
     if len(rows) == len(events):
         return events
     if len(rows) >= _LONG_RUN and rows[-1] - rows[0] + 1 == len(rows):
@@ -81,4 +95,5 @@ def rows_of(events: Events, rows: np.ndarray) -> Events:
 
 
 def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
+    """Group events by an integer label for each. Yield the labels, ascending, with their events."""
     return ((label, rows_of(events, rows)) for label, rows in rows_by(labels))

@@ -1,8 +1,12 @@
-"""The limits that every source holds events to."""
+"""The limits on the values in an event, whether it comes from a file, a topic or Python.
+
+They have a module of their own, which imports nothing, because the command line needs them to build
+its options. `streamdeen tail --help` must start quickly, and so must not import NumPy.
+"""
 
 MAX_ID_LENGTH = 1024
-"""Characters in a vertex id or a network's name. Neither may be empty."""
+"""The most characters in a vertex id or a network's name. Neither may be empty."""
 MAX_TIME = 1e11
-"""Unix seconds either side of 1970. A present-day time in milliseconds lies beyond it."""
+"""The most seconds before or after 1970. A present-day time in milliseconds is beyond it."""
 MAX_WEIGHT = 1e15
-"""Weights run from zero to this, so that no sum of them overflows."""
+"""The largest weight, chosen so that no sum of weights overflows. The smallest is zero."""

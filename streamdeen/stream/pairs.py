@@ -1,8 +1,7 @@
-"""Number the vertices, and reduce a window's events to its distinct pairs.
+"""Give vertices numbers, and reduce the events of a window to its distinct pairs.
 
-Nothing here depends on the order in which the events arrived.
-
-Keep a bipartite network's two id spaces apart, by a letter in front of each id.
+The model and the pair memory work on these numbers and pairs, never on ids or single events. No
+result here depends on the order in which the window's events arrived.
 """
 
 from typing import NamedTuple
@@ -13,55 +12,52 @@ import pyarrow.compute as pc
 
 from streamdeen.stream.events import Events
 
-_NO_NAME = pa.scalar(-1, pa.int32())
+_NOT_IN_WINDOW = pa.scalar(-1, pa.int32())
+
+_SIDE_PREFIXES = {"src": "s", "dst": "d"}
 
 
 class Pairs(NamedTuple):
-    """Sorted by (src, dst). An undirected pair stands once, with src < dst."""
+    """The distinct pairs of a window, as parallel arrays sorted by the vertex numbers (src, dst).
+
+    An undirected pair appears once, with src < dst.
+    """
 
     src: np.ndarray
     dst: np.ndarray
-    meetings: np.ndarray  # one, or zero where late events add to a pair that was counted
+    meetings: np.ndarray
+    """True, except where late events add to a pair that its window has already counted."""
     strength: np.ndarray
+    """The summed weight of the pair's events, damped by the function `strength`."""
     first_time: np.ndarray
+    """The time of the pair's first event in the window."""
     last_time: np.ndarray
-
-
-def strength(weight: np.ndarray) -> np.ndarray:
-    """What a pair's summed weight w counts for: 1 + log w, or w itself below one."""
-    return (np.minimum(weight, 1) + np.log(np.maximum(weight, 1))).astype(np.float32)
-
-
-def summed_weight(strength: np.ndarray) -> np.ndarray:
-    """The inverse of `strength`."""
-    return np.minimum(strength, 1) * np.exp(np.maximum(strength, 1, dtype=np.float64) - 1)
-
-
-def pair_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-    """One integer for each pair, which sorts as (src, dst) does."""
-    return src.astype(np.int64) << 32 | dst
-
-
-def pair_ends(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return keys >> 32, keys & 0xFFFFFFFF
+    """The time of the pair's last event in the window."""
 
 
 def number_vertices(ids: pa.Array, events: Events) -> tuple[pa.Array, np.ndarray, np.ndarray]:
-    """Append the new ids in the order of their text. Return all ids, and each event's ends."""
+    """Return `ids` extended with the new ids in the events, and each event's src and dst numbers.
+
+    A vertex's number is its position in `ids`. New ids are appended in sorted order.
+    """
     ends = pa.concat_arrays([*events["src"].chunks, *events["dst"].chunks]).dictionary_encode()
-    names, numbers = ends.dictionary, np.full(len(ends.dictionary) + 1, -1, np.int32)
-    # Only the window's own names are hashed into a table, however many ids there are.
-    numbers[pc.coalesce(pc.index_in(ids, names), _NO_NAME).to_numpy()] = np.arange(len(ids))
+    window_ids, numbers = ends.dictionary, np.full(len(ends.dictionary) + 1, -1, np.int32)
+    # Only this window's ids go into a hash table, however many ids are known. The known ids that
+    # are absent from the window all write to the spare last entry of `numbers`.
+    numbers[pc.coalesce(pc.index_in(ids, window_ids), _NOT_IN_WINDOW).to_numpy()] = np.arange(
+        len(ids)
+    )
     new = np.flatnonzero(numbers[:-1] < 0)
     if len(new):
-        new = new[pc.sort_indices(names.take(new)).to_numpy()]
+        new = new[pc.sort_indices(window_ids.take(new)).to_numpy()]
         numbers[new] = len(ids) + np.arange(len(new))
-        ids = pa.concat_arrays([ids, names.take(new)])
+        ids = pa.concat_arrays([ids, window_ids.take(new)])
     src, dst = numbers.take(ends.indices.to_numpy()).reshape(2, -1)
     return ids, src, dst
 
 
 def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed: bool) -> Pairs:
+    """Merge the events that have the same pair. `src` and `dst` come from `number_vertices`."""
     if not directed:
         src, dst = np.minimum(src, dst), np.maximum(src, dst)
     coded = pa.array(pair_keys(src, dst)).dictionary_encode()
@@ -70,17 +66,43 @@ def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed
     first, last = np.full(len(keys), np.inf), np.full(len(keys), -np.inf)
     np.minimum.at(first, pair, times)
     np.maximum.at(last, pair, times)
-    if (weight != weight[:1]).any():  # a sum of floats depends on their order
-        rising = np.argsort(weight)
-        pair, weight = pair[rising], weight[rising]
+    if (weight != weight[:1]).any():  # A sum of floats depends on their order, so fix one.
+        by_weight = np.argsort(weight)
+        pair, weight = pair[by_weight], weight[by_weight]
     order = np.argsort(keys)
     summed = np.bincount(pair, weight)[order]
-    met = np.ones(len(keys), bool)
-    return Pairs(*pair_ends(keys[order]), met, strength(summed), first[order], last[order])
+    meetings = np.ones(len(keys), bool)
+    return Pairs(*pair_ends(keys[order]), meetings, strength(summed), first[order], last[order])
+
+
+def strength(weight: np.ndarray) -> np.ndarray:
+    """Damp a pair's summed weight w, so that a burst of events does not dominate a window.
+
+    The result is 1 + log w, or w itself if w is below one.
+    """
+    return (np.minimum(weight, 1) + np.log(np.maximum(weight, 1))).astype(np.float32)
+
+
+def summed_weight(strength: np.ndarray) -> np.ndarray:
+    """Recover a pair's summed weight from its strength. This is the inverse of `strength`."""
+    return np.minimum(strength, 1) * np.exp(np.maximum(strength, 1, dtype=np.float64) - 1)
+
+
+def pair_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Pack each pair of vertex numbers into one integer, which sorts as (src, dst) does."""
+    return src.astype(np.int64) << 32 | dst
+
+
+def pair_ends(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unpack the integers that `pair_keys` makes into the arrays src and dst."""
+    return keys >> 32, keys & 0xFFFFFFFF
 
 
 def arrival_times(pairs: Pairs, known: int, vertices: int) -> np.ndarray:
-    """The time of the first event of each vertex that is numbered from `known` on."""
+    """Return the time of the first event of each new vertex, numbered from `known` on.
+
+    `vertices` is the number of vertices, with the new ones.
+    """
     times = np.full(vertices - known, np.inf)
     for ends in (pairs.src, pairs.dst):
         np.minimum.at(times, ends[ends >= known] - known, pairs.first_time[ends >= known])
@@ -88,7 +110,10 @@ def arrival_times(pairs: Pairs, known: int, vertices: int) -> np.ndarray:
 
 
 def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:
-    """List each pair under every vertex that it is forecast for: both ends, unless directed."""
+    """List each pair under every vertex that it is forecast for, sorted by (src, dst).
+
+    An undirected pair is listed in both directions. Directed pairs are returned as they are.
+    """
     if directed:
         return pairs
     mirrored = pairs._replace(src=pairs.dst, dst=pairs.src)
@@ -97,15 +122,17 @@ def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:
     return Pairs(*(column[order] for column in both))
 
 
-_LETTERS = {"src": "s", "dst": "d"}
-
-
 def mark_sides(table: Events) -> Events:
-    for side, letter in _LETTERS.items():
-        marked = pc.utf8_replace_slice(table[side], 0, 0, letter)
+    """Prefix the src ids with "s" and the dst ids with "d", for a bipartite network.
+
+    The two sides then have separate ids: user 7 and item 7 are different vertices.
+    """
+    for side, prefix in _SIDE_PREFIXES.items():
+        marked = pc.utf8_replace_slice(table[side], 0, 0, prefix)
         table = table.set_column(table.column_names.index(side), side, marked)
     return table
 
 
 def unmarked(ids: pa.Array) -> pa.Array:
+    """Remove the prefix that `mark_sides` put on each id."""
     return pc.utf8_slice_codeunits(ids, 1)

@@ -1,6 +1,8 @@
-"""Write msgpack or JSON a column at a time, so that no Python runs for each link or event.
+"""Encode events and messages as msgpack or JSON, and decode records into events.
 
-From the bytes of records to events. A record is taken whole or refused whole.
+Encoding works on a whole Arrow column at a time, so that no Python code runs for each link or
+event. Decoding takes the values of Kafka records, each of which holds one event or an array of
+them. A record with any bad event is refused whole, and the other records are unaffected.
 """
 
 import json
@@ -20,14 +22,19 @@ from streamdeen.stream.events import DEFAULT_NETWORK, Events, concatenate, make_
 from streamdeen.stream.unpacking import is_msgpack, loads
 
 Encoded: TypeAlias = pa.LargeBinaryArray
+"""A column that holds one encoded msgpack or JSON value in each row."""
 _BYTES = pa.large_binary()
 
 
 class Format(NamedTuple):
+    """The syntax of JSON or msgpack, with methods that encode whole columns in it."""
+
     dumps: Callable[[Any], bytes]
+    """Encodes one Python value."""
     number: Callable[[float], bytes]
     texts: Callable[[pa.Array], Encoded]
-    open_map: Callable[[int], bytes]  # given its size
+    open_map: Callable[[int], bytes]
+    """Returns the bytes that start a map with the given number of entries."""
     open_array: Callable[[int], bytes]
     colon: bytes = b""
     comma: bytes = b""
@@ -35,14 +42,14 @@ class Format(NamedTuple):
     close_array: bytes = b""
 
     def values(self, column: pa.Array | pa.ChunkedArray | np.ndarray) -> Encoded:
-        """Of texts, or of finite numbers."""
+        """Encode each value of a column of texts or of finite numbers."""
         if isinstance(column, pa.ChunkedArray):
             column = column.combine_chunks()
         is_text = isinstance(column, pa.Array) and pa.types.is_large_string(column.type)
-        return self.texts(column) if is_text else _each(self.number, column)
+        return self.texts(column) if is_text else _encode_distinct(self.number, column)
 
     def maps(self, fields: Mapping[str, Encoded | bytes]) -> Encoded:
-        """A map for each row. A field given as bytes is the same in all."""
+        """Encode a map for each row, from encoded fields. A field given as bytes is constant."""
         parts: list[Encoded | bytes] = []
         for key, value in fields.items():
             lead = self.comma if parts else self.open_map(len(fields))
@@ -50,25 +57,29 @@ class Format(NamedTuple):
         return joined(*parts, self.close_map)
 
     def arrays(self, items: Encoded, offsets: np.ndarray) -> Encoded:
-        """An array of the items from each offset to the next."""
+        """Encode an array of the encoded items between each offset and the next."""
         runs = pa.LargeListArray.from_arrays(offsets.astype(np.int64), items)
         bodies = pc.binary_join(runs, pa.scalar(self.comma, _BYTES))
-        return joined(_each(self.open_array, np.diff(offsets)), bodies, self.close_array)
+        return joined(_encode_distinct(self.open_array, np.diff(offsets)), bodies, self.close_array)
 
     def batches(self, items: Encoded, most_items: int, most_bytes: int) -> Encoded:
-        """Gather the items into arrays. One may exceed `most_bytes` by a single item."""
+        """Group encoded items, in order, into arrays of at most `most_items` items.
+
+        An array may exceed `most_bytes` by its last item.
+        """
         sizes = np.maximum(pc.binary_length(items).to_numpy(), most_bytes // most_items + 1)
         batch = (np.cumsum(sizes) - sizes) // most_bytes
         return self.arrays(items, np.flatnonzero(np.diff(batch, prepend=-1, append=-2)))
 
 
-def _each(encode: Callable[[Any], bytes], column: Any) -> Encoded:
-    """Encode each distinct value once."""
+def _encode_distinct(encode: Callable[[Any], bytes], column: Any) -> Encoded:
+    """Encode a column by calling `encode` once for each distinct value."""
     coded = (pa.array(column) if isinstance(column, np.ndarray) else column).dictionary_encode()
     return pa.array(map(encode, coded.dictionary.to_pylist()), _BYTES).take(coded.indices)
 
 
 def joined(*parts: Encoded | bytes) -> Encoded:
+    """Concatenate the parts row by row. A part given as bytes is the same in every row."""
     typed = (pa.scalar(each, _BYTES) if isinstance(each, bytes) else each for each in parts)
     return pc.binary_join_element_wise(*typed, pa.scalar(b"", _BYTES))
 
@@ -81,16 +92,21 @@ def _json(value: Any) -> bytes:
 
 
 def _json_texts(texts: pa.Array) -> Encoded:
+    """Encode texts as JSON strings. Only those that need escapes go through Python."""
     needs_escapes = pc.match_substring_regex(texts, r'[^ -~]|["\\]')
     quoted = joined(b'"', texts.cast(_BYTES), b'"')
-    return pc.replace_with_mask(quoted, needs_escapes, _each(_json, texts.filter(needs_escapes)))
+    return pc.replace_with_mask(
+        quoted, needs_escapes, _encode_distinct(_json, texts.filter(needs_escapes))
+    )
 
 
 def _msgpack_texts(texts: pa.Array) -> Encoded:
+    """Encode texts as msgpack strings: a header that gives the length, and then the UTF-8."""
+
     def header(size: int) -> bytes:
         return msgpack.packb(" " * size).removesuffix(b" " * size)
 
-    return joined(_each(header, pc.binary_length(texts)), texts.cast(_BYTES))
+    return joined(_encode_distinct(header, pc.binary_length(texts)), texts.cast(_BYTES))
 
 
 JSON = Format(
@@ -115,7 +131,7 @@ FORMATS = {"msgpack": MSGPACK, "json": JSON}
 
 
 def encode_events(events: Events, form: Format) -> Encoded:
-    """A map for each event. A field is left out if all of them have its default."""
+    """Encode each event as a map. The weight or network is left out if all have the default."""
     defaults = {"weight": 1.0, "network": DEFAULT_NETWORK}
     needed = [
         name
@@ -126,17 +142,24 @@ def encode_events(events: Events, form: Format) -> Encoded:
 
 
 MAX_RECORD_BYTES = 16 * 2**20
-_NOTHING = type(None)
+_NONE_TYPE = type(None)
 
 
 class Decoded(NamedTuple):
+    """The result of `decode`: the events of the good records, and why the others were refused."""
+
     events: Events
-    records: np.ndarray  # the place of each event's record
-    refused: dict[int, str]  # the reason, by the record's place
+    records: np.ndarray
+    """For each event, the index of the record that it came from."""
+    refused: dict[int, str]
+    """The reason for each refusal, keyed by the index of the record."""
 
 
 class _Event(msgspec.Struct, gc=False):
-    """Values of these types read alike in msgspec, which spares a map for each event."""
+    """An event's fields before they are checked. Decoding into this is faster than into a dict.
+
+    The types are those that msgspec reads just as the msgpack and json modules do.
+    """
 
     src: str | int | None = None
     dst: str | int | None = None
@@ -145,30 +168,37 @@ class _Event(msgspec.Struct, gc=False):
     network: str | None = None
 
 
-_QUICKLY = {
+_TYPED_DECODERS = {
     True: msgspec.msgpack.Decoder(list[_Event] | _Event).decode,
     False: msgspec.json.Decoder(list[_Event] | _Event).decode,
 }
+"""The fast decoders, keyed by whether the record is msgpack."""
 
 
 class _RefusalError(Exception):
+    """A record cannot be accepted. The message is the reason, in words for the user."""
+
     pass
 
 
 def decode(values: Sequence[bytes | None], timestamps: np.ndarray) -> Decoded:
-    """`timestamps`, in Unix seconds, stand in for the times that events leave out."""
+    """Decode the values of records into events, and give a reason for each record refused.
+
+    `timestamps` holds each record's own time in Unix seconds, which is used for any of its events
+    that has no time.
+    """
     refused: dict[int, str] = {}
     contents = []
-    for place, value in enumerate(values):
+    for index, value in enumerate(values):
         try:
             contents.append(_unpack(value))
         except _RefusalError as refusal:
             contents.append([])
-            refused[place] = str(refusal)
+            refused[index] = str(refusal)
     sizes = np.fromiter(map(len, contents), int, len(contents))
 
     def convert(first: int, end: int) -> Events:
-        """All at once if they are sound, and otherwise by halves until the culprits are alone."""
+        """Convert a range of records at once, or bisect it to isolate the bad ones."""
         try:
             defaults = np.repeat(timestamps[first:end], sizes[first:end])
             return _to_events(list(chain.from_iterable(contents[first:end])), defaults)
@@ -184,19 +214,20 @@ def decode(values: Sequence[bytes | None], timestamps: np.ndarray) -> Decoded:
 
 
 def _unpack(value: bytes | None) -> list[_Event]:
+    """Parse one record into unchecked events, with the fast decoder if their types allow it."""
     if not value:
         raise _RefusalError("the record is empty")
     if len(value) > MAX_RECORD_BYTES:
         raise _RefusalError(f"the record is larger than {MAX_RECORD_BYTES} bytes")
     try:
-        content = _QUICKLY[is_msgpack(value)](value)
+        content = _TYPED_DECODERS[is_msgpack(value)](value)
     except (ValueError, msgspec.MsgspecError, RecursionError):
-        return _unpack_anything(value)
+        return _unpack_untyped(value)
     return content if isinstance(content, list) else [content]
 
 
-def _unpack_anything(value: bytes) -> list[_Event]:
-    """Its values may have any type, for the checks to name."""
+def _unpack_untyped(value: bytes) -> list[_Event]:
+    """Parse a record whose fields may have any type, so that later checks can name the bad one."""
     try:
         content = loads(value)
     except (ValueError, OverflowError, RecursionError) as error:
@@ -210,6 +241,7 @@ def _unpack_anything(value: bytes) -> list[_Event]:
 
 
 def _to_events(events: list[_Event], default_times: np.ndarray) -> Events:
+    """Check the fields a column at a time and make a table. Any bad value refuses them all."""
     src, dst = [each.src for each in events], [each.dst for each in events]
     time, weights = [each.time for each in events], [each.weight for each in events]
     names = [each.network for each in events]
@@ -223,10 +255,11 @@ def _to_events(events: list[_Event], default_times: np.ndarray) -> Events:
 
 
 def _ids(key: str, values: list[Any], default: str | None = None) -> pa.Array:
+    """Check the values of the field `key` as ids. `default` replaces a missing or empty one."""
     kinds = set(map(type, values))
     if kinds == {int}:
         values = list(map(str, values))
-    elif not kinds <= {str, _NOTHING}:
+    elif not kinds <= {str, _NONE_TYPE}:
         values = [_id(key, each) for each in values]
     try:
         ids = pa.array(values, pa.large_string())
@@ -243,33 +276,39 @@ def _ids(key: str, values: list[Any], default: str | None = None) -> pa.Array:
 
 
 def _id(key: str, value: Any) -> str | None:
+    """Convert one id to text. A whole number is accepted, so 7, 7.0 and "7" are the same id."""
     if type(value) is int or (type(value) is float and value.is_integer()):
         return str(int(value))
-    if type(value) not in (str, _NOTHING):
+    if type(value) not in (str, _NONE_TYPE):
         raise _RefusalError(f"{key} is neither text nor a whole number")
     return value
 
 
 def _numbers(key: str, values: list[Any], default: Any, least: float, most: float) -> np.ndarray:
+    """Check that the values of the field `key` are numbers from `least` to `most`.
+
+    `default` replaces a missing value. A time may also be ISO 8601 text.
+    """
     kinds = set(map(type, values))
     if key == "time" and str in kinds:
-        values = [_instant(each) if type(each) is str else each for each in values]
+        values = [_parse_iso_time(each) if type(each) is str else each for each in values]
         kinds.remove(str)
-    if not kinds <= {int, float, _NOTHING}:
+    if not kinds <= {int, float, _NONE_TYPE}:
         raise _RefusalError(f"{key} is not a number")
     out_of_range = _RefusalError(f"{key} is not from {least:g} to {most:g}")
     try:
         numbers = np.fromiter(values, np.float64, len(values))
     except OverflowError:
         raise out_of_range from None
-    if _NOTHING in kinds:
+    if _NONE_TYPE in kinds:
         numbers = np.where([each is None for each in values], default, numbers)
     if not ((numbers >= least) & (numbers <= most)).all():
         raise out_of_range
     return numbers
 
 
-def _instant(text: str) -> float:
+def _parse_iso_time(text: str) -> float:
+    """Convert ISO 8601 text to Unix seconds. A time without a zone is taken to be UTC."""
     try:
         moment = datetime.fromisoformat(text if "-" in text else "")
     except ValueError:

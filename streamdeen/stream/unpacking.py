@@ -1,4 +1,8 @@
-"""Read one record, in msgpack or JSON."""
+"""Parse the bytes of one record, in msgpack or JSON, into Python values.
+
+This stands apart from `serialization`, which imports NumPy and Arrow, because `streamdeen tail`
+needs only this. That command and its --help must start quickly, and so must not import NumPy.
+"""
 
 import json
 from typing import Any
@@ -9,9 +13,10 @@ _MSGPACK_CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
 
 
 def is_msgpack(data: bytes) -> bool:
-    """No JSON text starts as a msgpack map or array does."""
+    """Tell whether a record starts as a msgpack map or array, which no JSON text does."""
     return bool(data) and data[0] in _MSGPACK_CONTAINERS
 
 
 def loads(data: bytes) -> Any:
+    """Parse a record in either format. A msgpack timestamp becomes a float of Unix seconds."""
     return msgpack.unpackb(data, timestamp=1) if is_msgpack(data) else json.loads(data)

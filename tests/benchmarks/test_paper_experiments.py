@@ -1,3 +1,5 @@
+"""The measures, folds and baselines that the benchmarks use to reproduce the paper."""
+
 from itertools import product
 
 import numpy as np

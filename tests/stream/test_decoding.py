@@ -1,3 +1,5 @@
+"""Decoding msgpack and JSON records into events, and refusing the bad ones."""
+
 import json
 import math
 from unittest import mock
@@ -9,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamdeen.stream import serialization
-from streamdeen.stream import serialization as decoding
 from streamdeen.stream.limits import MAX_TIME, MAX_WEIGHT
 from streamdeen.stream.serialization import decode
 
@@ -93,7 +94,7 @@ def test_a_bad_record_is_refused_alone(value, reason):
 
 
 def test_a_record_over_the_limit_is_not_parsed(monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_RECORD_BYTES", 10)
+    monkeypatch.setattr(serialization, "MAX_RECORD_BYTES", 10)
     assert read(as_json(GOOD)).refused == {0: "the record is larger than 10 bytes"}
 
 
@@ -109,7 +110,7 @@ records = st.binary() | contents.map(msgpack.packb) | contents.map(as_json)
 
 
 @given(st.lists(records, max_size=6))
-def test_any_bytes_give_sound_events_or_a_refusal_whatever_their_neighbours(values):
+def test_any_bytes_give_valid_events_or_a_refusal_whatever_the_other_records_hold(values):
     decoded = read(*values)
     rows = decoded.events.to_pylist()
     assert all(row["src"] and row["dst"] and row["network"] for row in rows)
@@ -121,8 +122,8 @@ def test_any_bytes_give_sound_events_or_a_refusal_whatever_their_neighbours(valu
 
 
 @given(st.lists(contents.map(msgpack.packb) | contents.map(as_json), max_size=6))
-def test_the_quick_reading_of_a_record_is_the_plain_one(values):
-    quick = read(*values)
-    with mock.patch.object(decoding, "_unpack", serialization._unpack_anything):
-        plain = read(*values)
-    assert (quick.events, quick.refused) == (plain.events, plain.refused)
+def test_the_fast_decoder_agrees_with_the_untyped_one(values):
+    fast = read(*values)
+    with mock.patch.object(serialization, "_unpack", serialization._unpack_untyped):
+        untyped = read(*values)
+    assert (fast.events, fast.refused) == (untyped.events, untyped.refused)

@@ -1,3 +1,5 @@
+"""Encoding whole columns gives what the json and msgpack libraries read and write."""
+
 import json
 
 import msgpack

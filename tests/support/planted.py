@@ -1,4 +1,7 @@
-"""One simulated network that the batch fit's tests share, since each new shape compiles anew."""
+"""A simulated network with known communities, shared by the tests of the batch fit.
+
+They share one because the fit is compiled again for each new shape of network.
+"""
 
 from functools import cache
 
@@ -20,18 +23,19 @@ def slots(truth=TRUTH):
 
 
 def rows(truth=TRUTH):
-    """slot, src, dst and community of each event."""
+    """Return an array whose four rows are the slot, src, dst and community of each event."""
     parts = [(0 * each.src + t, *each[:3]) for t, each in enumerate(slots(truth))]
     return np.concatenate(parts, axis=1)
 
 
 def columns(name="v{}".format):
+    """Return the events as a dict of columns. `name` turns a vertex number into an id."""
     slot, src, dst, _ = rows()
     return {"src": list(map(name, src)), "dst": list(map(name, dst)), "time": START + WIDTH * slot}
 
 
 def network(truth=TRUTH):
-    """The distinct pairs, weighted by their counts, and the community of each one's first event."""
+    """Return the distinct pairs, weighted by their counts, and each one's first community."""
     slot, src, dst, community = rows(truth)
     ends = [src, dst] if truth.directed else np.sort([src, dst], axis=0)
     pairs, first, counts = np.unique([slot, *ends], axis=1, return_index=True, return_counts=True)
