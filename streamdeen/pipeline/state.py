@@ -48,18 +48,6 @@ def new_network(settings: Settings) -> Network:
     )
 
 
-def rewound(network: Network, present: int, width: int) -> Network:
-    """Move a network whose windows were closed into the future back to the window at `present`.
-
-    It goes on after the last window that it has fitted up to then. What it has learned stays.
-    """
-    past = network.open_slots[network.open_slots <= present]
-    start = int(past[-1]) + width if len(past) else present
-    # Slots are found by their place from the end, so one in the future puts them all out of reach.
-    slots = past if len(past) == len(network.open_slots) else past[:0]
-    return network._replace(start=start, open_slots=slots)
-
-
 def model_options(settings: Settings) -> online.OnlineOptions:
     """Pick out the settings that the online model needs."""
     attention = settings.dynamics == "attas"

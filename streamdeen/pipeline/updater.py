@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
-from streamdeen.pipeline.state import Network, Publication, new_network, publication_of, rewound
+from streamdeen.pipeline.state import Network, Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, networks_of, rows_by, rows_of
@@ -185,10 +185,8 @@ class Updater:
         if self.frontier is None or not (self.frontier > present or far_ahead):
             return False
         self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))
-        for name, network in ahead.items():
-            self._processors[name] = WindowProcessor(
-                rewound(network, present, width), self.settings
-            )
+        for name in ahead:
+            self._processors[name].rewind(present)
             self._windows[name].closed_until = self.network(name).start
         return True
 

@@ -85,6 +85,20 @@ class WindowProcessor:
         )
         return stats
 
+    def rewind(self, present: int) -> None:
+        """Go back from windows in the future to the last with events, up to the one at `present`.
+
+        What the network has learned from the future windows stays.
+        """
+        network, grid = self.network, WindowGrid(self._settings.window, self._settings.origin)
+        times = np.append(_last_times(network.memory.pairs), network.open_slots)
+        past = times[times < present + grid.width]
+        start = grid.start_of(past.max()) + grid.width if len(past) else present
+        # Slots are found by their place from the newest, so one in the future closes them all.
+        slots = network.open_slots
+        slots = slots[:0] if (slots > present).any() else slots
+        self.network, self._predictor = network._replace(start=start, open_slots=slots), None
+
     def _learn_from(self, window: ClosedWindow) -> WindowStats:
         """Run steps 1 to 5 of this module's list on a window that has events."""
         settings, known = self._settings, len(self.network.ids)

@@ -139,7 +139,7 @@ def test_windows_that_were_closed_in_the_future_open_again(wrong_windows):
     updater = Updater(small())
     updater.add(concatenate([in_windows(EVENTS, 0, 3), wrong]))
     list(updater.advance(START + 7200 + WIDTH * wrong_windows))
-    assert [updater.rewind(START + 350), updater.rewind(START + 350)] == [True, False]
+    assert [updater.rewind(START + 550), updater.rewind(START + 550)] == [True, False]
 
     updater = Updater.restore(updater.snapshot())
     assert (updater.add(in_windows(EVENTS, 3, 6)) == EventStatus.TAKEN).all()
