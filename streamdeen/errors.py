@@ -1,29 +1,32 @@
-"""Failures that the user can mend. The command line prints them as one line, with no traceback."""
+"""The exceptions for failures that the user can put right.
+
+The command line prints them as one line, with no traceback.
+"""
 
 
 class StreamdeenError(Exception):
-    """The message names the cause and, where there is one, the way out."""
+    """The base of all these errors. Its message names the cause and, if there is one, a remedy."""
 
 
 class InputError(StreamdeenError):
-    """Events that cannot be read."""
+    """The events or pairs that were given cannot be read or used."""
 
 
 class SettingsError(StreamdeenError):
-    """A setting that is missing or wrong."""
+    """A setting is missing, has a wrong value, or conflicts with another."""
 
 
 class StateError(StreamdeenError):
-    """Saved state that cannot be written, read or continued."""
+    """Saved state cannot be written, read or continued from."""
 
 
 class DamagedStateError(StateError):
-    """A checkpoint that is cut short or altered, so that the one before may serve."""
+    """A checkpoint is truncated or altered. An earlier checkpoint may still be usable."""
 
 
 class UnavailableError(StreamdeenError):
-    """Something that may be there on another try, such as a port or a secret's file."""
+    """A resource, such as a port or a password file, is unavailable. Trying again may succeed."""
 
 
 class BrokerError(UnavailableError):
-    """Kafka is out of reach or refused a request."""
+    """Kafka cannot be reached, or it refused a request."""

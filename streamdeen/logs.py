@@ -1,4 +1,8 @@
-"""Log lines on standard error, as text or as JSON. A record's `fields` are its details."""
+"""Write log lines to standard error, as text or as JSON.
+
+To attach details to a line, log it with `extra={"fields": {...}}`. Only the command line calls
+`configure`, so a program that imports the library keeps its own logging set-up.
+"""
 
 import json
 import logging
@@ -7,14 +11,27 @@ from typing import Any
 from streamdeen.text import moment, printable
 
 
-class _Text(logging.Formatter):
+def configure(style: str = "text") -> None:
+    """Send the `streamdeen` logger's lines to standard error. `style` is "text" or "json"."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter() if style == "json" else _TextFormatter())
+    logger = logging.getLogger("streamdeen")
+    logger.handlers = [handler]
+    logger.setLevel(logging.INFO)
+
+
+class _TextFormatter(logging.Formatter):
+    """Formats a record as one line: time, level, message, and each detail as key=value."""
+
     def format(self, record: logging.LogRecord) -> str:
         details = "".join(f" {key}={json.dumps(each)}" for key, each in _fields(record).items())
         line = f"{moment(record.created)} {record.levelname} {record.getMessage()}{details}"
         return printable(line)
 
 
-class _Json(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
+    """Formats a record as one JSON object, with a key for each detail."""
+
     def format(self, record: logging.LogRecord) -> str:
         head = {"time": moment(record.created), "level": record.levelname}
         return json.dumps({**head, "message": record.getMessage(), **_fields(record)})
@@ -22,11 +39,3 @@ class _Json(logging.Formatter):
 
 def _fields(record: logging.LogRecord) -> dict[str, Any]:
     return getattr(record, "fields", {})
-
-
-def configure(style: str = "text") -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Json() if style == "json" else _Text())
-    logger = logging.getLogger("streamdeen")
-    logger.handlers = [handler]
-    logger.setLevel(logging.INFO)

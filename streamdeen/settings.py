@@ -1,8 +1,13 @@
-"""The settings that decide what is forecast, and how their values are spelled."""
+"""The settings that decide what is forecast, and the means to declare and check settings.
+
+Each setting is declared once, as a field of a pydantic model. Its flag, its environment variable,
+its TOML key and its line of help are all derived from that field.
+"""
 
 import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from enum import StrEnum
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -10,23 +15,30 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from streamdeen.errors import SettingsError
 from streamdeen.stream.limits import MAX_TIME
 
-_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
 def _parse_duration(value: object) -> object:
+    """Convert text such as "15m" to seconds. Any other value is left for pydantic to check."""
     if not isinstance(value, str):
         return value
     match = re.fullmatch(r"(\d+(?:\.\d+)?)([dhms]?)", value.strip())
     if not match:
         raise ValueError("a duration reads like 90s, 15m, 1h or 7d")
-    return round(float(match[1]) * _UNITS[match[2] or "s"], 6)
+    return round(float(match[1]) * _SECONDS_PER_UNIT[match[2] or "s"], 6)
 
 
 def format_duration(seconds: int) -> str:
-    return next(f"{seconds // size}{unit}" for unit, size in _UNITS.items() if seconds % size == 0)
+    """Write seconds in the largest unit that divides them, so that 7200 becomes "2h"."""
+    return next(
+        f"{seconds // size}{unit}"
+        for unit, size in _SECONDS_PER_UNIT.items()
+        if seconds % size == 0
+    )
 
 
 def _parse_instant(value: object) -> object:
+    """Convert Unix seconds or ISO 8601 to Unix seconds. A time without a zone is taken as UTC."""
     if isinstance(value, str) and re.fullmatch(r"-?\d+", value):
         return int(value)
     if isinstance(value, int | float):
@@ -42,19 +54,71 @@ Duration = Annotated[int, BeforeValidator(_parse_duration), Field(ge=0, le=int(M
 Instant = Annotated[int, BeforeValidator(_parse_instant), Field(ge=-MAX_TIME, le=MAX_TIME)]
 
 
+class Heading(StrEnum):
+    """The headings under which `--help` lists options, in the order in which it shows them."""
+
+    REQUIRED = "required"
+    FILE = "reading the file"
+    FORECAST = "what is forecast"
+    SIMULATION = "what is simulated"
+    MODEL = "the model"
+    FITTING = "fitting"
+    SELECTION = "what is shown"
+    OUTPUT = "output"
+    SENDING = "sending"
+    WINDOWS = "closing windows"
+    LIMITS = "limits"
+    KAFKA = "Kafka connection"
+    TOPICS = "Kafka topics"
+    INSTANCES = "failover and scaling"
+    SECURITY = "security"
+    MONITORING = "monitoring"
+    GENERAL = "general"
+
+
+def option(heading: Heading, metavar: str | None = None, **field: Any) -> Any:
+    """Declare a setting: a pydantic `Field`, and how `--help` presents it.
+
+    `metavar` is the placeholder for the value, such as FILE. A switch or a choice among fixed
+    words needs none. The field's `description` is shown by both `--help` and Python's `help`.
+    """
+    return Field(json_schema_extra={"heading": heading, "metavar": metavar}, **field)
+
+
+Communities = Annotated[
+    int,
+    option(
+        Heading.MODEL,
+        "N",
+        ge=1,
+        le=256,
+        description="number of communities in the model; time and memory grow in proportion",
+    ),
+]
+"""The type of the `communities` setting, to which each command gives its own default."""
+
+
 class BaseSettings(BaseModel):
+    """The base of all settings classes. They are immutable, and refuse unknown names and NaN."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-Chosen = TypeVar("Chosen", bound=BaseSettings)
+SettingsT = TypeVar("SettingsT", bound=BaseSettings)
 
 
 def validate(
-    options: type[Chosen], values: Mapping[str, Any], origins: Mapping[str, str] | None = None
-) -> Chosen:
-    """Check values. An error names each wrong one by its origin, such as its flag."""
+    settings_class: type[SettingsT],
+    values: Mapping[str, Any],
+    origins: Mapping[str, str] | None = None,
+) -> SettingsT:
+    """Build `settings_class` from `values`, or raise a `SettingsError` that names every problem.
+
+    `origins` says where each value came from, such as a flag or an environment variable, so that
+    the error can name it as the user wrote it.
+    """
     try:
-        return options.model_validate(values)
+        return settings_class.model_validate(values)
     except ValidationError as error:
         problems = []
         for each in error.errors():
@@ -68,47 +132,124 @@ def validate(
 
 
 class Settings(BaseSettings):
-    """The same events under the same settings give the same messages."""
+    """The settings of online forecasting, shared by the commands and by `Forecaster`.
 
-    window: Duration = Field(gt=0, description="width of a window, like 90s, 15m, 1h or 7d")
-    origin: Instant = Field(default=0, description="a time at which some window starts")
-    communities: int = Field(default=32, ge=1, le=256, description="communities in the mixture")
-    lag: int = Field(default=4, ge=1, le=64, description="recent slots that are optimised again")
-    dynamics: Literal["attas", "rw"] = Field(
-        default="rw", description="how vertices move: attention to neighbours, or a random walk"
+    They are saved in each checkpoint. The same events under the same settings give the same
+    messages.
+    """
+
+    window: Duration = option(
+        Heading.REQUIRED,
+        "DURATION",
+        gt=0,
+        description="width of the time windows that events are grouped in, like 90s, 15m, 1h or 7d",
     )
-    scorer: Literal["blend", "model"] = Field(
-        default="blend", description="the model blended with pair memory, or the model alone"
+    origin: Instant = option(
+        Heading.FORECAST,
+        "TIME",
+        default=0,
+        description="align the windows so that one starts at this time, in Unix seconds or "
+        "ISO 8601",
     )
-    directed: bool = Field(default=False, description="tell senders from receivers")
-    bipartite: bool = Field(
-        default=False, description="src and dst are different kinds of thing; implies --directed"
+    communities: Communities = 32
+    lag: int = option(
+        Heading.MODEL,
+        "N",
+        default=4,
+        ge=1,
+        le=64,
+        description="number of recent windows with events that are refitted when a window closes",
     )
-    top_k: int = Field(default=10, ge=1, le=100, description="partners in each list")
-    seed: int = Field(default=0, ge=0, lt=2**63, description="seed of all randomness")
-    max_sources: int = Field(
-        default=100_000, ge=1, description="most vertices that get a message; the likeliest do"
+    dynamics: Literal["attas", "rw"] = option(
+        Heading.MODEL,
+        default="rw",
+        description="how vertices drift between communities: rw is a random walk, and attas "
+        "(attention augmented state space) pulls a vertex towards its neighbours",
     )
-    max_vertices: int = Field(
-        default=2_000_000, ge=10, description="most vertices of a network; the most dormant go"
+    scorer: Literal["blend", "model"] = option(
+        Heading.MODEL,
+        default="blend",
+        description="how pairs are ranked: blend combines the model with each pair's own history, "
+        "and model uses the model alone",
     )
-    max_pairs: int = Field(
-        default=10_000_000, ge=10, description="most pairs remembered; the most dormant go"
+    directed: bool = option(
+        Heading.FORECAST, default=False, description="treat a to b and b to a as different pairs"
     )
-    max_window_events: int = Field(
-        default=20_000_000, ge=1, description="most events of a network's window; more are refused"
+    bipartite: bool = option(
+        Heading.FORECAST,
+        default=False,
+        description="treat src and dst as different kinds of thing, such as users and pages; "
+        "pairs are then directed",
     )
-    max_networks: int = Field(default=1000, ge=1, description="most networks; more are refused")
+    top_k: int = option(
+        Heading.FORECAST,
+        "K",
+        default=10,
+        ge=1,
+        le=100,
+        description="number of likeliest partners, and of likeliest new ones, listed for a vertex",
+    )
+    seed: int = option(
+        Heading.MODEL,
+        "N",
+        default=0,
+        ge=0,
+        lt=2**63,
+        description="random seed; the same seed and input give the same result",
+    )
+    max_sources: int = option(
+        Heading.LIMITS,
+        "N",
+        default=100_000,
+        ge=1,
+        description="forecast for at most this many vertices of a network, choosing those "
+        "likeliest to be active",
+    )
+    max_vertices: int = option(
+        Heading.LIMITS,
+        "N",
+        default=2_000_000,
+        ge=10,
+        description="keep at most this many vertices of a network, forgetting those that have "
+        "been silent longest",
+    )
+    max_pairs: int = option(
+        Heading.LIMITS,
+        "N",
+        default=10_000_000,
+        ge=10,
+        description="remember at most this many pairs of a network, forgetting those that have "
+        "been silent longest",
+    )
+    max_window_events: int = option(
+        Heading.LIMITS,
+        "N",
+        default=20_000_000,
+        ge=1,
+        description="accept at most this many events in one window of a network, refusing the rest",
+    )
+    max_networks: int = option(
+        Heading.LIMITS,
+        "N",
+        default=1000,
+        ge=1,
+        description="keep at most this many separate networks, refusing the events of any others",
+    )
 
     @property
     def ordered(self) -> bool:
-        """Whether (a, b) is another pair than (b, a)."""
+        """Whether (a, b) and (b, a) are different pairs."""
         return self.directed or self.bipartite
 
     def forecasting(self) -> "Settings":
-        """These settings alone, without what a command adds to them."""
+        """Return a plain `Settings`, without the fields that a command's subclass adds."""
         return Settings(**self.model_dump(include=set(Settings.model_fields)))
 
 
 ADJUSTABLE = frozenset({"top_k", *(name for name in Settings.model_fields if "max_" in name)})
-"""The settings that may change while the state is kept."""
+"""The settings that may differ from those of the saved state that a run continues from."""
+
+
+def same_option(name: str) -> Any:
+    """Declare a field of another settings class exactly as `Settings` declares `name`."""
+    return Settings.model_fields[name]

@@ -1,27 +1,44 @@
-"""The settings of a batch fit."""
+"""The settings of a batch fit.
 
-from typing import Any, Literal
+They stand apart from `batch` so that `streamdeen fit --help` need not import TensorFlow.
+"""
 
-from pydantic import Field
+from typing import Literal
 
-from streamdeen.settings import BaseSettings, Duration, Instant, Settings
-
-
-def _as_in_a_stream(name: str) -> Any:
-    return Settings.model_fields[name]
+from streamdeen.settings import (
+    BaseSettings,
+    Communities,
+    Duration,
+    Heading,
+    Instant,
+    option,
+    same_option,
+)
 
 
 class FitSettings(BaseSettings):
-    window: Duration = _as_in_a_stream("window")
-    origin: Instant = _as_in_a_stream("origin")
-    communities: int = Field(default=8, ge=1, le=256, description="communities in the mixture")
-    dynamics: Literal["attas", "rw"] = _as_in_a_stream("dynamics")
-    directed: bool = _as_in_a_stream("directed")
-    seed: int = _as_in_a_stream("seed")
-    restarts: int = Field(default=5, ge=1, le=1000, description="random starts; the best goes on")
-    steps: int | None = Field(
+    """The settings of `streamdeen.fit` and of the command `streamdeen fit`."""
+
+    window: Duration = same_option("window")
+    origin: Instant = same_option("origin")
+    communities: Communities = 8
+    dynamics: Literal["attas", "rw"] = same_option("dynamics")
+    directed: bool = same_option("directed")
+    seed: int = same_option("seed")
+    restarts: int = option(
+        Heading.FITTING,
+        "N",
+        default=5,
+        ge=1,
+        le=1000,
+        description="number of random starts to try; the best of them is optimised further",
+    )
+    steps: int | None = option(
+        Heading.FITTING,
+        "N",
         default=None,
         ge=1,
         le=10_000_000,
-        description="steps of Adam (default: 2000, down to 150 for a large network)",
+        description="number of steps of the Adam optimiser; if unset, 2000, falling to 150 for a "
+        "large network",
     )

@@ -1,4 +1,4 @@
-"""The online forecaster, for events that are already in Python."""
+"""`Forecaster`: online link prediction for events that are already in Python."""
 
 import json
 import math
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from streamdeen.api.docstrings import lists_settings
 from streamdeen.api.inputs import as_events
 from streamdeen.errors import InputError
 from streamdeen.files.pairs import pair_columns
@@ -17,11 +18,38 @@ from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
 from streamdeen.stream.pairs import mark_sides
 
-_STRANGER = -1
+_UNSEEN = -1
+"""The vertex number given to an id that has not been seen."""
 
 
+@lists_settings(Settings)
 class Forecaster:
-    """Takes the settings of `streamdeen replay`, with underscores, and gives its forecasts."""
+    """Online link prediction: learn from events window by window, and forecast the next window.
+
+    Give it events with `update`. Then ask `forecast` for each vertex's likeliest partners, or
+    `score` for the probability of any pair. The settings and the forecasts are those of `streamdeen
+    replay`. A wrong setting raises `streamdeen.errors.SettingsError`.
+
+    Parameters
+    ----------
+    {settings}
+
+    Examples
+    --------
+    >>> import streamdeen
+    >>> forecaster = streamdeen.Forecaster(window="1h", communities=4, lag=3)
+    >>> windows = forecaster.update({
+    ...     "src": ["ana", "cy"] * 6,
+    ...     "dst": ["bo", "di"] * 6,
+    ...     "time": [1709280000 + 1800 * step for step in range(12)],
+    ... })
+    >>> len(windows)
+    6
+    >>> [(each["src"], each["links"][0]["dst"]) for each in forecaster.forecast()]
+    [('ana', 'bo'), ('bo', 'ana'), ('cy', 'di'), ('di', 'cy')]
+    >>> (forecaster.score(["ana", "ana"], ["bo", "cy"]) > 0.5).tolist()
+    [True, False]
+    """
 
     def __init__(self, window: str | int, **settings: Any) -> None:
         self._settings = validate(Settings, {"window": window, **settings})
@@ -29,11 +57,26 @@ class Forecaster:
         self._latest: dict[str, Update] = {}
 
     def update(self, events: Any, *, until: float | None = None) -> list[dict[str, Any]]:
-        """Take events as `fit` does, close windows, and return their `window` messages.
+        """Learn from events, close the windows that they complete, and forecast the next one.
 
-        Windows close through that of the last event, or as far as the Unix time `until`. If any
-        event is refused, `StreamdeenError` says why and none is taken.
+        If any event is refused, for example because its window closed too long ago, a
+        `StreamdeenError` says why, and none of the events is taken.
+
+        Parameters
+        ----------
+        events
+            The path of a file, or a DataFrame, an Arrow table or a dict of columns. The columns
+            are `src`, `dst` and `time`, and optionally `weight` and `network`.
+        until : default None
+            Close only the windows that end by this Unix time, and hold later events for a later
+            call. If unset, every window closes, up to and including that of the last event.
+
+        Returns
+        -------
+        A `window` message for each new forecast. It is a dict with the likeliest pairs, the
+        expected number of new vertices, and the score of the previous forecast.
         """
+        # Work on a copy of the state, so that a failure leaves the forecaster as it was.
         events, updater = as_events(events), Updater.restore(self._updater.snapshot())
         if until is not None and not math.isfinite(until):
             raise InputError(f"until is {until}, and should be a Unix time in seconds")
@@ -42,36 +85,69 @@ class Forecaster:
             if count := (statuses == status).sum():
                 raise InputError(f"{count:,} events cannot be taken: {reason}")
         windows, latest = [], {}
-        last = events["time"][-1].as_py()
-        for update in updater.advance(last + self._settings.window if until is None else until):
+        last_time = events["time"][-1].as_py()
+        for update in updater.advance(
+            last_time + self._settings.window if until is None else until
+        ):
             windows.append(messages.window_message(update, self._settings))
             latest[update.name] = update
         self._updater, self._latest = updater, self._latest | latest
         return windows
 
     def forecast(self, network: str = DEFAULT_NETWORK) -> list[dict[str, Any]]:
-        """The `links` messages for the next window."""
-        lines = messages.json_lines(self._update_of(network), self._settings).splitlines()
-        return [json.loads(line) for line in lines[:-1]]
+        """Return the forecast for the next window, as a `links` message for each vertex.
+
+        Parameters
+        ----------
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+
+        Returns
+        -------
+        A list of dicts. In each, `src` is the vertex, `links` are its likeliest partners, and
+        `new_links` are the likeliest of those it has never met. A partner has an id, `dst`, and a
+        probability, `p`.
+        """
+        lines = messages.json_lines(self._latest_update(network), self._settings).splitlines()
+        return [json.loads(line) for line in lines[:-1]]  # The last is the `window` message.
 
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
-        """For each pair of two columns of ids, the probability of an event in the next window.
+        """Return each pair's probability of at least one event in the next window.
 
-        An id that was never seen is answered from the birth prior. A self-loop scores zero.
+        An id that has not been seen is scored as a vertex that is yet to appear, from the model's
+        prior for new vertices. A pair of a vertex with itself scores zero.
+
+        Parameters
+        ----------
+        src, dst
+            Two equally long sequences of ids. Pair i is (src[i], dst[i]).
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+
+        Returns
+        -------
+        A NumPy array with one probability for each pair.
         """
-        state, pairs = self._updater.network(self._update_of(network).name), pair_columns(src, dst)
+        state, pairs = (
+            self._updater.network(self._latest_update(network).name),
+            pair_columns(src, dst),
+        )
         if self._settings.bipartite:
             pairs = mark_sides(pairs)
-        first, second = (
-            pc.index_in(ids, state.ids).fill_null(_STRANGER).to_numpy() for ids in pairs.columns
+        src_numbers, dst_numbers = (
+            pc.index_in(ids, state.ids).fill_null(_UNSEEN).to_numpy() for ids in pairs.columns
         )
-        method = predictor_for(state, self._settings)
-        p = -np.expm1(-method.predictive.with_unseen_vertex().rate(first, second), dtype=np.float64)
-        if (known := (first != _STRANGER) & (second != _STRANGER)).any():
-            p[known] = method.score_pairs(first[known], second[known])
+        predictor = predictor_for(state, self._settings)
+        p = -np.expm1(
+            -predictor.predictive.with_unseen_vertex().rate(src_numbers, dst_numbers),
+            dtype=np.float64,
+        )
+        if (known := (src_numbers != _UNSEEN) & (dst_numbers != _UNSEEN)).any():
+            p[known] = predictor.score_pairs(src_numbers[known], dst_numbers[known])
         return np.where(pc.equal(*pairs.columns), 0.0, p)
 
-    def _update_of(self, network: str) -> Update:
+    def _latest_update(self, network: str) -> Update:
+        """Return the network's latest update, or raise `InputError` if it has no forecast yet."""
         if network not in self._latest:
             raise InputError(f"no window of the network {network!r} has closed yet")
         return self._latest[network]

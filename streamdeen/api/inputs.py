@@ -1,4 +1,4 @@
-"""Events as the Python API takes them."""
+"""Convert the events that callers of the Python API pass into the internal table."""
 
 import os
 from typing import Any
@@ -8,7 +8,7 @@ from streamdeen.stream.events import Events
 
 
 def as_events(events: Any) -> Events:
-    """From the path of a file, or a DataFrame, an Arrow table or a dict of columns."""
+    """Read events from the path of a file, a DataFrame, an Arrow table or a dict of columns."""
     if isinstance(events, str | os.PathLike):
         return read_events(os.fspath(events)).events
     return read_columns(events)

@@ -1,7 +1,10 @@
-"""The command line: a module for each command, with its `Arguments` and its `run`.
+"""The `streamdeen` command line.
 
-Only the command that is asked for is imported, and it imports TensorFlow inside `run`. So help,
-wrong settings, `feed` and `tail` answer at once.
+Each command is a module of this package with a settings class, `Arguments`, and a function, `run`.
+The first line of the module's docstring is the command's summary in `--help`.
+
+Only the requested command is imported, and a command that needs TensorFlow imports it inside `run`.
+This lets help, errors in settings, `feed` and `tail` answer at once.
 """
 
 import argparse
@@ -23,20 +26,29 @@ _COMMANDS = ("replay", "evaluate", "serve", "feed", "tail", "resend", "inspect",
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0, with 2 for a wrong setting, or with 1 for any other failure."""
+    """Run the command that `argv` names, and return the exit status.
+
+    The status is 0 for success, 2 for a wrong setting and 1 for any other failure. As in a shell,
+    it is 130 after Ctrl-C and 141 after a broken pipe.
+    """
     startup.for_any_command()
     argv = sys.argv[1:] if argv is None else argv
-    flags = vars(_parser(argv).parse_args(argv))
-    command = _command(flags.pop("command"))
-    known = (name for each in _COMMANDS for name in _command(each).Arguments.model_fields)
+    flags = vars(_build_parser(argv).parse_args(argv))
+    command = _import_command(flags.pop("command"))
+    # A generator, so that the other commands are imported only if there is a file to check.
+    known_keys = (
+        name for each in _COMMANDS for name in _import_command(each).Arguments.model_fields
+    )
     logs.configure()
     try:
-        command.run(options.resolve(command.Arguments, flags, os.environ, known))
+        command.run(options.resolve(command.Arguments, flags, os.environ, known_keys))
         sys.stdout.flush()
     except StreamdeenError as error:
         print(f"streamdeen: {printable(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, SettingsError) else 1
-    except BrokenPipeError:  # as under `| head`; Python would complain again when it exits
+    except BrokenPipeError:
+        # The reader has gone, as under `| head`. Discard the rest of the output, or Python would
+        # complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
@@ -44,19 +56,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _command(name: str) -> ModuleType:
+def _import_command(name: str) -> ModuleType:
     return import_module(f"{__name__}.{name}")
 
 
-def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+def _build_parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    """Build a parser that lists every command, but imports only those that `argv` mentions."""
     parser = argparse.ArgumentParser(
-        prog="streamdeen", description="Forecast who will interact next in a growing network."
+        prog="streamdeen",
+        description="Link prediction for streams of events: forecast who will interact next in a "
+        "growing network.",
+        epilog="`streamdeen COMMAND --help` lists the options of a command.",
     )
     parser.add_argument("--version", action="version", version=version("streamdeen"))
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", required=True, metavar="COMMAND"
+    )
     for name in _COMMANDS:
-        text = pydoc.synopsis(str(Path(__file__).with_name(f"{name}.py")))
-        each = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        summary = pydoc.synopsis(str(Path(__file__).with_name(f"{name}.py")))
+        subparser = commands.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False, add_help=False
+        )
         if name in argv:
-            options.add_flags(each, _command(name).Arguments)
+            options.add_flags(subparser, _import_command(name).Arguments)
     return parser

@@ -1,18 +1,15 @@
-"""Backtest on a file: streamdeen beside the model alone and simple rivals."""
+"""Measure forecast accuracy on a file, beside the model alone and simple baselines."""
 
 import json
 from contextlib import closing
 
-from pydantic import Field
-
 from streamdeen.cli import startup
-from streamdeen.cli.event_file import ReportedFile
-from streamdeen.cli.terminal import console, note, progress, ratio, table
-from streamdeen.replay import Output
-from streamdeen.settings import Settings
+from streamdeen.cli.event_file import ReportArguments
+from streamdeen.cli.terminal import console, format_metric, note, progress, table
+from streamdeen.settings import Heading, Settings, option
 from streamdeen.stream.windows import window_warning
 
-_FIGURES = {
+_COLUMN_TITLES = {
     "recall": "recall",
     "new_recall": "new recall",
     "mrr": "MRR",
@@ -22,14 +19,20 @@ _FIGURES = {
 }
 
 
-class Arguments(Settings, ReportedFile):
-    output: str | None = Field(
-        default=None, description="write the figures here as JSON; - is standard output"
+class Arguments(Settings, ReportArguments):
+    """The options of `streamdeen evaluate`."""
+
+    output: str | None = option(
+        Heading.OUTPUT,
+        "FILE",
+        default=None,
+        description="write the results to this file as JSON, or to standard output for -",
     )
 
 
 def run(arguments: Arguments) -> None:
-    arguments.protect(arguments.output)
+    """Backtest every method on the file, and print a table with a row for each."""
+    arguments.check_output(arguments.output)
     arguments.check_report(arguments.output)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
@@ -37,29 +40,31 @@ def run(arguments: Arguments) -> None:
     startup.for_forecasting(settings)
 
     from streamdeen.evaluation.backtest import Backtest, steps
+    from streamdeen.replay import Output
     from streamdeen.report.series import Recorder
 
     backtest, recorder = Backtest(settings), Recorder(settings)
     with closing(Output(arguments.output)) as output:
-        with progress(1000) as show:
-            for step in steps(events, settings, lambda share: show(int(1000 * share))):
+        with progress(1000) as show_progress:
+            for step in steps(events, settings, lambda share: show_progress(int(1000 * share))):
                 scores = backtest.add(step.before, step.update) if step.is_scored else {}
                 if arguments.report:
                     recorder.add(step.update, scores)
-        found = backtest.figures()
+        figures = backtest.figures()
         output.start(earlier=None)
-        output.write(json.dumps(found, indent=2).encode() + b"\n")
+        output.write(json.dumps(figures, indent=2).encode() + b"\n")
     title = (
-        f"{found['windows']:,} windows; {found['pairs']:,} pairs to find, {found['new_pairs']:,} "
-        f"of them new; lists of {settings.top_k}"
+        f"{figures['windows']:,} windows; {figures['pairs']:,} pairs to find, "
+        f"{figures['new_pairs']:,} of them new; lists of {settings.top_k}"
     )
     rows = [
-        [name, *(ratio(each[key]) for key in _FIGURES)] for name, each in found["methods"].items()
+        [name, *(format_metric(each[key]) for key in _COLUMN_TITLES)]
+        for name, each in figures["methods"].items()
     ]
     console(stderr=arguments.output == "-").print(
-        table(title, ["method", *_FIGURES.values()], rows)
+        table(title, ["method", *_COLUMN_TITLES.values()], rows)
     )
     if arguments.report:
         from streamdeen.report.pages import evaluate_page
 
-        arguments.write_report(evaluate_page(arguments.title, recorder, found["methods"]))
+        arguments.write_report(evaluate_page(arguments.title, recorder, figures["methods"]))

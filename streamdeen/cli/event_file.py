@@ -1,37 +1,57 @@
-"""The arguments of every command that reads a file of events."""
+"""The arguments that are shared by the commands that read a file of events."""
 
 from pathlib import Path
 from typing import Annotated
-
-from pydantic import Field
 
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.output_files import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
 from streamdeen.errors import SettingsError
 from streamdeen.files import read_events
-from streamdeen.settings import BaseSettings
+from streamdeen.settings import BaseSettings, Heading, option
 from streamdeen.stream.events import Events
 
 
-class EventFile(BaseSettings):
-    events: Annotated[str, POSITIONAL] = Field(
-        description="a file of events, or - for standard input"
+class EventFileArguments(BaseSettings):
+    """Names a file of events, and says how to read it."""
+
+    events: Annotated[str, POSITIONAL] = option(
+        Heading.REQUIRED, "EVENTS", description="file of events to read, or - for standard input"
     )
-    columns: str | None = Field(
-        default=None, description="src,dst,time[,weight] as header names or positions from 1"
+    columns: str | None = option(
+        Heading.FILE,
+        "SRC,DST,TIME[,WEIGHT]",
+        default=None,
+        description="columns to read, as header names or as positions counted from 1 "
+        "(default: detected)",
     )
-    time_format: str | None = Field(default=None, description="a pattern like %d/%m/%Y %H:%M")
-    time_unit: str | None = Field(default=None, description="s, ms, us or ns")
-    encoding: str | None = Field(
-        default=None, description="of text that is not Unicode, like cp1251"
+    time_format: str | None = option(
+        Heading.FILE,
+        "PATTERN",
+        default=None,
+        description="strptime pattern of times written as text, like '%d/%m/%Y %H:%M' "
+        "(default: detected)",
+    )
+    time_unit: str | None = option(
+        Heading.FILE,
+        "UNIT",
+        default=None,
+        description="unit of times written as numbers: s, ms, us or ns (default: detected)",
+    )
+    encoding: str | None = option(
+        Heading.FILE,
+        "NAME",
+        default=None,
+        description="character encoding of a file that is not in Unicode, like cp1251",
     )
 
-    def protect(self, output: str | None) -> None:
+    def check_output(self, output: str | None) -> None:
+        """Raise a `SettingsError` if writing to `output` would overwrite the file of events."""
         if output not in (None, "-") and same_file(str(output), self.events):
             raise SettingsError(f"--output would overwrite the events in {output}")
 
     def read(self) -> Events:
+        """Read the events, and tell the user on standard error how the file was understood."""
         reading = read_events(
             self.events,
             columns=self.columns,
@@ -43,17 +63,28 @@ class EventFile(BaseSettings):
         return reading.events
 
 
-class ReportedFile(EventFile):
-    report: str | None = Field(
-        default=None, min_length=1, description="write a page of charts to this HTML file"
+class ReportArguments(EventFileArguments):
+    """Adds `--report` to the arguments of a command that reads a file of events."""
+
+    report: str | None = option(
+        Heading.OUTPUT,
+        "FILE",
+        default=None,
+        min_length=1,
+        description="write a report with charts to this HTML file",
     )
 
     @property
     def title(self) -> str:
+        """The name of the input, which is the report's heading."""
         return "standard input" if self.events == "-" else Path(self.events).name
 
     def check_report(self, *in_use: str | Path | None) -> None:
-        """Fail before long work if the report cannot be written, and leave every file as it is."""
+        """Fail now, before any long work, if the report could not be written. Change no file.
+
+        `in_use` are the command's other files. The report may overwrite neither them nor the
+        events.
+        """
         if self.report is None:
             return
         if self.report == "-":
@@ -65,6 +96,7 @@ class ReportedFile(EventFile):
         check_writable(self.report)
 
     def write_report(self, page: str) -> None:
+        """Write the HTML `page` to the `--report` file, and tell the user."""
         assert self.report is not None
         with writing(self.report) as file:
             file.write(page.encode())

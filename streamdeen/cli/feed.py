@@ -2,49 +2,77 @@
 
 from typing import Literal
 
-from pydantic import Field
-
-from streamdeen.cli.event_file import EventFile
+from streamdeen.cli.event_file import EventFileArguments
 from streamdeen.cli.terminal import note, progress
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.feeding import FeedPlan, feed
 from streamdeen.kafka.topics import ReplicationFactor, create_missing
-from streamdeen.settings import Duration
+from streamdeen.settings import Duration, Heading, option
 from streamdeen.stream.serialization import FORMATS
 
 
-class Arguments(Connection, EventFile):
-    topic: Topic = Field(description="the topic of events; it is created if it is missing")
-    partitions: int = Field(default=1, ge=1, description="of a topic that is created")
-    replication_factor: ReplicationFactor = None
-    keyed: bool = Field(
+class Arguments(Connection, EventFileArguments):
+    """The options of `streamdeen feed`."""
+
+    topic: Topic = option(
+        Heading.REQUIRED, "TOPIC", description="topic to send the events to; created if missing"
+    )
+    partitions: int = option(
+        Heading.TOPICS,
+        "N",
+        default=1,
+        ge=1,
+        description="number of partitions to give the topic, if it has to be created",
+    )
+    replication_factor: ReplicationFactor = option(Heading.TOPICS, "N", default=None)
+    keyed: bool = option(
+        Heading.SENDING,
         default=False,
-        description="keep even an unnamed network to one partition, for serve --keyed",
+        description="send events that name no network to a single partition, as serve --keyed "
+        "needs, instead of spreading them over all",
     )
-    format: Literal["msgpack", "json"] = Field(default="msgpack", description="of the records")
-    events_per_record: int = Field(default=500, ge=1, description="above 1, they travel in arrays")
-    speed: float | None = Field(
-        default=None, gt=0, description="times faster than they happened (default: flat out)"
+    format: Literal["msgpack", "json"] = option(
+        Heading.SENDING, default="msgpack", description="encoding of the Kafka records"
     )
-    close: Duration | None = Field(
-        default=None, description="promise no event for so long after the last; give the window"
+    events_per_record: int = option(
+        Heading.SENDING,
+        "N",
+        default=500,
+        ge=1,
+        description="number of events in one Kafka record; above 1, the record holds an array",
+    )
+    speed: float | None = option(
+        Heading.SENDING,
+        "FACTOR",
+        default=None,
+        gt=0,
+        description="send the events this many times faster than they happened "
+        "(default: as fast as possible)",
+    )
+    close: Duration | None = option(
+        Heading.SENDING,
+        "DURATION",
+        default=None,
+        description="after the last event, declare that none follows for this long; give the "
+        "daemon's --window to make it close the last window",
     )
 
 
 def run(arguments: Arguments) -> None:
+    """Create the topic if it is missing, and send the events in order of time."""
     events = arguments.read()
     watermark = arguments.close and events["time"][-1].as_py() + arguments.close
-    form = FORMATS[arguments.format]
+    record_format = FORMATS[arguments.format]
     plan = FeedPlan(
         arguments.topic,
-        form,
+        record_format,
         arguments.events_per_record,
         arguments.speed,
         watermark or None,
         arguments.keyed,
     )
-    configs: dict[str, dict[str, str]] = {arguments.topic: {}}
-    create_missing(arguments, configs, arguments.partitions, arguments.replication_factor)
-    with progress(len(events)) as done:
-        feed(arguments, events, plan, done)
+    topic_configs: dict[str, dict[str, str]] = {arguments.topic: {}}
+    create_missing(arguments, topic_configs, arguments.partitions, arguments.replication_factor)
+    with progress(len(events)) as show_progress:
+        feed(arguments, events, plan, show_progress)
     note(f"Sent {len(events):,} events to {arguments.topic}")

@@ -1,52 +1,74 @@
-"""Fit the model to a whole file at once: communities, memberships, births and scores for pairs."""
+"""Fit the model to a whole file at once, to find its communities and score pairs."""
 
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.cli.event_file import ReportedFile
+from streamdeen.cli.event_file import ReportArguments
 from streamdeen.cli.output_files import check_writable, make_folder, same_file, write_csv
 from streamdeen.cli.terminal import console, note, progress, table
 from streamdeen.files.pairs import read_pairs
-from streamdeen.report.series import TimeSeries
+from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
 from streamdeen.text import moment
+
+if TYPE_CHECKING:
+    from streamdeen.report.series import TimeSeries
 
 _TABLES = ("edges", "memberships", "births")
 
 
-class Arguments(FitSettings, ReportedFile):
-    pairs: str | None = Field(
-        default=None, description="a file of src,dst to score in the last window"
+class Arguments(FitSettings, ReportArguments):
+    """The options of `streamdeen fit`."""
+
+    pairs: str | None = option(
+        Heading.OUTPUT,
+        "FILE",
+        default=None,
+        description="read src,dst pairs from this file, and give each its probability of an event "
+        "in the last window",
     )
-    output: str | None = Field(
-        default=None, description="write the pairs' src,dst,p here (default: standard output)"
+    output: str | None = option(
+        Heading.OUTPUT,
+        "FILE",
+        default=None,
+        description="write the scores of --pairs to this CSV file (default: standard output)",
     )
-    tables: str | None = Field(
-        default=None, description="a folder to write edges.csv, memberships.csv and births.csv to"
+    tables: str | None = option(
+        Heading.OUTPUT,
+        "DIR",
+        default=None,
+        description="write edges.csv, memberships.csv and births.csv to this directory",
     )
 
     @model_validator(mode="after")
-    def _files_agree(self) -> Self:
+    def _check_files(self) -> Self:
+        """Refuse files that conflict, such as an output that would overwrite an input."""
         if self.output is not None and self.pairs is None:
             raise ValueError("--output is for the scores of --pairs; --tables writes the rest")
         if self.events == self.pairs == "-":
             raise ValueError("standard input can hold the events or the pairs, but not both")
         for given in filter(None, (self.events, self.pairs)):
-            if any(same_file(given, each) for each in self.written()):
+            if any(same_file(given, each) for each in self.output_paths()):
                 raise ValueError(f"the output would overwrite {given}")
         return self
 
-    def written(self) -> list[Path]:
+    def output_paths(self) -> list[Path]:
+        """Return the CSV files that the command will write."""
         tables = [Path(self.tables, f"{name}.csv") for name in _TABLES if self.tables is not None]
         return tables if self.output in (None, "-") else [*tables, Path(str(self.output))]
 
 
 def run(arguments: Arguments) -> None:
+    """Fit the file, and write the scores, tables and report that were asked for.
+
+    Without `--pairs`, a summary is printed in place of the scores. All paths are checked before the
+    fit, which may take minutes.
+    """
     events, output = arguments.read(), arguments.output or "-"
     pairs = (
         None
@@ -55,20 +77,20 @@ def run(arguments: Arguments) -> None:
     )
     folder = None if arguments.tables is None else make_folder(arguments.tables)
     check_writable(output)
-    arguments.check_report(arguments.pairs, *arguments.written())
+    arguments.check_report(arguments.pairs, *arguments.output_paths())
 
     from streamdeen.api.batch import fit_events
-    from streamdeen.report.series import series_of
+    from streamdeen.report.series import series_of_fit
 
-    with progress(100) as show:
-        fit = fit_events(events, arguments, lambda share: show(round(100 * share)))
+    with progress(100) as show_progress:
+        fit = fit_events(events, arguments, lambda share: show_progress(round(100 * share)))
     if pairs is None:
-        _summarise(series_of(fit, arguments))
+        _print_summary(series_of_fit(fit, arguments))
     else:
         write_csv(output, [pairs.append_column("p", [fit.score(*pairs.columns)])])
     if folder is not None:
-        for name, part in zip(_TABLES, (fit.edges, fit.memberships, fit.births), strict=True):
-            write_csv(folder / f"{name}.csv", [part()])
+        for name, make_table in zip(_TABLES, (fit.edges, fit.memberships, fit.births), strict=True):
+            write_csv(folder / f"{name}.csv", [make_table()])
     if arguments.report:
         from streamdeen.report.pages import fit_page
 
@@ -76,16 +98,18 @@ def run(arguments: Arguments) -> None:
 
 
 def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
+    """Read the pairs to score, and tell the user how many have an id that no event has."""
     known = pc.unique(pa.chunked_array([*events["src"].chunks, *events["dst"].chunks]))
     pairs = read_pairs(path, known, encoding)
-    familiar = pairs.filter(pc.field("src").isin(known) & pc.field("dst").isin(known))
-    unseen = len(pairs) - len(familiar)
+    both_known = pairs.filter(pc.field("src").isin(known) & pc.field("dst").isin(known))
+    unseen = len(pairs) - len(both_known)
     remark = f"; {unseen:,} have an id that is not in the events" if unseen else ""
     note(f"Read {len(pairs):,} pairs{remark}")
     return pairs
 
 
-def _summarise(series: TimeSeries) -> None:
+def _print_summary(series: "TimeSeries") -> None:
+    """Print the size of the network and a table of its communities."""
     first, last = moment(series.start), moment(series.end - series.width)
     out, vertices = console(), series.vertices
     out.print(f"Windows with events: {len(series.starts):,}, from {first} to {last}")
@@ -101,6 +125,6 @@ def _summarise(series: TimeSeries) -> None:
         ]
         for number, share in series.communities().items()
     ]
-    heads = ["community", "edges", "in the last window", "leading vertices"]
-    out.print(table("Communities", heads, rows))
+    headers = ["community", "edges", "in the last window", "leading vertices"]
+    out.print(table("Communities", headers, rows))
     out.print("--tables writes communities, memberships and births. --pairs scores pairs.")

@@ -1,4 +1,4 @@
-"""Show what a state directory's newest checkpoint holds, or one vertex's current forecast."""
+"""Show what the newest checkpoint holds, or the current forecast for one vertex."""
 
 import json
 from collections.abc import Iterator
@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pydantic import Field
 from rich.console import RenderableType
 from rich.filesize import decimal
 
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
-from streamdeen.settings import BaseSettings, format_duration
+from streamdeen.settings import BaseSettings, Heading, format_duration, option
 from streamdeen.stream.pairs import mark_sides
 from streamdeen.stream.serialization import JSON
 from streamdeen.text import moment, printable
@@ -23,16 +22,30 @@ from streamdeen.text import moment, printable
 if TYPE_CHECKING:
     from streamdeen.pipeline.updater import Snapshot
 
-Shown = Iterator[RenderableType]
+_Output = Iterator[RenderableType]
 
 
 class Arguments(BaseSettings):
-    state: Annotated[Path, POSITIONAL] = Field(description="the --state of `serve` or `replay`")
-    vertex: str | None = Field(default=None, min_length=1, description="show this id's forecast")
-    network: str | None = Field(default=None, description="look at this network alone")
+    """The options of `streamdeen inspect`."""
+
+    state: Annotated[Path, POSITIONAL] = option(
+        Heading.REQUIRED, "STATE", description="directory given to serve or replay as --state"
+    )
+    vertex: str | None = option(
+        Heading.SELECTION,
+        "ID",
+        default=None,
+        min_length=1,
+        description="show the current forecast for this vertex, instead of a summary",
+    )
+    network: str | None = option(
+        Heading.SELECTION, "NAME", default=None, description="show only the network of this name"
+    )
 
 
-class _Saved(NamedTuple):
+class _LoadedCheckpoint(NamedTuple):
+    """A checkpoint's contents, with the path and the size in bytes of its file."""
+
     path: Path
     size: int
     snapshot: "Snapshot"
@@ -41,21 +54,28 @@ class _Saved(NamedTuple):
 
 
 def run(arguments: Arguments) -> None:
-    """One damaged partition does not hide the others, but the command still fails."""
+    """Describe the newest checkpoint of each partition in the state directory.
+
+    If one partition is damaged, the others are still shown, and the command fails afterwards.
+    """
     vertex, network = arguments.vertex, arguments.network
     problems, has_network, has_shown = [], network is None, False
-    for folder in _folders(arguments.state):
+    for folder in _checkpoint_folders(arguments.state):
         try:
-            saved = _newest(folder)
+            loaded = _load_newest(folder)
         except StateError as error:
             problems.append(str(error))
             continue
-        names = [name for name in sorted(saved.snapshot.networks) if network in (None, name)]
+        names = [name for name in sorted(loaded.snapshot.networks) if network in (None, name)]
         if not names and network is not None:
             continue
         has_network = True
-        for part in _contents(saved, names) if vertex is None else _forecasts(saved, names, vertex):
-            _show(part)
+        if vertex is None:
+            parts = _describe_checkpoint(loaded, names)
+        else:
+            parts = _describe_vertex(loaded, names, vertex)
+        for part in parts:
+            _print(part)
             has_shown = True
     if problems:
         raise StateError("; ".join(problems))
@@ -66,15 +86,16 @@ def run(arguments: Arguments) -> None:
         raise StateError(f"{place} has no vertex {vertex!r} in any window that has closed")
 
 
-def _show(part: RenderableType) -> None:
-    """A line is never broken, so that a path in it can be copied."""
+def _print(part: RenderableType) -> None:
+    """Print a table or a line. A line is never wrapped, so that a path in it can be copied."""
     if isinstance(part, str):
         console().print(printable(part), soft_wrap=True)
     else:
         console().print(part)
 
 
-def _folders(state: Path) -> list[Path]:
+def _checkpoint_folders(state: Path) -> list[Path]:
+    """Return the partitions' folders in numeric order, or `state` itself if it has none."""
     try:
         partitions = [each for each in state.iterdir() if each.match("partition-*")]
     except OSError as error:
@@ -82,29 +103,34 @@ def _folders(state: Path) -> list[Path]:
     return sorted(partitions, key=lambda each: (len(each.name), each.name)) or [state]
 
 
-def _newest(folder: Path) -> _Saved:
-    """Take no lock. A writer may prune what was just listed, and then there is a newer list."""
+def _load_newest(folder: Path) -> _LoadedCheckpoint:
+    """Load the newest intact checkpoint in `folder`.
+
+    No lock is taken, so that a running daemon is not disturbed. It may delete a checkpoint between
+    the listing and the reading, so a failed read is tried again if the listing has changed.
+    """
     from streamdeen.checkpoint.store import CheckpointStore
 
     store = CheckpointStore(folder)
     while names := store.names():
         try:
             name, checkpoint = store.load(names)
-            return _Saved(folder / name, store.size(name), *checkpoint)
+            return _LoadedCheckpoint(folder / name, store.size(name), *checkpoint)
         except StateError:
             if store.names() == names:
                 raise
     raise StateError(f"{folder} holds no checkpoint")
 
 
-def _contents(saved: _Saved, names: list[str]) -> Shown:
-    settings, frontier, networks, held = saved.snapshot
+def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output:
+    """Yield lines about the checkpoint, and then a table of the networks in `names`."""
+    settings, frontier, networks, held = loaded.snapshot
     values = settings.model_dump() | {"window": format_duration(settings.window)}
-    yield f"Checkpoint {saved.path}"
-    yield f"Format {saved.version}, {decimal(saved.size)}"
+    yield f"Checkpoint {loaded.path}"
+    yield f"Format {loaded.version}, {decimal(loaded.size)}"
     yield "Settings: " + ", ".join(f"{name}={str(each).lower()}" for name, each in values.items())
     yield f"Frontier: {'none yet' if frontier is None else moment(frontier)}"
-    yield from _position(saved.source_position)
+    yield from _describe_position(loaded.source_position)
     rows = []
     for name in names:
         network = networks[name]
@@ -114,29 +140,32 @@ def _contents(saved: _Saved, names: list[str]) -> Shown:
     yield table("", ["network", "vertices", "pairs", "held events", "forecast from"], rows)
 
 
-def _position(source_position: dict[str, Any]) -> Shown:
+def _describe_position(source_position: dict[str, Any]) -> _Output:
+    """Yield lines that say which command wrote the checkpoint, and how far it had read."""
     if serve := source_position.get("serve"):
         topics, offsets = serve["inputs"], []
         for name, at in serve["offsets"].items():
             topic, _, number = name.partition(":")
             offsets.append((f" of {topic}" if len(topics) > 1 else "", int(number), at))
-        spelled = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
+        positions = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
         yield f"Written by serve, from the topic {' and '.join(topics)} to {serve['output']}"
-        yield f"Next offsets: {spelled or 'none yet'}"
+        yield f"Next offsets: {positions or 'none yet'}"
     if replay := source_position.get("replay"):
         yield f"Written by replay, after {replay['position']:,} events of its file"
         if output := replay["output"]:
             yield f"Output: {output[0]}, up to byte {output[1]:,}"
 
 
-def _forecasts(saved: _Saved, names: list[str], vertex: str) -> Shown:
-    settings, ends = saved.snapshot.settings, pa.table({"src": [vertex], "dst": [vertex]})
-    spellings = (mark_sides(ends) if settings.bipartite else ends).to_pylist()[0].values()
+def _describe_vertex(loaded: _LoadedCheckpoint, names: list[str], vertex: str) -> _Output:
+    """Yield the vertex's forecast, or why it has none, for each named network that knows it."""
+    settings, ends = loaded.snapshot.settings, pa.table({"src": [vertex], "dst": [vertex]})
+    # A bipartite network stores an id in one form as a src, and in another as a dst.
+    stored_ids = (mark_sides(ends) if settings.bipartite else ends).to_pylist()[0].values()
     for name in names:
-        network, who = saved.snapshot.networks[name], f"Vertex {vertex} of the network {name}"
-        as_src, as_dst = (pc.index(network.ids, each).as_py() for each in spellings)
+        network, who = loaded.snapshot.networks[name], f"Vertex {vertex} of the network {name}"
+        as_src, as_dst = (pc.index(network.ids, each).as_py() for each in stored_ids)
         if as_src in network.forecast.sources:
-            message = _message(saved.snapshot, name, as_src)
+            message = _links_message(loaded.snapshot, name, as_src)
             start, end = message["window_start"], message["window_end"]
             yield f"{who}, in community {message['community']}"
             yield f"Forecast for {moment(start)} to {moment(end)}"
@@ -148,8 +177,8 @@ def _forecasts(saved: _Saved, names: list[str], vertex: str) -> Shown:
             yield f"{who} has no forecast: it has only been a dst, and the network is bipartite."
 
 
-def _message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
-    """The `links` message that was published for it."""
+def _links_message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
+    """Rebuild the `links` message that was published for the vertex numbered `source`."""
     from streamdeen.forecast.predict import Forecast
     from streamdeen.pipeline.messages import links_messages
     from streamdeen.pipeline.state import publication_of
@@ -158,6 +187,6 @@ def _message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
 
     network = snapshot.networks[name]
     lists = (each.take(each.src == source) for each in network.forecast[1:])
-    alone = network._replace(forecast=Forecast(np.array([source]), *lists))
-    update = Update(name, publication_of(alone), WindowStats())
+    only_source = network._replace(forecast=Forecast(np.array([source]), *lists))
+    update = Update(name, publication_of(only_source), WindowStats())
     return json.loads(links_messages(update, snapshot.settings, JSON)[0].as_py())

@@ -1,4 +1,8 @@
-"""The files that commands write. In a CSV table no id can act as a spreadsheet formula."""
+"""Check and write the files that commands produce.
+
+Ids come from outside, so CSV tables are written in a way that stops a spreadsheet from running an
+id as a formula.
+"""
 
 import os
 import sys
@@ -15,12 +19,12 @@ from streamdeen.errors import StreamdeenError
 
 _FORMULA = r"^\s*[-+=@]"
 _HARMLESS = r"^([-+@][\pL\pN_.@ -]*|\+[0-9 ().-]+)$"
-"""Negative numbers, handles and telephone numbers can call no function, so they stay as is."""
+"""Negative numbers, @handles and telephone numbers. They look like formulas but can run nothing."""
 
 
 @contextmanager
 def writing(path: str | Path) -> Iterator[BinaryIO]:
-    """A file to write, or standard output for "-"."""
+    """Open `path` for writing, or standard output for "-". Failures become `StreamdeenError`."""
     if path == "-":
         yield sys.stdout.buffer
         return
@@ -32,7 +36,11 @@ def writing(path: str | Path) -> Iterator[BinaryIO]:
 
 
 def check_writable(path: str) -> None:
-    """Fail before long work, and leave the file as it is. To open a pipe would end its reader."""
+    """Raise a `StreamdeenError` if `path` cannot be written, without changing or leaving a file.
+
+    Commands call this before long work. A named pipe is not tried, because opening and closing it
+    would end its reader.
+    """
     try:
         is_new = not Path(path).exists()
         if path != "-" and not Path(path).is_fifo():
@@ -44,13 +52,14 @@ def check_writable(path: str) -> None:
 
 
 def same_file(one: str | Path, other: str | Path) -> bool:
-    """Under any name or link, and whether or not it exists yet."""
+    """Whether two paths lead to one file, through any links, even if it does not exist yet."""
     with suppress(OSError):
         return Path(one).samefile(other)
     return os.path.realpath(one) == os.path.realpath(other)
 
 
 def make_folder(path: str) -> Path:
+    """Create the folder and its parents if they are missing, and return its path."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -59,16 +68,21 @@ def make_folder(path: str) -> Path:
 
 
 def write_csv(path: str | Path, parts: Iterable[pa.Table]) -> None:
-    """Write tables that have the same columns, under one header."""
+    """Write tables that have the same columns as one CSV file, with a single header line."""
     with writing(path) as file:
         for index, part in enumerate(parts):
             if index == 0:
                 file.write(",".join(part.column_names).encode() + b"\n")
-            file.write(_rows(pa.table(list(map(_defused, part.columns)), part.column_names)))
+            file.write(
+                _csv_rows(pa.table(list(map(_escape_formulas, part.columns)), part.column_names))
+            )
 
 
-def _rows(table: pa.Table) -> pa.Buffer:
-    """Arrow quotes all text or none, so quote only a table that has a cell in need of it."""
+def _csv_rows(table: pa.Table) -> pa.Buffer:
+    """Encode a table's rows as CSV, with quotes only if some cell needs them.
+
+    Arrow quotes either all text or none, so this first tries without quotes.
+    """
 
     def render(quoting: str) -> pa.Buffer:
         sink = pa.BufferOutputStream()
@@ -82,8 +96,8 @@ def _rows(table: pa.Table) -> pa.Buffer:
         return render("needed")
 
 
-def _defused(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Put an apostrophe, which marks text in a spreadsheet, before what would be a formula."""
+def _escape_formulas(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Put an apostrophe, which marks text in a spreadsheet, before any would-be formula."""
     if not pa.types.is_large_string(cells.type):
         return cells
     risky = pc.and_not(

@@ -1,28 +1,35 @@
-"""Forecast every window of a file, as `serve` would have."""
+"""Forecast the links of every window of a file, as `serve` would have done live."""
 
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from pydantic import Field
-
 from streamdeen.cli import startup
-from streamdeen.cli.event_file import ReportedFile
+from streamdeen.cli.event_file import ReportArguments
 from streamdeen.cli.terminal import note, progress
-from streamdeen.settings import Settings
+from streamdeen.settings import Heading, Settings, option
 from streamdeen.stream.windows import window_warning
 
 
-class Arguments(Settings, ReportedFile):
-    output: str | None = Field(
-        default=None, description="write the messages here as JSON lines; - is standard output"
+class Arguments(Settings, ReportArguments):
+    """The options of `streamdeen replay`."""
+
+    output: str | None = option(
+        Heading.OUTPUT,
+        "FILE",
+        default=None,
+        description="write the forecasts to this file as JSON lines, or to standard output for -",
     )
-    state: Path | None = Field(
-        default=None, description="a directory to keep the state in, and to go on from"
+    state: Path | None = option(
+        Heading.OUTPUT,
+        "DIR",
+        default=None,
+        description="save checkpoints in this directory, and continue from the one already there",
     )
 
 
 def run(arguments: Arguments) -> None:
-    arguments.protect(arguments.output)
+    """Replay the file, write its messages, and then print a summary and write the report."""
+    arguments.check_output(arguments.output)
     arguments.check_report(arguments.output, arguments.state)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.window, settings.origin):
@@ -41,12 +48,12 @@ def run(arguments: Arguments) -> None:
             stack.enter_context(store.locked())
         replay = Replay(events, settings, store)
         output = stack.enter_context(closing(Output(arguments.output)))
-        show = stack.enter_context(progress(len(events), visible=arguments.output != "-"))
+        show_progress = stack.enter_context(progress(len(events), visible=arguments.output != "-"))
         for update in replay.run(output):
             summary.add(update)
             if arguments.report:
                 recorder.score_and_add(update, replay.updater.network(update.name))
-            show(replay.position - replay.updater.held_events)
+            show_progress(replay.position - replay.updater.held_events)
     summary.show(replay.statuses, stderr=arguments.output == "-")
     if arguments.report:
         from streamdeen.report.pages import replay_page

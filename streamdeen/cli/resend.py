@@ -1,23 +1,36 @@
-"""Send dead letters back to their input topic, once the cause of their refusal is mended."""
+"""Send refused records (dead letters) back to their input topic, to be tried again."""
 
 from typing import Literal
-
-from pydantic import Field
 
 from streamdeen.cli.terminal import note
 from streamdeen.daemon.settings import dead_letter_topic
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.dead_letters import resend
+from streamdeen.settings import Heading, option
 
 
 class Arguments(Connection):
-    output_topic: Topic = Field(description="the --output-topic of the daemon that refused them")
+    """The options of `streamdeen resend`."""
+
+    output_topic: Topic = option(
+        Heading.REQUIRED,
+        "TOPIC",
+        description="the --output-topic of the daemon whose dead letters are to be sent back",
+    )
     reason: Literal[
         "unreadable", "late", "window_full", "too_many_networks", "future", "wrong_partition"
-    ] = Field(description="send the letters with this reason that have not been sent before")
+    ] = option(
+        Heading.REQUIRED,
+        description="send back the dead letters that were refused for this reason, "
+        "except those sent back before",
+    )
 
 
 def run(arguments: Arguments) -> None:
+    """Send the dead letters back, and say how many were sent and how many were truncated.
+
+    This is of use once the cause of their refusal has been put right.
+    """
     sent, cut = resend(arguments, dead_letter_topic(arguments.output_topic), arguments.reason)
     note(f"Dead letters sent back: {sent}")
     if cut:

@@ -1,4 +1,4 @@
-"""Read events from Kafka and publish forecasts, until SIGTERM."""
+"""Run the daemon: read events from Kafka and publish forecasts, until stopped."""
 
 import gc
 import signal
@@ -12,14 +12,16 @@ Arguments = ServeSettings
 
 
 def run(arguments: Arguments) -> None:
+    """Run the daemon until SIGTERM or SIGINT asks it to stop."""
     logs.configure(arguments.log_format)
     stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        # A handler runs amid the main thread's work, which may hold the event's own lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
+        # A handler interrupts the main thread, which may be holding the lock inside `stop`.
+        # Setting it from another thread avoids a deadlock.
+        signal.signal(signal_number, lambda *_: threading.Thread(target=stop.set).start())
     startup.for_forecasting(arguments)
 
     from streamdeen.daemon.loop import serve
 
-    gc.freeze()  # so that no collection goes through TensorFlow's objects
+    gc.freeze()  # Later garbage collections then skip the many objects of TensorFlow's import.
     serve(arguments, stop)

@@ -1,4 +1,4 @@
-"""Draw a stream of events from the model, with its ground truth."""
+"""Generate a synthetic file of events from the model, with its ground truth."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -7,46 +7,88 @@ from typing import Literal, Self
 
 import numpy as np
 import pyarrow as pa
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from streamdeen.cli.output_files import make_folder, write_csv, writing
 from streamdeen.cli.terminal import note
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
-from streamdeen.settings import BaseSettings, Duration
+from streamdeen.settings import BaseSettings, Communities, Duration, Heading, option, same_option
 from streamdeen.stream.limits import MAX_TIME
 from streamdeen.stream.windows import WindowGrid
 
 _START = 1_704_067_200  # 2024-01-01
-_MAX_STATES = 200_000_000
+_MAX_STATE_ENTRIES = 200_000_000
 
 
 class Arguments(BaseSettings):
-    output: str = Field(description="the CSV file of events to write, or - for standard output")
-    truth: str | None = Field(default=None, description="a folder to write the ground truth to")
-    slots: int = Field(default=50, ge=1, description="windows to fill")
-    edges: int = Field(default=1000, ge=1, le=50_000_000, description="events in each window")
-    vertices: int = Field(default=200, ge=2, description="potential vertices in the first window")
-    births: float = Field(default=5, gt=0, description="potential newcomers a window, later on")
-    window: Duration = Field(
-        default="1d", validate_default=True, gt=0, description="width of a window"
+    """The options of `streamdeen simulate`."""
+
+    output: str = option(
+        Heading.REQUIRED,
+        "FILE",
+        description="write the events to this CSV file, or to standard output for -",
     )
-    communities: int = Field(default=4, ge=1, le=256, description="communities in the mixture")
-    dynamics: Literal["attas", "rw"] = Field(
-        default="rw", description="how vertices move: attention to neighbours, or a random walk"
+    truth: str | None = option(
+        Heading.OUTPUT,
+        "DIR",
+        default=None,
+        description="write the true communities, states and parameters to this directory",
     )
-    directed: bool = Field(default=False, description="tell senders from receivers")
-    seed: int = Field(default=0, ge=0, lt=2**63, description="seed of all randomness")
+    slots: int = option(
+        Heading.SIMULATION, "N", default=50, ge=1, description="number of windows to simulate"
+    )
+    edges: int = option(
+        Heading.SIMULATION,
+        "N",
+        default=1000,
+        ge=1,
+        le=50_000_000,
+        description="number of events in each window",
+    )
+    vertices: int = option(
+        Heading.SIMULATION,
+        "N",
+        default=200,
+        ge=2,
+        description="expected number of potential vertices in the first window; only those that "
+        "get an event appear",
+    )
+    births: float = option(
+        Heading.SIMULATION,
+        "RATE",
+        default=5,
+        gt=0,
+        description="expected number of potential new vertices in a window, in the long run",
+    )
+    window: Duration = option(
+        Heading.SIMULATION,
+        "DURATION",
+        default="1d",
+        validate_default=True,
+        gt=0,
+        description="width of a window, like 90s, 15m, 1h or 7d",
+    )
+    communities: Communities = 4
+    dynamics: Literal["attas", "rw"] = same_option("dynamics")
+    directed: bool = option(
+        Heading.SIMULATION,
+        default=False,
+        description="give each vertex separate states as a sender and as a receiver",
+    )
+    seed: int = same_option("seed")
 
     @model_validator(mode="after")
-    def _within_reach(self) -> Self:
+    def _check_size(self) -> Self:
+        """Refuse a simulation whose times would be out of range, or that would exhaust memory."""
         if _START + self.slots * self.window > MAX_TIME:
             raise ValueError("the last window would end after the year 5000; lower --slots")
-        if (self.vertices + self.births * self.slots) * self.communities > _MAX_STATES:
+        if (self.vertices + self.births * self.slots) * self.communities > _MAX_STATE_ENTRIES:
             raise ValueError("the vertices would not fit in memory; lower --vertices or --births")
         return self
 
 
 def run(arguments: Arguments) -> None:
+    """Write the simulated events and, with `--truth`, the hidden variables behind them."""
     parameters = TrueParameters(
         communities=arguments.communities,
         directed=arguments.directed,
@@ -55,43 +97,57 @@ def run(arguments: Arguments) -> None:
     )
 
     def timed_slots() -> Iterator[tuple[int, Slot]]:
-        """The seed gives the same slots for each file, so none has to be kept in memory."""
+        """Simulate the slots, each with the start of its window.
+
+        The seed gives the same slots on every call. Each file therefore simulates them again, and
+        no slot has to be kept in memory.
+        """
         first = WindowGrid(arguments.window, origin=0).start(_START)
         starts = range(first, first + arguments.slots * arguments.window, arguments.window)
         slots = simulate(parameters, (arguments.edges for _ in starts), arguments.seed)
         return zip(starts, slots, strict=True)
 
     folder = None if arguments.truth is None else make_folder(arguments.truth)
-    write_csv(arguments.output, _events(timed_slots(), arguments.window, labelled=False))
+    write_csv(arguments.output, _event_tables(timed_slots(), arguments.window, labelled=False))
     if folder is not None:
-        write_csv(folder / "edges.csv", _events(timed_slots(), arguments.window, labelled=True))
-        write_csv(folder / "states.csv", (_states(*each) for each in timed_slots()))
-        write_csv(folder / "slots.csv", (_summary(*each) for each in timed_slots()))
+        write_csv(
+            folder / "edges.csv", _event_tables(timed_slots(), arguments.window, labelled=True)
+        )
+        write_csv(folder / "states.csv", (_state_table(*each) for each in timed_slots()))
+        write_csv(folder / "slots.csv", (_slot_table(*each) for each in timed_slots()))
         _write_parameters(folder / "parameters.json", parameters)
     note(f"Wrote {arguments.slots * arguments.edges:,} events in {arguments.slots:,} windows")
 
 
-def _events(slots: Iterable[tuple[int, Slot]], width: int, *, labelled: bool) -> Iterator[pa.Table]:
-    """A slot's edges are exchangeable, so they are spread evenly over its window."""
+def _event_tables(
+    slots: Iterable[tuple[int, Slot]], width: int, *, labelled: bool
+) -> Iterator[pa.Table]:
+    """Yield each slot's events, with the true community of each if `labelled`.
+
+    The model gives the edges of a slot no order, so their times are spread evenly over its window.
+    """
     for start, slot in slots:
         time = start + np.arange(len(slot.src)) * width // len(slot.src)
         labels = {"community": slot.community} if labelled else {}
         yield pa.table({"src": slot.src, "dst": slot.dst, "time": time, **labels})
 
 
-def _states(start: int, slot: Slot) -> pa.Table:
+def _state_table(start: int, slot: Slot) -> pa.Table:
+    """Tabulate the true state of each vertex in one slot, in the columns h0, h1 and so on."""
     vertex = np.arange(len(slot.states))
     entries = {f"h{index}": column for index, column in enumerate(slot.states.T)}
     return pa.table({"window_start": np.full(len(vertex), start), "vertex": vertex, **entries})
 
 
-def _summary(start: int, slot: Slot) -> pa.Table:
+def _slot_table(start: int, slot: Slot) -> pa.Table:
+    """Make one row of a slot's births and its community weights, which are k0, k1 and so on."""
     births = {"log_rate": slot.log_rate, "potential": slot.potential, "newcomers": slot.newcomers}
     weights = {f"k{index}": weight for index, weight in enumerate(slot.weights)}
     return pa.Table.from_pylist([{"window_start": start, **births, **weights}])
 
 
 def _write_parameters(path: Path, parameters: TrueParameters) -> None:
+    """Write the parameters that the simulation used as JSON."""
     chains = {"weights": parameters.weights._asdict(), "births": parameters.births._asdict()}
     with writing(path) as file:
         file.write(json.dumps(parameters._asdict() | chains, indent=2).encode() + b"\n")

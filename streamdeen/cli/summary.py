@@ -1,10 +1,11 @@
-"""A replay in a screenful: how its forecasts scored, and the last of them."""
+"""The summary that `replay` prints at its end: the accuracy so far, and the last forecast."""
 
 from collections import defaultdict
 
 import numpy as np
+from rich.table import Table
 
-from streamdeen.cli.terminal import console, ratio, table
+from streamdeen.cli.terminal import console, format_metric, table
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.pipeline.messages import window_message
@@ -12,22 +13,30 @@ from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.settings import Settings
 from streamdeen.text import moment, printable
 
-_NETWORKS = 5
-_PAIRS = 5
+_NETWORKS_SHOWN = 5
+_PAIRS_SHOWN = 5
 
 
 class Summary:
+    """Collects each network's scores and latest forecast during a replay, and prints them."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._scores: dict[str, list[Score]] = defaultdict(list)
-        self._last: dict[str, Update] = {}
+        self._latest: dict[str, Update] = {}
 
     def add(self, update: Update) -> None:
-        self._last[update.name] = update
+        """Keep a network's new forecast, and the score of its previous one if there is a score."""
+        self._latest[update.name] = update
         if update.stats.score:
             self._scores[update.name].append(update.stats.score)
 
     def show(self, statuses: np.ndarray, *, stderr: bool) -> None:
+        """Print the count of events, and then the accuracy and forecast of the largest networks.
+
+        `statuses` counts the events by `EventStatus`. Set `stderr` when standard output carries the
+        messages: only the count is then printed, on standard error.
+        """
         out = console(stderr=stderr)
         taken = statuses[EventStatus.TAKEN] + statuses[EventStatus.FOLDED]
         out.print(
@@ -35,32 +44,34 @@ class Summary:
         )
         if stderr:
             return
-        largest = sorted(self._last.values(), key=lambda update: -len(update.publication.ids))
-        for update in largest[:_NETWORKS]:
+        largest = sorted(self._latest.values(), key=lambda update: -len(update.publication.ids))
+        for update in largest[:_NETWORKS_SHOWN]:
             out.print(
                 f"\nNetwork {printable(update.name)}: {len(update.publication.ids):,} vertices"
             )
             if scores := self._scores[update.name]:
-                out.print(self._scored(scores))
-            out.print(self._forecast(update))
-        if len(largest) > _NETWORKS:
-            out.print(f"{len(largest) - _NETWORKS:,} smaller networks are not shown.")
+                out.print(self._accuracy_table(scores))
+            out.print(self._forecast_table(update))
+        if len(largest) > _NETWORKS_SHOWN:
+            out.print(f"{len(largest) - _NETWORKS_SHOWN:,} smaller networks are not shown.")
 
-    def _scored(self, scores: list[Score]) -> object:
+    def _accuracy_table(self, scores: list[Score]) -> Table:
+        """Tabulate accuracy over all windows, and over the later half alone."""
         k, rows = self._settings.top_k, []
         for label, part in (("all", scores), ("later half", scores[len(scores) // 2 :])):
             total = accuracy.total_score(part)
-            figures = map(ratio, (total.recall, total.new_recall, total.ece))
+            figures = map(format_metric, (total.recall, total.new_recall, total.ece))
             rows.append([f"{label} ({len(part):,})", *figures])
-        heads = ["windows", f"recall at {k}", f"new-link recall at {k}", "calibration error"]
-        return table("Each forecast, scored on the window that followed", heads, rows)
+        headers = ["windows", f"recall at {k}", f"new-link recall at {k}", "calibration error"]
+        return table("Each forecast, scored on the window that followed", headers, rows)
 
-    def _forecast(self, update: Update) -> object:
+    def _forecast_table(self, update: Update) -> Table:
+        """Tabulate the likeliest pairs and the likeliest new pairs, listing no pair twice."""
         message = window_message(update, self._settings)
-        new = message["top_new_links"][:_PAIRS]
+        new = message["top_new_links"][:_PAIRS_SHOWN]
         rows = [
             [link["src"], link["dst"], f"{link['p']:.3f}", "never met" if link in new else ""]
-            for link in message["top_links"][:_PAIRS] + new
+            for link in message["top_links"][:_PAIRS_SHOWN] + new
         ]
         title = (
             f"Forecast from {moment(message['window_start'])}: "

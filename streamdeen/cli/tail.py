@@ -4,40 +4,53 @@ import json
 import sys
 from typing import Any
 
-from pydantic import Field
-
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.consumer import Record, follow, read_all
+from streamdeen.settings import Heading, option
 from streamdeen.stream.unpacking import loads
 
 
 class Arguments(Connection):
-    topic: Topic = Field(description="a topic of forecasts, events or dead letters")
-    follow: bool = Field(default=True, description="wait for more at the end of the topic")
+    """The options of `streamdeen tail`."""
+
+    topic: Topic = option(
+        Heading.REQUIRED, "TOPIC", description="topic of forecasts, events or dead letters to print"
+    )
+    follow: bool = option(
+        Heading.SELECTION,
+        default=True,
+        description="keep waiting for new messages at the end of the topic",
+    )
 
 
 def run(arguments: Arguments) -> None:
+    """Print the topic's messages as they are read, flushing after each batch."""
     read = follow if arguments.follow else read_all
     for records in read(arguments, arguments.topic):
-        sys.stdout.writelines(map(_lines, records))
+        sys.stdout.writelines(map(_json_lines, records))
         sys.stdout.flush()
 
 
-def _lines(record: Record) -> str:
-    """A dead letter, or any record that holds no messages, is shown with its headers."""
-    headers = {key: _text(value) for key, value in record.headers}
+def _json_lines(record: Record) -> str:
+    """Format a Kafka record as JSON lines, one for each message in it.
+
+    A dead letter, or a record that cannot be decoded, becomes one line with its headers and its raw
+    value.
+    """
+    headers = {key: _decode(value) for key, value in record.headers}
     if "reason" not in headers:
         try:
             content = loads(record.value or b"")
-            return "".join(map(_line, content if isinstance(content, list) else [content]))
+            return "".join(map(_json_line, content if isinstance(content, list) else [content]))
         except (ValueError, TypeError, OverflowError, RecursionError):
             pass
-    return _line({**headers, "value": _text(record.value)})
+    return _json_line({**headers, "value": _decode(record.value)})
 
 
-def _line(message: Any) -> str:
+def _json_line(message: Any) -> str:
     return json.dumps(message, separators=(",", ":"), allow_nan=False) + "\n"
 
 
-def _text(data: bytes | None) -> str:
+def _decode(data: bytes | None) -> str:
+    """Decode UTF-8, showing invalid bytes as backslash escapes."""
     return (data or b"").decode(errors="backslashreplace")

@@ -1,17 +1,20 @@
-"""The daemon's settings, and the names that follow from them."""
+"""The settings of `streamdeen serve`, and the topic and group names derived from them."""
 
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.topics import ReplicationFactor
-from streamdeen.settings import Duration, Settings
+from streamdeen.settings import Duration, Heading, Settings, option
 
 
 def _split_topics(value: object) -> object:
-    """A flag may be repeated, a TOML key may hold a list, and any text may hold commas."""
+    """Turn a text or a list of texts, each perhaps comma-separated, into sorted distinct names.
+
+    Any other value is left for pydantic to refuse.
+    """
     texts = [value] if isinstance(value, str) else value
     if not isinstance(texts, list | tuple) or not all(isinstance(each, str) for each in texts):
         return value
@@ -19,46 +22,104 @@ def _split_topics(value: object) -> object:
 
 
 def dead_letter_topic(output_topic: str) -> str:
+    """Name the topic to which the daemon that writes `output_topic` sends what it refuses."""
     return f"{output_topic}.dead-letters"
 
 
 class ServeSettings(Settings, Connection):
-    input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = Field(
-        min_length=1, description="a topic of events; repeat the flag to read several"
+    """All the daemon's settings: what is forecast, how to reach Kafka, and how to run."""
+
+    input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = option(
+        Heading.REQUIRED,
+        "TOPIC",
+        min_length=1,
+        description="topic to read events from; repeat the flag to read several",
     )
-    output_topic: Topic = Field(max_length=200, description="the topic of forecasts")
-    state: Path = Field(description="a directory for checkpoints, shared by a group's instances")
-    replication_factor: ReplicationFactor = None
-    format: Literal["msgpack", "json"] = Field(
-        default="msgpack", description="of forecasts; events may be in either"
+    output_topic: Topic = option(
+        Heading.REQUIRED, "TOPIC", max_length=200, description="topic to publish forecasts to"
     )
-    messages_per_record: int = Field(
-        default=1, ge=1, le=10_000, description="above 1, `links` messages travel in arrays"
+    state: Path = option(
+        Heading.REQUIRED,
+        "DIR",
+        description="directory for checkpoints; all instances of a consumer group must share it",
     )
-    lateness: Duration = Field(default=0, description="how long a window waits for stragglers")
-    idle_timeout: Duration = Field(
-        default=15, gt=0, description="silence after which a partition no longer holds windows open"
+    replication_factor: ReplicationFactor = option(Heading.TOPICS, "N", default=None)
+    format: Literal["msgpack", "json"] = option(
+        Heading.TOPICS,
+        default="msgpack",
+        description="encoding of the published forecasts; events are read in either encoding",
     )
-    group: str | None = Field(
-        default=None, min_length=1, description="consumer group (default: streamdeen.OUTPUT_TOPIC)"
+    messages_per_record: int = option(
+        Heading.TOPICS,
+        "N",
+        default=1,
+        ge=1,
+        le=10_000,
+        description="number of vertices' forecasts (links messages) in one Kafka record; above 1, "
+        "the record holds an array",
     )
-    keyed: bool = Field(
-        default=False, description="each network keeps to one partition, so instances share them"
+    lateness: Duration = option(
+        Heading.WINDOWS,
+        "DURATION",
+        default=0,
+        description="how long a window stays open after its end, for events that arrive late",
     )
-    session_timeout: Duration = Field(
-        default=10, gt=0, le=1800, description="silence after which an instance is replaced"
+    idle_timeout: Duration = option(
+        Heading.WINDOWS,
+        "DURATION",
+        default=15,
+        gt=0,
+        description="how long a partition may be silent before windows close without waiting "
+        "for it",
     )
-    recover: bool = Field(
-        default=False, description="start although state and Kafka disagree; forecasts may repeat"
+    group: str | None = option(
+        Heading.KAFKA,
+        "NAME",
+        default=None,
+        min_length=1,
+        description="Kafka consumer group to join (default: streamdeen.OUTPUT_TOPIC)",
     )
-    metrics_port: int | None = Field(
-        default=None, ge=1, lt=2**16, description="serve /metrics, /healthz and /readyz here"
+    keyed: bool = option(
+        Heading.INSTANCES,
+        default=False,
+        description="share the partitions among several instances; all events of a network must "
+        "then be in one partition",
     )
-    metrics_host: str = Field(default="127.0.0.1", description="the address to serve them on")
-    log_format: Literal["text", "json"] = Field(default="text", description="of log lines")
+    session_timeout: Duration = option(
+        Heading.INSTANCES,
+        "DURATION",
+        default=10,
+        gt=0,
+        le=1800,
+        description="how long an instance may be unresponsive before another takes over its work",
+    )
+    recover: bool = option(
+        Heading.INSTANCES,
+        default=False,
+        description="start even if the checkpoints and Kafka disagree; some forecasts may then be "
+        "published twice",
+    )
+    metrics_port: int | None = option(
+        Heading.MONITORING,
+        "PORT",
+        default=None,
+        ge=1,
+        lt=2**16,
+        description="serve /metrics, /healthz and /readyz over HTTP on this port",
+    )
+    metrics_host: str = option(
+        Heading.MONITORING,
+        "ADDRESS",
+        default="127.0.0.1",
+        description="address on which the metrics and health checks are served",
+    )
+    log_format: Literal["text", "json"] = option(
+        Heading.MONITORING, default="text", description="format of the log lines"
+    )
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
+        """Refuse settings under which the daemon would read its own output."""
         for topic in (self.output_topic, self.dead_letter_topic, self.commit_topic):
             if topic in self.input_topic:
                 raise ValueError(f"{topic} cannot be both read and written")
@@ -66,12 +127,15 @@ class ServeSettings(Settings, Connection):
 
     @property
     def group_id(self) -> str:
+        """The consumer group, which is named after the output topic unless `group` is set."""
         return self.group or f"streamdeen.{self.output_topic}"
 
     @property
     def dead_letter_topic(self) -> str:
+        """The topic that receives refused records and events, each with the reason."""
         return dead_letter_topic(self.output_topic)
 
     @property
     def commit_topic(self) -> str:
+        """The topic that records which checkpoint goes with the forecasts published so far."""
         return f"{self.output_topic}.commits"

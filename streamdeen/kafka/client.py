@@ -14,11 +14,11 @@ from typing import Annotated, Any, Literal
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaConnectionError, KafkaError
 from kafka.net.compat import KafkaNetClient
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator
 
 from streamdeen.errors import BrokerError, SettingsError, UnavailableError
 from streamdeen.kafka.batches import MAX_MESSAGE_BYTES, use_safe_batches
-from streamdeen.settings import BaseSettings
+from streamdeen.settings import BaseSettings, Heading, option
 
 BATCH_BYTES = 256 * 1024
 PROMPT_MS = 20
@@ -46,23 +46,51 @@ Topic = Annotated[str, AfterValidator(_check_topic)]
 
 
 class Connection(BaseSettings):
-    bootstrap_servers: Annotated[str, AfterValidator(_check_servers)] = Field(
-        description="brokers as HOST:PORT, with commas between"
+    """The settings for reaching a Kafka cluster, with methods that make clients from them.
+
+    Passwords are not fields. They are read from a file or the environment whenever a client is
+    made, so they never appear on a command line.
+    """
+
+    bootstrap_servers: Annotated[str, AfterValidator(_check_servers)] = option(
+        Heading.REQUIRED, "HOST:PORT", description="Kafka brokers to connect to, comma-separated"
     )
-    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = Field(
-        default="PLAINTEXT", description="as in Kafka's own clients"
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = option(
+        Heading.KAFKA,
+        default="PLAINTEXT",
+        description="how to connect to the brokers: SSL encrypts with TLS, and SASL signs in with "
+        "a user name and password",
     )
-    ssl_ca_file: Path | None = Field(default=None, description="authorities to trust, as PEM")
-    ssl_cert_file: Path | None = Field(default=None, description="this client's certificate")
-    ssl_key_file: Path | None = Field(
-        default=None, description=f"its private key; a password for that goes in {_KEY_PASSWORD}"
+    ssl_ca_file: Path | None = option(
+        Heading.SECURITY,
+        "FILE",
+        default=None,
+        description="PEM file of the certificate authorities to trust (default: the system's)",
     )
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = Field(
-        default="PLAIN", description="as in Kafka's own clients"
+    ssl_cert_file: Path | None = option(
+        Heading.SECURITY,
+        "FILE",
+        default=None,
+        description="PEM file of this client's certificate, for brokers that ask for one",
     )
-    sasl_username: str | None = Field(default=None, description="the user to sign in as")
-    sasl_password_file: Path | None = Field(
-        default=None, description=f"holds the user's password, unless {_PASSWORD} does"
+    ssl_key_file: Path | None = option(
+        Heading.SECURITY,
+        "FILE",
+        default=None,
+        description="PEM file of this client's private key; if the key has a password, put that "
+        f"in {_KEY_PASSWORD}",
+    )
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = option(
+        Heading.SECURITY, default="PLAIN", description="how the brokers check the SASL password"
+    )
+    sasl_username: str | None = option(
+        Heading.SECURITY, "NAME", default=None, description="user name to sign in with under SASL"
+    )
+    sasl_password_file: Path | None = option(
+        Heading.SECURITY,
+        "FILE",
+        default=None,
+        description=f"file that holds the SASL password, which may instead be put in {_PASSWORD}",
     )
 
     def admin(self, **options: Any) -> KafkaAdminClient:

@@ -1,5 +1,8 @@
-"""One self-contained HTML page about a run. Private.
+"""The self-contained HTML page that `--report` writes. This package is private.
 
-`recorder` and `fitted` gather the figures, `charts` draws them, `sections` and `accuracy` put
-words around the charts, and `pages` puts those together. Only what draws imports matplotlib.
+- `series` gathers the numbers to show, during a run or from a batch fit.
+- `charts` draws them as inline SVG. It alone imports matplotlib.
+- `markup` builds escaped HTML, and holds the colours and the style sheet.
+- `sections` puts words and tables around the charts.
+- `pages` puts the sections together into the page of each command.
 """

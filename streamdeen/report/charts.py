@@ -1,13 +1,11 @@
-"""Matplotlib's axes in the page's style, and their SVG cut down to what a page needs.
+"""Draw the report's charts with matplotlib, as inline SVG.
 
-No id or name is ever drawn: legends are HTML, where matplotlib cannot read $ as mathematics.
-
-The charts. Each takes a value for each period, and leaves a gap where that is NaN.
+A chart over time takes one value for each period, and leaves a gap where that value is NaN. No id
+or name from the user's data is ever drawn, because matplotlib would read $ in it as mathematics.
+Legends are written in HTML instead.
 """
 
 import io
-import re
-import zlib
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec
@@ -19,8 +17,11 @@ from matplotlib.figure import Figure
 
 from streamdeen.report.markup import ACCENT, BAND, INK, PLAIN, RULE, WASH, Html
 from streamdeen.report.series import Periods
+from streamdeen.report.svg import inline_svg
 
-Given = ParamSpec("Given")
+Parameters = ParamSpec("Parameters")
+ColouredSeries = Iterable[tuple[np.ndarray, str]]
+"""Several series, each as its values and its colour."""
 
 SHORT, TALL = 250, 320
 """Heights of a chart, in points."""
@@ -28,7 +29,8 @@ SHORT, TALL = 250, 320
 _WIDTH = 480
 _DAY = 86400
 _FIRST_DATE, _LAST_DATE = -6e10, 2.5e11
-_LOOK: dict[str, Any] = {
+"""The Unix times between which matplotlib can label an axis with dates."""
+_STYLE: dict[str, Any] = {
     "axes.axisbelow": True,
     "axes.edgecolor": PLAIN,
     "axes.grid": True,
@@ -39,41 +41,118 @@ _LOOK: dict[str, Any] = {
     "font.size": 11,
     "grid.color": RULE,
     "lines.solid_capstyle": "round",
-    "svg.fonttype": "none",
-    "svg.hashsalt": "streamdeen",
+    "svg.fonttype": "none",  # Write text as text, and not as outlines.
     "xtick.color": PLAIN,
     "ytick.major.size": 0,
     "ytick.major.pad": 6,
 }
 
 
-def chart(draw: Callable[Given, Axes]) -> Callable[Given, Html]:
-    """Turn a function that draws into one that gives SVG, whatever the user's matplotlibrc."""
+def chart(draw: Callable[Parameters, Axes]) -> Callable[Parameters, Html]:
+    """Decorate a function that draws on axes, so that it returns the chart as inline SVG.
+
+    The function runs under the report's own style, whatever the user's matplotlibrc says.
+    """
 
     @wraps(draw)
-    def drawn(*args: Given.args, **kwargs: Given.kwargs) -> Html:
-        with style.context(["default", _LOOK]), io.StringIO() as file:
+    def render(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Html:
+        with style.context(["default", _STYLE]), io.StringIO() as file:
             figure = draw(*args, **kwargs).figure
             assert isinstance(figure, Figure)
             figure.savefig(file, format="svg", transparent=True)
-            return _inline(file.getvalue(), 72 * figure.get_figheight())
+            return inline_svg(file.getvalue())
 
-    return drawn
+    return render
 
 
-def new_axes(height: int) -> Axes:
+@chart
+def recall(periods: Periods, methods: ColouredSeries, volume: np.ndarray) -> Axes:
+    """Draw each method's recall over time, with the first method's line thick and on top.
+
+    `volume`, the number of links to find, is shaded behind the lines on a scale of its own.
+    """
+    axes, highest = _period_axes(periods), 0.02
+    for index, (values, colour) in enumerate(methods):
+        _plot_line(
+            axes, periods, values, colour, width=1.2 if index else 2.4, layer=3 if index else 4
+        )
+        highest = np.nanmax(values, initial=highest)
+    top = min(1.15 * highest, 1)
+    backdrop = 0.3 * top * volume / np.nanmax(volume)
+    axes.stairs(backdrop, periods.edges, fill=True, color=WASH, zorder=0)
+    return _label_as_percent(axes, top)
+
+
+@chart
+def calibration(forecast: np.ndarray, observed: np.ndarray, listed: np.ndarray) -> Axes:
+    """Draw how often links came true against their forecast probability, with 95% intervals.
+
+    Each argument has one value for each bin of probability: the mean forecast, the share that came
+    true, and the number of links listed.
+    """
+    axes = _new_axes(TALL)
+    low, high = _wilson_interval(observed, listed)
+    axes.plot([0, 1], [0, 1], color=PLAIN, linewidth=1.2, linestyle=(0, (4, 3)))
+    axes.vlines(forecast, low, high, color=BAND, linewidth=5)
+    axes.plot(forecast, observed, "o-", color=ACCENT, linewidth=1.6, markersize=5.5)
+    axes.set(xlim=(0, 1), xlabel="forecast probability", ylabel="came true")
+    axes.xaxis.set_major_formatter("{x:.0%}")
+    return _label_as_percent(axes)
+
+
+@chart
+def growth(periods: Periods, vertices: np.ndarray) -> Axes:
+    """Draw the number of vertices over time."""
+    axes = _period_axes(periods)
+    axes.stairs(vertices, periods.edges, fill=True, color=BAND, alpha=0.6)
+    axes.stairs(vertices, periods.edges, baseline=None, color=ACCENT, linewidth=1.8)
+    return _label_as_counts(axes)
+
+
+@chart
+def births(periods: Periods, observed: np.ndarray, forecast: Iterable[np.ndarray] = ()) -> Axes:
+    """Draw the number of new vertices over time, against its forecast if there is one.
+
+    `forecast` is three series: the expected number, and the low and high ends of its interval.
+    """
+    axes = _period_axes(periods)
+    if not (forecast := list(forecast)):
+        axes.stairs(observed, periods.edges, fill=True, color=ACCENT)
+        return _label_as_counts(axes)
+    expected, low, high = forecast
+    axes.stairs(high, periods.edges, baseline=low, fill=True, color=BAND)
+    _plot_line(axes, periods, expected, ACCENT, width=1.8, layer=3)
+    axes.plot(periods.middles, observed, "o", color=INK, markersize=3, markeredgewidth=0, zorder=4)
+    return _label_as_counts(axes)
+
+
+@chart
+def communities(periods: Periods, shares: ColouredSeries) -> Axes:
+    """Draw each community's share of the pairs over time, as stacked areas."""
+    axes, below = _period_axes(periods, TALL), np.zeros(len(periods.middles))
+    for values, colour in shares:
+        axes.stairs(below + values, periods.edges, baseline=below, fill=True, color=colour)
+        below = below + np.nan_to_num(values)
+    return _label_as_percent(axes)
+
+
+def _new_axes(height: int) -> Axes:
+    """Make a figure of the standard width and `height` points, and return its axes."""
     return Figure(figsize=(_WIDTH / 72, height / 72), layout="constrained").add_subplot()
 
 
-def time_axes(first: float, end: float, height: int) -> Axes:
-    """Its x is in Unix seconds. Times that no calendar has are shown as such."""
-    axes, margin = new_axes(height), max(5 - (end - first), 0) / 2
+def _time_axes(first: float, end: float, height: int) -> Axes:
+    """Make axes whose x runs from `first` to `end` in Unix seconds, labelled with UTC dates.
+
+    Times beyond the range of the calendar are labelled as plain numbers.
+    """
+    axes, margin = _new_axes(height), max(5 - (end - first), 0) / 2
     first, end = first - margin, end + margin
     axes.set_xlim(first, end)
     if first < _FIRST_DATE or end > _LAST_DATE:
         axes.set_xlabel("Unix time")
         return axes
-    calendar: Any = dates  # it has no types
+    calendar: Any = dates  # matplotlib.dates has no type annotations.
     locator = calendar.AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
     formatter = calendar.ConciseDateFormatter(locator, tz="UTC")
     formatter.formats[-1] = "%H:%M:%S"
@@ -84,100 +163,31 @@ def time_axes(first: float, end: float, height: int) -> Axes:
     return axes
 
 
-def as_shares(axes: Axes, top: float = 1) -> Axes:
+def _period_axes(periods: Periods, height: int = SHORT) -> Axes:
+    """Make time axes that span all the periods."""
+    return _time_axes(periods.edges[0], periods.edges[-1], height)
+
+
+def _label_as_percent(axes: Axes, top: float = 1) -> Axes:
+    """Make the y axis run from 0 to the fraction `top`, labelled in percent."""
     axes.set_ylim(0, top)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     return axes
 
 
-def as_counts(axes: Axes) -> Axes:
+def _label_as_counts(axes: Axes) -> Axes:
+    """Make the y axis start at 0, labelled in whole numbers."""
     axes.set_ylim(0, max(axes.get_ylim()[1], 1))
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     axes.yaxis.set_major_formatter("{x:,.0f}")
     return axes
 
 
-def _inline(svg: str, height: float) -> Html:
-    """The page's style sheet sets the font. A marker's id is made the chart's own."""
-    svg = svg[svg.index("<g ") :]
-    svg = re.sub(r'<defs>\s*<clipPath.*?</defs>| clip-path="[^"]*"', "", svg, flags=re.DOTALL)
-    svg = re.sub(r'(?<=<g) id="[^"]*"|font: [^;"]*;? ?| transform="rotate\(-?0 [^"]*"', "", svg)
-    svg = re.sub(r'(<text style="[^"]*?);? ?fill: #\w+', r"\1", svg)
-    svg = re.sub(r' d="[^"]*"', lambda path: re.sub(r"(\.\d)\d+", r"\1", path[0]), svg)
-    svg = re.sub(r"\s+", " ", svg).replace("> <", "><")
-    svg = re.sub(r'(?<=["#])m[0-9a-f]{10}', rf"\g<0>-{zlib.crc32(svg.encode()):x}", svg)
-    return Html(f'<svg viewBox="0 0 {_WIDTH} {height:.0f}">{svg}')
-
-
-Coloured = Iterable[tuple[np.ndarray, str]]
-
-
-@chart
-def recall(periods: Periods, methods: Coloured, volume: np.ndarray) -> Axes:
-    """The first method is the one to look at. `volume` stands behind, on a scale of its own."""
-    axes, best = _over(periods), 0.02
-    for place, (values, colour) in enumerate(methods):
-        _line(axes, periods, values, colour, width=1.2 if place else 2.4, layer=3 if place else 4)
-        best = np.nanmax(values, initial=best)
-    top = min(1.15 * best, 1)
-    backdrop = 0.3 * top * volume / np.nanmax(volume)
-    axes.stairs(backdrop, periods.edges, fill=True, color=WASH, zorder=0)
-    return as_shares(axes, top)
-
-
-@chart
-def calibration(forecast: np.ndarray, observed: np.ndarray, listed: np.ndarray) -> Axes:
-    """Each argument is [bin]."""
-    axes = new_axes(TALL)
-    low, high = _wilson(observed, listed)
-    axes.plot([0, 1], [0, 1], color=PLAIN, linewidth=1.2, linestyle=(0, (4, 3)))
-    axes.vlines(forecast, low, high, color=BAND, linewidth=5)
-    axes.plot(forecast, observed, "o-", color=ACCENT, linewidth=1.6, markersize=5.5)
-    axes.set(xlim=(0, 1), xlabel="forecast probability", ylabel="came true")
-    axes.xaxis.set_major_formatter("{x:.0%}")
-    return as_shares(axes)
-
-
-@chart
-def growth(periods: Periods, vertices: np.ndarray) -> Axes:
-    axes = _over(periods)
-    axes.stairs(vertices, periods.edges, fill=True, color=BAND, alpha=0.6)
-    axes.stairs(vertices, periods.edges, baseline=None, color=ACCENT, linewidth=1.8)
-    return as_counts(axes)
-
-
-@chart
-def births(periods: Periods, observed: np.ndarray, forecast: Iterable[np.ndarray] = ()) -> Axes:
-    """A forecast is the expected number and the two ends of its interval."""
-    axes = _over(periods)
-    if not (forecast := list(forecast)):
-        axes.stairs(observed, periods.edges, fill=True, color=ACCENT)
-        return as_counts(axes)
-    expected, low, high = forecast
-    axes.stairs(high, periods.edges, baseline=low, fill=True, color=BAND)
-    _line(axes, periods, expected, ACCENT, width=1.8, layer=3)
-    axes.plot(periods.middles, observed, "o", color=INK, markersize=3, markeredgewidth=0, zorder=4)
-    return as_counts(axes)
-
-
-@chart
-def communities(periods: Periods, shares: Coloured) -> Axes:
-    axes, below = _over(periods, TALL), np.zeros(len(periods.middles))
-    for values, colour in shares:
-        axes.stairs(below + values, periods.edges, baseline=below, fill=True, color=colour)
-        below = below + np.nan_to_num(values)
-    return as_shares(axes)
-
-
-def _over(periods: Periods, height: int = SHORT) -> Axes:
-    return time_axes(periods.edges[0], periods.edges[-1], height)
-
-
-def _line(
+def _plot_line(
     axes: Axes, periods: Periods, values: np.ndarray, colour: str, *, width: float, layer: int
 ) -> None:
-    """A value with no neighbour would make no line, so it gets a dot."""
+    """Draw one series as a line. A value with a gap on both sides is drawn as a dot."""
     gap = np.pad(np.isnan(values), 1, constant_values=True)
     alone = gap[:-2] & gap[2:] & ~gap[1:-1]
     axes.plot(periods.middles, values, color=colour, linewidth=width, zorder=layer)
@@ -186,9 +196,9 @@ def _line(
         axes.plot(*dots, "o", color=colour, markersize=2 + 1.5 * width, zorder=layer)
 
 
-def _wilson(share: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% interval of a binomial share."""
+def _wilson_interval(share: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the 95% Wilson interval for a `share` of successes in `count` trials."""
     z = 1.96
     middle = (share * count + z**2 / 2) / (count + z**2)
-    reach = z * np.sqrt(count * share * (1 - share) + z**2 / 4) / (count + z**2)
-    return middle - reach, middle + reach
+    half_width = z * np.sqrt(count * share * (1 - share) + z**2 / 4) / (count + z**2)
+    return middle - half_width, middle + half_width

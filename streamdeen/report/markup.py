@@ -1,6 +1,7 @@
-"""The colours and the style sheet.
+"""Build the report's HTML from parts, and define its colours and style sheet.
 
-HTML from parts. A plain string is always text, so an id cannot become markup.
+A plain `str` is always escaped, and only an `Html` is inserted as it is. An id from the user's data
+therefore cannot become markup.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ from streamdeen.text import printable
 
 INK, MUTED, RULE, WASH = "#1b2330", "#5c6777", "#e4e8ee", "#edf0f5"
 ACCENT, BAND, PLAIN = "#1d5fd1", "#c9dbf8", "#c3cad4"
-RIVALS = ("#8a5cd0", "#14957d", "#e08a1e", "#6f7a89")
+BASELINES = ("#8a5cd0", "#14957d", "#e08a1e", "#6f7a89")
 COMMUNITIES = (
     *("#3b6fd0", "#f0a03c", "#2fa58b", "#e0625a", "#8f6bd0"),
     *("#7cc0ea", "#a3733f", "#ee9cc4", "#9cc653", "#2b4468"),
@@ -65,65 +66,71 @@ i,.bar{{print-color-adjust:exact}}
 
 
 class Html(str):
-    """Markup that needs no escaping."""
+    """A string that is already markup, and is not escaped again."""
 
 
 def joined(parts: Iterable[str]) -> Html:
+    """Concatenate parts, escaping each that is not `Html`."""
     return Html("".join(x if isinstance(x, Html) else escape(printable(x)) for x in parts))
 
 
 def tag(name: str, *children: str, **attributes: str) -> Html:
-    """As in CSS, "p.note" is a `p` of the class `note`."""
+    """Build an element. As in CSS, the name "p.note" means a `p` of the class `note`."""
     name, *classes = name.split(".")
     attributes |= {"class": " ".join(classes)} if classes else {}
-    spelled = "".join(f' {key}="{escape(value)}"' for key, value in attributes.items())
-    return Html(f"<{name}{spelled}>{joined(children)}</{name}>")
+    attribute_text = "".join(f' {key}="{escape(value)}"' for key, value in attributes.items())
+    return Html(f"<{name}{attribute_text}>{joined(children)}</{name}>")
 
 
-def table(heads: Sequence[str], rows: Iterable[Sequence[str]], *, words: int = 1) -> Html:
-    """The first `words` columns are aligned as text, and the rest as numbers."""
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> Html:
+    """Build a table whose first `text_columns` are aligned left, and the rest right as numbers."""
 
     def row(kind: str, cells: Sequence[str]) -> Html:
-        kinds = [kind] * words + [f"{kind}.number"] * (len(cells) - words)
+        kinds = [kind] * text_columns + [f"{kind}.number"] * (len(cells) - text_columns)
         return tag("tr", *map(tag, kinds, cells))
 
     body = tag("tbody", *(row("td", cells) for cells in rows))
-    return tag("div.table", tag("table", tag("thead", row("th", heads)), body))
+    return tag("div.table", tag("table", tag("thead", row("th", headers)), body))
 
 
 def section(title: str, lead: str, *parts: Html) -> Html:
-    """Its parts stand two abreast where there is room."""
+    """Build a titled card with an opening sentence. Its parts form two columns if there is room."""
     return tag("section", tag("h3", title), tag("p.lead", lead), tag("div.parts", *parts))
 
 
 def figure(title: str, *content: Html, note: str = "") -> Html:
+    """Put a caption above a chart or a table, and an optional note below it."""
     return tag("figure", tag("figcaption", title), *content, tag("p.note", note) if note else "")
 
 
 def tile(label: str, value: str, remark: str) -> Html:
+    """Build a box for one headline number, with a label above it and a remark below."""
     return tag("div.tile", tag("span", label), tag("strong", value), tag("span", remark))
 
 
 def keyed(label: str, colour: str) -> Html:
-    """A label with the colour that it has in a chart."""
+    """Put a swatch of colour before a label, to tie it to a line or an area in a chart."""
     return tag("span.key", tag("i", style=f"background:{colour}"), label)
 
 
 def legend(colours: dict[str, str]) -> Html:
+    """Build a chart's legend from a mapping of labels to colours."""
     return tag("div.legend", *map(keyed, colours, colours.values()))
 
 
 def ids(names: Iterable[str]) -> Html:
-    """Each is set apart, so that neither a comma nor right-to-left script blurs its ends.
+    """Show each id in a box of its own, so that commas or right-to-left script cannot blur it.
 
-    The style sheet cuts a long one short, and its title shows it whole.
+    The style sheet truncates a long id, and its tooltip shows it whole.
     """
     return Html(" ".join(tag("bdi", name, title=printable(name)) for name in names))
 
 
 def percent(value: float | None, digits: int = 1) -> str:
+    """Format a fraction as a percentage, or as a dash if it is undefined."""
     return "\N{EN DASH}" if value is None else f"{value:.{digits}%}"
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """Write a count with its noun, as in "1 window" or "1,200 windows"."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"

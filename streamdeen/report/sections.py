@@ -1,6 +1,7 @@
-"""What a stream and a batch fit both have: a size, growth, communities and likely links.
+"""The sections of a report, each with its charts, tables and explanation.
 
-How the forecasts scored: the headline figures, recall beside the rivals, and calibration.
+Those on accuracy come first, and are only for `replay` and `evaluate`. Those on size, growth,
+communities and likely links also serve a batch fit.
 """
 
 from collections.abc import Sequence
@@ -24,123 +25,53 @@ from streamdeen.report.markup import (
     tag,
     tile,
 )
-from streamdeen.report.series import Figures, Link, Periods, Record, TimeSeries
+from streamdeen.report.series import Figures, Link, NetworkRecord, Periods, TimeSeries
 from streamdeen.settings import Settings
 from streamdeen.text import moment
 
 _POINTS = 80
-_DAY = 86400
-
-
-def span(start: int, end: int) -> str:
-    """Whole days are named as such, the last one included."""
-    if start % _DAY or end % _DAY:
-        return " to ".join(moment(each).replace("T", " ").rstrip("Z") for each in (start, end))
-    days = (moment(each).partition("T")[0] for each in (start, end - _DAY))
-    return " to ".join(dict.fromkeys(days))
-
-
-def size_tiles(series: TimeSeries, label: str, count: int) -> list[Html]:
-    return [
-        tile("Vertices", f"{series.vertices[-1]:,}", f"{series.vertices[0]:,} at first"),
-        tile(label, f"{count:,}", f"in {counted(len(series.starts), 'window')}"),
-    ]
-
-
-def growth(series: TimeSeries, forecast: np.ndarray | None = None) -> Html:
-    """`forecast` is as `Record.births` gives it."""
-    periods = Periods(series.starts, series.width, _POINTS)
-    new = np.append(np.nan, series.new_vertices[1:])
-    lead = "A vertex is born with its first event."
-    note = f"Means over {periods.windows:,} windows. " if periods.windows > 1 else ""
-    note += "The first window and empty ones are left out."
-    if len(series.starts) == 1:
-        parts, note = [], "It takes a second window to show this."
-    elif forecast is None:
-        parts = [charts.births(periods, periods.mean(new))]
-    else:
-        _, low, high = forecast
-        held = ((low <= new) & (new <= high))[1:]
-        interval = f"{COVERAGE:.0%} interval"
-        lead += f" The {interval} held the number of births in {held.sum():,} of "
-        lead += f"{counted(len(held), 'window')} ({held.mean():.0%})."
-        parts = [
-            charts.births(periods, periods.mean(new), map(periods.mean, forecast)),
-            legend({"appeared": markup.INK, "forecast": markup.ACCENT, interval: markup.BAND}),
-        ]
-    return section(
-        "Growth",
-        lead,
-        figure("Vertices", charts.growth(periods, periods.latest(series.vertices))),
-        figure("New vertices in a window", *parts, note=note),
-    )
-
-
-def communities(series: TimeSeries, lead: str, leaders_head: str) -> Html:
-    periods = Periods(series.starts, series.width, _POINTS)
-    pairs = series.shares.T * series.pairs
-    overall = series.communities()
-    layers, rows = [], []
-    for number, colour in zip(overall, markup.COMMUNITIES, strict=False):
-        layers.append((periods.ratio(pairs[number], series.pairs), colour))
-        leaders = ids(series.leaders[number])
-        rows.append([keyed(str(number), colour), leaders, percent(overall[number])])
-    if rest := list(overall)[len(markup.COMMUNITIES) :]:
-        layers.append((periods.ratio(pairs[rest].sum(axis=0), series.pairs), markup.RULE))
-        share = sum(overall[number] for number in rest)
-        rows.append([keyed(f"{len(rest)} more", markup.RULE), "", percent(share)])
-    return section(
-        "Communities over time",
-        lead,
-        figure("Share of the pairs", charts.communities(periods, layers)),
-        figure("The largest", table(["community", leaders_head, "share"], rows, words=2)),
-    )
-
-
-def links(title: str, found: Sequence[Link], *, ordered: bool) -> Html:
-    rows = [[ids([link.src]), ids([link.dst]), _probability(link.p)] for link in found]
-    heads = ["from", "to", "probability"] if ordered else ["between", "and", "probability"]
-    return figure(title, table(heads, rows, words=2) if rows else tag("p.note", "There are none."))
-
-
-def _probability(p: float) -> Html:
-    text = "< 0.1%" if p < 0.001 else "> 99.9%" if p > 0.999 else percent(p)
-    return tag("span", text, tag("span.bar", style=f"--p:{p:.1%}"))
-
-
 _RECALL_POINTS = 48
+_DAY = 86400
 _LABELS = {"blend": "streamdeen", "model": "the model alone"}
-_IDEAS = {
+_DESCRIPTIONS = {
     "blend": "the model, blended with what each pair did",
     "model": "communities, and no memory of pairs",
     "EdgeBank": "whoever has met will meet again",
     "decayed counts": "a pair's fading count of events",
     "popularity": "the target's fading count of partners",
 }
-_SHARES = {"recall": "recall", "new_recall": "new-link recall", "ece": "calibration error"}
-_RANKS = {"mrr": "MRR", "auc": "AUC", "ap": "AP"}
-_VOLUME = "Shading shows the number to find. Where it is low, recall is noisy."
-_SHARED_LINE = "Decayed counts rank strangers by popularity, so those two share a line."
+_PERCENT_METRICS = {"recall": "recall", "new_recall": "new-link recall", "ece": "calibration error"}
+_RANKING_METRICS = {"mrr": "MRR", "auc": "AUC", "ap": "AP"}
+_VOLUME_NOTE = "Shading shows the number to find. Where it is low, recall is noisy."
+_SHARED_LINE_NOTE = (
+    "Decayed counts rank pairs that never met by popularity, so those two share a line."
+)
 
 
-def tiles(figures: Figures, top_k: int) -> list[Html]:
-    ours, made = next(iter(figures.values())), []
+def accuracy_tiles(figures: Figures, top_k: int) -> list[Html]:
+    """Build the headline tiles: both recalls beside the best baseline's, and calibration error.
+
+    The first method in `figures` is the one whose forecasts were published.
+    """
+    ours, tiles = next(iter(figures.values())), []
     for key in ("recall", "new_recall"):
-        rivals = {rival.name: figures[rival.name][key] for rival in RIVALS}
-        best = max(rivals, key=lambda name: (rivals[name] is not None, rivals[name]))
-        remark = "none to find" if ours[key] is None else f"{best}: {percent(rivals[best])}"
-        made.append(tile(f"{_SHARES[key].capitalize()} at {top_k}", percent(ours[key]), remark))
-    return [*made, tile("Calibration error", percent(ours["ece"]), "of the expected links")]
+        baselines = {baseline.name: figures[baseline.name][key] for baseline in RIVALS}
+        best = max(baselines, key=lambda name: (baselines[name] is not None, baselines[name]))
+        remark = "none to find" if ours[key] is None else f"{best}: {percent(baselines[best])}"
+        tiles.append(
+            tile(f"{_PERCENT_METRICS[key].capitalize()} at {top_k}", percent(ours[key]), remark)
+        )
+    return [*tiles, tile("Calibration error", percent(ours["ece"]), "of the expected links")]
 
 
-def over_time(record: Record, figures: Figures, settings: Settings) -> Html:
-    periods, colours = (
-        Periods(np.array(record.scored), settings.window, _RECALL_POINTS),
-        _colours(figures),
-    )
+def accuracy_over_time(record: NetworkRecord, figures: Figures, settings: Settings) -> Html:
+    """Build the section that charts each method's recall, for all links and for new links."""
+    periods = Periods(np.array(record.scored), settings.window, _RECALL_POINTS)
+    colours = _colours(figures)
     counts = {name: np.transpose(record.counts[name]) for name in figures}
 
-    def drawn(title: str, key: str, rows: slice, note: str) -> Html:
+    def recall_figure(title: str, key: str, rows: slice, note: str) -> Html:
+        """Chart one recall. `rows` picks its pairs and hits from each method's four counts."""
         pairs, _ = counts[settings.scorer][rows]
         if not (total := pairs.sum()):
             return figure(title, note="There were none to find.")
@@ -162,36 +93,46 @@ def over_time(record: Record, figures: Figures, settings: Settings) -> Html:
     return section(
         "Accuracy over time",
         lead,
-        drawn("All links", "recall", slice(2), _VOLUME),
-        drawn("New links", "new_recall", slice(2, 4), _SHARED_LINE),
+        recall_figure("All links", "recall", slice(2), _VOLUME_NOTE),
+        recall_figure("New links", "new_recall", slice(2, 4), _SHARED_LINE_NOTE),
         comparison(figures),
     )
 
 
 def comparison(figures: Figures) -> Html:
-    """It is the charts' legend too. The best of each column is bold."""
-    keys = [key for key in _SHARES | _RANKS if key in next(iter(figures.values()))]
+    """Build a table of each method's metrics, with the best of each column in bold.
+
+    It shows each method's colour, and so is also the legend of the recall charts.
+    """
+    keys = [
+        key for key in _PERCENT_METRICS | _RANKING_METRICS if key in next(iter(figures.values()))
+    ]
 
     def cell(key: str, value: float | None) -> str:
         if value is None:
             return percent(None)
-        rivals = [each for method in figures.values() if (each := method[key]) is not None]
-        text = percent(value) if key in _SHARES else f"{value:.3f}"
-        best = (min if key == "ece" else max)(rivals)
-        return tag("b", text) if value == best and len(rivals) > 1 else text
+        values = [each for method in figures.values() if (each := method[key]) is not None]
+        text = percent(value) if key in _PERCENT_METRICS else f"{value:.3f}"
+        best = (min if key == "ece" else max)(values)
+        return tag("b", text) if value == best and len(values) > 1 else text
 
     rows = (
         [
             keyed(_LABELS.get(name, name), colour),
-            tag("span.note", _IDEAS[name]),
+            tag("span.note", _DESCRIPTIONS[name]),
             *(cell(key, figures[name][key]) for key in keys),
         ]
         for name, colour in _colours(figures).items()
     )
-    return table(["method", "", *((_SHARES | _RANKS)[key] for key in keys)], rows, words=2)
+    return table(
+        ["method", "", *((_PERCENT_METRICS | _RANKING_METRICS)[key] for key in keys)],
+        rows,
+        text_columns=2,
+    )
 
 
 def calibration(total: Score) -> Html:
+    """Build the section that compares forecast probabilities with how often links came true."""
     bins = np.flatnonzero(total.listed)
     listed = total.listed[bins]
     forecast, observed = total.expected[bins] / listed, total.observed[bins] / listed
@@ -199,7 +140,7 @@ def calibration(total: Score) -> Html:
         [f"{low / BINS:.0%} to {(low + 1) / BINS:.0%}", f"{count:,.0f}", percent(p), percent(share)]
         for low, count, p, share in zip(bins, listed, forecast, observed, strict=True)
     )
-    heads = ["probability", "links listed", "mean forecast", "came true"]
+    headers = ["probability", "links listed", "mean forecast", "came true"]
     note = "Bars are 95% intervals, taking the links as independent."
     return section(
         "Calibration",
@@ -207,11 +148,100 @@ def calibration(total: Score) -> Html:
         figure(
             "Forecast against outcome", charts.calibration(forecast, observed, listed), note=note
         ),
-        figure("By probability", table(heads, rows)),
+        figure("By probability", table(headers, rows)),
     )
 
 
+def size_tiles(series: TimeSeries, label: str, count: int) -> list[Html]:
+    """Build the tiles for the number of vertices, and for a `count` of events or edges."""
+    return [
+        tile("Vertices", f"{series.vertices[-1]:,}", f"{series.vertices[0]:,} at first"),
+        tile(label, f"{count:,}", f"in {counted(len(series.starts), 'window')}"),
+    ]
+
+
+def growth(series: TimeSeries, forecast: np.ndarray | None = None) -> Html:
+    """Build the section on the number of vertices, and on the new ones in each window.
+
+    `forecast` holds the expected number of new vertices and the ends of its interval, with the
+    shape [3, window]. A batch fit has none.
+    """
+    periods = Periods(series.starts, series.width, _POINTS)
+    new = np.append(np.nan, series.new_vertices[1:])
+    lead = "A vertex is born with its first event."
+    note = f"Means over {periods.windows:,} windows. " if periods.windows > 1 else ""
+    note += "The first window and empty ones are left out."
+    if len(series.starts) == 1:
+        parts, note = [], "It takes a second window to show this."
+    elif forecast is None:
+        parts = [charts.births(periods, periods.mean(new))]
+    else:
+        _, low, high = forecast
+        inside = ((low <= new) & (new <= high))[1:]
+        interval = f"{COVERAGE:.0%} interval"
+        lead += f" The {interval} held the number of births in {inside.sum():,} of "
+        lead += f"{counted(len(inside), 'window')} ({inside.mean():.0%})."
+        parts = [
+            charts.births(periods, periods.mean(new), map(periods.mean, forecast)),
+            legend({"appeared": markup.INK, "forecast": markup.ACCENT, interval: markup.BAND}),
+        ]
+    return section(
+        "Growth",
+        lead,
+        figure("Vertices", charts.growth(periods, periods.latest(series.vertices))),
+        figure("New vertices in a window", *parts, note=note),
+    )
+
+
+def communities(series: TimeSeries, lead: str, leaders_header: str) -> Html:
+    """Build the section on the communities' shares over time, with a table of the largest.
+
+    When there are more communities than colours, the smallest are shown as one.
+    """
+    periods = Periods(series.starts, series.width, _POINTS)
+    pairs = series.shares.T * series.pairs
+    overall = series.communities()
+    layers, rows = [], []
+    for number, colour in zip(overall, markup.COMMUNITIES, strict=False):
+        layers.append((periods.ratio(pairs[number], series.pairs), colour))
+        leaders = ids(series.leaders[number])
+        rows.append([keyed(str(number), colour), leaders, percent(overall[number])])
+    if rest := list(overall)[len(markup.COMMUNITIES) :]:
+        layers.append((periods.ratio(pairs[rest].sum(axis=0), series.pairs), markup.RULE))
+        share = sum(overall[number] for number in rest)
+        rows.append([keyed(f"{len(rest)} more", markup.RULE), "", percent(share)])
+    return section(
+        "Communities over time",
+        lead,
+        figure("Share of the pairs", charts.communities(periods, layers)),
+        figure("The largest", table(["community", leaders_header, "share"], rows, text_columns=2)),
+    )
+
+
+def links(title: str, pairs: Sequence[Link], *, ordered: bool) -> Html:
+    """Build a titled table of pairs and their probabilities."""
+    rows = [[ids([link.src]), ids([link.dst]), _probability(link.p)] for link in pairs]
+    headers = ["from", "to", "probability"] if ordered else ["between", "and", "probability"]
+    return figure(
+        title, table(headers, rows, text_columns=2) if rows else tag("p.note", "There are none.")
+    )
+
+
+def span(start: int, end: int) -> str:
+    """Describe a span of time. A span of whole days is named by its first and last dates."""
+    if start % _DAY or end % _DAY:
+        return " to ".join(moment(each).replace("T", " ").rstrip("Z") for each in (start, end))
+    days = (moment(each).partition("T")[0] for each in (start, end - _DAY))
+    return " to ".join(dict.fromkeys(days))
+
+
+def _probability(p: float) -> Html:
+    """Show a probability as a percentage and a bar, never rounding it to 0% or 100%."""
+    text = "< 0.1%" if p < 0.001 else "> 99.9%" if p > 0.999 else percent(p)
+    return tag("span", text, tag("span.bar", style=f"--p:{p:.1%}"))
+
+
 def _colours(figures: Figures) -> dict[str, str]:
-    """A rival keeps its colour whichever scorer is in use."""
-    others = markup.RIVALS[len(markup.RIVALS) + 1 - len(figures) :]
+    """Give each method a colour. A baseline keeps its colour whichever scorer is in use."""
+    others = markup.BASELINES[len(markup.BASELINES) + 1 - len(figures) :]
     return dict(zip(figures, (markup.ACCENT, *others), strict=True))

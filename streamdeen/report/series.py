@@ -1,8 +1,8 @@
-"""How a network went, window by window, and how many windows become few points.
+"""Gather the numbers that a report shows.
 
-What a report shows of a batch fit.
-
-Keep, from each window of a replay or a backtest, the few numbers that a report draws.
+A `Recorder` keeps a few numbers from each window of a replay or a backtest, and `series_of_fit`
+takes them from a batch fit. Both give a `TimeSeries`. `Periods` pools its windows into few enough
+points to draw.
 """
 
 import math
@@ -23,74 +23,218 @@ from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 
+BUSIEST = 100
+"""A fit's likeliest pairs are sought among this many of the last window's busiest vertices."""
+_LEADERS = 5
+_LINKS = 10
+_NO_FORECAST = (np.nan,) * 3
+
+Figures = dict[str, dict[str, float | None]]
+"""Accuracy metrics, by the name of the method and then of the metric. None means undefined."""
+
 
 class TimeSeries(NamedTuple):
-    """The windows that had events. Nothing here has a row for each vertex."""
+    """A network's size and communities in each window that had events.
 
-    width: int
-    starts: np.ndarray  # [window]
-    pairs: np.ndarray  # [window]
-    vertices: np.ndarray  # at the window's end: [window]
+    Nothing here has a row for each vertex, so it stays small for a large network.
+    """
+
+    width: int  # The width of a window, in seconds.
+    starts: np.ndarray  # In Unix seconds: [window]
+    pairs: np.ndarray  # The number of distinct pairs that met: [window]
+    vertices: np.ndarray  # The number of vertices at the window's end: [window]
     new_vertices: np.ndarray  # [window]
-    shares: np.ndarray  # of the window's pairs: [window, community]
-    leaders: dict[int, list[str]]  # by community
+    shares: np.ndarray  # Each community's share of the window's pairs: [window, community]
+    leaders: dict[int, list[str]]  # The ids of each community's leading vertices.
 
     @property
     def start(self) -> int:
+        """The Unix time at which the first window starts."""
         return int(self.starts[0])
 
     @property
     def end(self) -> int:
+        """The Unix time at which the last window ends."""
         return int(self.starts[-1]) + self.width
 
     def communities(self) -> dict[int, float]:
-        """The share of all pairs of each community that has any, largest first."""
+        """Return each community's share of all pairs, largest first, leaving out empty ones."""
         overall = self.pairs @ self.shares / self.pairs.sum()
         order = np.argsort(-overall, kind="stable").tolist()
         return {number: float(overall[number]) for number in order if overall[number]}
 
 
 class Link(NamedTuple):
+    """A pair of ids, with its probability of an event."""
+
     src: str
     dst: str
     p: float
 
 
 class Periods:
-    """At most `most` periods of equally many windows. One without a value has NaN."""
+    """Groups consecutive windows into at most `max_periods` periods, each one point of a chart.
 
-    def __init__(self, starts: np.ndarray, width: int, most: int) -> None:
+    `starts` are the starts of the windows that have values. The methods take one value for each of
+    those windows and return one for each period. `windows` is the number of windows in a period,
+    `edges` are the periods' boundaries, and `middles` their centres.
+    """
+
+    def __init__(self, starts: np.ndarray, width: int, max_periods: int) -> None:
         first, end = int(starts[0]), int(starts[-1]) + width
-        self.windows = math.ceil((end - first) / width / most)
+        self.windows = math.ceil((end - first) / width / max_periods)
         self.edges = np.append(range(first, end, self.windows * width), end)
         self.middles = (self.edges[:-1] + self.edges[1:]) / 2
         self._period = np.searchsorted(self.edges, starts, side="right") - 1
 
-    def ratio(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        """Of each period's sums, over the windows in which `above` is not NaN."""
-        known = ~np.isnan(above)
-        top, bottom = (
+    def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+        """Divide each period's sum of `numerator` by its sum of `denominator`.
+
+        Windows whose numerator is NaN are left out. A period with nothing to divide by gets NaN.
+        """
+        known = ~np.isnan(numerator)
+        numerators, denominators = (
             np.bincount(self._period[known], each[known], len(self.middles))
-            for each in (above, below)
+            for each in (numerator, denominator)
         )
-        return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+        return np.divide(
+            numerators, denominators, out=np.full(len(numerators), np.nan), where=denominators > 0
+        )
 
     def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return each period's mean, ignoring NaN. A period with no value gets NaN."""
         return self.ratio(values, np.ones(len(values)))
 
     def latest(self, values: np.ndarray) -> np.ndarray:
-        """The last value by the end of each period."""
+        """Return the last value known at the end of each period."""
         return values[np.searchsorted(self._period, range(len(self.middles)), side="right") - 1]
 
 
-BUSIEST = 100
-"""Pairs are sought among this many of the last window's vertices."""
-_LEADERS = 5
-_LINKS = 10
+class _WindowRow(NamedTuple):
+    """What is kept of one window. The first five fields become columns of a `TimeSeries`."""
+
+    start: int
+    pairs: int
+    vertices: int
+    new_vertices: int
+    shares: np.ndarray
+    births: tuple[float, ...]  # The new vertices that were forecast: expected, low and high.
 
 
-def series_of(fit: Fit, settings: FitSettings) -> TimeSeries:
-    """Each edge counts for its likeliest community."""
+class NetworkRecord:
+    """What the report keeps of one network: a row for each window, and the latest forecast."""
+
+    def __init__(self, first: Update, settings: Settings) -> None:
+        self.latest, self.events = first, 0
+        self.scored: list[int] = []
+        """The start of each window that was scored."""
+        self.counts: dict[str, list[tuple[int, ...]]] = defaultdict(list)
+        """For each method and scored window, the counts of pairs, hits, new pairs and new hits."""
+        self.totals: dict[str, Score] = {}
+        """Each method's score, summed over the scored windows."""
+        self._settings = settings
+        self._windows: list[_WindowRow] = []
+        self._peak_activity = np.full(settings.communities, -1.0)
+        self._leaders: dict[int, list[str]] = {}
+
+    def add(self, update: Update, scores: dict[str, Score]) -> None:
+        """Record the window that `update` closed, with each method's score on it."""
+        before, self.latest = self.latest, update
+        if not (stats := update.stats).events:
+            return
+        self.events += stats.events
+        start = update.start - self._settings.window
+        if scores:
+            self.scored.append(start)
+        for name, score in scores.items():
+            self.counts[name].append(score[:4])
+            self.totals[name] = accuracy.total_score(
+                [self.totals.get(name, accuracy.total_score([])), score]
+            )
+        forecast_births = before.publication.newcomers
+        window = _WindowRow(
+            start=start,
+            pairs=stats.pairs,
+            vertices=len(update.publication.ids),
+            new_vertices=stats.new_vertices,
+            shares=update.publication.weights,
+            births=_NO_FORECAST
+            if before is update
+            else (forecast_births.expected, *forecast_births.interval),
+        )
+        self._windows.append(window)
+        self._update_leaders(window.pairs * window.shares)
+
+    def series(self) -> TimeSeries:
+        """Return the recorded windows as a time series."""
+        columns = map(np.array, zip(*(window[:5] for window in self._windows), strict=True))
+        starts, pairs, vertices, new, shares = columns
+        return TimeSeries(
+            self._settings.window, starts, pairs, vertices, new, shares, self._leaders
+        )
+
+    def births(self) -> np.ndarray:
+        """Return the forecast of new vertices that was made before each window: [3, window].
+
+        The rows are the expected number and the low and high ends of its interval. The first window
+        had no forecast, and holds NaN.
+        """
+        return np.transpose([window.births for window in self._windows])
+
+    def figures(self) -> Figures:
+        """Return each method's accuracy metrics, pooled over the scored windows."""
+        return {name: list_figures(name, total) for name, total in self.totals.items()}
+
+    def likeliest_links(self) -> tuple[list[Link], list[Link]]:
+        """Return the latest forecast's likeliest links, and its likeliest that never met."""
+        message = window_message(self.latest, self._settings)
+        links, new = ([Link(**x) for x in message[key]] for key in ("top_links", "top_new_links"))
+        return links, new
+
+    def _update_leaders(self, activity: np.ndarray) -> None:
+        """Keep, for each community, its leading vertices in its busiest window so far."""
+        if (activity > self._peak_activity).any():
+            communities = window_message(self.latest, self._settings)["communities"]
+            for number in np.flatnonzero(activity > self._peak_activity).tolist():
+                self._leaders[number] = communities[number]["leaders"]
+            self._peak_activity = np.maximum(self._peak_activity, activity)
+
+
+class Recorder:
+    """Follows a replay or a backtest, and keeps a `NetworkRecord` for each network."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._records: dict[str, NetworkRecord] = {}
+        self._networks: dict[str, Network] = {}
+
+    def add(self, update: Update, scores: dict[str, Score]) -> None:
+        """Record an update with each method's score. `scores` is empty for an unscored window."""
+        if update.name not in self._records:
+            self._records[update.name] = NetworkRecord(update, self.settings)
+        self._records[update.name].add(update, scores)
+
+    def score_and_add(self, update: Update, network: Network) -> None:
+        """Score every method on the window that `update` closed, and record it.
+
+        `network` is the state after the update. The baselines forecast from the state before, which
+        is kept from the previous call. The first window of a resumed run is therefore not scored
+        for any method.
+        """
+        scores, before = {}, self._networks.get(update.name)
+        if before and update.stats.score:
+            scores = score_lists(methods_of(before, self.settings), update.stats)
+        self._networks[update.name] = network
+        self.add(update, scores)
+
+    def records(self) -> list[NetworkRecord]:
+        """Return the records of the networks that had events, those with most vertices first."""
+        active = (record for record in self._records.values() if record.events)
+        return sorted(active, key=lambda record: -len(record.latest.publication.ids))
+
+
+def series_of_fit(fit: Fit, settings: FitSettings) -> TimeSeries:
+    """Summarise a batch fit by window, counting each edge for its likeliest community."""
     edges, births = fit.edges(), fit.births()
     starts, new = births["window_start"].to_numpy(), births["new_vertices"].to_numpy()
     counts = np.zeros((len(starts), settings.communities), int)
@@ -105,8 +249,11 @@ def series_of(fit: Fit, settings: FitSettings) -> TimeSeries:
     return TimeSeries(settings.window, starts, pairs, new.cumsum(), new, shares, leaders)
 
 
-def likeliest(fit: Fit, *, directed: bool) -> tuple[list[Link], list[Link]]:
-    """In the last window: of the pairs that met in it, and of those that did not."""
+def likeliest_pairs(fit: Fit, *, directed: bool) -> tuple[list[Link], list[Link]]:
+    """Return the likeliest pairs that met in the last window, and the likeliest that did not.
+
+    Only pairs among that window's `BUSIEST` vertices are scored.
+    """
     edges = fit.edges()
     edges = edges.filter(pc.field("window_start") == pc.max(edges["window_start"]))
     names = _busiest(edges, BUSIEST)
@@ -129,115 +276,6 @@ def likeliest(fit: Fit, *, directed: bool) -> tuple[list[Link], list[Link]]:
 
 
 def _busiest(edges: pa.Table, limit: int) -> pa.Array:
+    """Return the ids of the `limit` vertices with the most edges, busiest first."""
     ends = pa.chunked_array([*edges["src"].chunks, *edges["dst"].chunks], edges["src"].type)
     return pc.value_counts(ends).sort("descending", by="counts").field("values")[:limit]
-
-
-Figures = dict[str, dict[str, float | None]]
-"""By method, and then by the name of the figure."""
-
-_NO_FORECAST = (np.nan,) * 3
-
-
-class _Window(NamedTuple):
-    start: int
-    pairs: int
-    vertices: int
-    new_vertices: int
-    shares: np.ndarray
-    births: tuple[float, ...]
-
-
-class Record:
-    """One network."""
-
-    def __init__(self, first: Update, settings: Settings) -> None:
-        self.latest, self.events = first, 0
-        self.scored: list[int] = []
-        """The start of each window that was scored."""
-        self.counts: dict[str, list[tuple[int, ...]]] = defaultdict(list)
-        """By method: the pairs, hits, new pairs and new hits of each of those windows."""
-        self.totals: dict[str, Score] = {}
-        self._settings = settings
-        self._windows: list[_Window] = []
-        self._peaks = np.full(settings.communities, -1.0)
-        self._leaders: dict[int, list[str]] = {}
-
-    def add(self, update: Update, scores: dict[str, Score]) -> None:
-        before, self.latest = self.latest, update
-        if not (stats := update.stats).events:
-            return
-        self.events += stats.events
-        start = update.start - self._settings.window
-        if scores:
-            self.scored.append(start)
-        for name, score in scores.items():
-            self.counts[name].append(score[:4])
-            self.totals[name] = accuracy.total_score(
-                [self.totals.get(name, accuracy.total_score([])), score]
-            )
-        told = before.publication.newcomers
-        window = _Window(
-            start=start,
-            pairs=stats.pairs,
-            vertices=len(update.publication.ids),
-            new_vertices=stats.new_vertices,
-            shares=update.publication.weights,
-            births=_NO_FORECAST if before is update else (told.expected, *told.interval),
-        )
-        self._windows.append(window)
-        self._note_leaders(window.pairs * window.shares)
-
-    def series(self) -> TimeSeries:
-        columns = map(np.array, zip(*(window[:5] for window in self._windows), strict=True))
-        starts, pairs, vertices, new, shares = columns
-        return TimeSeries(
-            self._settings.window, starts, pairs, vertices, new, shares, self._leaders
-        )
-
-    def births(self) -> np.ndarray:
-        """The new vertices that were expected, and the ends of the interval: [3, window]."""
-        return np.transpose([window.births for window in self._windows])
-
-    def figures(self) -> Figures:
-        return {name: list_figures(name, total) for name, total in self.totals.items()}
-
-    def likeliest(self) -> tuple[list[Link], list[Link]]:
-        """In the latest forecast: of all pairs, and of those that never met."""
-        message = window_message(self.latest, self._settings)
-        links, new = ([Link(**x) for x in message[key]] for key in ("top_links", "top_new_links"))
-        return links, new
-
-    def _note_leaders(self, activity: np.ndarray) -> None:
-        """A community is named by those who led it in its busiest window."""
-        if (activity > self._peaks).any():
-            communities = window_message(self.latest, self._settings)["communities"]
-            for number in np.flatnonzero(activity > self._peaks).tolist():
-                self._leaders[number] = communities[number]["leaders"]
-            self._peaks = np.maximum(self._peaks, activity)
-
-
-class Recorder:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self._records: dict[str, Record] = {}
-        self._networks: dict[str, Network] = {}
-
-    def add(self, update: Update, scores: dict[str, Score]) -> None:
-        """`scores` is empty for a window that does not count."""
-        if update.name not in self._records:
-            self._records[update.name] = Record(update, self.settings)
-        self._records[update.name].add(update, scores)
-
-    def score_and_add(self, update: Update, network: Network) -> None:
-        """The rivals need the state before, so a resumed run's first window counts for none."""
-        scores, before = {}, self._networks.get(update.name)
-        if before and update.stats.score:
-            scores = score_lists(methods_of(before, self.settings), update.stats)
-        self._networks[update.name] = network
-        self.add(update, scores)
-
-    def records(self) -> list[Record]:
-        """Of the networks that had events, largest first."""
-        active = (record for record in self._records.values() if record.events)
-        return sorted(active, key=lambda record: -len(record.latest.publication.ids))

@@ -8,9 +8,10 @@ import pyarrow.parquet
 import pytest
 
 import streamdeen
-from streamdeen.api import batch as memory
+from streamdeen.api import batch
 from streamdeen.api.batch import cut_into_slots
 from streamdeen.api.fit_settings import FitSettings
+from streamdeen.cli import _COMMANDS
 from streamdeen.errors import InputError, SettingsError, StreamdeenError
 from streamdeen.stream.events import make_events
 from streamdeen.stream.windows import WindowGrid
@@ -22,8 +23,9 @@ def fit():
     return streamdeen.fit(planted.columns(str), **planted.SETTINGS)
 
 
-def test_importing_the_package_or_the_commands_leaves_tensorflow_alone():
-    code = "import sys, streamdeen.cli; sys.exit('tensorflow' in sys.modules)"
+def test_importing_the_package_or_the_commands_does_not_load_tensorflow():
+    modules = ", ".join(["streamdeen", *(f"streamdeen.cli.{name}" for name in _COMMANDS)])
+    code = f"import sys, {modules}; sys.exit('tensorflow' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -106,7 +108,7 @@ def test_bad_input_is_named(changes, settings, kind, cause):
 
 def test_a_fit_beyond_a_containers_memory_is_refused(tmp_path, monkeypatch):
     (tmp_path / "limit").write_text(f"{2 * 2**30}\n")
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
+    monkeypatch.setattr(batch, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
     each = np.arange(1000)
     with pytest.raises(StreamdeenError, match=r"1,000 windows, 1,001 vertices .* there is 2\.0;"):
         streamdeen.fit({"src": each, "dst": each + 1, "time": each}, window=1)

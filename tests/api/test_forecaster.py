@@ -35,9 +35,9 @@ def test_any_pair_scores_as_it_is_published(scorer):
 @pytest.mark.parametrize("scorer", ["blend", "model"])
 def test_an_unseen_id_has_the_birth_prior(scorer):
     src, dst = ["a0", "a0", "x", "x", "a0"], ["x", "y", "y", "x", "a1"]
-    to_x, to_y, strangers, loop, friends = trained(scorer=scorer).score(src, dst)
-    assert 0 < to_x == to_y < friends
-    assert loop == 0 < strangers < friends
+    to_x, to_y, both_unseen, loop, both_known = trained(scorer=scorer).score(src, dst)
+    assert 0 < to_x == to_y < both_known
+    assert loop == 0 < both_unseen < both_known
 
 
 def test_a_bipartite_id_is_known_on_its_own_side_only():
@@ -50,7 +50,9 @@ def test_a_bipartite_id_is_known_on_its_own_side_only():
 def test_a_refused_batch_changes_nothing():
     forecaster = streamdeen.Forecaster(**SMALL)
     forecaster.update(in_windows(EVENTS, 0, 7))
-    with pytest.raises(StreamdeenError, match="1 events cannot be taken: their window has closed"):
+    with pytest.raises(
+        StreamdeenError, match="1 events cannot be taken: their window closed too long ago"
+    ):
         forecaster.update(events_of(("x", "y", 0), ("x", "y", 7 * WIDTH)))
     assert forecaster.update(in_windows(EVENTS, 7, 8)) == forecast(EVENTS)[-1:]
 

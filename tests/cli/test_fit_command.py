@@ -28,7 +28,7 @@ def read(path):
 
 
 def test_pairs_are_scored_in_their_order(fit, capsys):
-    Path("pairs.csv").write_text("src,dst\nv3,v1\nstranger,v1\nv1,v3\n")
+    Path("pairs.csv").write_text("src,dst\nv3,v1\nunseen,v1\nv1,v3\n")
     assert fit(pairs="pairs.csv", output="scores.csv") == 0
     header, *rows = read("scores.csv")
     assert header == ["src", "dst", "p"]

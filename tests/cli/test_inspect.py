@@ -40,8 +40,8 @@ def inspect(tmp_path, monkeypatch, capsys):
     return run
 
 
-def serve(folder, events=EVENTS, offsets=None, until=math.inf, **settings):
-    """Save as a daemon does, and return the checkpoint's path."""
+def save_as_daemon(folder, events=EVENTS, offsets=None, until=math.inf, **settings):
+    """Save a checkpoint of the events as the daemon would, and return its path."""
     updater = Updater(small(**settings))
     updater.add(events)
     list(updater.advance(until))
@@ -66,7 +66,7 @@ def test_a_replays_state(inspect):
 
 
 def test_a_vertex_has_the_forecast_that_was_published(inspect):
-    serve("s")
+    save_as_daemon("s")
     message = [each for each in forecast(EVENTS) if each.get("src") == "b3"][-1]
     out, _ = inspect("s", "--vertex", "b3")
     assert f"community {message['community']} Forecast for {moment(message['window_start'])}" in out
@@ -75,16 +75,16 @@ def test_a_vertex_has_the_forecast_that_was_published(inspect):
 
 
 def test_it_reads_beside_a_writer_and_changes_nothing(inspect, monkeypatch):
-    serve("s", offsets={"0": 1}, until=START)
+    save_as_daemon("s", offsets={"0": 1}, until=START)
     store, load, left = CheckpointStore(Path("s")), CheckpointStore.load, {}
 
-    def overtaken(self, names):
+    def load_after_a_new_save(self, names):
         if not left:
-            store.prune(serve("s", offsets={"0": 2}, until=START).name, None)
+            store.prune(save_as_daemon("s", offsets={"0": 2}, until=START).name, None)
             left.update({path: path.read_bytes() for path in Path("s").iterdir()})
         return load(self, names)
 
-    monkeypatch.setattr(CheckpointStore, "load", overtaken)
+    monkeypatch.setattr(CheckpointStore, "load", load_after_a_new_save)
     with store.locked():
         out, _ = inspect("s")
     assert "Next offsets: 2 in partition 0" in out
@@ -93,7 +93,7 @@ def test_it_reads_beside_a_writer_and_changes_nothing(inspect, monkeypatch):
 
 
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(inspect):
-    older, newer = serve("s", until=START), serve("s", until=START)
+    older, newer = save_as_daemon("s", until=START), save_as_daemon("s", until=START)
     newer.write_bytes(newer.read_bytes()[:-9])
     out, err = inspect("s")
     assert f"Checkpoint {older}" in out
@@ -101,8 +101,8 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(inspect):
 
 
 def test_partitions_are_searched_and_a_damaged_one_hides_no_other(inspect):
-    serve("s/partition-10", teams(2, network="ten"), {"10": 7})
-    two = serve("s/partition-2", teams(2, network="[b]\x1b"), {"2": 5})
+    save_as_daemon("s/partition-10", teams(2, network="ten"), {"10": 7})
+    two = save_as_daemon("s/partition-2", teams(2, network="[b]\x1b"), {"2": 5})
     out, _ = inspect("s")
     assert out.index("5 in partition 2") < out.index(r"[b]\x1b") < out.index("7 in partition 10")
     assert inspect("s", "--vertex", "a1")[0].count("Vertex a1") == 2
@@ -114,8 +114,10 @@ def test_partitions_are_searched_and_a_damaged_one_hides_no_other(inspect):
 
 
 def test_bipartite_ids_are_given_and_shown_as_they_came(inspect, monkeypatch):
-    monkeypatch.setattr(online, "advance", Mock(side_effect=FloatingPointError))  # no new shape
-    serve("s", events_of(("1", "1", 0), ("1", "page", 0), ("2", "1", 0)), bipartite=True)
+    monkeypatch.setattr(
+        online, "advance", Mock(side_effect=FloatingPointError)
+    )  # Avoids compiling.
+    save_as_daemon("s", events_of(("1", "1", 0), ("1", "page", 0), ("2", "1", 0)), bipartite=True)
     partners = inspect("s", "--vertex", "1")[0].split("never met")[0].split()
     assert {"1", "page"} == set(partners[-4::2])
     assert "only been a dst" in inspect("s", "--vertex", "page")[0]
@@ -123,7 +125,7 @@ def test_bipartite_ids_are_given_and_shown_as_they_came(inspect, monkeypatch):
 
 
 def test_a_vertex_beyond_the_cap_is_told_from_an_unknown_one(inspect):
-    serve("s", events_of(("a", "b", 0), ("a", "c", 0), ("a", "d", 0)), max_sources=1)
+    save_as_daemon("s", events_of(("a", "b", 0), ("a", "c", 0), ("a", "d", 0)), max_sources=1)
     assert "only the likeliest 1 get one" in inspect("s", "--vertex", "d")[0]
 
 
@@ -138,8 +140,8 @@ def test_a_vertex_beyond_the_cap_is_told_from_an_unknown_one(inspect):
     ],
 )
 def test_a_failure_is_one_line(inspect, arguments, cause):
-    serve("s", in_windows(EVENTS, 0, 1))
-    serve("damaged", until=START).write_bytes(b"junk")
+    save_as_daemon("s", in_windows(EVENTS, 0, 1))
+    save_as_daemon("damaged", until=START).write_bytes(b"junk")
     out, err = inspect(*arguments.split(), status=1)
     (line,) = err.splitlines()
     assert cause in line

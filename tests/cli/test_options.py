@@ -1,15 +1,17 @@
+import re
 import socket
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 
-from streamdeen.cli import main, replay
-from streamdeen.kafka import client as connection
+from streamdeen.cli import _COMMANDS, main, replay
+from streamdeen.kafka import client
 
 
 @pytest.fixture
-def chosen(monkeypatch):
+def parse_replay(monkeypatch):
     seen = []
     monkeypatch.setattr(replay, "run", seen.append)
 
@@ -20,7 +22,7 @@ def chosen(monkeypatch):
     return parse
 
 
-def test_a_flag_beats_a_variable_which_beats_the_file(chosen, tmp_path, monkeypatch):
+def test_a_flag_beats_a_variable_which_beats_the_file(parse_replay, tmp_path, monkeypatch):
     config = tmp_path / "streamdeen.toml"
     config.write_text(
         'window = "1h"\nlag = 2\ntop-k = 3\ndirected = true\ninput_topic = "of serve"'
@@ -28,19 +30,19 @@ def test_a_flag_beats_a_variable_which_beats_the_file(chosen, tmp_path, monkeypa
     monkeypatch.setenv("STREAMDEEN_CONFIG", str(config))
     monkeypatch.setenv("STREAMDEEN_LAG", "5")
     monkeypatch.setenv("STREAMDEEN_TOP_K", "6")
-    options = chosen("--top-k", "7", "--no-directed")
+    options = parse_replay("--top-k", "7", "--no-directed")
     assert (options.window, options.lag, options.top_k, options.directed) == (3600, 5, 7, False)
 
 
 @pytest.mark.parametrize(
     ("text", "seconds"), [("90s", 90), ("15m", 900), ("1.5h", 5400), ("7d", 604800), ("60", 60)]
 )
-def test_durations(chosen, text, seconds):
-    assert chosen("--window", text).window == seconds
+def test_durations(parse_replay, text, seconds):
+    assert parse_replay("--window", text).window == seconds
 
 
-def test_an_origin_in_iso_8601(chosen):
-    assert chosen("--window=7d", "--origin=1970-01-05T01:00+01:00").origin == 4 * 86400
+def test_an_origin_in_iso_8601(parse_replay):
+    assert parse_replay("--window=7d", "--origin=1970-01-05T01:00+01:00").origin == 4 * 86400
 
 
 @pytest.mark.parametrize(
@@ -80,7 +82,7 @@ def test_a_wrong_value_is_named_by_where_it_came_from(tmp_path, monkeypatch, cap
 
 
 def test_an_unreachable_broker_is_one_line(monkeypatch, capsys):
-    monkeypatch.setattr(connection, "_BOOTSTRAP_MS", 500)
+    monkeypatch.setattr(client, "_BOOTSTRAP_MS", 500)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         servers = f"127.0.0.1:{deaf.getsockname()[1]}"
@@ -90,12 +92,32 @@ def test_an_unreachable_broker_is_one_line(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("command", "spared"),
-    [("", "numpy"), ("tail", "numpy"), ("feed", "numba"), ("replay", "tensorflow")],
+    ("command", "unneeded"),
+    [
+        ("", "numpy"),
+        ("tail", "numpy"),
+        ("feed", "numba"),
+        *((name, "tensorflow") for name in ("replay", "evaluate", "serve", "fit")),
+    ],
 )
-def test_help_does_not_wait_for_what_a_command_does_not_need(command, spared):
+def test_help_does_not_wait_for_what_a_command_does_not_need(command, unneeded):
     given = [sys.executable, "-X", "importtime", "-m", "streamdeen", *command.split(), "--help"]
     done = subprocess.run(given, capture_output=True, text=True, check=True)
     assert ("Print a topic's messages" in done.stdout) == (command in ("", "tail"))
     assert "pydantic" in done.stderr
-    assert spared not in done.stderr
+    assert unneeded not in done.stderr
+
+
+@pytest.mark.parametrize("command", _COMMANDS)
+def test_help_lists_every_option_under_a_heading(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    shown = capsys.readouterr().out
+    headings = re.findall(r"^(\S.*):$", shown, flags=re.MULTILINE)
+    assert (headings[0], headings[-1]) == ("required", "general")
+    required = shown.split("\nrequired:\n")[1].split("\n\n")[0]
+    for name, field in import_module(f"streamdeen.cli.{command}").Arguments.model_fields.items():
+        assert field.description
+        listed = re.compile(rf"^  (--{name.replace('_', '-')}|{name.upper()})[ ,]", re.MULTILINE)
+        assert listed.search(shown)
+        assert bool(listed.search(required)) == field.is_required()

@@ -75,7 +75,7 @@ def test_separate_outputs_repeat_no_forecast(replay, tmp_path):
 def test_events_from_before_the_state_are_reported(replay, capsys):
     replay(EVENTS, state="state")
     replay(events_of(("a", "b", 0)), state="state")
-    assert "1 events were left out: their window has closed" in capsys.readouterr().err
+    assert "1 events were left out: their window closed too long ago" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

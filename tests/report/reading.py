@@ -1,10 +1,12 @@
-"""A page as a browser would parse it."""
+"""Parse a report, so that tests can check what a browser would show."""
 
 from collections import Counter
 from html.parser import HTMLParser
 
 
 class Page(HTMLParser):
+    """A parsed page: its text, its count of each tag, its table rows, its ids and its links."""
+
     def __init__(self, source):
         super().__init__()
         self.source, self.text, self.tags = source, "", Counter()
@@ -13,6 +15,7 @@ class Page(HTMLParser):
         self.feed(source)
 
     def row(self, first):
+        """Return the cells of the first table row that starts with the cell `first`."""
         return next(row for row in self.rows if row[:1] == [first])
 
     def handle_starttag(self, tag, attrs):

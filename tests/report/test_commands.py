@@ -37,7 +37,7 @@ def command(tmp_path, monkeypatch):
     return run
 
 
-def written():
+def written_report():
     return Page(Path("r.html").read_text(encoding="utf-8"))
 
 
@@ -45,7 +45,7 @@ def test_a_replay_report_agrees_with_the_messages(command):
     assert command("replay", output="out") == 0
     messages = list(map(json.loads, Path("out").read_text().splitlines()))
     assert messages == forecast(EVENTS)
-    page, windows = written(), [each for each in messages if each["type"] == "window"]
+    page, windows = written_report(), [each for each in messages if each["type"] == "window"]
     hits, pairs = (sum(each["score"][key] for each in windows[1:]) for key in ("hits", "pairs"))
     assert page.row("streamdeen")[2] == f"{hits / pairs:.1%}"
     assert f"All links ({pairs} to find)" in page.text
@@ -56,7 +56,7 @@ def test_a_replay_report_agrees_with_the_messages(command):
 
 def test_an_evaluate_report_has_the_figures_of_the_json(command):
     assert command("evaluate", output="figures.json", top_k=2) == 0
-    found, page = json.loads(Path("figures.json").read_text()), written()
+    found, page = json.loads(Path("figures.json").read_text()), written_report()
     assert found == backtest(EVENTS, small(top_k=2))
     assert f"over {found['windows']} scored windows" in page.text
     for name in ("EdgeBank", "decayed counts", "popularity"):
@@ -70,10 +70,11 @@ def test_the_page_asks_for_nothing_and_keeps_names_as_text(command):
     events = pa.concat_tables([events_of(*rows), in_windows(EVENTS, 0, 1)]).sort_by("time")
     Path("in.jsonl").write_text("\n".join(map(json.dumps, events.to_pylist())))
     assert main(["replay", "in.jsonl", *flags(**SMALL, report="r.html")]) == 0
-    page = written()
+    page = written_report()
     assert page.row(network)[1:4] == ["2", "3", "2"]
     assert name.replace("\x1b", r"\x1b") in page.text
     assert not page.tags.keys() & {"script", "img", "link", "iframe", "image"}
+    assert len(set(page.ids)) == len(page.ids)
     assert page.references
     assert set(page.references) <= {f"#{each}" for each in page.ids}
     assert not re.search(r"url\(|@import|https?:", page.source)
@@ -83,8 +84,8 @@ def test_a_resumed_run_reports_its_own_windows(command):
     first = write_csv(Path("first.csv"), in_windows(EVENTS, 0, 4))
     main(["replay", first, *flags(**SMALL, state="state")])
     assert command("replay", state="state") == 0
-    assert "in 5 windows" in written().text
-    assert "over 4 scored windows" in written().text
+    assert "in 5 windows" in written_report().text
+    assert "over 4 scored windows" in written_report().text
 
 
 @pytest.mark.parametrize(
@@ -95,12 +96,12 @@ def test_a_resumed_run_reports_its_own_windows(command):
         (events_of(("a", "b", 0), ("a", "b", 100)), "There were none to find"),
         (events_of(("a", "a", 0)), "Nothing to show"),
     ],
-    ids=["one window", "strangers", "no new link", "self-loops"],
+    ids=["one window", "only new vertices", "no new link", "self-loops"],
 )
 def test_little_data_is_said_to_be_little(command, events, words):
     assert command("replay", events) == 0
-    assert words in written().text
-    assert "nan" not in written().source
+    assert words in written_report().text
+    assert "nan" not in written_report().source
 
 
 @pytest.mark.parametrize("name", ["replay", "evaluate", "fit"])
@@ -135,5 +136,6 @@ def test_a_run_that_fails_leaves_the_report_as_it_was(command):
 
 
 def test_the_command_line_starts_without_matplotlib():
-    code = "import sys, streamdeen.cli; sys.exit('matplotlib' in sys.modules)"
+    modules = ", ".join(f"streamdeen.cli.{name}" for name in ("replay", "evaluate", "fit"))
+    code = f"import sys, {modules}; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

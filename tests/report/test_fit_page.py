@@ -11,14 +11,14 @@ from streamdeen.api import batch
 from streamdeen.cli import main
 from streamdeen.model.batch import fitting, initialise
 from streamdeen.model.batch.optimise import Ascended
-from streamdeen.report.series import likeliest
+from streamdeen.report.series import likeliest_pairs
 from tests.report.reading import Page
 from tests.support import planted
 
 
 @pytest.fixture(scope="module")
 def fit():
-    """It stops at its warm start, which spares the compiler."""
+    """A fit that stops at its warm start, so that the optimiser need not be compiled."""
 
     def warm(observed, options, _):
         seeds = initialise.pooled_responsibilities(observed, options, np.random.default_rng(0))
@@ -50,6 +50,6 @@ def test_the_likeliest_pairs_are_split_by_whether_they_met(fit):
     pairs = list(itertools.combinations(set().union(*met), 2))
     scores = dict(zip(map(frozenset, pairs), fit.score(*zip(*pairs, strict=True)), strict=True))
     ranked = sorted(scores, key=scores.get, reverse=True)
-    for links, has_met in zip(likeliest(fit, directed=False), (True, False), strict=True):
+    for links, has_met in zip(likeliest_pairs(fit, directed=False), (True, False), strict=True):
         expected = [pair for pair in ranked if (pair in met) == has_met][:10]
         assert [frozenset(link[:2]) for link in links] == expected

@@ -27,14 +27,14 @@ def recorded(history):
     return recorder
 
 
-def at(update, window, name="default"):
+def moved_to(update, window, name="default"):
     return update._replace(
         name=name, publication=update.publication._replace(start=START + WIDTH * window)
     )
 
 
 def test_periods_pool_counts_and_leave_gaps():
-    periods = Periods(np.array([0, 10, 40, 60]), 10, most=4)
+    periods = Periods(np.array([0, 10, 40, 60]), 10, max_periods=4)
     assert periods.edges.tolist() == [0, 20, 40, 60, 70]
     hits, pairs = np.array([1, 0, 2, 0]), np.array([1, 3, 4, 0])
     np.testing.assert_equal(periods.ratio(hits, pairs), [0.25, np.nan, 0.5, np.nan])
@@ -44,8 +44,10 @@ def test_periods_pool_counts_and_leave_gaps():
 
 def test_births_are_held_to_the_forecast_made_before_them(updates, history):
     (record,) = recorded(history).records()
-    told = [each for each in messages_of(updates, small()) if each["type"] == "window"][:-1]
-    expected = [[each["expected_new_vertices"], *each["new_vertices_interval"]] for each in told]
+    published = [each for each in messages_of(updates, small()) if each["type"] == "window"][:-1]
+    expected = [
+        [each["expected_new_vertices"], *each["new_vertices_interval"]] for each in published
+    ]
     np.testing.assert_allclose(record.births().T, [[np.nan] * 3, *expected], atol=1e-3)
 
 
@@ -68,7 +70,7 @@ def test_no_earlier_state_is_kept():
 def test_thousands_of_windows_make_a_small_page(updates, history):
     recorder, scores = Recorder(small()), recorded(history).records()[0].totals
     for window in range(2000):
-        recorder.add(at(updates[window % 8], window), scores)
+        recorder.add(moved_to(updates[window % 8], window), scores)
     page = replay_page("long", recorder)
     assert "A point pools 42 windows" in page
     assert len(page) < 150_000
@@ -77,7 +79,7 @@ def test_thousands_of_windows_make_a_small_page(updates, history):
 def test_of_many_networks_the_largest_are_drawn(updates):
     recorder = Recorder(small())
     for number in range(60):
-        recorder.add(at(updates[-1 if number == 59 else 0], 1, f"n{number}"), {})
+        recorder.add(moved_to(updates[-1 if number == 59 else 0], 1, f"n{number}"), {})
     page = Page(replay_page("many", recorder))
     assert "60 networks" in page.text
     assert page.rows[1][0] == "n59"
