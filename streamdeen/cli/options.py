@@ -32,7 +32,7 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) ->
         "variable, and a variable overrides the file."
     )
     groups = {heading: parser.add_argument_group(heading) for heading in Heading}
-    required = []
+    required: list[str] = []
     for name, field in arguments.model_fields.items():
         placement = cast(dict[str, Any], field.json_schema_extra)
         group, metavar = groups[placement["heading"]], placement["metavar"]
