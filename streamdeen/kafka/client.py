@@ -1,4 +1,7 @@
-"""How to reach a cluster, and clients whose defaults lose nothing."""
+"""Connect to a Kafka cluster, with clients whose defaults lose no record.
+
+This module also turns the clients' many kinds of failure into one `BrokerError`.
+"""
 
 import logging
 import os
@@ -22,7 +25,7 @@ from streamdeen.settings import BaseSettings, Heading, option
 
 BATCH_BYTES = 256 * 1024
 PROMPT_MS = 20
-"""A `retry_backoff_ms` for short commands. The client waits as long before its first look-up."""
+"""A `retry_backoff_ms` for short commands. The client waits this long before its first look-up."""
 _PASSWORD = "STREAMDEEN_SASL_PASSWORD"
 _KEY_PASSWORD = "STREAMDEEN_SSL_KEY_PASSWORD"
 _BOOTSTRAP_MS = 10_000
@@ -94,9 +97,11 @@ class Connection(BaseSettings):
     )
 
     def admin(self, **options: Any) -> KafkaAdminClient:
+        """Connect an admin client. `options` are kafka-python's, here and below."""
         return self._connect(KafkaAdminClient, **options)
 
     def consumer(self, **options: Any) -> KafkaConsumer:
+        """Connect a consumer that reads only committed records, and never skips any."""
         defaults = {
             "enable_auto_commit": False,
             "auto_offset_reset": "none",
@@ -112,6 +117,7 @@ class Connection(BaseSettings):
         return consumer
 
     def producer(self, **options: Any) -> KafkaProducer:
+        """Connect a producer that waits for all replicas, and creates no topics by accident."""
         defaults = {
             "allow_auto_create_topics": False,
             "max_request_size": MAX_MESSAGE_BYTES,
@@ -149,6 +155,7 @@ class Connection(BaseSettings):
             raise
 
     def _tls(self) -> dict[str, Any]:
+        """Load the TLS files, and return the client's options for them."""
         files = [each for each in (self.ssl_ca_file, self.ssl_cert_file, self.ssl_key_file) if each]
         if not self.security_protocol.endswith("SSL"):
             if files:
@@ -164,6 +171,7 @@ class Connection(BaseSettings):
         return {"ssl_context": context}
 
     def _sasl(self) -> dict[str, Any]:
+        """Read the password, and return the client's options for signing in."""
         if not self.security_protocol.startswith("SASL"):
             if self.sasl_username:
                 raise SettingsError("a user needs --security-protocol SASL_SSL or SASL_PLAINTEXT")
@@ -189,8 +197,14 @@ class Connection(BaseSettings):
 
 
 class _Network(KafkaNetClient):  # type: ignore[misc]
+    """The client's network layer, with one defect mended."""
+
     def await_ready(self, *arguments: Any, **keywords: Any) -> bool:
-        """If this raised for a dead coordinator, a producer would drop its request and hang."""
+        """Return False for a broker that cannot be reached, as the producer expects.
+
+        The original raises, upon which a producer drops its request and waits for ever. That
+        happens whenever a transaction coordinator dies.
+        """
         try:
             return super().await_ready(*arguments, **keywords)
         except KafkaConnectionError:
@@ -205,16 +219,24 @@ def is_throttled(client: KafkaConsumer | KafkaProducer) -> bool:
 
 
 class _FirstComplaint(logging.Handler):
-    """The client reports most failures as a timeout, and names the cause only in its log."""
+    """Keeps the first warning that the client logs.
+
+    The client reports most failures as a timeout, and names their cause only in its log.
+    """
 
     text = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.text = self.text or record.getMessage()
+        # It also warns at every sign-in without TLS, which is the cause of nothing.
+        if not self.text and "in the clear" not in record.getMessage():
+            self.text = record.getMessage()
 
 
 def _is_from_the_client(error: Exception) -> bool:
-    """It raises plain errors too, such as a KeyError for a partition that is still being made."""
+    """Whether kafka-python raised this error.
+
+    It raises plain errors too, such as a KeyError for a partition that is still being made.
+    """
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     return frame.f_globals.get("__name__", "").startswith("kafka.")
 

@@ -16,7 +16,11 @@ from streamdeen.kafka.client import Connection, explained
 
 ReplicationFactor = Annotated[
     int | None,
-    Field(ge=1, lt=2**15, description="copies of a topic that is created (default: the cluster's)"),
+    Field(
+        ge=1,
+        lt=2**15,
+        description="number of replicas of each topic that is created (default: the cluster's)",
+    ),
 ]
 
 _LOOK_UP_SECONDS = 3.0

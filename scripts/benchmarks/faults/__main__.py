@@ -52,8 +52,8 @@ def mixed_faults(*, keyed: bool) -> None:
 
 def under_a_quota() -> None:
     """Publish one forecast of about 6 MB, at 100 kB a second."""
-    ends = np.random.default_rng(0).integers(13_000, size=(2, 30_000)).astype(str)
-    events, settings = make_events(*ends, np.zeros(30_000)), Settings(window=DAY, communities=4)
+    src, dst = np.random.default_rng(0).integers(13_000, size=(2, 30_000)).astype(str)
+    events, settings = make_events(src, dst, np.zeros(30_000)), Settings(window=DAY, communities=4)
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker(Path(folder), "group.min.session.timeout.ms=1000\n") as broker,
