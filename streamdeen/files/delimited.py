@@ -20,7 +20,15 @@ import pyarrow.csv
 
 from streamdeen.errors import InputError
 from streamdeen.files.columns import count_named_roles
-from streamdeen.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, is_number, quote
+from streamdeen.files.table import (
+    NO_EVENTS,
+    SAMPLE_ROWS,
+    TEXT,
+    Table,
+    arrow_reader,
+    is_number,
+    quote,
+)
 from streamdeen.files.times import is_date
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
@@ -154,11 +162,16 @@ def _usual_width(lines: dict[int, str], separator: str, min_width: int = 3) -> t
 def normalise_separators(data: bytes, separator: str) -> bytes:
     """Make each separator one character wide, as Arrow requires. Lines keep their numbers."""
     if separator != " ":
-        padded = f'{separator} "'.encode()
-        return data.replace(padded, padded.replace(b" ", b"")) if b'"' in data else data
-    data = data.replace(b"\t", b" ")
-    while b"  " in data:
-        data = data.replace(b"  ", b" ")
+        # Arrow takes a quote that follows padding for part of the cell's text.
+        quoted = rf'(?m)(^|[{separator}]) *((?:"[^"]*")+)'.encode()
+        is_padded = b' "' in data and re.search(rf'(?m)(^|[{separator}]) +"'.encode(), data)
+        return re.sub(quoted, rb"\1\2", data) if is_padded else data
+    if b'"' in data:  # The spaces inside a quoted cell must be kept.
+        data = re.sub(rb'(?<!\S)((?:"[^"]*")+)|[ \t]{2,}|\t', lambda m: m[1] or b" ", data)
+    else:
+        data = data.replace(b"\t", b" ")
+        while b"  " in data:
+            data = data.replace(b"  ", b" ")
     data = data.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
     head = data[: 1 << 16]
     # Quotes keep a date and its time of day in one cell, unless the header gives them one each.
@@ -249,7 +262,7 @@ def _parse(data: bytes, layout: Layout) -> list[pa.ChunkedArray] | None:
     names = [str(index) for index in range(layout.width)]
     try:
         columns = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[offset:]),
+            arrow_reader(data, offset),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=b'"' in data),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),

@@ -69,8 +69,9 @@ def _select_ends(table: Table) -> pa.Table:
 
 
 def _names_ends(names: list[str]) -> bool:
-    """Tell whether exactly one of the names means a source, and exactly one a target."""
-    return all(len(found) == 1 for found in named_ends(names))
+    """Tell whether exactly one of the names means a source, and exactly one other a target."""
+    sources, targets = named_ends(names)
+    return len(sources) == len(targets) == 1 and sources != targets
 
 
 def _read_text(data: bytes, known: pa.Array) -> Table:
@@ -86,7 +87,7 @@ def _read_text(data: bytes, known: pa.Array) -> Table:
 
 def _drop_extra_separators(data: bytes, separator: str, width: int) -> bytes:
     """Remove the empty cells that follow the first `width` cells of a row."""
-    cell = rf'(?:"[^"]*"|[^"\n{separator}])*+'
+    cell = rf'(?:"[^"]*")*+[^\n{separator}]*+'
     row = rf"(?m)^({cell}(?:[{separator}]{cell}){{{width - 1}}})[{separator}][{separator} ]*$"
     return re.sub(row.encode(), rb"\1", data)
 

@@ -12,7 +12,7 @@ import pyarrow.json
 import pyarrow.parquet
 
 from streamdeen.errors import InputError
-from streamdeen.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, quote
+from streamdeen.files.table import NO_EVENTS, SAMPLE_ROWS, TEXT, Table, arrow_reader, quote
 
 PARQUET_ROWS = 2_000_000
 """The number of rows of a Parquet file that are read at a time."""
@@ -99,7 +99,7 @@ def _read_regular_lines(data: bytes) -> Table | None:
     try:
         schema = pa.schema({key: kind for key, kind in fields.items() if kind is not None})
         options = pyarrow.json.ParseOptions(explicit_schema=schema)
-        table = pyarrow.json.read_json(pa.BufferReader(data), parse_options=options)
+        table = pyarrow.json.read_json(arrow_reader(data), parse_options=options)
     except (pa.ArrowException, UnicodeError):
         return None
     if table.num_rows != count:

@@ -24,6 +24,7 @@ TEXT = pa.large_string()
 SAMPLE_ROWS = 200
 """About this many rows are examined for any guess about a file."""
 NO_EVENTS = "there are no events"
+_SHORT_INPUT_BYTES = 4 * 2**20
 
 Floats = NDArray[np.float64]
 
@@ -120,6 +121,21 @@ def quote(value: object) -> str:
     """Return a value's repr, cut to a length that suits an error message."""
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def arrow_reader(data: bytes, offset: int = 0) -> pa.BufferReader:
+    """Wrap bytes, from `offset` on, for one of Arrow's parsers.
+
+    A parser's thread may let go of its input after the call has returned. If Python owns that
+    input and is already exiting, the process aborts. A short input, after which the exit can
+    come so soon, is therefore copied into Arrow's own memory.
+    """
+    buffer = pa.py_buffer(data)[offset:]
+    if buffer.size <= _SHORT_INPUT_BYTES:
+        copy = pa.BufferOutputStream()
+        copy.write(buffer)
+        buffer = copy.getvalue()
+    return pa.BufferReader(buffer)
 
 
 def is_number(cell: str) -> bool:

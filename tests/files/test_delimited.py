@@ -39,6 +39,12 @@ def test_layouts(rows, text):
     assert rows(text) == ROWS
 
 
+@pytest.mark.parametrize("separator", [", ", ",   ", "  "])
+def test_padding_around_quoted_ids_is_dropped_and_their_text_is_kept(rows, separator):
+    line = separator.join([' "a  b"', '"c, ""d"""', str(T)])
+    assert rows(f"{line}\n{line}\n") == [("a  b", 'c, "d"', T)] * 2
+
+
 def test_tabs_and_spaces_mixed_among_numbers(rows):
     assert rows(f"1 2\t1\t{T}\n2 3\t1\t{T}\n") == [("1", "2", T), ("2", "3", T)]
 

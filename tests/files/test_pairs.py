@@ -55,6 +55,7 @@ def test_a_header_alone_is_no_error(read):
     [
         ("person,friend\n1,2\n", "line 1: .* begin the file with the line src,dst"),
         ("", "the file is empty"),
+        ("src-dst\n1-2\n", "line 1: .* begin the file"),
         ("1,2,3\n", "line 1: .* begin the file"),
         ("src,dst\n1,2\n1\n", "line 3: .* 1 columns, not 2"),
         ("src,dst\n1,2,,3\n", "line 2: .* 4 columns, not 2"),
