@@ -1,4 +1,4 @@
-"""How good scores and labels are."""
+"""Measures of how well scores rank pairs, and of how well two labellings agree."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment

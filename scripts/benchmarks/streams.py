@@ -1,4 +1,4 @@
-"""Real streams for the benchmarks, and the ways to run them."""
+"""Load the benchmarks' real streams, run the pipeline on them, and parse --data and --only."""
 
 import argparse
 import math
@@ -28,7 +28,10 @@ def run_parts(
     parts: Mapping[str, Callable[[Path], None]],
     on_request: Collection[str] = (),
 ) -> None:
-    """The command line of a benchmark whose parts each take the folder of data sets."""
+    """Run a benchmark's command line. Each of its parts is called with the folder of data sets.
+
+    The parts in `on_request` run only when --only names them.
+    """
     parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
     parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
@@ -43,11 +46,13 @@ def run_parts(
 
 
 def load(data: Path, name: str) -> Events:
+    """Read the events of a data set, without its self-loops."""
     events = read_events(str(data / f"{name}.csv.gz")).events
     return events.filter(pc.not_equal(events["src"], events["dst"]))
 
 
 def updates(events: Events, settings: Settings) -> Iterator[Update]:
+    """Yield the update of every window of the events."""
     updater = Updater(settings)
     updater.add(events)
     return updater.advance(math.inf)

@@ -15,7 +15,7 @@ from streamdeen.forecast import accuracy
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
 from streamdeen.model.types import PredictiveDistribution
-from streamdeen.pipeline import window_processor as closing
+from streamdeen.pipeline import window_processor
 from streamdeen.pipeline.state import Network, model_options
 from streamdeen.settings import Settings
 
@@ -35,7 +35,10 @@ def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
 
 @contextmanager
 def without_the_model() -> Iterator[None]:
-    """Nothing is fitted. The outlook stays blank, so it proposes no pair and describes none."""
+    """Turn the model off, so that the blend ranks pairs by its other features alone.
+
+    Nothing is fitted, and the predictive distribution is all zeros, so it proposes no candidates.
+    """
 
     def count_the_slot(network: Network, *given: Any) -> tuple[Network, None]:
         model = online.add_vertices(network.model, model_options(given[-1]), len(network.ids))
@@ -47,19 +50,19 @@ def without_the_model() -> Iterator[None]:
 
     real = online.predictive_distribution
     with (
-        mock.patch.object(closing, "_fit", count_the_slot),
-        mock.patch.object(online, "outlook", blank),
+        mock.patch.object(window_processor, "_fit_model", count_the_slot),
+        mock.patch.object(online, "predictive_distribution", blank),
     ):
         yield
 
 
 def run(data: Path) -> None:
     rows, ratios, eces = [], [], []
-    for name, rival in _streams(data).items():
-        ours = measure(data, rival)
+    for name, baseline in _streams(data).items():
+        ours = measure(data, baseline)
         with without_the_model():
-            bare = measure(data, rival)
-        leads = ours.recall / rival["recall"], ours.new_recall / rival["new_recall"]
+            bare = measure(data, baseline)
+        leads = ours.recall / baseline["recall"], ours.new_recall / baseline["new_recall"]
         ratios.append([*leads, bare.new_recall / ours.new_recall])
         eces.append(ours.ece)
         values = (ours.recall, ours.new_recall, bare.new_recall)
@@ -75,15 +78,18 @@ def run(data: Path) -> None:
     )
 
 
-def compare_arrears(data: Path) -> None:
-    """Real streams are too small for dormant vertices to fall into arrears, unless made to."""
+def compare_deferred_updates(data: Path) -> None:
+    """Measure what deferring the updates of dormant vertices costs in recall.
+
+    The real streams are too small for updates to be deferred, so this forces it.
+    """
     streams, rows = _streams(data), []
     for name in ("collegemsg", "bitcoin_otc", "collegemsg-directed"):
         both = [measure(data, streams[name])]
         with mock.patch.object(dormancy, "is_due", _only_when_full):
             both.append(measure(data, streams[name]))
         rows.append([name, *(f"{each.recall:.4f}, {each.new_recall:.4f}" for each in both)])
-    show("Recall and new recall.", ["stream", "settled in every slot", "in arrears"], rows)
+    show("Recall and new recall.", ["stream", "updated in every slot", "updates deferred"], rows)
 
 
 def _only_when_full(model: online.OnlineModel) -> bool:
@@ -101,4 +107,5 @@ def compare_dynamics(data: Path) -> None:
 
 
 def _streams(data: Path) -> dict[str, dict[str, Any]]:
+    """Return each stream's settings, with the recall of its best baseline."""
     return json.loads((data / "rivals.json").read_text())

@@ -1,4 +1,7 @@
-"""The protocols of three papers, through the public API. docs/results/accuracy.md has the details."""
+"""Evaluate the public API under the protocols of three papers: Euler, ROLAND and UTG.
+
+docs/results/accuracy.md has the details.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,7 +30,7 @@ _DRAWS = 10
 
 
 class Stream:
-    """Vertices are numbers here. Iterating gives each window's edges before they are learned."""
+    """A data set with numbered vertices, and a forecaster that learns it a window at a time."""
 
     def __init__(self, events: Events, width: int, *, directed: bool) -> None:
         ids, self.src, self.dst = number_vertices(pa.array([], pa.large_string()), events)
@@ -36,7 +39,7 @@ class Stream:
         self.forecaster = Forecaster(width, origin=self._origin, directed=directed, max_sources=1)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        """The rows of each window but the first."""
+        """Yield the rows of each window after the first, just before the forecaster learns it."""
         src, dst = (pa.array(each).cast(pa.large_string()) for each in (self.src, self.dst))
         events = make_events(src, dst, self.times)
         windows = ((self.times - self._origin) // self._width).astype(int)
@@ -94,16 +97,18 @@ def roland(data: Path) -> None:
             sources, source = np.unique(stream.src[sample], return_inverse=True)
             best = np.zeros(len(sources))
             np.maximum.at(best, source, stream.score(stream.src[sample], stream.dst[sample]))
-            decoys = [
-                random.choice(_strangers(stream, window, each), NEGATIVES) for each in sources
+            negatives = [
+                random.choice(_non_neighbours(stream, window, each), NEGATIVES) for each in sources
             ]
-            weeks.append(np.mean(1 / ranks(best, stream.score(sources[:, None], np.array(decoys)))))
+            weeks.append(
+                np.mean(1 / ranks(best, stream.score(sources[:, None], np.array(negatives))))
+            )
         rows.append([name, f"{len(weeks)}", f"{np.mean(weeks):.3f} ({published})"])
     show("ROLAND's live update: MRR, with the published best.", ["data", "weeks", "MRR"], rows)
 
 
-def _strangers(stream: Stream, rows: np.ndarray, source: int) -> np.ndarray:
-    """All the data set's vertices that this source sends nothing to in these rows."""
+def _non_neighbours(stream: Stream, rows: np.ndarray, source: int) -> np.ndarray:
+    """Return all the data set's vertices that this source sends nothing to in these rows."""
     partners = stream.dst[rows][stream.src[rows] == source]
     return np.setdiff1d(np.arange(stream.vertices), np.append(partners, source))
 
@@ -115,7 +120,7 @@ def utg(data: Path) -> None:
     for window in stream:
         window = window[stream.times[window] >= tested]
         for source in np.unique(stream.src[window]):
-            allowed = _strangers(stream, window, source)
+            allowed = _non_neighbours(stream, window, source)
             past = np.intersect1d(
                 allowed, stream.dst[(stream.src == source) & (stream.times < trained)]
             )

@@ -27,7 +27,7 @@ def promtool(*words: str | Path, text: str = "") -> bool:
 
 
 class Prometheus(Process):
-    """It scrapes these ports of 127.0.0.1 every second, and nothing else."""
+    """A Prometheus server that scrapes these ports of 127.0.0.1 every second, and nothing else."""
 
     def __init__(self, folder: Path, ports: list[int]) -> None:
         self._port, config = free_port(), folder / "prometheus.yml"
@@ -52,7 +52,7 @@ class Prometheus(Process):
         return [rule for group in self._ask("rules")["groups"] for rule in group["rules"]]
 
     def alerts(self) -> set[str]:
-        """Those whose condition holds now, even if it has not yet held for long enough."""
+        """Return the alerts whose condition holds now, whether they are pending or firing."""
         return {alert["labels"]["alertname"] for alert in self._ask("alerts")["alerts"]}
 
     def _ask(self, route: str, **parameters: str) -> Any:

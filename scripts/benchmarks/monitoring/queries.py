@@ -10,7 +10,7 @@ _VARIABLES = {"$job": JOB, "$network": ".*", "$__rate_interval": "1m", "$__range
 
 
 def dashboard_queries() -> Iterator[tuple[str, str]]:
-    """Each with the name of its panel or variable, and filled in as Grafana would."""
+    """Yield each panel's or variable's name and its query, filled in as Grafana would."""
     dashboard = json.loads((DEPLOY / "grafana" / "streamdeen.json").read_text())
     for variable in dashboard["templating"]["list"]:
         if match := re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]):

@@ -31,7 +31,7 @@ class Site:
         return Process([*STREAMDEEN, "serve", *options], self._folder / f"{port}.log")
 
     def feed(self) -> None:
-        """A window a second. Fed again, its first windows come too late."""
+        """Feed the events at one window a second. On a second call, the first windows are late."""
         options = flags(bootstrap_servers=self._servers, topic=_TOPIC, speed=3600, close="1h")
         _run("feed", self._events, *options)
 

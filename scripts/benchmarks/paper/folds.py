@@ -18,7 +18,7 @@ class Fold(NamedTuple):
 
 
 Predictor = Callable[[Fold], np.ndarray]
-"""It gives each pair's probability of an edge in the last slot: [vertex, vertex]."""
+"""A function that gives each pair's probability of an edge in the last slot: [vertex, vertex]."""
 
 
 def split(network: Snapshots, communities: int, seed: int = 0) -> list[Fold]:
@@ -29,6 +29,6 @@ def split(network: Snapshots, communities: int, seed: int = 0) -> list[Fold]:
 
 
 def held_out_auc(fold: Fold, probabilities: np.ndarray) -> float:
-    """Over every pair that is not a training edge of the last slot."""
+    """Return the AUC of the hidden edges among all pairs but the last slot's training edges."""
     asked = np.triu(fold.training.adjacency()[-1] == 0, k=1)
     return auc(probabilities[asked], fold.hidden.adjacency()[-1][asked] > 0)

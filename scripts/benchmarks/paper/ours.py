@@ -1,4 +1,4 @@
-"""The batch fit, on snapshots."""
+"""Streamdeen's batch fit as a predictor for the paper's experiments."""
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def training(fold: Fold) -> Observed:
 
 
 def probabilities(fitted: fitting.Fitted) -> np.ndarray:
-    """[vertex, vertex]."""
+    """Return the probability of an edge for every pair, as a symmetric [vertex, vertex] matrix."""
     src, dst = np.triu_indices(len(fitted.observed.born), k=1)
     upper = np.zeros([len(fitted.observed.born)] * 2)
     upper[src, dst] = predictive.edge_probabilities(fitted, src, dst, seed=0)

@@ -15,7 +15,7 @@ SEEDS = 10
 
 
 def slopes(deviation: float, seed: int, sizes: np.ndarray = SIZES) -> tuple[float, float]:
-    """Of log edges on log vertices, as one network grows: with repeats, and without."""
+    """Return the slope of log edges on log vertices, first with repeats and then without."""
     births = Autoregression(math.log(POTENTIAL_VERTICES), slope=0, intercept=0, variance=0)
     parameters = TrueParameters(communities=1, birth_variance=deviation**2, births=births)
     (slot,) = simulate(parameters, [sizes[-1]], seed)

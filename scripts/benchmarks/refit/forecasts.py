@@ -1,4 +1,4 @@
-"""Each side's distribution over the next window's edges, and the log-likelihood that it earns."""
+"""Forecasts of the next window from the online model and from a batch fit, and their scores."""
 
 from collections.abc import Iterator
 
@@ -39,7 +39,7 @@ def of_model(model: online.OnlineModel) -> Mixture:
 
 
 def refitted(observed: Observed, slot: int, options: BatchOptions) -> Mixture:
-    """Fit the slots up to this one."""
+    """Return the forecast of a batch fit to the slots up to and including this one."""
     past = observe(*select(observed.edges, observed.edges.slot <= slot))
     slots, vertices, edges = len(observed.newcomers), len(observed.born), len(observed.edges.src)
     fitted = fitting.fit(padded(past, slots=slots, vertices=vertices, edges=edges), options)
@@ -47,7 +47,7 @@ def refitted(observed: Observed, slot: int, options: BatchOptions) -> Mixture:
 
 
 def of_estimate(estimate: Estimate, vertices: int) -> Mixture:
-    """Step on by E[exp h] and E[exp k], like the online side."""
+    """Turn a batch estimate into a forecast, by E[exp h] and E[exp k] as the online model does."""
     (states, weights, _), process = estimate.q.chains, estimate.theta.parameters.processes.weights
     spread = process.transition**2 @ weights.variance[-1, 0] + np.sum(process.scale**2, axis=1)
     log_weights = process.transition @ weights.mean[-1, 0] + spread / 2
@@ -56,7 +56,7 @@ def of_estimate(estimate: Estimate, vertices: int) -> Mixture:
 
 
 def log_likelihoods(forecast: Mixture, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-    """Of each unordered pair, given that an edge joins two different vertices that are known."""
+    """Return each unordered pair's log-probability, given an edge between two known vertices."""
     shares, weights = forecast.shares[0].astype(float), forecast.weights
     total = (shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)) @ weights
     return np.log(2 * (shares[src] * shares[dst]) @ weights / total)

@@ -22,7 +22,7 @@ _STAGES = 10
 
 
 def window(number: int, random: np.random.Generator) -> Events:
-    """Six teams, whose oldest members leave as new ones join."""
+    """Make one window's events among six teams, whose oldest members leave as new ones join."""
     src = random.integers(_PRESENT, size=_EVENTS)
     dst = (src + 6 * random.geometric(0.25, _EVENTS)) % _PRESENT
     ends = ((each + _TURNOVER * number).astype(str) for each in (src, dst))
@@ -30,22 +30,23 @@ def window(number: int, random: np.random.Generator) -> Events:
 
 
 def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list[str]:
-    began, rollbacks = time.process_time(), 0
+    """Run these windows, and return their row of the table."""
+    cpu_began, wall_began, rollbacks = time.process_time(), time.perf_counter(), 0
     scores: list[accuracy.Score] = []
     for number in numbers:
         updater.add(window(number, random))
         (update,) = updater.advance(SETTINGS.window * (number + 1))
         messages.records(update, SETTINGS, MSGPACK, per_record=1)
-        pieces = encode(
-            Checkpoint(updater.snapshot(), {}), keep_parts=lambda _: []
-        )  # none so large
+        # No array here is large enough to be stored apart from the checkpoint.
+        pieces = encode(Checkpoint(updater.snapshot(), {}), keep_parts=lambda _: [])
         size = sum(len(piece) for piece in pieces)
         scores += filter(None, [update.stats.score])
         rollbacks += update.stats.rolled_back
     return [
         f"{numbers.stop:,}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
-        f"{1000 * (time.process_time() - began) / len(numbers):.0f}",
+        f"{1000 * (time.process_time() - cpu_began) / len(numbers):.0f}",
+        f"{1000 * (time.perf_counter() - wall_began) / len(numbers):.0f}",
         f"{compilations()}",
         f"{size / 1024:.0f}",
         f"{accuracy.total_score(scores).recall:.3f}",
@@ -64,6 +65,7 @@ def main() -> None:
         "windows",
         "peak MiB",
         "CPU ms a window",
+        "wall ms a window",
         "compilations",
         "checkpoint KiB",
         "recall",

@@ -37,7 +37,7 @@ def reading(data: Path) -> None:
     settings = Settings(window=HOUR)
 
     def to_pairs(processor: WindowProcessor, window: ClosedWindow) -> WindowStats:
-        """All that a window does with its events, and nothing that follows."""
+        """Stand in for closing a window: reduce its events to pairs, with no fit or forecast."""
         ids = processor.network.ids
         if len(window.events):
             ids, _ = numbered_pairs(ids, window.events, settings)

@@ -1,4 +1,4 @@
-"""Whole commands, start-up included: at once, for the first time, and beside TGN."""
+"""Time whole commands with their start-up: short ones, a first replay, and replay beside TGN."""
 
 import json
 import os
@@ -42,7 +42,7 @@ backend._compile, Dispatcher.compile = timed(backend._compile), timed(Dispatcher
 main(sys.argv[1:])
 print(spent)
 """
-"""A command, which then prints the seconds it spent on tracing, compiling and loading code."""
+"""A script that runs a command, and prints the seconds spent tracing, compiling and loading."""
 
 
 def start(data: Path) -> None:
@@ -115,7 +115,7 @@ def _run(command: list[str], environment: dict[str, str] | None = None) -> tuple
 
 
 def _until_output(arguments: list[str]) -> float:
-    """Or until it ends, if it writes nothing to standard output."""
+    """Time a command until its first line of standard output, or its end if it writes none."""
     began = time.perf_counter()
     with subprocess.Popen([*STREAMDEEN, *arguments], stdout=-1, stderr=subprocess.DEVNULL) as child:
         assert child.stdout

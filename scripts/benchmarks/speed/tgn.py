@@ -1,7 +1,7 @@
 """Train and test TGN, with the sizes and the 30 epochs of tgm-lib's examples. Print JSON.
 
 This runs in an environment of its own, and imports nothing of streamdeen's. Each event is tested
-against one false target, which is the cheapest protocol in use.
+against one negative target, which is the cheapest protocol in use.
 """
 
 import json
@@ -60,9 +60,9 @@ class Tgn:
         real = others != PADDED_NODE_ID
         vertices, places = torch.cat([seeds, others[real]]).unique(return_inverse=True)
         own, theirs = places[: len(seeds)], places[len(seeds) :]
-        ties = torch.stack([theirs, own[:, None].expand_as(real)[real]])
+        edge_index = torch.stack([theirs, own[:, None].expand_as(real)[real]])
         met = batch.nbr_edge_time[0][real], batch.nbr_edge_x[0][real]
-        src, dst, false = self._encoder(*self._memory(vertices), ties, *met)[own].chunk(3)
+        src, dst, false = self._encoder(*self._memory(vertices), edge_index, *met)[own].chunk(3)
         return self._decoder(src, dst), self._decoder(src, false)
 
 

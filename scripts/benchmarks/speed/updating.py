@@ -16,7 +16,6 @@ from streamdeen.api.batch import cut_into_slots
 from streamdeen.model import online
 from streamdeen.model.backend import arrays, tensors
 from streamdeen.model.batch import fitting, initialise, optimise
-from streamdeen.model.batch import optimise as ascent
 from streamdeen.model.batch.optimise import decode
 from streamdeen.model.batch.predictive import Mixture
 from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, observe
@@ -54,7 +53,7 @@ def run(data: Path) -> None:
     rows = [["online", "", f"{goal:.3f}", f"{ours:.3f}", ""]]
     past = observe(*forecasts.select(edges, edges.slot < _WEEK))
     for name, begin in {"Adam from scratch": _at_random, "Adam from `fit`'s start": _warm}.items():
-        steps, best, seconds = _climb(past, begin, score, goal)
+        steps, best, seconds = _fit_until(past, begin, score, goal)
         ratio = f"{'' if best >= goal else 'never; over '}{seconds / ours:.0f}"
         rows.append([name, f"{steps:,}", f"{best:.3f}", f"{seconds:.1f}", ratio])
     show(
@@ -64,8 +63,11 @@ def run(data: Path) -> None:
     )
 
 
-def _climb(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int, float, float]:
-    """Steps, the best score and seconds. Neither compiling nor looking at the score is counted."""
+def _fit_until(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int, float, float]:
+    """Run Adam until its forecast scores `goal`. Return the steps, best score and seconds.
+
+    The seconds leave out compiling and scoring.
+    """
     options, stretch = BatchOptions(_SETTINGS.communities), optimise._stretch
     optimise.ascend(past, begin(past, options), options, steps=1, seed=0)
     began = time.perf_counter()
@@ -81,7 +83,7 @@ def _climb(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int, fl
             raise _ReachedError
         return now
 
-    with mock.patch.object(ascent, "_stretch", watched), suppress(_ReachedError):
+    with mock.patch.object(optimise, "_stretch", watched), suppress(_ReachedError):
         optimise.ascend(past, start, options, fitting.MAX_STEPS, seed=0)
     return scores[-1][1], max(scores)[0], sum(seconds)
 

@@ -1,4 +1,7 @@
-"""Whole windows of made-up networks: fit, forecast, encode and checkpoint. Each has a process."""
+"""Time whole windows of synthetic networks: the fit, forecast, encoding and checkpoint.
+
+Each case runs in a process of its own, so that its peak memory can be measured.
+"""
 
 import multiprocessing
 import resource
@@ -19,7 +22,6 @@ from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import startup
 from streamdeen.model.online import inference
-from streamdeen.model.online import inference as sweeps
 from streamdeen.model.online.dormancy import MAX_DEFERRED_SLOTS
 from streamdeen.pipeline import messages
 from streamdeen.pipeline.updater import Updater
@@ -29,9 +31,9 @@ from streamdeen.stream.serialization import MSGPACK
 
 SETTINGS = Settings(window=100)
 _WARM_UP = SETTINGS.lag + 1
-"""After these windows all slots are full, and what was only in the first is dormant."""
+"""After this many windows every slot is full, and vertices seen only in the first are dormant."""
 _WINDOWS = _WARM_UP + MAX_DEFERRED_SLOTS
-"""The mean is over one whole round of the upkeep that dormant vertices need."""
+"""Enough windows for the mean to cover one whole cycle of deferred updates."""
 
 
 class Case(NamedTuple):
@@ -50,12 +52,12 @@ class Cost(NamedTuple):
     seconds: float
     sweeps: float
     written: float  # bytes that a checkpoint added to the disk
-    size: float  # its whole size
-    peak: float  # of the process so far, in bytes
+    size: float  # bytes in the whole checkpoint
+    peak: float  # the process's peak memory so far, in bytes
 
 
 def window(number: int, case: Case) -> Events:
-    """Activity is uneven, and nine ties in ten are local."""
+    """Make one window's events. Activity is uneven, and nine in ten join nearby vertices."""
     size, random = case.vertices, np.random.default_rng(number)
     activity = np.random.default_rng(0).lognormal(size=size)
     src = random.choice(size, case.events, p=activity / activity.sum())
@@ -72,7 +74,7 @@ def window(number: int, case: Case) -> Events:
 
 
 def costs(case: Case) -> Iterator[Cost]:
-    """Of each window. The last update is held while the next is made, as a caller's loop does."""
+    """Yield the cost of each window. The last update stays in memory meanwhile, as in real use."""
     startup.for_any_command()
     startup.for_forecasting(SETTINGS)
     updater, fit, fits, previous = Updater(SETTINGS), inference.fit_open_slots, [], None
@@ -82,7 +84,10 @@ def costs(case: Case) -> Iterator[Cost]:
         fits.append(time.perf_counter() - began)
         return result
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(sweeps, "fit", timed):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(inference, "fit_open_slots", timed),
+    ):
         store = CheckpointStore(Path(folder))
         for number in range(case.windows):
             events, began, before = window(number, case), time.perf_counter(), _bytes_written()

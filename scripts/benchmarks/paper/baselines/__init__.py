@@ -1,1 +1,1 @@
-"""The four rivals of Table 1."""
+"""The four baselines of Table 1."""
