@@ -30,7 +30,7 @@ services:
       KAFKA_LOG_DIRS: /var/lib/kafka/data
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
-      # Groups and transactions keep their records on three brokers unless told otherwise.
+      # Kafka's internal topics have three replicas by default, and there is only one broker.
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
@@ -51,7 +51,7 @@ services:
   updater:
     <<: *streamdeen
     restart: unless-stopped
-    stop_grace_period: 11m # a fit under way is finished and committed first
+    stop_grace_period: 11m # time to finish and commit a fit that is under way
     ports: ["127.0.0.1:9108:9108"]
     volumes:
       - state:/var/lib/streamdeen
@@ -76,7 +76,7 @@ services:
     command: simulate --output /var/lib/streamdeen/demo.csv --window 1m --slots 1440 --edges 500
     volumes: ["demo:/var/lib/streamdeen"]
 
-  # A day of events in four hours: a window closes every ten seconds.
+  # Plays a day of events in four hours, so a one-minute window closes every ten seconds.
   feed:
     <<: *streamdeen
     command: >-

@@ -16,10 +16,12 @@ spec:
       labels:
         app.kubernetes.io/name: streamdeen
     spec:
-      # Otherwise any Service named streamdeen-* adds STREAMDEEN_* variables, which are settings.
+      # Otherwise any Service named streamdeen-* adds STREAMDEEN_* variables to the pod, which
+      # the daemon would read as settings.
       enableServiceLinks: false
       automountServiceAccountToken: false
-      # On SIGTERM a fit under way is finished and committed. /healthz allows one 600 seconds.
+      # On SIGTERM the daemon finishes and commits the fit that is under way. This allows a
+      # little more than the 600 seconds after which /healthz reports a fit as stuck.
       terminationGracePeriodSeconds: 660
       securityContext:
         runAsNonRoot: true
@@ -48,7 +50,7 @@ spec:
             periodSeconds: 30
             timeoutSeconds: 10
             failureThreshold: 4
-            terminationGracePeriodSeconds: 30 # a loop that is stuck will not finish
+            terminationGracePeriodSeconds: 30 # a stuck loop will not finish, so do not wait
           readinessProbe:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 10

@@ -1,5 +1,6 @@
-# Lets Prometheus find every pod, ready or not. It is headless, so Kubernetes makes no
-# STREAMDEEN_METRICS_PORT=tcp://... of its name, which the daemon would take for a setting.
+# Lets Prometheus find every pod, ready or not. The Service is headless because Kubernetes would
+# otherwise give pods the variable STREAMDEEN_METRICS_PORT=tcp://..., named after the Service, and
+# the daemon would read that as a setting.
 apiVersion: v1
 kind: Service
 metadata:

@@ -5,7 +5,7 @@ global:
 rule_files: [rules.yml]
 
 scrape_configs:
-  # The rules take each job whose name begins with "streamdeen" for one group of instances.
+  # The rules treat each job whose name begins with "streamdeen" as one group of instances.
   - job_name: streamdeen
     static_configs:
       - targets: ["updater:9108"]

@@ -1,4 +1,4 @@
-# A job is one group of instances, standbys included, and its name begins with "streamdeen".
+# Scrape each group of instances, standbys included, as one job whose name begins with "streamdeen".
 # docs/reference/metrics.md says what to do about each alert.
 groups:
   - name: streamdeen-instances
@@ -19,7 +19,7 @@ groups:
         annotations:
           summary: No instance reads the input topic
 
-      # An average, so that a moment of success between two failures does not reset the alert.
+      # The average keeps a moment of success between two failures from resetting the alert.
       - alert: StreamdeenNotReady
         expr: avg_over_time(streamdeen_ready[1m]) < 0.5
         for: 5m
@@ -27,7 +27,8 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot read or commit, or refuses nearly all events"
 
-      # A stuck loop still answers scrapes, with the lag that it saw last.
+      # A daemon whose loop is stuck still answers scrapes, with the lag that it saw last, so
+      # neither the `up` metric nor the lag would show it.
       - alert: StreamdeenLoopStuck
         expr: time() - max by (job, instance) (streamdeen_poll_timestamp_seconds) > 600
         for: 2m
@@ -58,8 +59,8 @@ groups:
       - record: job:streamdeen_lag_records:sum
         expr: sum by (job) (max by (job, partition) (streamdeen_lag_records))
 
-      # Lag rises during every fit, so its low points are compared. One burst raises them for no
-      # longer than the offset, which `for` outlasts.
+      # Lag rises during every fit, so this compares its lowest points. A single burst of records
+      # keeps the condition true for at most the 10 minutes of the offset, which is less than `for`.
       - alert: StreamdeenLagGrowing
         expr: |
           min_over_time(job:streamdeen_lag_records:sum[10m])
@@ -85,7 +86,8 @@ groups:
         annotations:
           summary: "Records go to the dead-letter topic as {{ $labels.reason }}"
 
-      # More than one in a hundred, counted in events: a dead letter may hold hundreds.
+      # This counts events, because one dead letter may hold hundreds. The total leaves out the
+      # late events, so dividing it by 99 gives a threshold of 1% of all events.
       - alert: StreamdeenLateEvents
         expr: |
           sum by (job) (increase(streamdeen_late_events_total[15m]))
@@ -102,8 +104,9 @@ groups:
       - record: job_network:streamdeen_recalled_pairs:increase6h
         expr: sum by (job, network) (increase(streamdeen_recalled_pairs_total[6h]))
 
-      # Recall is pooled over pairs, so small windows weigh little, and under 200 pairs there is
-      # no verdict. The usual recall looks back far enough to hold a few windows of a month.
+      # Recall is pooled over pairs, so small windows weigh little, and a period with fewer than
+      # 200 pairs is not judged. The usual recall is taken over 90 days, so that it covers a few
+      # windows even if each is a month wide.
       - alert: StreamdeenAccuracyFalling
         expr: |
           job_network:streamdeen_recalled_pairs:increase6h
@@ -115,7 +118,7 @@ groups:
         annotations:
           summary: "Recall in network {{ $labels.network }} is under 70% of what is usual"
 
-      # The second half is for a series that begins above zero, which has no increase.
+      # The `or` catches a counter that is above zero at its first scrape, and so shows no increase.
       - alert: StreamdeenFitRolledBack
         expr: |
           increase(streamdeen_rollbacks_total[1h]) > 0
