@@ -1,6 +1,8 @@
-"""The file that forecasts are written to, which a resumed run cuts back to where it was saved.
+"""Replay a file of events: write the forecast after each window, and resume an earlier run.
 
-Run the updater over a file's events, with a state that lets a later run go on from there.
+With a checkpoint store, a run saves its state, its position in the events, and the length of its
+output file. A later run skips the events that were already taken and cuts the output back to that
+length, so that no forecast is lost or written twice.
 """
 
 import hashlib
@@ -19,60 +21,70 @@ import numpy as np
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
+from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
-from streamdeen.pipeline.updater import (
-    REFUSALS,
-    EventStatus,
-    Snapshot,
-    Update,
-    Updater,
-    refuse_overflow,
-)
+from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events
 from streamdeen.stream.serialization import JSON
 
+_DIGEST_EVENTS = 1000
+"""A digest covers this many events at each end of a table."""
+_SECONDS_BETWEEN_SAVES = 10.0
+_log = logging.getLogger(__name__)
+
 
 class Output:
-    """The name "-" is standard output, and None is nowhere. A file is untouched until `start`."""
+    """The place that results are written to.
+
+    `name` is a path, "-" for standard output, or None to discard everything. A file is opened at
+    once, so that a bad path is reported early, but its contents are untouched until `start`.
+    """
 
     def __init__(self, name: str | None) -> None:
         self._name, self.wanted = name, name is not None
         path = Path(name or os.devnull)
-        with self._explained():
+        with self._reporting_errors():
             self._file: BinaryIO = sys.stdout.buffer if name == "-" else path.open("ab")
         self._path = path.resolve() if name != "-" and path.is_file() else None
 
     def start(self, earlier: tuple[str, int] | None) -> bool:
-        """Keep what an earlier run had settled in this very file. Return whether there was any."""
+        """Prepare the file for writing, and return whether it continues an earlier run's output.
+
+        `earlier` is the path and length that `sync` returned in that run. If this is the same file,
+        and is neither empty nor shorter, it is cut back to that length. Any other file is emptied.
+        """
         if self._path is None:
             return False
         path, length = earlier or ("", 0)
-        same = path == str(self._path) and self._path.stat().st_size >= max(length, 1)
-        with self._explained():
-            self._file.truncate(length if same else 0)
-        return same
+        continues = path == str(self._path) and self._path.stat().st_size >= max(length, 1)
+        with self._reporting_errors():
+            self._file.truncate(length if continues else 0)
+        return continues
 
     def write(self, data: bytes) -> None:
-        with self._explained():
+        """Append `data` and flush it, so that a reader sees it at once."""
+        with self._reporting_errors():
             self._file.write(data)
             self._file.flush()
 
-    def settle(self) -> tuple[str, int] | None:
-        """Make the file durable. Return its path and length, unless it is a pipe or the like."""
+    def sync(self) -> tuple[str, int] | None:
+        """Force the file to disk. Return its path and length, or None if it is no regular file."""
         if self._path is None:
             return None
-        with self._explained():
+        with self._reporting_errors():
             os.fsync(self._file.fileno())
             return str(self._path), os.fstat(self._file.fileno()).st_size
 
     def close(self) -> None:
+        """Close the file, unless it is standard output."""
         if self._name != "-":
             with suppress(OSError):  # every write was flushed, so a failure has been reported
                 self._file.close()
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _reporting_errors(self) -> Iterator[None]:
+        """Turn an `OSError` into a message that names the file. A broken pipe passes through."""
         try:
             yield
         except BrokenPipeError:
@@ -81,91 +93,106 @@ class Output:
             raise StreamdeenError(f"cannot write {self._name}: {error.strerror}") from None
 
 
-_DIGESTED = 1000
-_SECONDS_BETWEEN_SAVES = 10.0
-_log = logging.getLogger(__name__)
-
-
 class _FilePosition(NamedTuple):
-    position: int = 0  # the events taken from the last file
-    digest: str = ""  # of those events
-    output: tuple[str, int] | None = None  # the file that was written, and its length
-    flushed: tuple[str, ...] = ()  # the forecasts that the end of the last file forced
+    """The source position that `replay` stores in a checkpoint."""
+
+    position: int = 0  # how many events were taken from the last file
+    digest: str = ""  # the `_digest` of those events
+    output: tuple[str, int] | None = None  # the path of the output file, and its length
+    flushed: tuple[str, ...] = ()  # the `_label` of each forecast that the file's end forced out
 
 
 class Replay:
-    """The last window of a file may be incomplete. It is forecast from, but saved as still open."""
+    """One run over a table of events that is sorted by time.
+
+    If `store` holds a checkpoint, the run goes on from it. If the events begin with those that the
+    earlier run took, they are skipped. Otherwise the events are taken to be the stream's next file.
+
+    The last window of a file may be incomplete. A forecast is made from it, but the checkpoint has
+    that window still open, so that a later run can add the rest of its events.
+    """
 
     def __init__(
         self, events: Events, settings: Settings, store: CheckpointStore | None = None
     ) -> None:
         self._events, self._store = events, store
-        self.updater, self._saved, self._source_position = Updater(settings), None, _FilePosition()
+        self.updater, self._last_checkpoint, self._resumed = (
+            Updater(settings),
+            None,
+            _FilePosition(),
+        )
         if store and (names := store.names()):
-            self._saved, checkpoint = store.load(names)
+            self._last_checkpoint, checkpoint = store.load(names)
             if "replay" not in checkpoint.source_position:
                 raise StateError(f"{store.directory} belongs to `serve`; give `replay` its own")
             self.updater = resume(checkpoint, settings)
-            self._source_position = _FilePosition(**checkpoint.source_position["replay"])
-        read_before = events.slice(0, self._source_position.position)
-        self.position = (
-            len(read_before) if _digest(read_before) == self._source_position.digest else 0
-        )
-        self.statuses = np.zeros(len(EventStatus), int)
+            self._resumed = _FilePosition(**checkpoint.source_position["replay"])
+        prefix = events.slice(0, self._resumed.position)
+        skipped = len(prefix) if _digest(prefix) == self._resumed.digest else 0
+        self._runner = BatchRunner(self.updater, events, BATCH, skipped)
+
+    @property
+    def position(self) -> int:
+        """How many of the events have been taken, by this run or by an earlier one."""
+        return self._runner.position
+
+    @property
+    def statuses(self) -> np.ndarray:
+        """How many events of this run had each `EventStatus`."""
+        return self._runner.statuses
 
     def run(self, output: Output) -> Iterator[Update]:
-        told = () if output.start(self._source_position.output) else self._source_position.flushed
+        """Process the events, and yield each update after writing its forecast to `output`.
+
+        With a store, a checkpoint is saved about every ten seconds, and again at the end.
+        """
+        # The forecasts that the last file's end forced out lie beyond the saved length of the
+        # output. If the file is cut back they are written again. Otherwise they are not repeated.
+        already_written = () if output.start(self._resumed.output) else self._resumed.flushed
         settings, saved_at = self.updater.settings, time.monotonic()
 
         def emit(update: Update) -> Update:
-            if output.wanted and _label(update) not in told:
+            if output.wanted and _label(update) not in already_written:
                 output.write(json_lines(update, settings))
             return update
 
-        for update in self._updates():
+        for update in self._runner.updates():
             yield emit(update)
             if self._store and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                self._save(self.updater.snapshot(), output.settle(), ())
+                self._save(self.updater.snapshot(), output.sync(), ())
                 saved_at = time.monotonic()
 
+        # The last checkpoint holds the state from before the open windows are forced to close.
         snapshot = self.updater.snapshot() if self._store else None
-        written, flushed = output.settle(), []
+        written, flushed = output.sync(), []
         for update in self.updater.advance(math.inf):
             flushed.append(_label(update))
             yield emit(update)
-        output.settle()
+        output.sync()
         self._save(snapshot, written, tuple(flushed) if output.wanted else ())
         if late := self.statuses[EventStatus.LATE]:
             _log.warning("%d events were left out: %s", late, REFUSALS[EventStatus.LATE])
 
-    def _updates(self) -> Iterator[Update]:
-        yield from self.updater.advance(-math.inf)  # what a saved run had still to close
-        while self.position < len(self._events):
-            batch = self._events.slice(self.position, BATCH)
-            statuses = self.updater.add(batch)
-            refuse_overflow(statuses)
-            self.statuses += np.bincount(statuses, minlength=len(EventStatus))
-            self.position += len(batch)
-            yield from self.updater.advance(batch["time"][-1].as_py())
-
     def _save(
         self, snapshot: Snapshot | None, written: tuple[str, int] | None, flushed: tuple[str, ...]
     ) -> None:
+        """Save a checkpoint and prune the older ones. Without a store, do nothing."""
         if self._store and snapshot:
             digest = _digest(self._events.slice(0, self.position))
             source_position = _FilePosition(self.position, digest, written, flushed)
             name = self._store.save(Checkpoint(snapshot, {"replay": source_position}))
-            self._store.prune(name, self._saved)
-            self._saved = name
+            self._store.prune(name, self._last_checkpoint)
+            self._last_checkpoint = name
 
 
 def _label(update: Update) -> str:
+    """Identify a forecast across runs. The label changes if its window has gained events."""
     return f"{update.start} {update.stats.events} {update.name}"
 
 
 def _digest(events: Events) -> str:
-    """Their two ends and their number tell one file from another."""
-    ends = events.slice(0, _DIGESTED), events.slice(max(len(events) - _DIGESTED, 0))
+    """Hash the number of events and those at both ends, which tells one file from another."""
+    ends = events.slice(0, _DIGEST_EVENTS), events.slice(max(len(events) - _DIGEST_EVENTS, 0))
     return hashlib.sha256(
         JSON.dumps([len(events), *(each.to_pydict() for each in ends)])
     ).hexdigest()

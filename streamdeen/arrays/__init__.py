@@ -1,1 +1,4 @@
-"""Tools for large arrays, which know nothing of networks. Any layer may use them. Private."""
+"""General tools for large NumPy arrays. They know nothing of networks, and any layer may use them.
+
+This package is private.
+"""

@@ -1,4 +1,10 @@
-"""Loops that NumPy cannot express, compiled by Numba and kept on disk for the next run."""
+"""Decorators for kernels: loops that NumPy cannot express, compiled by Numba and cached on disk.
+
+No other module of the package imports Numba. This one relies on parts that are not public: the
+`_nrt` option, a compiled function's `_cache`, and `FunctionCache` with its `_index_key`. That is
+why pyproject.toml allows only the minor version of Numba that has been tested. Before widening that
+range, run tests/arrays/test_kernels.py on the new version.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -11,63 +17,81 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
-Loop = TypeVar("Loop", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-variable: Callable[[int], int] = numba.int64
-"""A kernel that is passed a bare constant is compiled once more, for just that value."""
+runtime_int: Callable[[int], int] = numba.int64
+"""Makes a constant an ordinary integer inside a kernel.
+
+Numba gives a bare constant a type of its own, so a kernel that is passed one would be compiled once
+more, for just that value.
+"""
 
 
-def kernel(loop: Loop, **options: Any) -> Loop:
-    """It frees the GIL, and checks no index."""
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(loop)
-    with suppress(RuntimeError):  # no directory can be written
-        compiled._cache = _Cache(loop)
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile a function on its first call, with any further `options` for `numba.njit`.
+
+    The compiled code releases the GIL, checks no index, and divides by zero as NumPy does.
+    """
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError):  # without a writable directory, every run compiles afresh
+        compiled._cache = _KernelCache(function)
     return compiled
 
 
-def lean_kernel(loop: Loop) -> Loop:
-    """One that neither makes nor returns an array, and so counts no references to those it has."""
-    return kernel(loop, _nrt=False)
+def lean_kernel(function: Function) -> Function:
+    """Compile a kernel without reference counting, which makes it cheap to call in an inner loop.
 
-
-def summing_kernel(loop: Loop) -> Loop:
-    """A lean one that may add floats in another order. Its innermost loops must write nothing.
-
-    A loop that writes is compiled twice, for arrays that lie close together and for those that do
-    not. The order, and so a forecast's last digit, would then depend on where they were allocated.
+    The function must neither allocate nor return an array.
     """
-    return kernel(loop, _nrt=False, fastmath={"reassoc", "contract"})
+    return kernel(function, _nrt=False)
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba's own stops the program at a damaged file or a full disk, and it would keep a kernel
-    after a change to one that it calls from another file."""
+def summing_kernel(function: Function) -> Function:
+    """Compile a lean kernel that may reorder its additions of floats, so that they are vectorised.
 
-    def load_overload(self, *given: Any) -> Any:
+    Its innermost loops must not write to any array. A loop that writes is compiled in two versions,
+    one for arrays that lie close together in memory and one for arrays that do not. The order of
+    the additions, and so a forecast's last digit, would then depend on where they were allocated.
+    """
+    return kernel(function, _nrt=False, fastmath={"reassoc", "contract"})
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """Numba's disk cache, changed in two ways.
+
+    Numba's own raises an error at a damaged file or a full disk, where this one lets the kernel be
+    compiled again. Numba's own also keeps a kernel after a change to one that it calls in another
+    file, where this one drops every kernel when any of them may have changed.
+    """
+
+    def load_overload(self, *arguments: Any) -> Any:
+        """Return the cached code or None. An index that cannot be read is emptied."""
         try:
-            return super().load_overload(*given)
+            return super().load_overload(*arguments)
         except Exception:
             with suppress(OSError):
                 self.flush()
             return None
 
-    def save_overload(self, *given: Any) -> None:
+    def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):
-            super().save_overload(*given)
+            super().save_overload(*arguments)
 
-    def _index_key(self, *given: Any) -> Any:
-        return super()._index_key(*given), _all_kernels()
+    def _index_key(self, *arguments: Any) -> Any:
+        return super()._index_key(*arguments), _kernel_sources_digest()
 
 
 @cache
-def _all_kernels() -> str:
+def _kernel_sources_digest() -> str:
+    """Return a hash of every source file of the package that contains the word "kernel"."""
     sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(b"".join(each for each in sources if b"kernel" in each)).hexdigest()
 
 
 @summing_kernel
 def total_of(values: np.ndarray) -> np.float32:
+    """Return a vectorised sum of float32. A kernel that writes arrays can call this safely."""
     total = np.float32(0)
-    for place in range(len(values)):
-        total += values[place]
+    for index in range(len(values)):
+        total += values[index]
     return total

@@ -1,6 +1,9 @@
-"""A large table of which few rows change, at a cost that follows those few.
+"""An immutable table in which an update costs only as much as the rows that have changed.
 
-Nothing is written in place. The versions of a table share one base, and so do their checkpoints.
+A large network has millions of vertices and pairs, of which few change in a window. Their table is
+therefore kept in two layers: a base, and on top of it the rows that were changed or added since.
+Nothing is written in place. Successive versions of a table share one base, and so do their
+checkpoints.
 """
 
 from collections.abc import Callable
@@ -12,72 +15,83 @@ from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import distinct, find
 
 SMALL = 65_536
-"""Up to so many rows, rewriting them all costs too little to avoid."""
+"""A table with at most this many rows is so cheap to rewrite that layers are not worth keeping."""
 
 
 class LayeredTable(NamedTuple):
-    """Rows are records of one NumPy type, and are numbered with no gap."""
+    """A table of records of one NumPy dtype, whose rows are numbered from zero without gaps."""
 
-    base: np.ndarray
+    base: np.ndarray  # the rows as they were when the layers were last merged
     changed: np.ndarray  # the sorted numbers of the rows that were changed or added since
-    top: np.ndarray  # those rows
+    top: np.ndarray  # the present contents of those rows
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "LayeredTable":
+        """Return a table that has `rows` as its base, without copying them."""
         return cls(rows, np.zeros(0, np.int32), np.zeros(0, rows.dtype))
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return max(len(self.base), int(self.changed[-1]) + 1 if len(self.changed) else 0)
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
-        """A copy of these rows."""
-        on_top, places = find(self.changed, numbers)
+        """Return a copy of the rows with these numbers."""
+        on_top, positions = find(self.changed, numbers)
         if on_top.all():
-            return self.top.take(places)
+            return self.top.take(positions)
         rows = self.base.take(numbers, mode="clip")
-        _write(rows, on_top, self.top.take(places))
+        _write(rows, on_top, self.top.take(positions))
         return rows
 
     def read(self, span: slice) -> np.ndarray:
-        """These rows, which must not be written to."""
+        """Return a range of rows. The result may be a view of the base, so do not write to it."""
         first, end = np.searchsorted(self.changed, np.array([span.start, span.stop], np.int32))
         if first == end:
             return self.base[span]
         return self.take(np.arange(span.start, span.stop, dtype=np.int32))
 
     def put(self, numbers: np.ndarray, rows: np.ndarray) -> "LayeredTable":
-        """Change or add the rows with these sorted numbers."""
+        """Return a table in which the rows with these sorted numbers are replaced or added."""
         size = max(self.size, int(numbers.max(initial=0)) + 1)
-        changed, place = distinct(size, self.changed, numbers)
+        changed, position = distinct(size, self.changed, numbers)
         if len(changed) == len(numbers):
             return LayeredTable(self.base, changed, rows)
         top = np.empty(len(changed), rows.dtype)
-        _write(top, place[self.changed], self.top)
-        _write(top, place[numbers], rows)
+        _write(top, position[self.changed], self.top)
+        _write(top, position[numbers], rows)
         return LayeredTable(self.base, changed, top)
 
-    def map(self, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """What `work` makes of all the rows. It gets some at a time, and must not change them."""
-        example = work(self.base[:0])
-        made = np.empty((self.size, *example.shape[1:]), example.dtype)
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply `function` to all the rows, and return its result for each row in one array.
+
+        It is called on several threads, with a chunk of rows at a time. It must treat each row
+        independently, and must not change its argument.
+        """
+        example = function(self.base[:0])
+        result = np.empty((self.size, *example.shape[1:]), example.dtype)
         if 2 * len(self.top) > len(self.base):
-            in_threads(lambda span: _write(made, span, work(self.read(span))), spans(self.size))
-        else:  # to work on some rows in vain costs less than to copy them all
+            in_threads(
+                lambda span: _write(result, span, function(self.read(span))), spans(self.size)
+            )
+        else:
+            # Few rows have changed, so to compute those twice costs less than to merge the layers.
             base, changed, top = self
-            in_threads(lambda span: _write(made, span, work(base[span])), spans(len(base)))
-            in_threads(lambda span: _write(made, changed[span], work(top[span])), spans(len(top)))
-        return made
+            in_threads(lambda span: _write(result, span, function(base[span])), spans(len(base)))
+            in_threads(
+                lambda span: _write(result, changed[span], function(top[span])), spans(len(top))
+            )
+        return result
 
     def compacted(self) -> "LayeredTable":
-        """Merge the layers, once the base saves little."""
+        """Merge the layers if the table is small, or if a third of its rows have changed."""
         if self.size > max(SMALL, 3 * len(self.changed)):
             return self
         return LayeredTable.of(self.map(lambda rows: rows))
 
 
 def _write(target: np.ndarray, where: np.ndarray | slice, rows: np.ndarray) -> None:
-    """NumPy copies records a field at a time, and plain bytes far faster."""
+    """Do `target[where] = rows`, as raw bytes, because NumPy copies records a field at a time."""
     if target.dtype.names:
         target, rows = (each.view(f"V{target.itemsize}") for each in (target, rows))
     target[where] = rows

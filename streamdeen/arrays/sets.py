@@ -1,25 +1,32 @@
-"""Sorted arrays of integers as sets."""
+"""Set operations on arrays of integers, by binary search or by masks."""
 
 import numpy as np
 
 
 def find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of `wanted` are among the sorted `keys`, and the places of those that are."""
-    places = np.searchsorted(keys, wanted)
-    found = places < len(keys)
-    found[found] = keys[places[found]] == wanted[found]
-    return found, places[found]
+    """Look up each of `wanted` in the sorted array `keys`.
+
+    Return a mask of those that were found, and the positions in `keys` of the found ones only.
+    """
+    positions = np.searchsorted(keys, wanted)
+    found = positions < len(keys)
+    found[found] = keys[positions[found]] == wanted[found]
+    return found, positions[found]
 
 
 def marked(size: int, *numbers: np.ndarray) -> np.ndarray:
-    """For each number below `size`, whether it is among these."""
-    marks = np.zeros(size, bool)
+    """Return a mask of length `size` that is true at every index in any of these arrays."""
+    mask = np.zeros(size, bool)
     for each in numbers:
-        marks[each] = True
-    return marks
+        mask[each] = True
+    return mask
 
 
 def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers that occur, sorted, and a table of each one's place among them. It sorts none."""
-    marks = marked(size, *numbers)
-    return np.flatnonzero(marks).astype(np.int32), np.cumsum(marks, dtype=np.int32) - 1
+    """Return the sorted distinct values of these arrays, and a table of each value's position.
+
+    All values must be below `size`. For a value v that occurs, `values[position[v]] == v`. Unlike
+    `np.unique`, this does no sorting and takes linear time.
+    """
+    mask = marked(size, *numbers)
+    return np.flatnonzero(mask).astype(np.int32), np.cumsum(mask, dtype=np.int32) - 1

@@ -1,1 +1,4 @@
-"""The backtest: streamdeen's forecasts beside simple rivals', on the same windows. Private."""
+"""The backtest, which compares streamdeen's link prediction with baselines on the same windows.
+
+This package is private.
+"""

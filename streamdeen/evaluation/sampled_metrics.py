@@ -1,4 +1,9 @@
-"""Rank true pairs against false ones that have the same source: MRR, AUC and average precision."""
+"""Metrics with sampled negatives: mean reciprocal rank (MRR), AUC and average precision (AP).
+
+A query is a positive, which is a pair that met in the window, with 100 negatives: pairs that have
+the same source and a random target, and that did not meet in that window. `sample_queries` draws a
+window's queries, `score_queries` has one method score them, and `summarise` pools the windows.
+"""
 
 from typing import NamedTuple
 
@@ -8,65 +13,88 @@ from streamdeen.arrays.sets import find
 from streamdeen.forecast.predict import LinkPredictor
 from streamdeen.stream.pairs import Pairs, pair_keys
 
-CONTESTS = 500
-"""True pairs drawn from each window, at most."""
-DECOYS = 100
+MAX_QUERIES = 500
+"""At most this many positives are drawn from each window."""
+NEGATIVES = 100
+"""The number of negatives for each positive."""
 
 
-class Contests(NamedTuple):
-    src: np.ndarray  # [contest]
-    dst: np.ndarray  # the true target, and then the decoys: [contest, 1 + decoy]
-    weight: float  # how many true pairs each stands for
+class Queries(NamedTuple):
+    """The positives that were drawn from one window, each with its negatives."""
+
+    src: np.ndarray  # [query]
+    dst: np.ndarray  # the true target, and then the negatives' targets: [query, 1 + negative]
+    weight: float  # how many of the window's positives each query stands for
 
 
-class Results(NamedTuple):
-    """Each field is [contest]."""
+class QueryResults(NamedTuple):
+    """How one method scored one window's queries. Each field has an entry for each query."""
 
     weight: np.ndarray
-    rank: np.ndarray  # of the true target, from 1; a tie counts half
-    true_score: np.ndarray
-    decoy_score: np.ndarray  # of the first decoy
+    rank: np.ndarray  # of the positive among its negatives; see `ranks`
+    positive_score: np.ndarray
+    negative_score: np.ndarray  # of the first negative only, so that AP has balanced classes
 
 
-def draw(happened: Pairs, known: int, targets: np.ndarray, random: np.random.Generator) -> Contests:
-    """Decoys are drawn with replacement. A source that met nearly everyone has no contest."""
+def sample_queries(
+    happened: Pairs, known: int, targets: np.ndarray, random: np.random.Generator
+) -> Queries:
+    """Draw positives from a window's pairs, and negatives for each.
+
+    A positive's source must be among the `known` vertices that had appeared before the window, and
+    its target among `targets`. Negatives are drawn from `targets` with replacement, four times as
+    many as are needed, and the invalid ones are dropped. A query that is left with too few is
+    dropped too, which happens when its source met nearly everyone.
+    """
     truth = pair_keys(happened.src, happened.dst)
-    rows = np.flatnonzero((happened.src < known) & np.isin(happened.dst, targets))
-    drawn = random.choice(rows, min(CONTESTS, len(rows)), replace=False)
-    src, decoys = happened.src[drawn], random.choice(targets, (len(drawn), 4 * DECOYS))
-    met = find(truth, pair_keys(src[:, None], decoys).ravel())[0].reshape(decoys.shape)
-    unfit = met | (decoys == src[:, None])
-    decoys = np.take_along_axis(decoys, np.argsort(unfit, axis=1, kind="stable")[:, :DECOYS], 1)
-    enough = (~unfit).sum(axis=1) >= DECOYS
-    dst = np.column_stack([happened.dst[drawn], decoys])
-    return Contests(src[enough], dst[enough], len(rows) / max(len(drawn), 1))
+    eligible = np.flatnonzero((happened.src < known) & np.isin(happened.dst, targets))
+    drawn = random.choice(eligible, min(MAX_QUERIES, len(eligible)), replace=False)
+    src, negatives = happened.src[drawn], random.choice(targets, (len(drawn), 4 * NEGATIVES))
+    met = find(truth, pair_keys(src[:, None], negatives).ravel())[0].reshape(negatives.shape)
+    invalid = met | (negatives == src[:, None])
+    valid_first = np.argsort(invalid, axis=1, kind="stable")
+    negatives = np.take_along_axis(negatives, valid_first[:, :NEGATIVES], axis=1)
+    enough = (~invalid).sum(axis=1) >= NEGATIVES
+    dst = np.column_stack([happened.dst[drawn], negatives])
+    return Queries(src[enough], dst[enough], len(eligible) / max(len(drawn), 1))
 
 
-def hold(contests: Contests, scorer: LinkPredictor) -> Results:
-    src, dst, weight = contests
-    scores = scorer.score_pairs(src.repeat(1 + DECOYS), dst.ravel()).reshape(dst.shape)
-    true, decoys = scores[:, 0], scores[:, 1:]
-    return Results(np.full(len(src), weight), ranks(true, decoys), true, decoys[:, 0])
+def score_queries(queries: Queries, predictor: LinkPredictor) -> QueryResults:
+    """Score every pair of the queries, and rank each positive among its negatives."""
+    src, dst, weight = queries
+    scores = predictor.score_pairs(src.repeat(1 + NEGATIVES), dst.ravel()).reshape(dst.shape)
+    positive, negatives = scores[:, 0], scores[:, 1:]
+    return QueryResults(
+        np.full(len(src), weight), ranks(positive, negatives), positive, negatives[:, 0]
+    )
 
 
-def ranks(true: np.ndarray, decoys: np.ndarray) -> np.ndarray:
-    """Of each true score among its row of decoys."""
-    return 1 + ((decoys > true[:, None]).sum(axis=1) + (decoys >= true[:, None]).sum(axis=1)) / 2
-
-
-def figures(windows: list[Results]) -> dict[str, float | None]:
+def summarise(windows: list[QueryResults]) -> dict[str, float | None]:
+    """Return "mrr", "auc" and "ap" over the queries of all windows, or None for each if none."""
     if not windows:
         return dict.fromkeys(["mrr", "auc", "ap"])
-    weight, rank, true, decoy = map(np.concatenate, zip(*windows, strict=True))
+    weight, rank, positive, negative = map(np.concatenate, zip(*windows, strict=True))
     return {
         "mrr": float(np.average(1 / rank, weights=weight)),
-        "auc": float(np.average(1 - (rank - 1) / DECOYS, weights=weight)),
-        "ap": average_precision(true, decoy, weight),
+        "auc": float(np.average(1 - (rank - 1) / NEGATIVES, weights=weight)),
+        "ap": average_precision(positive, negative, weight),
     }
 
 
-def average_precision(true: np.ndarray, false: np.ndarray, weight: np.ndarray) -> float:
-    """With as many false pairs as true ones. Equal scores share one threshold."""
-    thresholds, level = np.unique(-np.append(true, false), return_inverse=True)
-    found, wrong = (np.bincount(each, weight, len(thresholds)) for each in np.split(level, 2))
-    return float(found @ (np.cumsum(found) / np.cumsum(found + wrong)) / found.sum())
+def ranks(positive: np.ndarray, negatives: np.ndarray) -> np.ndarray:
+    """Return the rank of each positive score within its row of negative scores.
+
+    The best rank is 1. A negative with a higher score adds one, and an equal one adds a half.
+    """
+    column = positive[:, None]
+    return 1 + ((negatives > column).sum(axis=1) + (negatives >= column).sum(axis=1)) / 2
+
+
+def average_precision(positive: np.ndarray, negative: np.ndarray, weight: np.ndarray) -> float:
+    """Return the weighted average precision, given one negative score for each positive score.
+
+    Equal scores share one threshold.
+    """
+    thresholds, level = np.unique(-np.append(positive, negative), return_inverse=True)
+    hits, false_alarms = (np.bincount(each, weight, len(thresholds)) for each in np.split(level, 2))
+    return float(hits @ (np.cumsum(hits) / np.cumsum(hits + false_alarms)) / hits.sum())

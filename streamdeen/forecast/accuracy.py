@@ -1,4 +1,4 @@
-"""Score a forecast against the window that it was made for."""
+"""Measure a forecast's recall and calibration against the window that it was made for."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,41 +11,47 @@ from streamdeen.forecast.predict import Forecast, Links
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 BINS = 10
+"""Calibration is measured in this many bins of probability, of equal width."""
 
 
 class Score(NamedTuple):
-    """Counts that add up over windows. Only pairs of vertices that were both known count."""
+    """How a forecast fared, as counts that can be added up over windows.
 
-    pairs: int
-    hits: int
-    new_pairs: int
-    new_hits: int
-    listed: np.ndarray  # the entries of `links`, by their probability: [bin]
+    A pair counts only if both its vertices were known before the window. An undirected pair counts
+    twice, once for the list of each end.
+    """
+
+    pairs: int  # the pairs that met in the window
+    hits: int  # how many of those were in the forecast's `links`
+    new_pairs: int  # the pairs that met for the first time
+    new_hits: int  # how many of those were in the forecast's `new_links`
+    listed: np.ndarray  # the number of entries of `links` in each bin of probability: [bin]
     expected: np.ndarray  # the sum of their probabilities: [bin]
-    observed: np.ndarray  # those that came true: [bin]
+    observed: np.ndarray  # how many of them came true: [bin]
 
     @property
     def recall(self) -> float | None:
+        """The share of the window's pairs that were forecast, or None if it had none."""
         return self.hits / self.pairs if self.pairs else None
 
     @property
     def new_recall(self) -> float | None:
+        """The share of the window's new pairs that were forecast, or None if it had none."""
         return self.new_hits / self.new_pairs if self.new_pairs else None
 
     @property
     def ece(self) -> float | None:
-        """The gap between expected and observed links, summed over bins, per expected link."""
+        """The calibration error, Σ |expected - observed| / Σ expected, or None without links."""
         mass = self.expected.sum()
         return float(np.abs(self.expected - self.observed).sum() / mass) if mass else None
 
 
-def total_score(scores: Iterable[Score]) -> Score:
-    nothing = Score(0, 0, 0, 0, *np.zeros((3, BINS)))
-    return Score._make(map(sum, zip(nothing, *scores, strict=True)))
-
-
 def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> Score:
-    """`happened` lists the window's pairs as `from_each_source` does."""
+    """Compare a forecast with the pairs that met in its window.
+
+    `before` is the pair memory that the forecast was made from, which says what was known and what
+    is new. `happened` holds the window's pairs, as `stream.pairs.from_each_source` lists them.
+    """
     known = np.maximum(happened.src, happened.dst) < before.vertices
     truth = pair_keys(happened.src, happened.dst)[known]
 
@@ -63,3 +69,9 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
         expected=np.bincount(bins, p, BINS),
         observed=np.bincount(bins, hit, BINS),
     )
+
+
+def total_score(scores: Iterable[Score]) -> Score:
+    """Add up scores, field by field. The total of no scores is all zeros."""
+    zero = Score(0, 0, 0, 0, *np.zeros((3, BINS)))
+    return Score._make(map(sum, zip(zero, *scores, strict=True)))

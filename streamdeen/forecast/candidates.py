@@ -1,9 +1,13 @@
-"""The loop that gathers each source's candidates. `candidates` says which, and why.
+"""Choose the pairs that are worth scoring, at a bounded cost for each source.
 
-Choose the pairs that are worth scoring, at a bounded cost for each source.
+Scoring every pair would take quadratic time, so a forecast ranks only these targets for a source:
 
-They are a source's strongest past partners, the ends of short walks from it, the model's choice
-among the communities' leaders, and the vertices that are gaining partners fastest.
+- its strongest past partners;
+- the non-neighbours that the model rates highest, among the vertices that lead a community;
+- the non-neighbours that have lately gained the most new partners;
+- the non-neighbours that each kind of short random walk from the source is likeliest to reach.
+
+A non-neighbour is a vertex whose pair with the source is not in pair memory.
 """
 
 import threading
@@ -11,247 +15,276 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, variable
+from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int
 from streamdeen.arrays.resources import in_threads
-from streamdeen.arrays.top import choose, largest
-from streamdeen.forecast import graph
+from streamdeen.arrays.top import largest, select_largest
 from streamdeen.forecast.graph import (
+    WALK_WIDTH,
     WALKS,
     Adjacency,
     PairIndex,
-    Trail,
-    clear_trail,
+    PairWeights,
+    WalkBuffer,
+    clear_walks,
     empty_adjacency,
-    new_trail,
+    new_walk_buffer,
     walk,
+    walk_probabilities,
 )
-from streamdeen.forecast.leaders import peaks
-from streamdeen.forecast.memory import Counters, PairMemory
+from streamdeen.forecast.leaders import peak_shares
+from streamdeen.forecast.memory import RECEIVER, SENDER, SLOW, Counters, PairMemory
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
 
-_STRANGER, _ITSELF = 0, -1
+_PARTNERS = 48
+"""How many past partners a source gets, or `top_k` if that is more."""
+_NON_NEIGHBOURS = 20
+"""How many non-neighbours a source gets from each strategy, or `top_k` if that is more."""
+_LEADER_POOL = 1024
+"""The model chooses among this many vertices: those with the largest share of any community."""
+_POPULAR_POOL = 128
+"""How many of the vertices that gain partners fastest are considered."""
+
+# The values of `_Workspace.relation` that do not stand for a past partner.
+_NON_NEIGHBOUR, _ITSELF = 0, -1
 
 
-class CandidateSources(NamedTuple):
-    met: PairIndex
-    targets: np.ndarray  # whether it may be proposed: [vertex]
-    partners: Adjacency
-    paces: tuple[Adjacency, Adjacency]
-    leaders: np.ndarray
-    appeal: np.ndarray  # [community, leader]
-    popular: np.ndarray
-    gains: np.ndarray  # [popular vertex]
-    most_partners: int
-    most_strangers: int
-    any_leader: bool
+class Candidates(NamedTuple):
+    """Pairs to be scored, grouped by source."""
+
+    src: np.ndarray
+    dst: np.ndarray
+    rows: np.ndarray  # the pair's row in pair memory, or -1 if it has never met
+    walks: np.ndarray  # the probability that a walk from src ends at dst: [kind of walk, pair]
+
+    def take(self, indices: np.ndarray) -> "Candidates":
+        """Return the candidates at these indices."""
+        return Candidates(*(column.take(indices, axis=-1) for column in self))
 
 
-class _Basket(NamedTuple):
-    """Room to work in. `known` and `taken` are blank between sources."""
+class _Pools(NamedTuple):
+    """Everything that candidates are drawn from. It is built once and shared by all sources."""
 
-    known: np.ndarray  # one more than the row of its pair with the source: [vertex]
-    taken: np.ndarray  # [vertex]
-    scores: np.ndarray
-    chosen: np.ndarray
-    src: np.ndarray  # this and the rest: [candidate]
+    pair_index: PairIndex
+    is_target: np.ndarray  # whether the vertex may be proposed: [vertex]
+    partners: Adjacency  # the strength of each pair, summed over both directions
+    transitions: tuple[Adjacency, Adjacency]  # the recent and the lasting transition matrix
+    leaders: np.ndarray  # vertices with a large share of some community
+    target_factors: np.ndarray  # P(community) P(leader | community): [community, leader]
+    popular: np.ndarray  # the vertices that gain partners fastest
+    partner_gains: np.ndarray  # their decayed counts of new partners: [popular vertex]
+    max_partners: int
+    max_non_neighbours: int  # for each strategy
+    model_may_pick_partners: bool  # whether the model also chooses among past partners
+
+
+class _Workspace(NamedTuple):
+    """The scratch space and the output of `_collect`."""
+
+    relation: np.ndarray  # for a partner of the source, the pair's row plus one: [vertex]
+    taken: np.ndarray  # whether it is already a candidate for the source: [vertex]
+    scores: np.ndarray  # a strategy's scores, with those of past partners set to zero
+    selected: np.ndarray  # the indices of a strategy's best scores
+    src: np.ndarray  # this field and the following ones become the `Candidates`
     dst: np.ndarray
     rows: np.ndarray
-    chances: np.ndarray
+    walks: np.ndarray
 
 
-class Gatherer:
-    """Each thread keeps its arrays that have an entry for every vertex. They come back blank."""
+class CandidateGenerator:
+    """Proposes candidates for one forecast. Several threads may call `propose` at once.
 
-    def __init__(self, ways: CandidateSources) -> None:
-        self.ways, self._own = ways, threading.local()
+    `index` and `weights` are derived from `memory`. `is_target` marks the vertices that may be
+    proposed, which in a bipartite network are those of the target side.
+    """
 
-    def gather(self, sources: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The fields of `Candidates`. `shares` are the sources' own: [source, community]."""
-        ways, vertices = self.ways, len(self.ways.targets)
-        if not hasattr(self._own, "blanks"):
-            marks = np.zeros(vertices, np.int32), np.zeros(vertices, bool)
-            self._own.blanks = new_trail(vertices), *marks
-        trail, known, taken = self._own.blanks
-        room = len(sources) * (ways.most_partners + (WALKS + 3) * ways.most_strangers)
-        basket = _Basket(
-            known,
-            taken,
-            np.empty(max(len(trail.ends), len(ways.leaders), len(ways.popular)), np.float32),
-            np.empty(max(ways.most_partners, ways.most_strangers), np.int32),
-            np.empty(room, np.int32),
-            np.empty(room, np.int32),
-            np.empty(room, np.int32),
-            np.empty((WALKS, room), np.float32),
+    def __init__(
+        self,
+        memory: PairMemory,
+        index: PairIndex,
+        weights: PairWeights,
+        predictive: PredictiveDistribution,
+        is_target: np.ndarray,
+        settings: Settings,
+    ) -> None:
+        self._memory, self._predictive = memory, predictive
+        self._per_thread = threading.local()
+
+        def symmetric(edge_weights: np.ndarray) -> Adjacency:
+            return index.adjacency(edge_weights).plus_transpose(directed=memory.is_directed)
+
+        def best_targets(scores: np.ndarray, size: int) -> np.ndarray:
+            allowed = np.flatnonzero(is_target).astype(np.int32)
+            return np.sort(allowed[largest(scores[allowed], size)])
+
+        recent = lasting = empty_adjacency(memory.vertices)
+        if settings.scorer == "blend":  # the model alone has no use for walks
+            recent, lasting = in_threads(
+                lambda each: symmetric(each).transition_matrix(WALK_WIDTH),
+                [weights.recent, weights.lasting],
+            )
+        gains = memory.map_rows(memory.roles[RECEIVER], _partner_gains)
+        leaders = best_targets(peak_shares(predictive.shares), _LEADER_POOL)
+        popular = best_targets(gains, _POPULAR_POOL)
+        self._pools = _Pools(
+            pair_index=index,
+            is_target=is_target,
+            partners=symmetric(weights.strength),
+            transitions=(recent, lasting),
+            leaders=leaders,
+            target_factors=np.ascontiguousarray(
+                (predictive.shares[leaders, RECEIVER] * predictive.weights).T
+            ),
+            popular=popular,
+            partner_gains=gains[popular] + np.float32(1e-6),
+            max_partners=max(_PARTNERS, settings.top_k),
+            max_non_neighbours=max(_NON_NEIGHBOURS, settings.top_k),
+            # The model alone may rank highly a past partner that is not among the strongest.
+            model_may_pick_partners=settings.scorer == "model",
         )
-        count = _gather(sources, shares, ways, trail, basket)
-        return tuple(column[..., :count] for column in basket[4:])
+
+    def propose(self, sources: np.ndarray) -> Candidates:
+        """Return the candidates of a batch of sources, in the order of the sources."""
+        pools = self._pools
+        walks, relation, taken = self._vertex_buffers()
+        strategies = WALKS + 3  # the walks, the popular vertices, and the model up to twice
+        capacity = len(sources) * (pools.max_partners + strategies * pools.max_non_neighbours)
+        longest_pool = max(len(walks.reached), len(pools.leaders), len(pools.popular))
+        work = _Workspace(
+            relation=relation,
+            taken=taken,
+            scores=np.empty(longest_pool, np.float32),
+            selected=np.empty(max(pools.max_partners, pools.max_non_neighbours), np.int32),
+            src=np.empty(capacity, np.int32),
+            dst=np.empty(capacity, np.int32),
+            rows=np.empty(capacity, np.int32),
+            walks=np.empty((WALKS, capacity), np.float32),
+        )
+        shares = self._predictive.shares[sources, SENDER]
+        count = _collect(sources.astype(np.int32), shares, pools, walks, work)
+        columns = work.src, work.dst, work.rows, work.walks
+        return Candidates(*(column[..., :count] for column in columns))
+
+    def from_pairs(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
+        """Turn any pairs, grouped by source, into candidates, so that they can be scored."""
+        src, dst = src.astype(np.int32), dst.astype(np.int32)
+        buffer = new_walk_buffer(self._memory.vertices)
+        walks = walk_probabilities(src, dst, self._pools.transitions, buffer)
+        return Candidates(src, dst, self._memory.rows_of(src, dst), walks)
+
+    def _vertex_buffers(self) -> tuple[WalkBuffer, np.ndarray, np.ndarray]:
+        """Return this thread's walk buffer and its `relation` and `taken` arrays.
+
+        They have an entry for every vertex, so they are too large to allocate for each batch.
+        `_collect` leaves them clear.
+        """
+        if not hasattr(self._per_thread, "buffers"):
+            vertices = self._memory.vertices
+            relation, taken = np.zeros(vertices, np.int32), np.zeros(vertices, bool)
+            self._per_thread.buffers = new_walk_buffer(vertices), relation, taken
+        return self._per_thread.buffers
+
+
+def _partner_gains(vertices: Counters) -> np.ndarray:
+    """Return each vertex's count of new partners, summed over all decays but the slowest."""
+    return np.einsum("vd->v", vertices.first_meetings[:, :SLOW])
 
 
 @kernel
-def _gather(
-    sources: np.ndarray, shares: np.ndarray, ways: CandidateSources, trail: Trail, basket: _Basket
+def _collect(
+    sources: np.ndarray, shares: np.ndarray, pools: _Pools, walks: WalkBuffer, work: _Workspace
 ) -> int:
-    met, partners, count = ways.met, ways.partners, variable(0)
-    affinity = np.empty(len(ways.leaders), np.float32)
+    """Write the candidates of every source to `work`, and return how many there are.
+
+    `shares` holds P(source | community): [source, community].
+    """
+    index, partners, count = pools.pair_index, pools.partners, runtime_int(0)
+    affinity = np.empty(len(pools.leaders), np.float32)
     for number, source in enumerate(sources):
-        first, used = count, walk(source, ways.paces, trail)
-        _affinity(shares[number], ways.appeal, affinity)
-        basket.known[source], basket.taken[source] = _ITSELF, True
+        first, used = count, walk(source, pools.transitions, walks)
+        _fill_affinity(shares[number], pools.target_factors, affinity)
+        work.relation[source], work.taken[source] = _ITSELF, True
 
-        own = slice(partners.offsets[source], partners.offsets[source + 1])
-        count = _take(
-            partners.dst[own], partners.values[own], ways.most_partners, ways, basket, count
+        row = slice(partners.offsets[source], partners.offsets[source + 1])
+        count = _add_best(
+            partners.dst[row], partners.values[row], pools.max_partners, pools, work, count
         )
-        if ways.any_leader:
-            count = _take_strangers(ways.leaders, affinity, ways, basket, count)
-        for listing in range(met.offsets[source], met.offsets[source + 1]):
-            basket.known[met.dst[listing]] = met.rows[listing] + 1
-        count = _take_strangers(ways.leaders, affinity, ways, basket, count)
-        count = _take_strangers(ways.popular, ways.gains, ways, basket, count)
+        if pools.model_may_pick_partners:  # no partner is marked yet, so none is skipped
+            count = _add_non_neighbours(pools.leaders, affinity, pools, work, count)
+        for edge in range(index.offsets[source], index.offsets[source + 1]):
+            work.relation[index.dst[edge]] = index.rows[edge] + 1
+        count = _add_non_neighbours(pools.leaders, affinity, pools, work, count)
+        count = _add_non_neighbours(pools.popular, pools.partner_gains, pools, work, count)
         for kind in range(WALKS):
-            count = _take_strangers(trail.ends[:used], trail.chances[kind], ways, basket, count)
+            reached, probabilities = walks.reached[:used], walks.probabilities[kind]
+            count = _add_non_neighbours(reached, probabilities, pools, work, count)
 
-        _label(source, first, count, trail, basket)
-        for listing in range(met.offsets[source], met.offsets[source + 1]):
-            basket.known[met.dst[listing]] = _STRANGER
-        basket.known[source], basket.taken[source] = _STRANGER, False
-        clear_trail(trail, used)
+        _finish_source(source, first, count, walks, work)
+        for edge in range(index.offsets[source], index.offsets[source + 1]):
+            work.relation[index.dst[edge]] = _NON_NEIGHBOUR
+        work.relation[source], work.taken[source] = _NON_NEIGHBOUR, False
+        clear_walks(walks, used)
     return count
 
 
 @lean_kernel
-def _affinity(shares: np.ndarray, appeal: np.ndarray, affinity: np.ndarray) -> None:
-    """Four communities at a time, since most of the cost is in reading and writing `affinity`."""
+def _fill_affinity(shares: np.ndarray, target_factors: np.ndarray, affinity: np.ndarray) -> None:
+    """Set `affinity` to `shares @ target_factors`, the model's P(source, leader) for each leader.
+
+    It adds four communities at a time, since most of the cost is in reading and writing `affinity`.
+    """
     for leader in range(len(affinity)):
         affinity[leader] = 0
-    fours = len(shares) // 4 * 4
-    for m in range(0, fours, 4):
-        (a, b, c, d), rows = shares[m : m + 4], appeal[m : m + 4]
+    unrolled = len(shares) // 4 * 4
+    for m in range(0, unrolled, 4):
+        (a, b, c, d), rows = shares[m : m + 4], target_factors[m : m + 4]
         for at in range(len(affinity)):
             affinity[at] += a * rows[0, at] + b * rows[1, at] + c * rows[2, at] + d * rows[3, at]
-    for m in range(fours, len(shares)):
+    for m in range(unrolled, len(shares)):
         share = shares[m]
         for at in range(len(affinity)):
-            affinity[at] += share * appeal[m, at]
+            affinity[at] += share * target_factors[m, at]
 
 
 @lean_kernel
-def _take_strangers(
-    vertices: np.ndarray, scores: np.ndarray, ways: CandidateSources, basket: _Basket, count: int
+def _add_non_neighbours(
+    vertices: np.ndarray, scores: np.ndarray, pools: _Pools, work: _Workspace, count: int
 ) -> int:
-    open_scores = basket.scores[: len(vertices)]
-    for place in range(len(vertices)):
-        is_stranger = basket.known[np.uint32(vertices[place])] == _STRANGER
-        open_scores[place] = scores[place] * np.float32(is_stranger)
-    return _take(vertices, open_scores, ways.most_strangers, ways, basket, count)
+    """Append the non-neighbours with the highest scores to the candidates. Return the new count."""
+    masked = work.scores[: len(vertices)]
+    for at in range(len(vertices)):
+        is_non_neighbour = work.relation[np.uint32(vertices[at])] == _NON_NEIGHBOUR
+        masked[at] = scores[at] * np.float32(is_non_neighbour)
+    return _add_best(vertices, masked, pools.max_non_neighbours, pools, work, count)
 
 
 @lean_kernel
-def _take(
+def _add_best(
     vertices: np.ndarray,
     scores: np.ndarray,
     limit: int,
-    ways: CandidateSources,
-    basket: _Basket,
+    pools: _Pools,
+    work: _Workspace,
     count: int,
 ) -> int:
-    """Add the best of these to the `count` candidates so far, and return the new count."""
-    for each in range(choose(scores, limit, basket.chosen)):
-        vertex = vertices[basket.chosen[each]]
-        if ways.targets[vertex] and not basket.taken[vertex]:
-            basket.taken[vertex], basket.dst[count] = True, vertex
+    """Append the `limit` best vertices to the `count` candidates so far. Return the new count.
+
+    A vertex that is already a candidate, or that cannot be a target, is skipped and not replaced.
+    """
+    for each in range(select_largest(scores, limit, work.selected)):
+        vertex = vertices[work.selected[each]]
+        if pools.is_target[vertex] and not work.taken[vertex]:
+            work.taken[vertex], work.dst[count] = True, vertex
             count += 1
     return count
 
 
 @lean_kernel
-def _label(source: int, first: int, end: int, trail: Trail, basket: _Basket) -> None:
+def _finish_source(source: int, first: int, end: int, walks: WalkBuffer, work: _Workspace) -> None:
+    """Fill in `src`, `rows` and `walks` for one source's candidates, and clear their `taken`."""
     for pair in range(first, end):
-        vertex = basket.dst[pair]
-        basket.src[pair], basket.rows[pair] = source, basket.known[vertex] - 1
-        basket.taken[vertex] = False
+        vertex = work.dst[pair]
+        work.src[pair], work.rows[pair] = source, work.relation[vertex] - 1
+        work.taken[vertex] = False
         for kind in range(WALKS):
-            basket.chances[kind, pair] = trail.chances[kind, trail.place[vertex]]
-
-
-_PARTNERS = 48
-_STRANGERS = 20
-"""From each way of proposing a pair that never met."""
-_LEADERS = 1024
-_POPULAR = 128
-
-
-class Candidates(NamedTuple):
-    """Grouped by source."""
-
-    src: np.ndarray
-    dst: np.ndarray
-    rows: np.ndarray  # of the pair in memory, or -1 if it never met
-    walks: np.ndarray  # the chance that a walk from src ends at dst: [kind of walk, pair]
-
-    def take(self, places: np.ndarray) -> "Candidates":
-        return Candidates(*(column.take(places, axis=-1) for column in self))
-
-
-class CandidateGenerator:
-    def __init__(
-        self,
-        memory: PairMemory,
-        met: PairIndex,
-        predictive: PredictiveDistribution,
-        targets: np.ndarray,
-        settings: Settings,
-    ) -> None:
-        self._memory, self._predictive = memory, predictive
-        strength, *paces = memory.map_rows(memory.pairs, _weights).T
-
-        def ties(weights: np.ndarray) -> Adjacency:
-            return met.weighed(weights).both_ways(directed=memory.is_directed)
-
-        recent = lasting = empty_adjacency(memory.vertices)
-        if settings.scorer == "blend":
-            recent, lasting = in_threads(lambda pace: ties(pace).steps(graph.WALK_WIDTH), paces)
-
-        def pool(merit: np.ndarray, size: int) -> np.ndarray:
-            allowed = np.flatnonzero(targets).astype(np.int32)
-            return np.sort(allowed[largest(merit[allowed], size)])
-
-        gains = memory.map_rows(
-            memory.roles[-1], lambda each: np.einsum("vd->v", each.novelty[:, :3])
-        )
-        leaders, popular = pool(peaks(predictive.shares), _LEADERS), pool(gains, _POPULAR)
-        ways = CandidateSources(
-            met=met,
-            targets=targets,
-            partners=ties(strength),
-            paces=(recent, lasting),
-            leaders=leaders,
-            appeal=np.ascontiguousarray((predictive.shares[leaders, -1] * predictive.weights).T),
-            popular=popular,
-            gains=gains[popular] + np.float32(1e-6),
-            most_partners=max(_PARTNERS, settings.top_k),
-            most_strangers=max(_STRANGERS, settings.top_k),
-            # The model alone may favour a past partner that memory does not.
-            any_leader=settings.scorer == "model",
-        )
-        self._gatherer = Gatherer(ways)
-
-    def propose(self, sources: np.ndarray) -> Candidates:
-        """Candidates for a batch of sources."""
-        affinity = self._predictive.shares[sources, 0]
-        return Candidates(*self._gatherer.gather(sources.astype(np.int32), affinity))
-
-    def adopt(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
-        """Make candidates of any pairs that are grouped by source."""
-        src, dst = src.astype(np.int32), dst.astype(np.int32)
-        trail = graph.new_trail(self._memory.vertices)
-        chances = graph.walk_probabilities(src, dst, self._gatherer.ways.paces, trail)
-        return Candidates(src, dst, self._memory.rows_of(src, dst), chances)
-
-
-def _weights(pairs: Counters) -> np.ndarray:
-    """How strong a partner is, and how much a walk follows the tie: lately, and over time."""
-    _, fast, medium, slow = pairs.strength.T
-    recent, lasting = pairs.meetings[:, 1], pairs.meetings[:, -1]
-    return np.column_stack([fast + medium + slow / 2 + 1e-6, recent + 1e-3, lasting + 1e-3])
+            work.walks[kind, pair] = walks.probabilities[kind, walks.position[vertex]]

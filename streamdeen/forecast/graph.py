@@ -1,6 +1,8 @@
-"""Pair memory as sparse matrices, in the form that kernels take.
+"""Pair memory as a weighted graph, and short random walks on that graph.
 
-Where short random walks from one source end, and with what chance.
+Matrices are held in compressed sparse row (CSR) form as named tuples of arrays, because Numba
+kernels cannot take SciPy's objects. Walks are not sampled: `walk` adds up the probability of
+reaching each vertex. The result both proposes candidates and serves as features of the blend.
 """
 
 from typing import NamedTuple
@@ -8,29 +10,40 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, total_of, variable
-from streamdeen.arrays.top import best_of_rows, choose
-from streamdeen.forecast.memory import PairMemory
+from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, total_of
+from streamdeen.arrays.top import best_of_rows, select_largest
+from streamdeen.forecast.memory import FAST, MEDIUM, SLOW, Counters, PairMemory
+
+WALK_NAMES = ("recent_2_steps", "recent_3_steps", "lasting_2_steps", "lasting_3_steps")
+"""The kinds of walk: two or three steps, under the recent or the lasting `PairWeights`."""
+WALKS = len(WALK_NAMES)
+WALK_WIDTH = 32
+"""A walk follows at most this many edges out of a vertex, which bounds the cost of a hub."""
+_MAX_REACHED = 1 + WALKS * WALK_WIDTH**2
 
 
 class Adjacency(NamedTuple):
-    """Compressed rows: [src, dst]."""
+    """A square matrix [src, dst] in CSR form. Row v is `offsets[v]` up to `offsets[v + 1]`."""
 
-    offsets: np.ndarray
-    dst: np.ndarray
-    values: np.ndarray
+    offsets: np.ndarray  # [vertex + 1]
+    dst: np.ndarray  # [edge]
+    values: np.ndarray  # [edge]
 
     def transposed(self) -> "Adjacency":
-        return _from_matrix(self._matrix().T)
+        return _from_scipy(self._to_scipy().T)
 
-    def both_ways(self, *, directed: bool) -> "Adjacency":
-        """The sum with its transpose."""
+    def plus_transpose(self, *, directed: bool) -> "Adjacency":
+        """Return A + Aᵀ. An undirected network's matrix is symmetric, so it is simply doubled."""
         if not directed:
             return self._replace(values=2 * self.values)
-        return _from_matrix(self._matrix() + self._matrix().T)
+        return _from_scipy(self._to_scipy() + self._to_scipy().T)
 
-    def steps(self, width: int) -> "Adjacency":
-        """A random walk's transitions along each row's strongest ties. Faint ties lead on less."""
+    def transition_matrix(self, width: int) -> "Adjacency":
+        """Return a random walk's step probabilities along the `width` heaviest edges of each row.
+
+        Each weight is divided by one plus the sum of its whole row. The extra one makes a walk
+        likely to stop at a vertex whose edges are all faint.
+        """
         kept = best_of_rows(self.offsets, self.values, width)
         sizes = np.minimum(np.diff(self.offsets), width)
         values = self.values.take(kept) / (1 + _row_sums(self)).repeat(sizes)
@@ -40,113 +53,158 @@ class Adjacency(NamedTuple):
             values,
         )
 
-    def _matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(self[::-1], shape=(len(self.offsets) - 1,) * 2)
-
-
-class PairIndex(NamedTuple):
-    """Each source's past partners, and the rows of those pairs in memory."""
-
-    offsets: np.ndarray
-    dst: np.ndarray
-    rows: np.ndarray
-
-    def weighed(self, of_rows: np.ndarray) -> Adjacency:
-        """Every weight is above zero."""
-        return Adjacency(self.offsets, self.dst, np.ascontiguousarray(of_rows).take(self.rows))
-
-
-def pair_index(memory: PairMemory) -> PairIndex:
-    offsets = np.searchsorted(memory.keys, np.arange(memory.vertices + 1) << 32)
-    return PairIndex(offsets.astype(np.int32), memory.keys.astype(np.int32), memory.rows)
+    def _to_scipy(self) -> sparse.csr_array:
+        vertices = len(self.offsets) - 1
+        return sparse.csr_array((self.values, self.dst, self.offsets), shape=(vertices, vertices))
 
 
 def empty_adjacency(vertices: int) -> Adjacency:
+    """Return the matrix of a graph without edges."""
     return Adjacency(
         np.zeros(vertices + 1, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32)
     )
 
 
-def _from_matrix(matrix: sparse.sparray) -> Adjacency:
+def _from_scipy(matrix: sparse.sparray) -> Adjacency:
     rows = matrix.tocsr()
     return Adjacency(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data)
 
 
 @kernel
-def _row_sums(ties: Adjacency) -> np.ndarray:
-    sums = np.zeros(len(ties.offsets) - 1, np.float32)
+def _row_sums(matrix: Adjacency) -> np.ndarray:
+    sums = np.zeros(len(matrix.offsets) - 1, np.float32)
     for row in range(len(sums)):
-        sums[row] = total_of(ties.values[ties.offsets[row] : ties.offsets[row + 1]])
+        sums[row] = total_of(matrix.values[matrix.offsets[row] : matrix.offsets[row + 1]])
     return sums
 
 
-WALKS = 4
-"""Two and three steps, along recent ties and along lasting ones."""
-WALK_WIDTH = 32
-"""A walk leaves a vertex along only so many of its ties, so that a hub costs no more than that."""
-_ROOM = 1 + WALKS * WALK_WIDTH**2
+class PairIndex(NamedTuple):
+    """Each source's past partners in CSR form, with the row of each pair in pair memory."""
+
+    offsets: np.ndarray  # [vertex + 1]
+    dst: np.ndarray  # [edge]
+    rows: np.ndarray  # [edge]
+
+    def adjacency(self, weights: np.ndarray) -> Adjacency:
+        """Return the adjacency matrix, given a weight above zero for each row of pair memory."""
+        return Adjacency(self.offsets, self.dst, np.ascontiguousarray(weights).take(self.rows))
 
 
-class Trail(NamedTuple):
-    """Room to work in, used for one source after another. Place 0 stands for the unreached."""
-
-    place: np.ndarray  # [vertex]
-    ends: np.ndarray  # the vertex: [place]
-    chances: np.ndarray  # [kind of walk, place]
-    chosen: np.ndarray  # [WIDTH]
+def pair_index(memory: PairMemory) -> PairIndex:
+    """Convert the memory's sorted keys to CSR form. A key holds src in its high 32 bits."""
+    offsets = np.searchsorted(memory.keys, np.arange(memory.vertices + 1) << 32)
+    return PairIndex(offsets.astype(np.int32), memory.keys.astype(np.int32), memory.rows)
 
 
-def new_trail(vertices: int) -> Trail:
-    ends, chosen = np.zeros(_ROOM, np.int32), np.zeros(WALK_WIDTH, np.int32)
-    return Trail(np.zeros(vertices, np.uint16), ends, np.zeros((WALKS, _ROOM), np.float32), chosen)
+class PairWeights(NamedTuple):
+    """Three ways to weigh the pairs as edges. Each has a value above zero for each pair's row."""
+
+    strength: np.ndarray  # ranks a source's past partners as candidates
+    recent: np.ndarray  # meetings under a fast decay, for walks
+    lasting: np.ndarray  # meetings under the slowest decay, for walks and for smoothing memberships
 
 
-@lean_kernel
-def walk(source: int, paces: tuple[Adjacency, Adjacency], trail: Trail) -> int:
-    """Fill a clear trail, and return how many of its places are in use."""
-    used = variable(1)
-    for pace in range(len(paces)):
-        steps, two = paces[pace], 2 * pace
-        for tie in range(steps.offsets[source], steps.offsets[source + 1]):
-            used = _step(steps.dst[tie], steps.values[tie], steps, trail, two, used)
-        for each in range(choose(trail.chances[two, :used], variable(WALK_WIDTH), trail.chosen)):
-            place = trail.chosen[each]
-            used = _step(trail.ends[place], trail.chances[two, place], steps, trail, two + 1, used)
-    return used
+def pair_weights(memory: PairMemory) -> PairWeights:
+    """Compute all the edge weights that a forecast needs, in one pass over the pairs' counters."""
+
+    def weigh(pairs: Counters) -> np.ndarray:
+        strength, meetings = pairs.strength, pairs.meetings
+        return np.column_stack(
+            [
+                strength[:, FAST] + strength[:, MEDIUM] + strength[:, SLOW] / 2 + 1e-6,
+                meetings[:, FAST] + 1e-3,
+                meetings[:, SLOW] + 1e-3,
+            ]
+        )
+
+    return PairWeights(*memory.map_rows(memory.pairs, weigh).T)
 
 
-@lean_kernel
-def clear_trail(trail: Trail, used: int) -> None:
-    for place in range(1, used):
-        trail.place[trail.ends[place]] = 0
-    for kind in range(WALKS):
-        for place in range(used):
-            trail.chances[kind, place] = 0
+class WalkBuffer(NamedTuple):
+    """Where the walks from one source end. It is cleared and reused for the next source.
+
+    Each vertex that is reached gets the next free position. Position 0 stands for every vertex that
+    was not reached, and its probabilities are always zero.
+    """
+
+    position: np.ndarray  # [vertex]
+    reached: np.ndarray  # the vertex at each position: [position]
+    probabilities: np.ndarray  # [kind of walk, position]
+    selected: np.ndarray  # scratch space for the positions that a third step starts from
 
 
-@lean_kernel
-def _step(vertex: int, chance: float, steps: Adjacency, trail: Trail, kind: int, used: int) -> int:
-    own, chances = slice(steps.offsets[vertex], steps.offsets[vertex + 1]), trail.chances[kind]
-    ends, values = steps.dst[own], steps.values[own]
-    for tie in range(len(ends)):
-        end = np.uint32(ends[tie])
-        if trail.place[end] == 0:
-            trail.place[end], trail.ends[used] = used, end
-            used += 1
-        chances[trail.place[end]] += chance * values[tie]
-    return used
+def new_walk_buffer(vertices: int) -> WalkBuffer:
+    """Return a clear buffer for a graph with this many vertices."""
+    return WalkBuffer(
+        position=np.zeros(vertices, np.uint16),
+        reached=np.zeros(_MAX_REACHED, np.int32),
+        probabilities=np.zeros((WALKS, _MAX_REACHED), np.float32),
+        selected=np.zeros(WALK_WIDTH, np.int32),
+    )
 
 
 @kernel
 def walk_probabilities(
-    src: np.ndarray, dst: np.ndarray, paces: tuple[Adjacency, Adjacency], trail: Trail
+    src: np.ndarray, dst: np.ndarray, transitions: tuple[Adjacency, Adjacency], walks: WalkBuffer
 ) -> np.ndarray:
-    """For pairs that are grouped by their source: [kind of walk, pair]."""
-    found, used = np.empty((WALKS, len(src)), np.float32), variable(0)
+    """Return the probability that a walk from src ends at dst: [kind of walk, pair].
+
+    The pairs should be grouped by source, since the walks are redone whenever the source changes.
+    """
+    found, used = np.empty((WALKS, len(src)), np.float32), runtime_int(0)
     for pair in range(len(src)):
         if pair == 0 or src[pair] != src[pair - 1]:
-            clear_trail(trail, used)
-            used = walk(src[pair], paces, trail)
+            clear_walks(walks, used)
+            used = walk(src[pair], transitions, walks)
         for kind in range(WALKS):
-            found[kind, pair] = trail.chances[kind, trail.place[dst[pair]]]
+            found[kind, pair] = walks.probabilities[kind, walks.position[dst[pair]]]
     return found
+
+
+@lean_kernel
+def walk(source: int, transitions: tuple[Adjacency, Adjacency], walks: WalkBuffer) -> int:
+    """Fill a clear buffer with the walks from `source`, and return the number of positions used.
+
+    `transitions` holds the recent and the lasting transition matrix. The third step is taken only
+    from the `WALK_WIDTH` likeliest ends of the second.
+    """
+    used, width = runtime_int(1), runtime_int(WALK_WIDTH)
+    for number in range(len(transitions)):
+        matrix, two_steps, three_steps = transitions[number], 2 * number, 2 * number + 1
+        for edge in range(matrix.offsets[source], matrix.offsets[source + 1]):
+            used = _step(matrix.dst[edge], matrix.values[edge], matrix, walks, two_steps, used)
+        after_two = walks.probabilities[two_steps]
+        for each in range(select_largest(after_two[:used], width, walks.selected)):
+            at = walks.selected[each]
+            used = _step(walks.reached[at], after_two[at], matrix, walks, three_steps, used)
+    return used
+
+
+@lean_kernel
+def clear_walks(walks: WalkBuffer, used: int) -> None:
+    """Reset the positions that `walk` used, at a cost that does not grow with the graph."""
+    for position in range(1, used):
+        walks.position[walks.reached[position]] = 0
+    for kind in range(WALKS):
+        for position in range(used):
+            walks.probabilities[kind, position] = 0
+
+
+@lean_kernel
+def _step(
+    vertex: int, probability: float, matrix: Adjacency, walks: WalkBuffer, kind: int, used: int
+) -> int:
+    """Spread `probability` from a vertex to its neighbours. Return the positions now in use."""
+    row = slice(matrix.offsets[vertex], matrix.offsets[vertex + 1])
+    neighbours, values, probabilities = (
+        matrix.dst[row],
+        matrix.values[row],
+        walks.probabilities[kind],
+    )
+    for edge in range(len(neighbours)):
+        neighbour = np.uint32(neighbours[edge])
+        if walks.position[neighbour] == 0:
+            walks.position[neighbour], walks.reached[used] = used, neighbour
+            used += 1
+        probabilities[walks.position[neighbour]] += probability * values[edge]
+    return used

@@ -1,9 +1,15 @@
-"""The fading history of pairs or vertices, a row for each.
+"""Pair memory: decayed counters of which pairs have met, how much, and how recently.
 
-Counts fade by a factor for each window with events, so a pause in the stream erases nothing. A
-row says in which window it was written and fades as it is read, so a silent one costs nothing.
+The model explains a pair only through the communities of its two vertices, so it cannot tell that
+this very pair met yesterday. Pair memory supplies that. It has one row of counters for each pair
+that has met, and one for each vertex, which sums the rows of the vertex's pairs. A meeting is a
+window in which a pair had at least one event.
 
-What the model cannot see: which pairs met, how much and how lately.
+Counters decay by a constant factor for each window with events, so a pause in the stream erases
+nothing. A row records the window in which it was last written, and the decay since then is applied
+when it is read. A silent pair therefore needs no update.
+
+The functions that update a `PairMemory` return a new one and leave their argument unchanged.
 """
 
 from collections.abc import Callable
@@ -17,191 +23,237 @@ from streamdeen.arrays.sets import distinct, find
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
-PERIODS = np.array([86400, 7 * 86400])
+"""Every quantity is counted four times, and each count is multiplied by one of these per window."""
+DECAY_NAMES = ("fastest", "fast", "medium", "slow")
+FASTEST, FAST, MEDIUM, SLOW = range(len(DECAYS))
 
-_RATES = np.concatenate([np.tile(DECAYS, 3), np.full(2 * len(PERIODS), DECAYS[-1])])
-_FADING = _RATES ** np.arange(1400, dtype=np.float32)[:, None]
+PERIODS = np.array([86400, 7 * 86400])
+"""The lengths in seconds of the cycles that meetings may follow."""
+PERIOD_NAMES = ("daily", "weekly")
+
+SENDER, RECEIVER = 0, -1
+"""Indices of a vertex's two roles. An undirected network has one role, which both select."""
+
+COUNT_NAMES = tuple(
+    f"{quantity}_{speed}"
+    for quantity in ("strength", "meetings", "first_meetings")
+    for speed in DECAY_NAMES
+)
+"""The first columns of `Counters.counts`. A cosine and a sine for each period follow them."""
+
+_STRENGTH, _MEETINGS, _FIRST_MEETINGS = (
+    slice(first, first + len(DECAYS)) for first in range(0, len(COUNT_NAMES), len(DECAYS))
+)
+_PHASE_SUMS = slice(len(COUNT_NAMES), None)
+
+_COLUMN_DECAYS = np.concatenate(
+    [np.resize(DECAYS, len(COUNT_NAMES)), np.full(2 * len(PERIODS), DECAYS[SLOW])]
+)
+_DECAY_BY_AGE = _COLUMN_DECAYS ** np.arange(1400, dtype=np.float32)[:, None]
+"""What is left of each count after some windows: [age, column]. Older rows use the last age."""
 
 COUNTERS_TYPE = np.dtype(
     [
-        ("counts", np.float32, (len(_RATES),)),
+        ("counts", np.float32, (len(_COLUMN_DECAYS),)),
         ("total", np.float32),
         ("window", np.int32),
         ("last_time", np.float64),
     ]
 )
+"""A row as it is stored, also in checkpoints. Its `counts` are decayed up to its `window`."""
 
 
 class Counters(NamedTuple):
-    counts: np.ndarray  # strength, meetings, novelty and rhythm, side by side
-    total: np.ndarray  # meetings that do not fade: [row]
-    last_time: np.ndarray  # of the latest event; -inf if there was none: [row]
+    """The counters of some pairs or vertices, decayed to the newest window."""
+
+    counts: np.ndarray  # every decayed count; the properties name its parts: [row, column]
+    total: np.ndarray  # the number of meetings, without decay: [row]
+    last_time: np.ndarray  # the time of the latest event, or -inf if there was none: [row]
 
     @property
     def strength(self) -> np.ndarray:
-        """Of the pairs that met: [row, decay]."""
-        return self.counts[:, :4]
+        """The decayed sum of the meetings' strengths (see `stream.pairs`): [row, decay]."""
+        return self.counts[:, _STRENGTH]
 
     @property
     def meetings(self) -> np.ndarray:
-        """Pairs that met, once a window: [row, decay]."""
-        return self.counts[:, 4:8]
+        """The decayed number of meetings: [row, decay]."""
+        return self.counts[:, _MEETINGS]
 
     @property
-    def novelty(self) -> np.ndarray:
-        """Those that met for the first time: [row, decay]."""
-        return self.counts[:, 8:12]
+    def first_meetings(self) -> np.ndarray:
+        """The decayed number of meetings of pairs that had never met before: [row, decay]."""
+        return self.counts[:, _FIRST_MEETINGS]
 
     @property
-    def rhythm(self) -> np.ndarray:
-        """The phases of the meetings, under the slowest decay: [row, period]."""
-        return self.counts.view(np.complex64)[:, 6:]
+    def phase_sums(self) -> np.ndarray:
+        """The slowly decayed sum of the `phases` of the meetings: [row, period].
 
-
-def phases(times: np.ndarray) -> np.ndarray:
-    """The time of day and of week, on the unit circle: [time, period]."""
-    angles = (2 * np.pi * (times[:, None] % PERIODS / PERIODS)).astype(np.float32)
-    return np.cos(angles) + 1j * np.sin(angles)
-
-
-def blank_counters(rows: int) -> np.ndarray:
-    stored = np.zeros(rows, COUNTERS_TYPE)
-    stored["last_time"] = -np.inf
-    return stored
-
-
-def decayed_counters(stored: np.ndarray, window: int) -> Counters:
-    counts = _FADING.take(window - stored["window"], axis=0, mode="clip")
-    counts *= stored["counts"]
-    return Counters(counts, stored["total"], stored["last_time"])
-
-
-def counters_of_pairs(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
-    """What a window's pairs add, `age` windows later."""
-    amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
-    beats = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
-    counts = np.hstack([amounts, beats]) * _FADING[age]
-    return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time)
-
-
-def add_counters(
-    stored: np.ndarray, window: int, added: Counters, places: list[np.ndarray]
-) -> None:
-    """Fade the rows in place. Then add each row of `added` to one of them, for each of `places`."""
-    stored["counts"], stored["window"] = decayed_counters(stored, window).counts, window
-    for each in places:
-        _add(stored, *added, each)
-
-
-@kernel
-def _add(
-    stored: np.ndarray, counts: np.ndarray, total: np.ndarray, times: np.ndarray, places: np.ndarray
-) -> None:
-    for row in range(len(places)):
-        held = stored[places[row]]
-        for column in range(counts.shape[1]):
-            held["counts"][column] += counts[row, column]
-        held["total"] += total[row]
-        held["last_time"] = max(held["last_time"], times[row])
+        The sum is far from zero if the meetings keep to one time of the day or of the week, and its
+        angle says which.
+        """
+        return self.counts[:, _PHASE_SUMS].view(np.complex64)
 
 
 class PairMemory(NamedTuple):
-    """A pair has a listing under each vertex that it is forecast for: both, unless directed."""
+    """The counters of every pair and vertex of one network.
 
-    windows: int  # with events, so far
-    keys: np.ndarray  # of the listings, sorted
-    rows: np.ndarray  # of `pairs`: [listing]
-    pairs: LayeredTable  # of tallies
-    roles: list[LayeredTable]  # the same for the vertices; if directed, as senders and as receivers
+    `keys` and `rows` are an index into `pairs`. A directed pair has one entry in the index. An
+    undirected pair has two, (u, v) and (v, u), which lead to the same row.
+    """
+
+    windows: int  # how many windows with events have passed
+    keys: np.ndarray  # the sorted `pair_keys` of the pairs that have met: [entry]
+    rows: np.ndarray  # the row of `pairs` for each key: [entry]
+    pairs: LayeredTable  # a row of COUNTERS_TYPE for each pair
+    roles: list[LayeredTable]  # a row for each vertex; if directed, as sender and as receiver
 
     @property
     def vertices(self) -> int:
-        return self.roles[0].size
+        return self.roles[SENDER].size
 
     @property
     def is_directed(self) -> bool:
         return len(self.roles) == 2
 
     def lookup(self, table: LayeredTable, rows: np.ndarray) -> Counters:
-        return decayed_counters(table.take(rows), self.windows)
+        """Return the current counters in these rows of `pairs` or of one of `roles`."""
+        return _decayed(table.take(rows), self.windows)
 
-    def map_rows(self, table: LayeredTable, work: Callable[[Counters], np.ndarray]) -> np.ndarray:
-        """What `work` makes of every row of a table."""
-        return table.map(lambda rows: work(decayed_counters(rows, self.windows)))
+    def map_rows(
+        self, table: LayeredTable, function: Callable[[Counters], np.ndarray]
+    ) -> np.ndarray:
+        """Apply `function` to a table's current counters in chunks, and join the results."""
+        return table.map(lambda rows: function(_decayed(rows, self.windows)))
 
     def rows_of(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Of these pairs, and -1 for those that never met."""
-        met, listings = find(self.keys, pair_keys(src, dst))
+        """Return each pair's row in `pairs`, or -1 if the pair has never met."""
+        met, entries = find(self.keys, pair_keys(src, dst))
         rows = np.full(len(met), -1, np.int32)
-        rows[met] = self.rows[listings]
+        rows[met] = self.rows[entries]
         return rows
 
 
 def new_memory(*, directed: bool) -> PairMemory:
-    empty = LayeredTable.of(blank_counters(0))
+    """Return the memory of a network that has had no events."""
+    empty = LayeredTable.of(_blank_rows(0))
     return PairMemory(
         0, np.zeros(0, np.int64), np.zeros(0, np.int32), empty, [empty] * (1 + directed)
     )
 
 
 def decay(memory: PairMemory) -> PairMemory:
-    """Let one window pass."""
+    """Let one window pass. No row is rewritten, because decay is applied on reading."""
     return memory._replace(windows=memory.windows + 1)
 
 
 def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
-    """Add the pairs of the window `age` before the newest."""
+    """Count one window's pairs, and add rows for the pairs and vertices that are new.
+
+    `age` says how many windows before the newest they met. It is above zero only for late events.
+    """
     rows = memory.rows_of(pairs.src, pairs.dst)
     new = rows < 0
     rows[new] = memory.pairs.size + np.arange(new.sum())
-    added = counters_of_pairs(pairs, new, age)
+    increments = _increments(pairs, new, age)
 
-    def add(table: LayeredTable, *numbers: np.ndarray) -> LayeredTable:
-        size = max(int(each.max()) for each in numbers) + 1
-        touched, place = distinct(size, *numbers)
+    def add(table: LayeredTable, *row_numbers: np.ndarray) -> LayeredTable:
+        """Add each pair's increments to one row of `table` for each array in `row_numbers`."""
+        size = max(int(each.max()) for each in row_numbers) + 1
+        touched, position = distinct(size, *row_numbers)
         known = int(np.searchsorted(touched, table.size))
-        held = np.concatenate([table.take(touched[:known]), blank_counters(len(touched) - known)])
-        add_counters(held, memory.windows, added, [place[each] for each in numbers])
-        return table.put(touched, held).compacted()
+        stored = np.concatenate([table.take(touched[:known]), _blank_rows(len(touched) - known)])
+        stored["counts"], stored["window"] = _decayed(stored, memory.windows).counts, memory.windows
+        for each in row_numbers:
+            _add_in_place(stored, *increments, position[each])
+        return table.put(touched, stored).compacted()
 
     vertices = max(memory.vertices, int(pairs.src.max()) + 1, int(pairs.dst.max()) + 1)
-    ends = [[pairs.src], [pairs.dst]] if memory.is_directed else [[pairs.src, pairs.dst]]
+    ends_by_role = [[pairs.src], [pairs.dst]] if memory.is_directed else [[pairs.src, pairs.dst]]
     roles = (_grown(table, vertices) for table in memory.roles)
-    return _listed(memory, pairs.src[new], pairs.dst[new], rows[new])._replace(
+    return _add_to_index(memory, pairs.src[new], pairs.dst[new], rows[new])._replace(
         pairs=add(memory.pairs, rows),
-        roles=[add(table, *own) for table, own in zip(roles, ends, strict=True)],
+        roles=[add(table, *ends) for table, ends in zip(roles, ends_by_role, strict=True)],
     )
 
 
 def keep_rows(memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> PairMemory:
-    """Keep the marked vertices, and the marked pairs between them, and number both afresh."""
+    """Evict the vertices and pairs whose mask is false, and the pairs of the evicted vertices.
+
+    The vertices and pairs that remain keep their order and are renumbered from zero.
+    """
     keys, rows, roles = memory.keys, memory.rows, memory.roles
-    listed = pair_stays[rows]
+    entry_stays = pair_stays[rows]
     if vertex_stays.all():
-        keys = keys[listed]
+        keys = keys[entry_stays]
     else:
         numbers, (src, dst) = np.cumsum(vertex_stays) - 1, pair_ends(keys)
-        listed &= vertex_stays[src] & vertex_stays[dst]
-        keys = pair_keys(numbers[src[listed]], numbers[dst[listed]])
+        entry_stays &= vertex_stays[src] & vertex_stays[dst]
+        keys = pair_keys(numbers[src[entry_stays]], numbers[dst[entry_stays]])
         roles = [LayeredTable.of(table.take(np.flatnonzero(vertex_stays))) for table in roles]
-    kept, place = distinct(memory.pairs.size, rows[listed])
+    kept, new_row = distinct(memory.pairs.size, rows[entry_stays])
     pairs = LayeredTable.of(memory.pairs.take(kept))
-    return PairMemory(memory.windows, keys, place[rows[listed]], pairs, roles)
+    return PairMemory(memory.windows, keys, new_row[rows[entry_stays]], pairs, roles)
+
+
+def phases(times: np.ndarray) -> np.ndarray:
+    """Return the time of day and of week as complex numbers on the unit circle: [time, period]."""
+    angles = (2 * np.pi * (times[:, None] % PERIODS / PERIODS)).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
+
+
+def _blank_rows(count: int) -> np.ndarray:
+    """Return stored rows for pairs or vertices that have no history."""
+    stored = np.zeros(count, COUNTERS_TYPE)
+    stored["last_time"] = -np.inf
+    return stored
+
+
+def _decayed(stored: np.ndarray, window: int) -> Counters:
+    """Decay stored rows from the window in which each was written up to `window`."""
+    counts = _DECAY_BY_AGE.take(window - stored["window"], axis=0, mode="clip")
+    counts *= stored["counts"]
+    return Counters(counts, stored["total"], stored["last_time"])
+
+
+def _increments(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
+    """Return what each of a window's pairs adds to the counters, decayed by `age` windows."""
+    amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
+    cosines_and_sines = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
+    counts = np.hstack([amounts, cosines_and_sines]) * _DECAY_BY_AGE[age]
+    return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time)
+
+
+@kernel
+def _add_in_place(
+    stored: np.ndarray, counts: np.ndarray, total: np.ndarray, times: np.ndarray, rows: np.ndarray
+) -> None:
+    """Add each pair's increments to the row of `stored` that `rows` gives. Rows may repeat."""
+    for pair in range(len(rows)):
+        record = stored[rows[pair]]
+        for column in range(counts.shape[1]):
+            record["counts"][column] += counts[pair, column]
+        record["total"] += total[pair]
+        record["last_time"] = max(record["last_time"], times[pair])
 
 
 def _grown(table: LayeredTable, size: int) -> LayeredTable:
+    """Append blank rows until the table has `size` of them."""
     if size == table.size:
         return table
-    return table.put(np.arange(table.size, size), blank_counters(size - table.size))
+    return table.put(np.arange(table.size, size), _blank_rows(size - table.size))
 
 
-def _listed(memory: PairMemory, src: np.ndarray, dst: np.ndarray, rows: np.ndarray) -> PairMemory:
+def _add_to_index(
+    memory: PairMemory, src: np.ndarray, dst: np.ndarray, rows: np.ndarray
+) -> PairMemory:
+    """Insert the keys of new pairs into the sorted index, in both orders if undirected."""
     keys = pair_keys(src, dst)
     if not memory.is_directed:
         keys, rows = np.append(keys, pair_keys(dst, src)), np.tile(rows, 2)
     order = np.argsort(keys)
-    places = np.searchsorted(memory.keys, keys[order])
+    positions = np.searchsorted(memory.keys, keys[order])
     return memory._replace(
-        keys=np.insert(memory.keys, places, keys[order]),
-        rows=np.insert(memory.rows, places, rows[order]),
+        keys=np.insert(memory.keys, positions, keys[order]),
+        rows=np.insert(memory.rows, positions, rows[order]),
     )

@@ -1,6 +1,7 @@
-"""The probability of a pair in one coming window, from all that was known before it.
+"""Predict the links of the coming window, and rank them into a forecast.
 
-Rank each source's candidates into the two lists that are published.
+A `LinkPredictor` gives the probability that a pair meets in the window. `rank` uses it to make the
+two lists that are published for each source: its likeliest links, and its likeliest new links.
 """
 
 from collections.abc import Callable
@@ -13,162 +14,220 @@ from scipy.special import expit
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import marked
-from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, runs
+from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
-from streamdeen.forecast.features import FeatureBuilder
-from streamdeen.forecast.graph import PairIndex, pair_index
-from streamdeen.forecast.memory import PairMemory
+from streamdeen.forecast.features import FeatureBuilder, ModelFeatures
+from streamdeen.forecast.graph import PairIndex, pair_index, pair_weights
+from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 T = TypeVar("T")
 
-_BATCH = 512
+_SOURCES_PER_BATCH = 512
+_SHORTLIST_MARGIN = 5
+"""Places on a shortlist beyond `top_k`, for pairs that rise when their two scores are averaged."""
+_SHORTLIST_FLOOR = 1e-37
+"""Keeps a probability that underflows above zero, because a zero would never be selected."""
+_SIGNIFICANT_DIGITS = 4
+_MIN_PUBLISHED, _MAX_PUBLISHED = 1e-12, 1 - 10.0**-_SIGNIFICANT_DIGITS
+_POWERS_OF_TEN = 10.0 ** np.arange(20)
 
 
-def in_batches(work: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
-    """Batches bound the memory that candidates take. An empty first one builds what all share."""
-    batches = [sources[span] for span in spans(len(sources), _BATCH)]
-    return [work(sources[:0]), *in_threads(work, batches)]
+class Links(NamedTuple):
+    """Predicted links. In a forecast they are sorted by source, and then by falling probability."""
+
+    src: np.ndarray
+    dst: np.ndarray
+    p: np.ndarray  # the probability that the pair meets in the window
+
+    def take(self, rows: np.ndarray) -> "Links":
+        """Return the links that these indices or this mask select."""
+        return Links(*(column[rows] for column in self))
+
+
+class Forecast(NamedTuple):
+    """The ranked lists for one window of one network."""
+
+    sources: np.ndarray  # the sorted vertices that were forecast for
+    links: Links  # up to `top_k` likeliest targets of each source
+    new_links: Links  # up to `top_k` likeliest targets that the source has never met
+
+
+def no_forecast() -> Forecast:
+    """Return a forecast with no sources and no links."""
+    none = np.zeros(0, np.int32)
+    return Forecast(none, *[Links(none, none, np.zeros(0))] * 2)
 
 
 class LinkPredictor:
-    has_two_views: ClassVar[bool] = True
-    """Whether the scores from the two ends of an unordered pair estimate the same thing."""
+    """Gives the probability that pairs meet in the window that begins at the time `start`.
+
+    `memory`, `predictive` and `blend` are the network's state before that window. The setting
+    `scorer` chooses between the blend and the model alone. Creating a predictor is cheap, because
+    the structures that scoring needs are built on first use.
+    """
+
+    averages_both_ends: ClassVar[bool] = True
+    """Whether the scores of an undirected pair from its two ends estimate the same probability."""
 
     def __init__(
         self,
         memory: PairMemory,
         predictive: PredictiveDistribution,
-        weights: Blend,
+        blend: Blend,
         start: int,
         settings: Settings,
     ) -> None:
         self.memory, self.predictive, self.settings = memory, predictive, settings
-        self._blend, self._start = weights, start
+        self._blend, self._start = blend, start
 
     @cached_property
-    def met(self) -> PairIndex:
+    def index(self) -> PairIndex:
+        """Each source's past partners."""
         return pair_index(self.memory)
 
-    @cached_property
-    def describer(self) -> FeatureBuilder:
-        weights = np.array([head.mean for head in self._blend], np.float32)
-        window = self._start, self.settings.window
-        return FeatureBuilder(self.memory, self.met, self.predictive, weights, window)
-
-    @cached_property
-    def _proposer(self) -> CandidateGenerator:
-        return CandidateGenerator(
-            self.memory, self.met, self.predictive, self._has_role(-1), self.settings
-        )
+    @property
+    def features(self) -> FeatureBuilder:
+        """The builder of the blend's features. There is none if the model scores alone."""
+        _, features = self._components
+        assert features is not None
+        return features
 
     def sources(self) -> np.ndarray:
-        """The vertices that can be forecast for."""
-        return np.flatnonzero(self._has_role(0)).astype(np.int32)
+        """Return the sorted vertices that can be the source of a link."""
+        return np.flatnonzero(self._has_role(SENDER)).astype(np.int32)
 
     def targets(self) -> np.ndarray:
-        return np.flatnonzero(self._has_role(-1))
+        """Return the sorted vertices that can be the target of a link."""
+        return np.flatnonzero(self._has_role(RECEIVER))
 
     def candidates(self, sources: np.ndarray) -> Candidates:
-        """For one batch of sorted sources; see `in_batches`."""
-        return self._proposer.propose(sources)
+        """Return the pairs worth scoring for one batch of sorted sources; see `in_batches`."""
+        generator, _ = self._components
+        return generator.propose(sources)
 
     def probability(self, candidates: Candidates) -> np.ndarray:
-        if self.settings.scorer == "model":
+        """Return the probability that each candidate meets, as seen from its source."""
+        if self.settings.scorer == "model":  # of at least one edge, for a Poisson count
             return -np.expm1(-self.predictive.rate(candidates.src, candidates.dst))
-        return expit(self.describer.logits(candidates))
+        return expit(self.features.logits(candidates))
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Score known vertices in any order. An unordered pair gets the mean of its two views."""
-        views = [pair_keys(src, dst), pair_keys(dst, src)][: 2 - self.settings.ordered]
-        keys, places = np.unique(views, return_inverse=True)
+        """Return the probability of any pairs of known vertices, given in any order.
+
+        An undirected pair is scored from each of its ends, and gets the mean of the two.
+        """
+        directions = [pair_keys(src, dst)]
+        if not self.settings.ordered:
+            directions.append(pair_keys(dst, src))
+        keys, inverse = np.unique(directions, return_inverse=True)
         src, dst = pair_ends(keys)
-        cuts = np.unique(src, return_index=True)[1][_BATCH::_BATCH]
-        batches = map(self._proposer.adopt, np.split(src, cuts), np.split(dst, cuts))
-        return np.concatenate([self.probability(each) for each in batches])[places].mean(axis=0)
+        _, source_starts = np.unique(src, return_index=True)
+        cuts = source_starts[_SOURCES_PER_BATCH::_SOURCES_PER_BATCH]
+        generator, _ = self._components
+        batches = map(generator.from_pairs, np.split(src, cuts), np.split(dst, cuts))
+        return np.concatenate([self.probability(each) for each in batches])[inverse].mean(axis=0)
+
+    @cached_property
+    def _components(self) -> tuple[CandidateGenerator, FeatureBuilder | None]:
+        """Build the candidate generator and the feature builder from one pass over the pairs.
+
+        Each intermediate has an entry for every pair, so it is freed before the next stage
+        allocates its own arrays.
+        """
+        memory, predictive, settings = self.memory, self.predictive, self.settings
+        edge_weights = pair_weights(memory)
+        generator = CandidateGenerator(
+            memory, self.index, edge_weights, predictive, self._has_role(RECEIVER), settings
+        )
+        if settings.scorer == "model":
+            return generator, None
+        lasting = edge_weights.lasting.copy()  # a view would keep all three weights alive
+        del edge_weights
+        partners = self.index.adjacency(lasting)
+        del lasting
+        model_features = ModelFeatures(memory, partners, predictive)
+        del partners
+        weights = np.array([head.mean for head in self._blend], np.float32)
+        window = self._start, settings.window
+        return generator, FeatureBuilder(memory, model_features, weights, window)
 
     def _has_role(self, role: int) -> np.ndarray:
+        """Mark the vertices that can take a role. Only a bipartite network excludes any."""
         if not self.settings.bipartite:
             return np.ones(self.memory.vertices, bool)
         return self.memory.roles[role].map(lambda rows: rows["total"] > 0)
 
 
-_SPARE = 5
-"""Extra places on a shortlist, for pairs that rise once both their ends have been heard."""
-_DIGITS = 4
-_LEAST, _MOST = 1e-12, 1 - 10.0**-_DIGITS
-_FAINTEST = 1e-37
-_POWERS = 10.0 ** np.arange(20)
+def in_batches(function: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
+    """Apply `function` to batches of sources on several threads, and return the results in order.
+
+    Batches bound the memory that candidates take. An empty batch runs first, on the calling thread,
+    so that the predictor builds its shared structures only once.
+    """
+    batches = [sources[span] for span in spans(len(sources), _SOURCES_PER_BATCH)]
+    return [function(sources[:0]), *in_threads(function, batches)]
 
 
-class Links(NamedTuple):
-    """Sorted by source, and then by falling probability."""
+def rank(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Forecast:
+    """Return the forecast for these sorted sources.
 
-    src: np.ndarray
-    dst: np.ndarray
-    p: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Links":
-        return Links(*(column[rows] for column in self))
-
-
-class Forecast(NamedTuple):
-    sources: np.ndarray
-    links: Links
-    new_links: Links
-
-
-def no_forecast() -> Forecast:
-    none = np.zeros(0, np.int32)
-    return Forecast(none, *[Links(none, none, np.zeros(0))] * 2)
-
-
-def rank(scorer: LinkPredictor, sources: np.ndarray | None = None) -> Forecast:
-    """For these sorted sources, or else for as many of the likeliest as the settings allow."""
-    settings = scorer.settings
-    sources = _likeliest_sources(scorer) if sources is None else sources
+    By default it covers every source, or the `max_sources` that are expected to be most active.
+    """
+    settings = predictor.settings
+    sources = _most_active_sources(predictor) if sources is None else sources
 
     def shortlist(batch: np.ndarray) -> tuple[np.ndarray, ...]:
-        candidates = scorer.candidates(batch)
-        p = np.maximum(scorer.probability(candidates), _FAINTEST, dtype=np.float32)
-        offsets, new = runs(candidates.src), candidates.rows < 0
-        lists = [best_of_rows(offsets, p * own, settings.top_k + _SPARE) for own in (new, ~new)]
+        """Return src, dst, p and `is_new` for each source's best new and best repeated links."""
+        candidates = predictor.candidates(batch)
+        p = np.maximum(predictor.probability(candidates), _SHORTLIST_FLOOR, dtype=np.float32)
+        offsets, is_new = run_offsets(candidates.src), candidates.rows < 0
+        length = settings.top_k + _SHORTLIST_MARGIN
+        lists = [best_of_rows(offsets, p * mask, length) for mask in (is_new, ~is_new)]
         kept = np.flatnonzero(marked(len(p), *lists))
-        return candidates.src[kept], candidates.dst[kept], p[kept], new[kept]
+        return candidates.src[kept], candidates.dst[kept], p[kept], is_new[kept]
 
-    *columns, new = map(np.concatenate, zip(*in_batches(shortlist, sources), strict=True))
+    *columns, is_new = map(np.concatenate, zip(*in_batches(shortlist, sources), strict=True))
     links = Links(*columns)
-    if not settings.ordered and scorer.has_two_views:
-        links = _symmetrised(links, scorer.memory.vertices)
+    if not settings.ordered and predictor.averages_both_ends:
+        links = _symmetrised(links, predictor.memory.vertices)
     lists = in_threads(
-        lambda p: _best(links._replace(p=p), settings.top_k), [links.p, links.p * new]
+        lambda p: _top_links(links._replace(p=p), settings.top_k), [links.p, links.p * is_new]
     )
     return Forecast(sources, *lists)
 
 
-def _likeliest_sources(scorer: LinkPredictor) -> np.ndarray:
-    sources, predictive = scorer.sources(), scorer.predictive
-    if len(sources) <= scorer.settings.max_sources:
+def _most_active_sources(predictor: LinkPredictor) -> np.ndarray:
+    """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
+    sources, predictive = predictor.sources(), predictor.predictive
+    if len(sources) <= predictor.settings.max_sources:
         return sources
-    activity = np.einsum("vm,m->v", predictive.shares[:, 0], predictive.weights)[sources]
-    return np.sort(sources[largest(activity, scorer.settings.max_sources)])
+    activity = np.einsum("vm,m->v", predictive.shares[:, SENDER], predictive.weights)[sources]
+    return np.sort(sources[largest(activity, predictor.settings.max_sources)])
 
 
 def _symmetrised(links: Links, vertices: int) -> Links:
-    """A pair on the shortlists of both its ends gets one probability, their mean."""
+    """Give a pair that is on the shortlists of both its ends the mean of its two probabilities."""
     offsets = np.searchsorted(links.src, np.arange(vertices + 1, dtype=np.int32))
     p = links.p.copy()
     in_threads(
-        lambda span: _average_views(links, offsets, p, span.start, span.stop), spans(len(p), 2**16)
+        lambda span: _average_with_reverse(links, offsets, p, span.start, span.stop),
+        spans(len(p), 2**16),
     )
     return links._replace(p=p)
 
 
 @kernel
-def _average_views(links: Links, offsets: np.ndarray, p: np.ndarray, first: int, end: int) -> None:
+def _average_with_reverse(
+    links: Links, offsets: np.ndarray, p: np.ndarray, first: int, end: int
+) -> None:
+    """For links `first` up to `end`, write the mean of a link and its reverse to both, in `p`.
+
+    Only the link with src < dst does the writing, so no two threads write the same entry.
+    """
     for link in range(first, end):
         src, dst = links.src[link], links.dst[link]
         if src < dst:
@@ -177,9 +236,12 @@ def _average_views(links: Links, offsets: np.ndarray, p: np.ndarray, first: int,
                     p[link] = p[other] = (links.p[link] + links.p[other]) / 2
 
 
-def _best(links: Links, limit: int) -> Links:
-    """Of those with a probability above zero."""
-    best = links.take(ranked_in_rows(runs(links.src), links.p, limit))
-    p = np.clip(best.p.astype(np.float64), _LEAST, _MOST)
-    scale = _POWERS[(_DIGITS - 1 - np.floor(np.log10(p))).astype(np.intp)]
+def _top_links(links: Links, limit: int) -> Links:
+    """Return each source's `limit` likeliest links, with probabilities rounded for publishing.
+
+    Links with a probability of zero are left out.
+    """
+    best = links.take(ranked_in_rows(run_offsets(links.src), links.p, limit))
+    p = np.clip(best.p.astype(np.float64), _MIN_PUBLISHED, _MAX_PUBLISHED)
+    scale = _POWERS_OF_TEN[(_SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(p))).astype(np.intp)]
     return best._replace(p=np.round(p * scale) / scale)

@@ -1,4 +1,9 @@
-"""Draw a bounded, unbiased sample of a closed window's candidates for the blend to learn from."""
+"""Draw the examples that the blend learns from when a window closes.
+
+A large window has too many candidates to learn from them all, and nearly all are negatives: pairs
+that did not meet. So the sources are sampled, and then the negatives among their candidates. Each
+example is weighted by the inverse of its probability of being drawn, which keeps the loss unbiased.
+"""
 
 import numpy as np
 
@@ -9,38 +14,45 @@ from streamdeen.forecast.predict import LinkPredictor, in_batches
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 _ACTIVE_SOURCES = 2048
+"""At most this many of the sources that had an event in the window are drawn."""
 _QUIET_SOURCES = 256
-"""At least so many, and as many as there are active ones."""
+"""As many quiet sources are drawn as active ones, but no fewer than this if there are enough."""
 _NEGATIVES = 15_000
-"""For each head."""
+"""At most this many negatives are drawn for each head of the blend."""
 
 
-def examples(scorer: LinkPredictor, happened: Pairs, random: np.random.Generator) -> Examples:
-    """`scorer` is the one that forecast the window, so no feature has seen what `happened`."""
-    sources = scorer.sources()
-    active = marked(max(scorer.memory.vertices, int(happened.src[-1]) + 1), happened.src)[sources]
+def examples(predictor: LinkPredictor, happened: Pairs, random: np.random.Generator) -> Examples:
+    """Return a weighted sample of the window's candidates, labelled by whether they met.
+
+    `predictor` must be the one that forecast the window, so that no feature has seen the outcome.
+    `happened` holds the window's pairs, as `stream.pairs.from_each_source` lists them.
+    """
+    sources, vertices = predictor.sources(), predictor.memory.vertices
+    active = marked(max(vertices, int(happened.src[-1]) + 1), happened.src)[sources]
     limit = min(int(active.sum()), _ACTIVE_SOURCES)
-    by_source = np.zeros(scorer.memory.vertices)
-    by_source[sources] = _thin(active, limit, random) + _thin(
-        ~active, max(limit, _QUIET_SOURCES), random
-    )
-    batches = in_batches(scorer.candidates, np.flatnonzero(by_source))
+    source_weight = np.zeros(vertices)
+    source_weight[sources] = _subsample(active, limit, random)
+    source_weight[sources] += _subsample(~active, max(limit, _QUIET_SOURCES), random)
+    batches = in_batches(predictor.candidates, np.flatnonzero(source_weight))
     candidates = Candidates(*(np.concatenate(each, axis=-1) for each in zip(*batches, strict=True)))
 
     keys = pair_keys(candidates.src, candidates.dst)
-    outcome = find(pair_keys(happened.src, happened.dst), keys)[0]
+    outcome, _ = find(pair_keys(happened.src, happened.dst), keys)
     met = candidates.rows >= 0
-    negatives = sum(_thin(~outcome & head, _NEGATIVES, random) for head in (met, ~met))
-    weight = by_source[candidates.src] * (outcome + negatives)
+    negative_weight = sum(_subsample(~outcome & head, _NEGATIVES, random) for head in (met, ~met))
+    weight = source_weight[candidates.src] * (outcome + negative_weight)
     kept = np.flatnonzero(weight)
-    features = scorer.describer.describe(candidates.take(kept))
+    features = predictor.features.matrix(candidates.take(kept))
     return Examples(met[kept], features, outcome[kept], weight[kept])
 
 
-def _thin(members: np.ndarray, limit: int, random: np.random.Generator) -> np.ndarray:
-    """Weights that keep up to `limit` of the members, each standing for its share of the rest."""
-    places = np.flatnonzero(members)
-    kept = random.choice(places, min(limit, len(places)), replace=False, shuffle=False)
-    weights = np.zeros(len(members))
-    weights[kept] = len(places) / max(len(kept), 1)
+def _subsample(mask: np.ndarray, limit: int, random: np.random.Generator) -> np.ndarray:
+    """Draw up to `limit` of the marked entries, and return a weight for every entry.
+
+    The weights of those drawn add up to the number that were marked. All others are zero.
+    """
+    members = np.flatnonzero(mask)
+    drawn = random.choice(members, min(limit, len(members)), replace=False, shuffle=False)
+    weights = np.zeros(len(mask))
+    weights[drawn] = len(members) / max(len(drawn), 1)
     return weights

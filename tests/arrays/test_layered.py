@@ -1,3 +1,5 @@
+"""`LayeredTable`, compared with a plain array that gets the same changes."""
+
 from unittest import mock
 
 import numpy as np

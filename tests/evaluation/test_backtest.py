@@ -1,3 +1,5 @@
+"""The backtest and its metrics."""
+
 import json
 
 import numpy as np
@@ -23,7 +25,7 @@ from tests.support.streams import (
 EVENTS = teams(windows=12, size=20)
 
 
-def test_the_figures_are_those_of_the_live_scores_after_the_warm_up(tmp_path, capsys):
+def test_the_metrics_are_those_of_the_live_scores_after_the_warm_up(tmp_path, capsys):
     assert (
         main(["evaluate", write_csv(tmp_path / "events.csv", EVENTS), *flags(**SMALL, output="-")])
         == 0
@@ -51,7 +53,7 @@ def test_on_pure_noise_no_method_beats_chance():
         assert figures["recall"] == pytest.approx(10 / 79, abs=0.03)
 
 
-def test_where_pairs_only_repeat_memory_is_perfect():
+def test_methods_with_pair_memory_are_perfect_where_pairs_only_repeat():
     rows = [(f"a{n}", f"b{n}", window * WIDTH) for window in range(4) for n in range(20)]
     figures = backtest(events_of(*rows), small())["methods"]
     for name in ("blend", "EdgeBank", "decayed counts"):
@@ -64,17 +66,17 @@ def test_one_window_cannot_be_scored(tmp_path, capsys):
     assert "no window after the warm-up" in capsys.readouterr().err
 
 
-def test_ranks_and_average_precision_by_hand():
+def test_ranks_and_average_precision_on_a_small_example():
     assert sampled_metrics.ranks(np.array([2.0]), np.array([[3, 2, 2, 1]])).tolist() == [3]
-    true, false = np.array([0.9, 0.5, 0.2]), np.array([0.7, 0.5, 0.1])
-    assert sampled_metrics.average_precision(true, false, np.ones(3)) == pytest.approx(
+    positive, negative = np.array([0.9, 0.5, 0.2]), np.array([0.7, 0.5, 0.1])
+    assert sampled_metrics.average_precision(positive, negative, np.ones(3)) == pytest.approx(
         (1 + 2 / 4 + 3 / 5) / 3
     )
 
 
-def test_a_decoy_is_neither_the_source_nor_a_true_partner():
+def test_a_negative_is_neither_the_source_nor_a_true_partner():
     src, dst = np.array([[0, 0, 1, 12], [1, 2, 12, 0]])
-    drawn = sampled_metrics.draw(
+    drawn = sampled_metrics.sample_queries(
         Pairs(src, dst, *[src] * 4), 10, np.arange(10), np.random.default_rng(0)
     )
     assert sorted(drawn.dst[:, 0]) == [1, 2]

@@ -1,9 +1,10 @@
+"""How the blend learns, and how its examples are sampled."""
+
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from streamdeen.forecast import blend, sampling
-from streamdeen.forecast import predict as scorer
+from streamdeen.forecast import blend, predict, sampling
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.predict import rank
 from streamdeen.pipeline import state
@@ -36,6 +37,7 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
     _, pairs = state.numbered_pairs(network.ids, in_windows(events, 4, 5), settings)
 
     def totals(seed):
+        """Return the number of examples, and their summed weight for each head and outcome."""
         happened, random = from_each_source(pairs, directed=False), np.random.default_rng(seed)
         met, _, outcome, weight = sampling.examples(
             state.predictor_for(network, settings), happened, random
@@ -51,9 +53,9 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
     assert_allclose(np.mean(samples, axis=0), everything, rtol=0.08)
 
 
-def test_batches_on_several_threads_give_the_forecast_of_one(monkeypatch):
+def test_batches_on_several_threads_give_the_same_forecast_as_one_batch(monkeypatch):
     network = last_network(teams(windows=4, size=30), small())
-    monkeypatch.setattr(scorer, "_BATCH", 7)
+    monkeypatch.setattr(predict, "_SOURCES_PER_BATCH", 7)
     links = rank(state.predictor_for(network, small())).links
     assert_allclose(links.p, network.forecast.links.p, rtol=2e-3)
     assert np.mean(links.dst == network.forecast.links.dst) > 0.99

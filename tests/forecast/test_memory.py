@@ -1,3 +1,5 @@
+"""Pair memory, compared with sums over the whole history of a stream."""
+
 from collections import defaultdict
 
 import numpy as np
@@ -10,7 +12,7 @@ from streamdeen.stream.pairs import Pairs, pair_ends
 
 
 @pytest.mark.parametrize("directed", [False, True])
-def test_tallies_against_sums_over_the_whole_history(directed, monkeypatch):
+def test_decayed_counters_match_sums_over_the_whole_history(directed, monkeypatch):
     monkeypatch.setattr(layered, "SMALL", 0)
     random, memory, history = np.random.default_rng(0), new_memory(directed=directed), []
     for window in range(30):
@@ -27,21 +29,23 @@ def test_tallies_against_sums_over_the_whole_history(directed, monkeypatch):
 
     meetings, met = defaultdict(list), set()
     for age, src, dst, strength, time in history:
-        beat = DECAYS[-1] ** age * np.exp(2j * np.pi * time / PERIODS)
+        phase = DECAYS[-1] ** age * np.exp(2j * np.pi * time / PERIODS)
         counts = np.outer([strength, 1, (src, dst) not in met], DECAYS**age)
         met.add((src, dst))
         for key in ((src, dst), ("role", 0, src), ("role", int(directed), dst)):
-            meetings[key].append([*counts.ravel(), *beat.view(float), 1, time])
+            meetings[key].append([*counts.ravel(), *phase.view(float), 1, time])
 
-    def check(tally, keys):
+    def check(counters, keys):
         expected = [[*np.sum(meetings[key], 0)[:-1], meetings[key][-1][-1]] for key in keys]
-        assert_allclose(tally.counts, np.array(expected)[:, :-2], atol=1e-4)
-        assert tally.total.tolist() == [len(meetings[key]) for key in keys]
-        assert tally.last_time.tolist() == [max(each[-1] for each in meetings[key]) for key in keys]
+        assert_allclose(counters.counts, np.array(expected)[:, :-2], atol=1e-4)
+        assert counters.total.tolist() == [len(meetings[key]) for key in keys]
+        assert counters.last_time.tolist() == [
+            max(each[-1] for each in meetings[key]) for key in keys
+        ]
 
-    listed = list(zip(*pair_ends(memory.keys), strict=True))
-    assert listed == sorted(met if directed else met | {pair[::-1] for pair in met})
-    check(memory.lookup(memory.pairs, memory.rows), [p if p in met else p[::-1] for p in listed])
+    indexed = list(zip(*pair_ends(memory.keys), strict=True))
+    assert indexed == sorted(met if directed else met | {pair[::-1] for pair in met})
+    check(memory.lookup(memory.pairs, memory.rows), [p if p in met else p[::-1] for p in indexed])
     for role, table in enumerate(memory.roles):
-        heard = [key for key in meetings if key[:2] == ("role", role)]
-        check(memory.lookup(table, np.array([key[2] for key in heard])), heard)
+        seen = [key for key in meetings if key[:2] == ("role", role)]
+        check(memory.lookup(table, np.array([key[2] for key in seen])), seen)

@@ -1,0 +1,35 @@
+"""Pair memory and its walks as dense matrices, as a reference for the compiled kernels."""
+
+import numpy as np
+
+from streamdeen.forecast.memory import FAST, SLOW
+from streamdeen.stream.pairs import pair_ends
+
+VERTICES = 150
+
+
+def dense(predictor, value):
+    """Return `value` of each pair's counters as a matrix, with zeros for pairs that never met."""
+    memory, matrix = predictor.memory, np.zeros((VERTICES, VERTICES), np.float32)
+    matrix[pair_ends(memory.keys)] = value(memory.lookup(memory.pairs, memory.rows))
+    return matrix
+
+
+def pruned(matrix, limit):
+    """Keep the `limit` largest entries of each row, and set the others to zero."""
+    ranks = np.argsort(np.argsort(-matrix, axis=1, kind="stable"), axis=1)
+    return matrix * (ranks < limit)
+
+
+def walks(predictor):
+    """Yield the probabilities of recent walks of two and three steps, and then of lasting ones."""
+    for decay in (FAST, SLOW):
+        adjacency = dense(predictor, lambda pairs, decay=decay: pairs.meetings[:, decay] + 1e-3)
+        adjacency = adjacency + adjacency.T
+        step = pruned(adjacency, 32) / (1 + adjacency.sum(axis=1, keepdims=True))
+        yield from (step @ step, pruned(step @ step, 32) @ step)
+
+
+def mostly_close(found, expected):
+    """Allow a few differences, since rounding may decide a near tie in pruning either way."""
+    return np.isclose(found, expected, rtol=1e-4).mean() > 0.97

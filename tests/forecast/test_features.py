@@ -1,0 +1,153 @@
+"""The blend's features. Each is looked up by name and compared with an independent calculation."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from streamdeen.forecast import features
+from streamdeen.forecast.features import feature_names, first_weights
+from tests.forecast.dense import VERTICES, dense, mostly_close, walks
+from tests.support.streams import START, WIDTH
+
+
+@pytest.fixture(scope="module")
+def candidates(predictor):
+    return predictor.candidates(np.arange(VERTICES))
+
+
+@pytest.fixture(scope="module")
+def columns(predictor, candidates):
+    """The candidates' features, by name."""
+    names = feature_names(directed=predictor.settings.ordered)
+    return dict(zip(names, predictor.features.matrix(candidates).T, strict=True))
+
+
+def scaled(values, unit):
+    return np.log1p(np.asarray(values) / unit) / 2
+
+
+@pytest.mark.parametrize(("directed", "count"), [(False, 70), (True, 118)])
+def test_each_stored_weight_has_a_name_of_its_own(directed, count):
+    """A change to the number of features needs a migration of checkpoints."""
+    names = feature_names(directed=directed)
+    assert len(set(names)) == len(names) == count
+    assert first_weights(directed=directed).shape == (2, count)
+
+
+def test_history_columns_match_the_raw_events(
+    random_events, network, settings, candidates, columns
+):
+    number = {name: vertex for vertex, name in enumerate(network.ids.to_pylist())}
+    weight, last_time = defaultdict(Counter), np.full((VERTICES, VERTICES), -np.inf)
+    last_in_window = {}
+    for event in random_events.to_pylist():
+        u, v = number[event["src"]], number[event["dst"]]
+        age = 4 - int(event["time"] - START) // WIDTH
+        for pair in {(u, v)} if settings.ordered else {(u, v), (v, u)}:
+            if u != v:
+                weight[pair][age] += event["weight"]
+                last_time[pair] = last_in_window[pair, age] = event["time"]
+
+    def matrix(value):
+        """Apply `value` to each pair and its summed weight by the age of the window."""
+        result = np.zeros((VERTICES, VERTICES))
+        for pair, by_age in weight.items():
+            result[pair] = value(pair, by_age)
+        return result
+
+    def daily_cycle(pair, by_age):
+        middle = START + 5.5 * WIDTH
+        angles = {age: 2 * np.pi * (middle - last_in_window[pair, age]) / 86400 for age in by_age}
+        cosines = sum(0.98**age * np.cos(angle) for age, angle in angles.items())
+        return cosines / (1 + sum(0.98**age for age in by_age))
+
+    total = matrix(lambda _, by_age: len(by_age))
+    counts = {
+        "total_meetings": total,
+        "meetings_fast": matrix(lambda _, by_age: sum(0.7**age for age in by_age)),
+        "first_meetings_medium": matrix(lambda _, by_age: 0.9 ** max(by_age)),
+        "strength_fastest": matrix(
+            lambda _, by_age: sum(0.3**age * (1 + np.log(w)) for age, w in by_age.items())
+        ),
+    }
+    src, dst = candidates.src, candidates.dst
+    for name, count in counts.items():
+        sent, received = count.sum(axis=1), count.sum(axis=0)
+        expected = {"pair": count[src, dst], "source": sent[src], "target": received[dst]}
+        if settings.ordered:
+            expected = {
+                "pair": count[src, dst],
+                "reverse_pair": count[dst, src],
+                "source_as_sender": sent[src],
+                "source_as_receiver": received[src],
+                "target_as_sender": sent[dst],
+                "target_as_receiver": received[dst],
+            }
+        for owner, values in expected.items():
+            assert_allclose(columns[f"{owner}.{name}"], scaled(values, 0.1), atol=1e-4)
+
+    windows_ago = (START + 5 * WIDTH - last_time[src, dst]) / WIDTH
+    assert_allclose(columns["pair.recency"], scaled(1 / (windows_ago + 0.03), 0.01), atol=1e-4)
+    assert_allclose(columns["pair.daily_cycle"], matrix(daily_cycle)[src, dst], atol=1e-5)
+    assert (columns["bias"] == 1).all()
+
+
+def test_walk_columns_match_dense_walks(predictor, candidates, columns):
+    names = ["recent_2_steps", "recent_3_steps", "lasting_2_steps", "lasting_3_steps"]
+    for name, matrix in zip(names, walks(predictor), strict=True):
+        expected = scaled(matrix[candidates.src, candidates.dst], 1e-4)
+        assert mostly_close(columns[f"walk.{name}"] + 1, expected + 1)
+
+
+def test_model_columns_match_the_predictive_distribution(predictor, candidates, columns):
+    predictive, src, dst = predictor.predictive, candidates.src, candidates.dst
+    activity = VERTICES * predictive.shares @ predictive.weights
+    rate, sending, receiving = predictive.rate(src, dst), activity[src, 0], activity[dst, -1]
+    lift = np.log(rate * VERTICES**2 / predictive.edges / (sending * receiving) + 0.01) / 2
+    total = dense(predictor, lambda pairs: pairs.total)
+    experience = np.log1p(total.sum(axis=1)[src]) / 3, np.log1p(total.sum(axis=0)[dst]) / 3
+    assert_allclose(columns["model.rate"], scaled(rate, 1e-5), rtol=1e-4)
+    for name, expected in {
+        "source_activity": np.log(sending + 0.01) / 2,
+        "target_activity": np.log(receiving + 0.01) / 2,
+        "lift": lift,
+        "source_experience_x_lift": experience[0] * lift,
+        "target_experience_x_overlap": experience[1] * columns["model.overlap_1_1"],
+    }.items():
+        assert_allclose(columns[f"model.{name}"], expected, atol=1e-4)
+
+
+def test_overlaps_are_those_of_memberships_averaged_over_partners(predictor, candidates, columns):
+    adjacency = dense(predictor, lambda pairs: pairs.meetings[:, -1] + 1e-3)
+    ends = predictor.predictive.shares.swapaxes(0, 1) * predictor.predictive.weights
+    hops = [ends / ends.sum(axis=2, keepdims=True)]
+    for _ in range(2):
+        of_partners = np.array([adjacency @ hops[-1][-1], adjacency.T @ hops[-1][0]])
+        mixed = of_partners[: len(ends)] + hops[-1] / 2
+        hops.append(mixed / mixed.sum(axis=2, keepdims=True))
+
+    for i, j in np.ndindex(3, 3):
+        expected = 2 * np.sqrt(hops[i][0, candidates.src] * hops[j][-1, candidates.dst]).sum(axis=1)
+        assert_allclose(columns[f"model.overlap_{i}_{j}"], expected, rtol=1e-4)
+
+
+def test_ranking_uses_the_same_features_as_learning(network, predictor, candidates):
+    weights = np.array([head.mean for head in network.blend])[(candidates.rows >= 0).astype(int)]
+    expected = (predictor.features.matrix(candidates) * weights).sum(axis=1)
+    assert_allclose(predictor.features.logits(candidates), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("communities", [4, 8, 12])
+def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
+    """A loop that writes is also compiled in a scalar version, for arrays that lie close."""
+
+    def activity(seed, gap):
+        memory = np.random.default_rng(seed).random(1000, np.float32)
+        weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
+        shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
+        features._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        return found.item()
+
+    assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))
