@@ -1,6 +1,12 @@
-"""ATTAS: after a slot, each vertex is pulled towards the neighbours that resemble it.
+"""ATTAS, the attention augmented state space (section 2.3).
 
-The step's mean is h + influence·(f - h), with f the paper's attention-weighted average.
+After a slot, each vertex is pulled towards those of its neighbours that resemble it. With the sum
+over the vertex itself and its neighbours in that slot (equations 6 to 8):
+
+    fᵥ = Σᵢ wᵥᵢ hᵢ,    wᵥᵢ ∝ exp(hᵥ · hᵢ)
+    hᵥ[t+1] ~ N(hᵥ + influence · (fᵥ - hᵥ), B Bᵀ)
+
+An influence of 1 is the paper's model, and an influence of 0 is the random walk.
 """
 
 from typing import NamedTuple
@@ -11,23 +17,31 @@ from streamdeen.model.types import Edges, Marginals, Parameters, Start
 
 
 class Steps(NamedTuple):
-    """A sample of the steps into each slot, zero where there is none: [slot, vertex, state]."""
+    """One sample from q of the step into each slot: [slot, vertex, state].
 
-    pull: Tensor  # f - h, at a sample of the slot before
-    change: Tensor  # the expected change of h, given that sample
+    Both fields are zero where the vertex did not exist in the previous slot.
+    """
+
+    pull: Tensor  # f - h, at a sample of the previous slot's states
+    change: Tensor  # E[h[t] - h[t-1]], given that sample
 
 
 def pull(edges: Edges, states: Tensor) -> Tensor:
-    """f - h: [slot, vertex, state]. It is zero for a vertex with no edge in the slot."""
+    """Return f - h, the way from each state to its attention-weighted average (equations 7, 8).
+
+    `states` and the result are [slot, vertex, state]. The pull is zero for a vertex that has no
+    edge in the slot.
+    """
     slots, vertices, entries = states.shape
     rows, h = slots * vertices, tf.reshape(states, [-1, entries])
     src, dst = edges.slot * vertices + edges.src, edges.slot * vertices + edges.dst
     own, other = tf.concat([src, dst], axis=0), tf.concat([dst, src], axis=0)
-    real = tf.tile(edges.weight > 0, [2])
+    is_real = tf.tile(edges.weight > 0, [2])
 
     h_own, h_other = tf.gather(h, own), tf.gather(h, other)
     to_self = tf.reduce_sum(h * h, axis=1)
-    to_other = tf.where(real, tf.reduce_sum(h_own * h_other, axis=1), h.dtype.min)
+    to_other = tf.where(is_real, tf.reduce_sum(h_own * h_other, axis=1), h.dtype.min)
+    # Subtracting each vertex's largest logit keeps its softmax from overflowing.
     top = tf.stop_gradient(tf.maximum(to_self, tf.math.unsorted_segment_max(to_other, own, rows)))
     attention = tf.exp(to_other - tf.gather(top, own))
     total = tf.exp(to_self - top) + tf.math.unsorted_segment_sum(attention, own, rows)
@@ -36,7 +50,11 @@ def pull(edges: Edges, states: Tensor) -> Tensor:
 
 
 def sample_steps(edges: Edges, start: Start, q: Marginals, noise: Tensor) -> Steps:
-    """Reparameterise by standard normal noise, [slot, vertex, state]."""
+    """Sample the states as mean + √variance · noise, and return the steps out of that sample.
+
+    `noise` is standard normal: [slot, vertex, state]. Only the earlier end of a step is sampled.
+    The later end is integrated out, since its mean given the earlier one has a closed form.
+    """
     deviation = tf.sqrt(q.variance) * noise
     regression = q.covariance / kalman.previous(q.variance)
     change = q.mean - kalman.previous(q.mean) + (regression - 1) * kalman.previous(deviation)
@@ -47,17 +65,28 @@ def sample_steps(edges: Edges, start: Start, q: Marginals, noise: Tensor) -> Ste
 def influence_term(
     edges: Edges, start: Start, parameters: Parameters, q: Marginals, noise: Tensor
 ) -> Tensor:
-    """An unbiased estimate of E[log p(h)] under ATTAS less that under the random walk."""
+    """Return what ATTAS adds to the random walk's E[log p(h)], a scalar.
+
+    With d = influence · (f - h) in slot t - 1, this is
+
+        Σₜ Σᵥ E[dᵀ (B Bᵀ)⁻¹ (h[t] - h[t-1] - d/2)]
+
+    It has no closed form, so it is estimated without bias from one reparameterised sample
+    (supplement, section 1.5). `noise` is standard normal: [slot, vertex, state].
+    """
     steps = sample_steps(edges, start, q, noise)
     offset = parameters.influence * steps.pull
     precision = kalman.step_precision(parameters.processes.states)
     return tf.reduce_sum(tf.einsum("tvj,ij->tvi", offset, precision) * (steps.change - offset / 2))
 
 
-def force(
+def influence_gradient(
     edges: Edges, start: Start, parameters: Parameters, q: Marginals, noise: Tensor
 ) -> Tensor:
-    """The influence term's gradient in the means, through the attention weights too."""
+    """Return the gradient of `influence_term` in the means of q: [slot, vertex, state].
+
+    It includes the effect of the means on the attention weights.
+    """
     with tf.GradientTape() as tape:
         tape.watch(q.mean)
         term = influence_term(edges, start, parameters, q, noise)

@@ -1,21 +1,17 @@
-"""TensorFlow, imported without the banners that it writes to standard error, and XLA programs."""
+"""The model's access to TensorFlow: the one import of it, and the compilation of XLA programs.
 
-import logging
-import os
+Importing this module leaves the environment and the loggers alone, so TensorFlow is as talkative
+as the host program has made it. The commands silence it in `streamdeen.cli.startup`.
+"""
+
 import threading
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-
 import tensorflow as tf
 
 from streamdeen.model import xla_cache
-
-# It also warns of each compilation after the first few, and those are meant.
-logging.getLogger("tensorflow").addFilter(lambda record: "retracing" not in record.getMessage())
 
 Tensor: TypeAlias = Any
 """A TensorFlow tensor, or the NumPy array that stands for it outside compiled code."""
@@ -26,23 +22,29 @@ Records = TypeVar("Records")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _programs: dict[tuple[Any, ...], Any] = {}
-_compiling = threading.Lock()
+_compile_lock = threading.Lock()
 
 
 def tensors(records: Records) -> Records:
-    """Convert the arrays in them, which is worth doing once for what many calls are given."""
+    """Convert nested NumPy arrays to tensors.
+
+    Compiled functions convert their own arguments, but converting beforehand saves time when
+    many calls take the same values.
+    """
     return tf.nest.map_structure(_tensor, records)
 
 
 def arrays(records: Records) -> Records:
-    """The other way."""
+    """Convert nested tensors to NumPy arrays."""
     return tf.nest.map_structure(lambda each: None if each is None else each.numpy(), records)
 
 
 def compiled(function: Function) -> Function:
-    """An XLA program for each combination of shapes. Its code is never freed, so callers pad.
+    """Decorate a function so that it runs as an XLA program, compiled once for each set of shapes.
 
-    It is given flat arguments, since `tf.function` takes longer over records than the work does.
+    XLA never frees a program's code, so callers pad their arrays to a few fixed shapes. The
+    arguments may be nested records. They are flattened here, because `tf.function` takes longer
+    to inspect records than these programs take to run.
     """
 
     @wraps(function)
@@ -50,7 +52,7 @@ def compiled(function: Function) -> Function:
         flat = [_tensor(each) for each in tf.nest.flatten(records)]
         key = (function, *(None if each is None else each.shape for each in flat))
         if key not in _programs:
-            with _compiling:
+            with _compile_lock:
                 if key not in _programs:
                     _programs[key] = _compile(function, records, flat)
         return _programs[key](*flat)
@@ -59,11 +61,12 @@ def compiled(function: Function) -> Function:
 
 
 def compilations() -> int:
-    """How many such programs this process has."""
+    """Return the number of programs that `compiled` has built in this process."""
     return len(_programs)
 
 
 def _compile(function: Callable[..., Any], records: Any, flat: list[Tensor]) -> Any:
+    """Return a program that takes flat arguments. It is run once, which makes XLA compile it."""
     layout = tf.nest.map_structure(lambda _: None, records)
 
     def program(*flat: Tensor) -> Any:
@@ -78,7 +81,8 @@ def _compile(function: Callable[..., Any], records: Any, flat: list[Tensor]) -> 
     try:
         return attempt()
     except tf.errors.OpError:
-        if not xla_cache.discard():  # a damaged file there fails the program
+        # A damaged file in the cache makes the program fail, so empty the cache and try again.
+        if not xla_cache.discard():
             raise
         return attempt()
 

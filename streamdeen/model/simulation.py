@@ -1,4 +1,7 @@
-"""The paper's generative process, with its ground truth. It needs NumPy alone."""
+"""Draw networks from the paper's generative process (section 2.5), with their ground truth.
+
+The `simulate` command, the tests and the benchmarks use this. It does not need TensorFlow.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,7 +11,10 @@ import numpy as np
 
 
 class Autoregression(NamedTuple):
-    """x[1] ~ N(first, variance), and x[t] ~ N(slope·x[t-1] + intercept, variance)."""
+    """The chain of k or λ (equations 3 and 10), with independent entries.
+
+    x[1] ~ N(first, variance), and x[t] ~ N(slope·x[t-1] + intercept, variance).
+    """
 
     first: float
     slope: float
@@ -16,18 +22,22 @@ class Autoregression(NamedTuple):
     variance: float
 
     def draw(self, before: np.ndarray | None, size: int, random: np.random.Generator) -> np.ndarray:
+        """Draw the `size` values that follow `before`, or the first ones if that is None."""
         mean = self.first if before is None else self.slope * before + self.intercept
         return mean + math.sqrt(self.variance) * random.standard_normal(size)
 
 
 def settling_births(first: float, later: float) -> Autoregression:
-    """A chain for λ with about `first` potential vertices at once, and `later` in the long run."""
+    """Return a chain for λ that starts near `first` potential vertices and settles near `later`."""
     slope = 0.3
     return Autoregression(math.log(first), slope, (1 - slope) * math.log(later), variance=0.05)
 
 
 class TrueParameters(NamedTuple):
-    """θ, shared by all communities. The paper has equal step and birth variances."""
+    """The parameters θ to simulate from. All communities share them.
+
+    The paper ties the birth variance to the step variance. Here the two are independent.
+    """
 
     communities: int = 4
     directed: bool = False
@@ -40,28 +50,28 @@ class TrueParameters(NamedTuple):
 
 
 class Slot(NamedTuple):
-    """One slot's edges, with repeats, and the truth behind them.
+    """One slot's edges, including repeats, and the latent variables behind them.
 
-    Vertices are numbered from zero as they appear, with no gap.
+    Vertices are numbered from zero in the order of their slots of birth, with no gaps.
     """
 
     src: np.ndarray  # [edge]
     dst: np.ndarray  # [edge]
-    community: np.ndarray  # c: [edge]
+    community: np.ndarray  # the community that each edge was drawn from: [edge]
     states: np.ndarray  # h of every vertex seen so far: [vertex, state]
     weights: np.ndarray  # k: [community]
-    log_rate: float  # λ
-    potential: int  # L
-    newcomers: int  # those of the L that took part
+    log_rate: float  # λ, the log of the birth rate
+    potential: int  # L, the number of potential new vertices
+    newcomers: int  # the number of potential vertices that got an edge
 
 
 def simulate(
     parameters: TrueParameters, sizes: Iterable[int], seed: int, *, loops: bool = True
 ) -> Iterator[Slot]:
-    """Draw a slot for each number of edges in `sizes`.
+    """Yield one slot for each number of edges in `sizes`.
 
-    The two ends of an edge are independent, so some edges are self-loops. Without `loops` those
-    are dropped, and give birth to no vertex.
+    The two ends of an edge are drawn independently, so some edges are self-loops. If `loops` is
+    false, those are dropped and give birth to no vertex.
     """
     random = np.random.default_rng(seed)
     entries = parameters.communities * (1 + parameters.directed)
@@ -78,9 +88,10 @@ def simulate(
 
         edges = draw_edges(weights, states, size, random)
         src, dst, community = edges if loops else edges[:, edges[0] != edges[1]]
-        stays = np.arange(len(states)) < known
-        stays[src] = stays[dst] = True
-        number, states = np.cumsum(stays) - 1, states[stays]
+        # Potential vertices that got no edge are dropped, and the rest are renumbered.
+        is_kept = np.arange(len(states)) < known
+        is_kept[src] = is_kept[dst] = True
+        number, states = np.cumsum(is_kept) - 1, states[is_kept]
         src, dst, newcomers = number[src], number[dst], len(states) - known
         yield Slot(src, dst, community, states, weights, float(log_rate[0]), potential, newcomers)
 
@@ -92,30 +103,38 @@ def simulate(
 def draw_edges(
     weights: np.ndarray, states: np.ndarray, size: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Independent draws from the mixture, as the rows src, dst and community."""
-    community = _draw(weights, size, random)
+    """Draw `size` edges independently from the mixture (equations 1, 2 and 4).
+
+    `weights` is k, [community], and `states` is h, [vertex, state]. The result is [3, edge], with
+    the rows src, dst and community.
+    """
+    community = _draw_softmax(weights, size, random)
     senders, receivers = states[:, : len(weights)], states[:, -len(weights) :]
     edges = np.tile(community, (3, 1))
     for m in range(len(weights)):
         own = np.flatnonzero(community == m)
-        edges[0, own] = _draw(senders[:, m], len(own), random)
-        edges[1, own] = _draw(receivers[:, m], len(own), random)
+        edges[0, own] = _draw_softmax(senders[:, m], len(own), random)
+        edges[1, own] = _draw_softmax(receivers[:, m], len(own), random)
     return edges
 
 
-def _draw(logits: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
-    odds = np.exp(logits - logits.max())
-    return random.choice(len(odds), size, p=odds / odds.sum())
-
-
 def attend(states: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-    """f: the average of a vertex and its distinct neighbours, weighted by exp(h·h')."""
-    from scipy import sparse  # slow to import, and every command loads this module
+    """Return ATTAS's f for each vertex (equations 7 and 8): [vertex, state].
+
+    It is the average state of the vertex and its distinct neighbours, with weights ∝ exp(hᵥ · hᵢ).
+    """
+    from scipy import sparse  # imported late: it is slow, and every command loads this module
 
     everyone = np.arange(len(states))
     own, other = np.concatenate([src, dst, everyone]), np.concatenate([dst, src, everyone])
     graph = sparse.csr_array((np.ones(len(own)), (own, other)), shape=(len(states),) * 2)
-    own, firsts = np.repeat(everyone, np.diff(graph.indptr)), graph.indptr[:-1]
+    own, row_starts = np.repeat(everyone, np.diff(graph.indptr)), graph.indptr[:-1]
     similarity = np.einsum("ej,ej->e", states[own], states[graph.indices])
-    graph.data = np.exp(similarity - np.maximum.reduceat(similarity, firsts)[own])
+    graph.data = np.exp(similarity - np.maximum.reduceat(similarity, row_starts)[own])
     return graph @ states / graph.sum(axis=1)[:, None]
+
+
+def _draw_softmax(logits: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
+    """Draw `size` indices with probabilities ∝ exp(logits)."""
+    odds = np.exp(logits - logits.max())
+    return random.choice(len(odds), size, p=odds / odds.sum())

@@ -1,6 +1,8 @@
-"""The immutable records that the model's functions pass around.
+"""The immutable records that the model's functions exchange.
 
-What the model expects of the next slot.
+They describe the data (`Edges`, `Slots`), the parameters θ (`Parameters`), the variational
+posterior q (`Posterior`) and the model's forecast (`PredictiveDistribution`). The symbols and
+the names of the axes are defined in the docstring of `streamdeen.model`.
 """
 
 from typing import Generic, NamedTuple, TypeVar
@@ -13,7 +15,11 @@ T = TypeVar("T")
 
 
 class Chains(NamedTuple, Generic[T]):
-    """One thing for each kind of Gaussian Markov chain. All have axes [slot, chain, entry]."""
+    """One value for each of the model's three kinds of Gaussian Markov chain.
+
+    Arrays about chains have the axes [slot, chain, entry]. There is a chain of states for each
+    vertex, but only one chain of community weights and one of birth rates.
+    """
 
     states: T  # h: [slot, vertex, state]
     weights: T  # k: [slot, 1, community]
@@ -21,14 +27,14 @@ class Chains(NamedTuple, Generic[T]):
 
 
 class Shared(NamedTuple, Generic[T]):
-    """The same, for the two chains that belong to no vertex."""
+    """One value for each of the two chains that all vertices share, k and λ."""
 
     weights: T
     births: T
 
 
 class Process(NamedTuple):
-    """A step of a chain: x[t] ~ N(A x[t-1] + b, B Bᵀ)."""
+    """The linear Gaussian step of a chain: x[t] ~ N(A x[t-1] + b, B Bᵀ)."""
 
     transition: Tensor  # A: [entry, entry]
     intercept: Tensor  # b: [entry]
@@ -36,46 +42,52 @@ class Process(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """θ."""
+    """The parameters θ that online and batch inference have in common (section 2.5)."""
 
     processes: Chains[Process]
-    birth_mean: Tensor  # μ: [state]
-    birth_variance: Tensor  # [state]
-    influence: Tensor  # the strength of ATTAS's pull: 0 is the random walk, 1 is the paper
+    birth_mean: Tensor  # μ, the mean of a new vertex's state: [state]
+    birth_variance: Tensor  # the variance of a new vertex's state: [state]
+    influence: Tensor  # the strength of attention: 0 is the random walk, 1 is the paper's ATTAS
 
 
 class Start(NamedTuple):
-    """Where each chain begins, and its prior there: the birth prior or a forward message."""
+    """The slot in which each chain begins, and its Gaussian prior in that slot.
 
-    slot: Tensor  # [chain]; a padding chain starts after the last slot
+    For a vertex, that is the birth prior, or a forward message if it was born before these slots.
+    """
+
+    slot: Tensor  # [chain]; a chain that is only padding starts after the last slot
     mean: Tensor  # [chain, entry]
     variance: Tensor  # [chain, entry]
 
 
 class Sites(NamedTuple):
-    """Gaussian stand-ins for the likelihood: exp(shift·x - precision·x²/2)."""
+    """Gaussian factors that stand in for the likelihood: exp(shift·x - precision·x²/2)."""
 
     precision: Tensor  # [slot, chain, entry]
     shift: Tensor  # [slot, chain, entry]
 
 
 class Marginals(NamedTuple):
-    """q for chains whose entries are independent. Each field is [slot, chain, entry]."""
+    """The moments of q for chains whose entries are independent (supplement, section 1.2).
+
+    Each field is [slot, chain, entry].
+    """
 
     mean: Tensor
     variance: Tensor
-    covariance: Tensor  # with the slot before; zero where the chain starts
+    covariance: Tensor  # with the previous slot; zero where the chain starts
 
 
 class Posterior(NamedTuple):
-    """q, less the responsibilities π and the bounds ζ, which follow from it in closed form."""
+    """The variational posterior q. It omits π and ζ, which follow from it in closed form."""
 
     chains: Chains[Marginals]
-    unseen: Tensor  # η, the expected potential vertices that did not appear: [slot]
+    unseen: Tensor  # η, the expected number of potential vertices that got no edge: [slot]
 
 
 class Edges(NamedTuple):
-    """Distinct pairs of each slot. Each field is [edge]; a padding edge has weight zero."""
+    """The distinct pairs of each slot. Each field is [edge], and padding has a weight of zero."""
 
     slot: Tensor
     src: Tensor
@@ -84,30 +96,35 @@ class Edges(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """All that is given about a run of slots."""
+    """Everything that the ELBO takes as given about a run of consecutive slots."""
 
     edges: Edges
-    newcomers: Tensor  # vertices first seen: [slot]
-    dormant_mass: Tensor  # Σ E[exp h] over the vertices that have no chain here: [state]
+    newcomers: Tensor  # the number of vertices that are first seen in each slot: [slot]
+    dormant_mass: Tensor  # Σ E[exp h] over the known vertices that have no chain here: [state]
     starts: Chains[Start]
 
 
 class PredictiveDistribution(NamedTuple):
+    """The model's distribution over the edges of the next slot (section 2.2, equation 1)."""
+
     weights: np.ndarray  # P(community): [community]
     shares: np.ndarray  # P(vertex | community): [vertex, role, community]
-    unseen_vertex: np.ndarray  # the same for one given vertex yet to appear: [1, role, community]
-    edges: float  # how many are expected
+    unseen_vertex: np.ndarray  # the shares of one given vertex yet to appear: [1, role, community]
+    edges: float  # the expected number of edges
 
     @property
     def draws(self) -> np.ndarray:
-        """Chances for a pair in each community. An unordered one can be drawn either way round."""
+        """The expected number of chances that a pair has of being drawn: [community].
+
+        This is edges · P(m), doubled in an undirected network, where either end may be drawn first.
+        """
         orders = 2 if self.shares.shape[1] == 1 else 1
         return self.weights * np.float32(orders * self.edges)
 
     def rate(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """The expected edges of each pair."""
+        """Return each pair's expected number of edges, Σₘ drawsₘ · P(src | m) · P(dst | m)."""
         return np.einsum("pm,pm,m->p", self.shares[src, 0], self.shares[dst, -1], self.draws)
 
     def with_unseen_vertex(self) -> "PredictiveDistribution":
-        """Add a last vertex, which stands for any that has not been seen."""
+        """Return a copy with one more vertex at the end, which stands for any unseen vertex."""
         return self._replace(shares=np.concatenate([self.shares, self.unseen_vertex]))

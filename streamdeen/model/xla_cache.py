@@ -1,4 +1,8 @@
-"""XLA's programs on disk, so that a later run need not compile them. TensorFlow is not imported."""
+"""A disk cache of XLA's compiled programs, so that a later run need not compile them again.
+
+The cache is switched on through an environment variable, so only the commands enable it. This
+module does not import TensorFlow, which lets them do so before TensorFlow loads.
+"""
 
 import hashlib
 import os
@@ -9,38 +13,43 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-_FLAGS = "TF_XLA_FLAGS"
-_FLAG = "--tf_xla_persistent_cache_directory"
-_MOST_FILES = 64
-_LEAST_FREE_BYTES = 64 * 2**20
-"""A program that cannot be written does not run either."""
+_FLAGS_VARIABLE = "TF_XLA_FLAGS"
+_DIRECTORY_FLAG = "--tf_xla_persistent_cache_directory"
+_MAX_FILES = 64
+_MIN_FREE_BYTES = 64 * 2**20
+"""XLA refuses to run a program that it fails to write, so a nearly full disk gets no cache."""
 
 _directory: Path | None = None
 
 
 def enable() -> None:
-    """For every program of this process, if called before the first. Any obstacle leaves it off."""
+    """Cache this process's programs in the user's cache directory, and prune the oldest files.
+
+    Call this before the first program is compiled. It does nothing if the directory cannot be
+    written, if the disk is nearly full, or if the user has already given XLA a cache directory.
+    """
     global _directory
-    flags = os.environ.get(_FLAGS, "")
+    flags = os.environ.get(_FLAGS_VARIABLE, "")
     with suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
-        directory = home / "streamdeen" / _machine()
+        directory = home / "streamdeen" / _machine_key()
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        has_room = shutil.disk_usage(directory).free > _LEAST_FREE_BYTES
-        if has_room and os.access(directory, os.W_OK) and _FLAG not in flags:
-            _delete(sorted(directory.iterdir(), key=os.path.getmtime)[:-_MOST_FILES])
-            os.environ[_FLAGS], _directory = f"{flags} {_FLAG}={_quoted(directory)}", directory
+        has_room = shutil.disk_usage(directory).free > _MIN_FREE_BYTES
+        if has_room and os.access(directory, os.W_OK) and _DIRECTORY_FLAG not in flags:
+            _delete(sorted(directory.iterdir(), key=os.path.getmtime)[:-_MAX_FILES])
+            os.environ[_FLAGS_VARIABLE] = f"{flags} {_DIRECTORY_FLAG}={_quoted(directory)}"
+            _directory = directory
 
 
 def discard() -> bool:
-    """Empty it, and return whether it is in use."""
+    """Delete every cached program, and return whether the cache is enabled."""
     if _directory:
         _delete(list(_directory.glob("*")))
     return _directory is not None
 
 
-def _machine() -> str:
-    """XLA's own key leaves out the processor and the release that a program was made for."""
+def _machine_key() -> str:
+    """Return a hash of the processor and TensorFlow's version, which XLA's own key leaves out."""
     described = [platform.machine(), version("tensorflow")]
     with suppress(OSError):
         described += re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]
@@ -48,6 +57,7 @@ def _machine() -> str:
 
 
 def _quoted(path: Path) -> str:
+    """Quote a path for XLA's parser of flags."""
     return '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", str(path)))
 
 

@@ -1,3 +1,5 @@
+"""The batch fit: its coordinates and gradients, its restarts, and what it recovers and predicts."""
+
 import numpy as np
 import pytest
 from benchmarks.measures import recovered
@@ -8,13 +10,13 @@ from streamdeen.errors import StreamdeenError
 from streamdeen.model import kalman
 from streamdeen.model.backend import tf
 from streamdeen.model.batch import fitting, initialise, predictive
-from streamdeen.model.batch.optimise import Ascended, Fixed, decode, encode, penalised_elbo
-from streamdeen.model.batch.types import Estimate, describe, observe
+from streamdeen.model.batch.optimise import Ascended, FixedValues, decode, encode, penalised_elbo
+from streamdeen.model.batch.types import Estimate, as_slots, observe
 from streamdeen.model.elbo import elbo
 from streamdeen.model.types import Process, Sites, Start
 from tests.support import planted
 
-each = tf.nest.map_structure
+map_nested = tf.nest.map_structure
 
 
 @pytest.fixture
@@ -22,42 +24,45 @@ def fitted():
     return planted.fitted()
 
 
-def bound(observed, theta, q):
-    return float(elbo(describe(observed, theta), theta.parameters, each(tf.constant, q), None))
+def elbo_of(observed, theta, q):
+    """Return the ELBO of an estimate under the random walk."""
+    return float(
+        elbo(as_slots(observed, theta), theta.parameters, map_nested(tf.constant, q), None)
+    )
 
 
 def test_the_looped_smoother_is_the_unrolled_one():
     random = np.random.default_rng(0)
     start = Start(np.array([0, 2, 4], np.int32), *random.uniform(0.5, 2, (2, 3, 2)))
-    walk = Process(np.eye(2), np.zeros(2), np.diag([0.3, 0.8]))
-    given = each(tf.constant, (start, walk, Sites(*random.uniform(0, 3, (2, 5, 3, 2)))))
-    np.testing.assert_allclose(initialise.smooth_walk(*given), kalman.smooth(*given), atol=1e-12)
+    process = Process(np.diag([1.0, 0.6]), np.array([0.0, 0.4]), np.diag([0.3, 0.8]))
+    given = map_nested(tf.constant, (start, process, Sites(*random.uniform(0, 3, (2, 5, 3, 2)))))
+    np.testing.assert_allclose(kalman.smooth_long(*given), kalman.smooth(*given), atol=1e-12)
 
 
-def test_coordinates_lose_nothing(fitted):
-    estimate = each(tf.constant, Estimate(fitted.theta, fitted.q))
+def test_decoding_reverses_encoding(fitted):
+    estimate = map_nested(tf.constant, Estimate(fitted.theta, fitted.q))
     back = decode(fitted.observed, encode(estimate), estimate.theta.parameters.influence)
-    each(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-5), back, estimate)
+    map_nested(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-5), back, estimate)
 
 
 def test_the_gradient_of_every_coordinate_matches_finite_differences():
-    """Under ATTAS, with the noise held fixed."""
+    """This runs under ATTAS, with the noise of its sample held fixed."""
     random = np.random.default_rng(0)
     observed = observe(*np.array([[0, 0, 1, 2, 2], [0, 1, 0, 3, 0], [1, 2, 3, 4, 2], [1] * 5]))
     theta = initialise.first_theta(observed, communities=2, entries=2, influence=1.0)
-    start = initialise.warm_up.python_function(observed, theta, tf.fill([5, 2], 0.5))
+    start = initialise.fit_chains.python_function(observed, theta, tf.fill([5, 2], 0.5))
 
     def normal(like):
         return tf.constant(random.normal(size=like.shape), tf.float32)
 
-    point = each(lambda x: x + 0.3 * normal(x), encode(start))
-    fixed, noise = Fixed(tf.constant(1.0), prior_steps=0.0), normal(point.chains.states.mean)
+    point = map_nested(lambda x: x + 0.3 * normal(x), encode(start))
+    fixed, noise = FixedValues(tf.constant(1.0), prior_steps=0.0), normal(point.chains.states.mean)
     leaves, (_, gradient) = tf.nest.flatten(point), penalised_elbo(observed, point, fixed, noise)
 
     def at(index, move):
         moved = [*leaves[:index], leaves[index] + move, *leaves[index + 1 :]]
         theta, q = decode(observed, tf.nest.pack_sequence_as(point, moved), fixed.influence)
-        return float(elbo(describe(observed, theta), theta.parameters, q, noise))
+        return float(elbo(as_slots(observed, theta), theta.parameters, q, noise))
 
     for index, slope in enumerate(tf.nest.flatten(gradient)):
         move = 0.003 * normal(slope)
@@ -68,11 +73,11 @@ def test_the_gradient_of_every_coordinate_matches_finite_differences():
 def test_padding_leaves_the_elbo_as_it_is(fitted):
     observed, q = fitted.observed, fitted.q
     sizes = {"slots": planted.SLOTS + 2, "vertices": len(observed.born) + 3, "edges": 9000}
-    early = each(lambda x: np.concatenate([x[:2], x]), q)
-    states = each(lambda x: np.concatenate([x, x[:, :3]], axis=1), early.chains.states)
+    early = map_nested(lambda x: np.concatenate([x[:2], x]), q)
+    states = map_nested(lambda x: np.concatenate([x, x[:, :3]], axis=1), early.chains.states)
     larger = early._replace(chains=early.chains._replace(states=states))
-    expected = pytest.approx(bound(observed, fitted.theta, q), rel=1e-6)
-    assert bound(padded(observed, **sizes), fitted.theta, larger) == expected
+    expected = pytest.approx(elbo_of(observed, fitted.theta, q), rel=1e-6)
+    assert elbo_of(padded(observed, **sizes), fitted.theta, larger) == expected
 
 
 def test_the_fit_recovers_communities_states_and_step_variance(fitted):
@@ -85,13 +90,15 @@ def test_the_fit_recovers_communities_states_and_step_variance(fitted):
     assert np.corrcoef(true.T, found.T)[:2, 2:].max(axis=1).min() > 0.93
 
 
-def test_adam_climbs_from_the_warm_start_and_learns_all_of_theta(fitted):
+def test_adam_improves_on_the_warm_start_and_learns_all_of_theta(fitted):
     observed, options = fitted.observed, planted.OPTIONS
-    seeds = initialise.pooled_responsibilities(observed, options, np.random.default_rng(0))
-    start = fitting.warm_start(observed, options, seeds)
-    assert bound(observed, fitted.theta, fitted.q) == pytest.approx(fitted.elbo, rel=1e-5)
-    assert fitted.elbo > bound(observed, *start) + 10
-    learned = encode(each(tf.constant, Estimate(fitted.theta, fitted.q))).theta
+    responsibilities = initialise.pooled_responsibilities(
+        observed, options, np.random.default_rng(0)
+    )
+    start = fitting.warm_start(observed, options, responsibilities)
+    assert elbo_of(observed, fitted.theta, fitted.q) == pytest.approx(fitted.elbo, rel=1e-5)
+    assert fitted.elbo > elbo_of(observed, *start) + 10
+    learned = encode(map_nested(tf.constant, Estimate(fitted.theta, fitted.q))).theta
     for before, after in zip(*map(tf.nest.flatten, (encode(start).theta, learned)), strict=True):
         moved = np.asarray(before != after)
         is_scale = any(after is scale for scale in learned.scales)
@@ -104,20 +111,20 @@ def test_attas_fits_a_directed_network():
     options = planted.OPTIONS._replace(directed=True, attention=True)
     fitted = fitting.fit(observed, options)
     assert recovered(labels, fitted.responsibilities.argmax(axis=1)) > 0.9
-    assert fitted.elbo > bound(observed, fitted.theta, fitted.q) + 10, "attention explains steps"
+    assert fitted.elbo > elbo_of(observed, fitted.theta, fitted.q) + 10, "attention explains steps"
 
     last = observed.edges.slot == planted.SLOTS - 1
     src, dst = observed.edges.src[last], observed.edges.dst[last]
-    forth = predictive.edge_probabilities(fitted, src, dst, seed=0)
-    assert forth.mean() > predictive.edge_probabilities(fitted, dst, src, seed=0).mean() + 0.1
+    forwards = predictive.edge_probabilities(fitted, src, dst, seed=0)
+    assert forwards.mean() > predictive.edge_probabilities(fitted, dst, src, seed=0).mean() + 0.1
 
 
-def test_the_best_finite_restart_goes_on(fitted, monkeypatch):
-    bounds, starts = iter([np.nan, -3.0, -1.0, -2.0, 0.0]), []
+def test_the_last_run_starts_from_the_best_finite_restart(fitted, monkeypatch):
+    elbos, starts = iter([np.nan, -3.0, -1.0, -2.0, 0.0]), []
 
     def ascend(observed, start, *_):
         starts.append(start)
-        return Ascended(start, next(bounds))
+        return Ascended(start, next(elbos))
 
     monkeypatch.setattr(fitting, "ascend", ascend)
     fitting.fit(fitted.observed, planted.OPTIONS._replace(restarts=4))
@@ -138,10 +145,8 @@ def test_probabilities_are_those_of_drawing_the_last_slot_again(fitted):
     met = np.zeros((vertices, vertices))
     for _ in range(1500):
         h = random.normal(states.mean[-1], states.variance[-1] ** 0.5)
-        strangers = random.normal(size=(random.poisson(fitted.q.unseen[-1]), 2))
-        shares = softmax(
-            np.vstack([h, prior.birth_mean + strangers * prior.birth_variance**0.5]), 0
-        )
+        unseen = random.normal(size=(random.poisson(fitted.q.unseen[-1]), 2))
+        shares = softmax(np.vstack([h, prior.birth_mean + unseen * prior.birth_variance**0.5]), 0)
         k = random.normal(weights.mean[-1, 0], weights.variance[-1, 0] ** 0.5)
         mixture = shares * softmax(k) @ shares.T
         counts = random.multinomial(len(planted.slots()[-1].src), mixture.ravel())

@@ -1,3 +1,5 @@
+"""Blocks of a fixed size avoid recompiling, and change no result."""
+
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -9,6 +11,7 @@ OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=F
 
 
 def ring(vertices):
+    """Return the src, dst and weight of a slot in which the vertices form a ring."""
     src = np.arange(vertices)
     return src, (src + 1) % vertices, np.ones(vertices, np.float32)
 
@@ -28,7 +31,7 @@ def test_blocks_and_their_padding_change_no_result(monkeypatch):
             model, elbo = online.advance(model, OPTIONS, *ring(vertices))
         return online.predictive_distribution(model).shares, elbo, model.moments
 
-    whole = fitted()
+    in_one_block = fitted()
     monkeypatch.setattr(blocks, "SIZE", 4)
-    for found, expected in zip(fitted(), whole, strict=True):
+    for found, expected in zip(fitted(), in_one_block, strict=True):
         assert_allclose(found, expected, rtol=5e-3, atol=1e-6)

@@ -1,3 +1,5 @@
+"""Deferred updates of dormant vertices, and the bounds on the level of the states."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,12 +14,13 @@ ACTIVE, EVERYONE = 20, 200
 
 
 def ring(vertices):
+    """Return the src, dst and weight of a slot in which the vertices form a ring."""
     src = np.arange(vertices)
     return src, (src + 1) % vertices, np.ones(vertices, np.float32)
 
 
 def models(slots):
-    """All meet in the first slot, and only a few after it."""
+    """Yield the model after each slot. All vertices have edges in the first, and few after it."""
     model = online.new_model(OPTIONS)
     for slot in range(slots):
         model, _ = online.advance(model, OPTIONS, *ring(ACTIVE if slot else EVERYONE))
@@ -25,22 +28,23 @@ def models(slots):
 
 
 @pytest.fixture
-def large(monkeypatch):
+def deferring(monkeypatch):
+    """Make these small networks defer their updates, as a large one does."""
     monkeypatch.setattr(layered, "SMALL", 0)
 
 
-@pytest.mark.usefixtures("large")
-def test_between_settlements_only_the_active_vertices_are_written():
+@pytest.mark.usefixtures("deferring")
+def test_while_updates_are_deferred_only_the_active_vertices_are_written():
     later = list(models(OPTIONS.lag + 2 * dormancy.MAX_DEFERRED_SLOTS))[OPTIONS.lag :]
-    owed = [len(model.deferred.exposure) for model in later]
-    assert owed == [*range(1, dormancy.MAX_DEFERRED_SLOTS), 0] * 2
+    deferred_slots = [len(model.deferred.exposure) for model in later]
+    assert deferred_slots == [*range(1, dormancy.MAX_DEFERRED_SLOTS), 0] * 2
     assert len({id(model.beliefs.base) for model in later}) == 3
     assert max(len(model.beliefs.top) for model in later) == ACTIVE
 
 
-@pytest.mark.usefixtures("large")
+@pytest.mark.usefixtures("deferring")
 @pytest.mark.parametrize(("missed", "error"), [(1, 1e-5), (10, 0.2)])
-def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error):
+def test_a_returning_vertex_catches_up_on_the_slots_that_it_missed(missed, error):
     *_, model = models(OPTIONS.lag + missed)
     stale = model.beliefs.take(np.arange(ACTIVE, EVERYONE))
     expected = prior_of(stale)
@@ -48,7 +52,7 @@ def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error)
         mean, variance = kalman.update_on_silence(expected, exposure)
         expected = kalman.cap_variance(kalman.Gaussian(mean, variance + step), 9)
 
-    found = dormancy.caught_up(model, stale.copy())
+    found = dormancy.catch_up(model, stale.copy())
     log_mass = [
         np.log(each.expected_exp()) for each in (prior_of(found), expected, prior_of(stale))
     ]
@@ -57,7 +61,7 @@ def test_a_returning_vertex_makes_up_for_the_slots_that_it_missed(missed, error)
     assert_allclose(found["memberships"], stale["memberships"] * 0.98**missed, rtol=1e-5)
 
 
-def test_a_vertex_owes_only_the_slots_since_it_was_written():
+def test_a_vertex_gets_only_the_updates_since_its_row_was_written():
     *_, model = models(1)
     steps = np.float32([1, 0.5, 0.25])
     model = model._replace(
@@ -65,7 +69,7 @@ def test_a_vertex_owes_only_the_slots_since_it_was_written():
     )
     beliefs = model.beliefs.take(np.arange(4))
     beliefs["slots_seen"], beliefs["variance"] = [7, 6, 5, 4], 1
-    assert dormancy.caught_up(model, beliefs)["variance"][:, 0].tolist() == [1, 1.25, 1.75, 2.75]
+    assert dormancy.catch_up(model, beliefs)["variance"][:, 0].tolist() == [1, 1.25, 1.75, 2.75]
 
 
 def test_lowering_a_communitys_states_changes_no_forecast():
@@ -85,8 +89,8 @@ def test_lowering_a_communitys_states_changes_no_forecast():
         assert_allclose(found, expected, rtol=1e-4)
 
 
-def test_a_vertex_that_has_sunk_out_of_range_still_learns_from_its_edges():
-    """Every lowering of the level takes the dormant with it, for as long as a stream runs."""
+def test_a_vertex_whose_mass_would_round_to_zero_still_learns_from_its_edges():
+    """Dormant vertices sink whenever a level is lowered, so a long stream can reach this state."""
     *_, model = models(5)
     sunk = np.array([ACTIVE, ACTIVE + 1])
     beliefs = model.beliefs.take(sunk)

@@ -1,4 +1,4 @@
-"""Each term of the ELBO against its definition: loops, dense Gaussians, sums and samples."""
+"""Each term of the ELBO against an independent reference: loops, dense Gaussians or samples."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def lognormal_mean(mean, variance):
 
 
 def slow_edge_bound(toy):
-    """The paper's bound, maximised numerically over each edge's π."""
+    """Return the paper's bound on the edges' term, maximised numerically over each edge's π."""
     h, k, _ = toy.q.chains
     newborn = lognormal_mean(toy.parameters.birth_mean, toy.parameters.birth_variance)
     total = 0.0
@@ -119,11 +119,11 @@ def test_the_prior_and_entropy_of_chains_against_dense_gaussians(kind):
 
 
 def slow_attention(h):
-    """The paper's f, for states [..., slot, vertex, state]."""
+    """Return the paper's f by a plain loop, for states [..., slot, vertex, state]."""
     f = h.copy()
     for t, v in np.ndindex(SLOTS, len(BORN)):
-        near = [v] + [a + b - v for slot, a, b, _ in EDGES if slot == t and v in (a, b)]
-        others = h[..., t, near, :]
+        neighbours = [v] + [a + b - v for slot, a, b, _ in EDGES if slot == t and v in (a, b)]
+        others = h[..., t, neighbours, :]
         weights = special.softmax((others * h[..., t, [v], :]).sum(-1), axis=-1)
         f[..., t, v, :] = (weights[..., None] * others).sum(-2)
     return f
@@ -159,7 +159,7 @@ def test_the_influence_term_is_what_attas_adds_to_the_random_walk():
     )
 
 
-def test_the_force_is_the_gradient_through_the_attention_weights():
+def test_the_influence_gradient_matches_finite_differences():
     toy = Toy()
     slots, parameters, q = toy.given()
     states = q.chains.states
@@ -173,7 +173,7 @@ def test_the_force_is_the_gradient_through_the_attention_weights():
 
     numeric = optimize.approx_fprime(states.mean.numpy().ravel(), term, 1e-7)
     assert_allclose(
-        attention.force(slots.edges, slots.starts.states, parameters, states, noise)
+        attention.influence_gradient(slots.edges, slots.starts.states, parameters, states, noise)
         .numpy()
         .ravel(),
         numeric,

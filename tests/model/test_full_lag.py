@@ -1,43 +1,52 @@
-"""With a lag as long as the data and the same θ, the online objective is the batch one."""
+"""Online inference against the batch ELBO, where the two should solve the same problem.
+
+With a lag as long as the data no slot retires, so nothing is summarised in a forward message. If θ
+and the first priors are also the same, the online objective is the batch one. Both tests use the
+random walk on an undirected network, and say nothing about ATTAS.
+"""
 
 import numpy as np
 import pytest
 
 from streamdeen.model import kalman, online
 from streamdeen.model.backend import tensors, tf
-from streamdeen.model.batch.optimise import Fixed, decode, encode, penalised_elbo
-from streamdeen.model.batch.types import Estimate, Theta, observe
-from streamdeen.model.elbo import elbo
+from streamdeen.model.batch.types import Theta, as_slots, observe
+from streamdeen.model.elbo import bound_logits, elbo, elbo_terms
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import inference
-from streamdeen.model.online import inference as sweeps
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
-from streamdeen.model.types import Chains, Posterior, Slots
+from streamdeen.model.types import Chains, Posterior
 
 OPTIONS = online.OnlineOptions(communities=4, lag=3, attention=False, directed=False, seed=0)
 FIRST_WEIGHTS, FIRST_LOG_RATE = np.float32([0.3, -0.2, 0.1, 0]), np.float32([3])
-each = tf.nest.map_structure
 
 
-def network():
+@pytest.fixture
+def observed():
     truth = TrueParameters(births=settling_births(30, 8))
     slots = simulate(truth, [80] * OPTIONS.lag, seed=0, loops=False)
     rows = [(0 * slot.src + t, *np.sort([slot.src, slot.dst], 0)) for t, slot in enumerate(slots)]
     pairs, counts = np.unique(np.concatenate(rows, axis=1), axis=1, return_counts=True)
-    return observe(*pairs, counts)
+    network = observe(*pairs, counts)
+    assert network.newcomers.all(), "there are births in every slot"
+    return network
 
 
-def stream(observed, monkeypatch):
-    """Run the online path with θ held still. Return θ, its last view of the slots, q and ELBO."""
-    calls, fit = [], inference.fit_open_slots
+def fit_online(observed, monkeypatch):
+    """Stream the slots through `online.advance`, with θ held fixed and the batch fit's priors.
 
-    def watched(problem, sites, states):
-        calls.append((problem, states, fit(problem, sites, states)))
-        return calls[-1][-1]
+    Return the arguments of the batch ELBO (the slots, θ and the online q), the last `OnlineFit`,
+    and the ELBO per edge that `advance` reported. The slots are built by the batch code.
+    """
+    fits, fit_open_slots = [], inference.fit_open_slots
 
-    monkeypatch.setattr(sweeps, "fit", watched)
-    model = first = online.new_model(OPTIONS)
-    parameters = online.current_parameters(model, OPTIONS)
+    def record(problem, sites, states):
+        fits.append((states, fit_open_slots(problem, sites, states)))
+        return fits[-1][1]
+
+    monkeypatch.setattr(inference, "fit_open_slots", record)
+    model = online.new_model(OPTIONS)
+    first_moments, parameters = model.moments, online.current_parameters(model, OPTIONS)
     _, weights, births = (np.diag(process.scale)[None] ** 2 for process in parameters.processes)
     priors = model.priors._replace(
         weights=Gaussian(FIRST_WEIGHTS[None], weights),
@@ -46,43 +55,64 @@ def stream(observed, monkeypatch):
     model = model._replace(priors=priors)
     for slot in range(OPTIONS.lag):
         _, *pairs = (column[observed.edges.slot == slot] for column in observed.edges)
-        model, elbo_per_edge = online.advance(
-            model._replace(moments=first.moments), OPTIONS, *pairs
-        )
-    (edges, given, dormant_mass, _), states, last = calls[-1]
-    start, sites = states.own(0)
-    slots = Slots(edges, given.newcomers, np.float32(dormant_mass), Chains(start, *given.starts))
+        model, reported = online.advance(model._replace(moments=first_moments), OPTIONS, *pairs)
+
+    states, fit = fits[-1]
+    start, sites = states.views(0)
     marginals = kalman.smooth(*tensors((start, parameters.processes.states, sites)))
-    q = Posterior(Chains(marginals, *last.q), last.unseen)
-    theta = Theta(parameters, FIRST_WEIGHTS, FIRST_LOG_RATE)
-    return Estimate(theta, q), slots, elbo_per_edge * observed.edges.weight.sum()
+    q = Posterior(Chains(marginals, *fit.q), fit.unseen)
+    slots = as_slots(observed, Theta(parameters, FIRST_WEIGHTS, FIRST_LOG_RATE))
+    return tensors((slots, parameters, q)), fit, reported
 
 
-def test_the_objective_and_its_gradients_are_the_batch_ones(monkeypatch):
-    observed = network()
-    assert observed.newcomers.all(), "there are births in every slot"
-    estimate, slots, reported = stream(observed, monkeypatch)
-    point, slots = encode(each(tf.constant, estimate)), each(tf.constant, slots)
-    batch, _ = penalised_elbo(observed, point, Fixed(tf.constant(0.0), prior_steps=0.0), None)
-    assert reported == pytest.approx(float(batch), rel=1e-5)
-
-    sample = np.random.default_rng(0).standard_normal(point.chains.states.mean.shape, np.float32)
-    for influence, noise in ((tf.constant(0.0), None), (tf.constant(1.0), tf.constant(sample))):
-        batch, expected = penalised_elbo(observed, point, Fixed(influence, prior_steps=0.0), noise)
-        with tf.GradientTape() as tape:
-            tape.watch(point)
-            theta, q = decode(observed, point, influence)
-            streamed = elbo(slots, theta.parameters, q, noise)
-        assert float(streamed) == pytest.approx(float(batch), rel=1e-5)
-        found = tape.gradient(streamed, point)
-        each(
-            lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3),
-            *map(shared, (found, expected)),
-        )
+def test_each_term_of_the_online_elbo_is_the_batch_one(observed, monkeypatch):
+    """The online code adds its terms up from blocks, the shared chains and a Numba loop."""
+    given, fit, reported = fit_online(observed, monkeypatch)
+    expected = {name: float(term) for name, term in elbo_terms(*given, None)._asdict().items()}
+    assert fit.terms._asdict() == pytest.approx(expected, rel=1e-4)
+    total = reported * observed.edges.weight.sum()
+    assert total == pytest.approx(float(elbo(*given, None)), rel=1e-5)
 
 
-def shared(gradient):
-    """q and the steps' parameters. A stream's first priors are given, and not functions of θ."""
-    theta = gradient.theta
-    steps = theta.weights_transition, theta.births_transition, theta.births_intercept
-    return gradient.chains, gradient.log_unseen, theta.scales.states, steps
+def largest_gradient(slots, parameters, q, *, online_responsibilities):
+    """Differentiate the batch ELBO in the means of h, k and λ and in log η, by autodiff.
+
+    π is held either at the paper's optimum, or where the online sweeps put it. The sweeps use
+    E[exp x] in place of exp E[x], which adds half of each variance to the logits.
+    """
+    edges, (states, weights, _) = slots.edges, q.chains
+    logits = bound_logits(slots, parameters, q).numpy()
+    if online_responsibilities:
+        h, k = states.variance.numpy(), weights.variance.numpy()
+        t, src, dst, _ = (column.numpy() for column in edges)
+        logits = logits + (k[t, 0] + h[t, src] + h[t, dst]) / 2
+    counts = edges.weight[:, None] * tf.nn.softmax(logits)
+
+    means = [chain.mean for chain in q.chains]
+    with tf.GradientTape() as tape:
+        tape.watch([means, q.unseen])
+        edge_term = tf.reduce_sum(counts * bound_logits(slots, parameters, q))
+        bound = sum(elbo_terms(slots, parameters, q, None)._replace(edges=edge_term))
+    in_means, in_unseen = tape.gradient(bound, [means, q.unseen])
+    return max(np.abs(each).max() for each in [*in_means, in_unseen * q.unseen])
+
+
+def test_converged_sweeps_are_stationary_in_the_batch_elbo_given_their_own_responsibilities(
+    observed, monkeypatch
+):
+    """The sweeps' hand-derived updates stop where TensorFlow's gradient of the batch ELBO is zero.
+
+    This holds only for the means and η, with no floor on the community weights, and with π held
+    at the sweeps' own. The variances are not checked, since `kalman.step_sites` narrows them on
+    purpose. Nor is the fit an optimum of the ELBO under the paper's π, as the last line shows.
+    """
+    monkeypatch.setattr(inference, "WEIGHT_FLOOR", 0.0)
+    monkeypatch.setattr(inference, "TOLERANCE", -1.0)
+    monkeypatch.setattr(inference, "MAX_SWEEPS", 3)
+    early, _, _ = fit_online(observed, monkeypatch)
+    monkeypatch.setattr(inference, "MAX_SWEEPS", 500)
+    converged, _, _ = fit_online(observed, monkeypatch)
+
+    assert largest_gradient(*converged, online_responsibilities=True) < 0.005
+    assert largest_gradient(*early, online_responsibilities=True) > 0.5
+    assert largest_gradient(*converged, online_responsibilities=False) > 0.1

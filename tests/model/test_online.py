@@ -26,7 +26,7 @@ def test_the_step_variance_is_learned(truth):
 
 
 def bursts(slots):
-    """A few vertices at a time are very busy, and each slot brings a newcomer."""
+    """Yield slots in which a few vertices are very busy, and each of which has a newcomer."""
     random = np.random.default_rng(0)
     for newest in range(2, slots):
         src, dst = random.integers(newest, size=(2, 8))

@@ -1,3 +1,5 @@
+"""The simulator draws from the distributions that the paper specifies."""
+
 import math
 
 import numpy as np
@@ -9,6 +11,7 @@ from streamdeen.model.simulation import Autoregression, TrueParameters, attend, 
 
 
 def steady(level):
+    """Return a chain for λ whose birth rate stays at `level`."""
     return Autoregression(math.log(level), slope=1, intercept=0, variance=0)
 
 
@@ -45,8 +48,8 @@ def test_edges_follow_the_mixture(directed):
 def test_attention_is_the_papers_weighted_average():
     h = np.random.default_rng(0).normal(size=(4, 3))
     src, dst = np.array([0, 1, 0, 1, 2]), np.array([1, 0, 1, 2, 2])
-    circles = [[0, 1], [0, 1, 2], [1, 2], [3]]
-    expected = [softmax(h[circle] @ h[v]) @ h[circle] for v, circle in enumerate(circles)]
+    neighbourhoods = [[0, 1], [0, 1, 2], [1, 2], [3]]
+    expected = [softmax(h[near] @ h[v]) @ h[near] for v, near in enumerate(neighbourhoods)]
     np.testing.assert_allclose(attend(h, src, dst), expected)
 
 

@@ -1,3 +1,5 @@
+"""The Kalman smoother and the sites, against dense Gaussians and numerical optimisation."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,7 +36,7 @@ def test_the_smoother_against_a_dense_joint_gaussian(chain, entry):
     assert_allclose(q, [mean, np.diag(covariance), [0, *np.diag(covariance, -1)]], atol=1e-12)
 
 
-def test_a_forward_message_stands_for_the_slots_that_left():
+def test_a_forward_message_stands_for_the_retired_slots():
     start = START._replace(slot=np.zeros(3, np.int32))
     whole = kalman.smooth(*tensors((start, PROCESS, SITES)))
     message = Gaussian(start.mean, start.variance)
@@ -48,7 +50,7 @@ def test_a_forward_message_stands_for_the_slots_that_left():
 
 
 def best_gaussian(mean, variance, count, exposure):
-    """Maximise E[count·x - exposure·exp x] - KL numerically."""
+    """Return the mean and variance that maximise E[count·x - exposure·exp x] - KL(q ‖ prior)."""
 
     def loss(point):
         m, v = point[0], np.exp(point[1])

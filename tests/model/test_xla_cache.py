@@ -1,3 +1,5 @@
+"""The disk cache of XLA programs is reused, repairs itself, and is optional."""
+
 import os
 import subprocess
 import sys
@@ -6,9 +8,9 @@ from streamdeen.model import xla_cache
 
 PROGRAM = """
 from streamdeen.cli import startup
-from streamdeen.model import cache
+from streamdeen.model import xla_cache
 startup.for_any_command()
-cache.enable()
+xla_cache.enable()
 from streamdeen.model.backend import compiled
 print(float(compiled(lambda x: 2 * x)(21.0)))
 """

@@ -1,12 +1,8 @@
-"""First responsibilities, π: [edge, community]. Restarts take turns between two kinds.
+"""Starting points for the batch fit: first responsibilities π, a first θ, and a q to match them.
 
-A sparse network needs the pooled kind: from a nearly symmetric start, the paper's π makes every
-community a copy of one ranking by popularity. A small dense one may climb higher from a random one.
-
-Bring q near its optimum for given responsibilities, under a random walk and a first θ.
-
-Adam moves each slot on its own, and is slow to carry news along a long chain. A natural-gradient
-step, which is a Kalman smoother, carries it at once.
+Restarts alternate between two kinds of first π. A sparse network needs the pooled kind, because
+from a nearly symmetric start the paper's update of π makes every community a copy of one ranking
+by popularity. A small dense network may reach a higher ELBO from the random kind.
 """
 
 import numpy as np
@@ -19,31 +15,38 @@ from streamdeen.model.batch.types import (
     Estimate,
     Observed,
     Theta,
-    describe,
+    as_slots,
     first_slot,
 )
-from streamdeen.model.types import Chains, Marginals, Parameters, Posterior, Process, Sites, Start
+from streamdeen.model.types import Chains, Marginals, Parameters, Posterior, Process, Sites
 
-ITERATIONS = 150
+POOLED_EM_ITERATIONS = 150
 PSEUDOCOUNT = 0.01
-"""Edge ends that each vertex has in each community for free, so that no share is zero."""
+"""The edge ends that pooled EM adds to each vertex and community, so that no share is zero."""
+FIRST_STEP_VARIANCE = 0.3
+FIRST_BIRTH_VARIANCE = 4.0
+SWEEPS = 20
 
 
 def random_responsibilities(
     observed: Observed, options: BatchOptions, random: np.random.Generator
 ) -> np.ndarray:
-    shares = random.dirichlet(np.ones(options.communities), len(observed.edges.src))
-    return shares.astype(np.float32)
+    """Draw each edge's π from a flat Dirichlet distribution: [edge, community]."""
+    responsibilities = random.dirichlet(np.ones(options.communities), len(observed.edges.src))
+    return responsibilities.astype(np.float32)
 
 
 def pooled_responsibilities(
     observed: Observed, options: BatchOptions, random: np.random.Generator
 ) -> np.ndarray:
-    """EM for the mixture with no dynamics, which gives a community one label in all slots."""
+    """Return π from a static mixture, fitted by EM to all slots pooled: [edge, community].
+
+    Because the slots are pooled, a community has the same label in all of them.
+    """
     edges, vertices = observed.edges, len(observed.born)
     keys, pair = np.unique(edges.src.astype(np.int64) * vertices + edges.dst, return_inverse=True)
     src, dst = np.divmod(keys, vertices)
-    dst += vertices * options.directed  # a receiver has a row of its own
+    dst += vertices * options.directed  # as a receiver, a vertex has a second row
     weight = np.bincount(pair, edges.weight)
     incidence = sparse.csr_array(
         (np.tile(weight, 2), (np.append(src, dst), np.tile(np.arange(len(keys)), 2))),
@@ -51,86 +54,70 @@ def pooled_responsibilities(
     )
 
     ends = random.exponential(size=(incidence.shape[0], options.communities))
-    for _ in range(ITERATIONS):
+    for _ in range(POOLED_EM_ITERATIONS):
         odds = ends[src] * ends[dst] / ends.sum(axis=0)
         responsibilities = odds / odds.sum(axis=1, keepdims=True)
         ends = incidence @ responsibilities + PSEUDOCOUNT
     return responsibilities[pair].astype(np.float32)
 
 
-SWEEPS = 20
-STEP_VARIANCE = 0.3
-BIRTH_VARIANCE = 4.0
-
-
 def first_theta(observed: Observed, communities: int, entries: int, influence: float) -> Theta:
+    """Return the θ that a fit starts from, in which every chain is a random walk."""
+
     def walk(width: int, variance: float) -> Process:
         return Process(tf.eye(width), tf.zeros(width), variance**0.5 * tf.eye(width))
 
     parameters = Parameters(
-        Chains(walk(entries, STEP_VARIANCE), walk(communities, STEP_VARIANCE), walk(1, 1.0)),
+        Chains(
+            walk(entries, FIRST_STEP_VARIANCE), walk(communities, FIRST_STEP_VARIANCE), walk(1, 1.0)
+        ),
         birth_mean=tf.zeros(entries),
-        birth_variance=tf.fill([entries], BIRTH_VARIANCE),
+        birth_variance=tf.fill([entries], FIRST_BIRTH_VARIANCE),
         influence=tf.constant(influence),
     )
-    founders = tf.gather(observed.newcomers, first_slot(observed))
-    return Theta(parameters, tf.zeros(communities), tf.math.log(founders))
+    first_newcomers = tf.gather(observed.newcomers, first_slot(observed))
+    return Theta(parameters, tf.zeros(communities), tf.math.log(first_newcomers))
 
 
 @tf.function(jit_compile=True, autograph=False)
-def warm_up(observed: Observed, theta: Theta, responsibilities: Tensor) -> Estimate:
-    slots, parameters = describe(observed, theta), theta.parameters
+def fit_chains(observed: Observed, theta: Theta, responsibilities: Tensor) -> Estimate:
+    """Bring q near its optimum for fixed π and θ, by natural-gradient sweeps that ignore ATTAS.
+
+    Adam moves each slot separately, so it is slow to carry information along a long chain. A
+    natural-gradient step runs a Kalman smoother, which carries it the whole way at once.
+    """
+    slots, parameters = as_slots(observed, theta), theta.parameters
     shape = (slots.newcomers.shape[0], *slots.starts.states.mean.shape)
     counts = elbo.state_counts(slots.edges, responsibilities, shape)
     ends = tf.reduce_sum(counts, axis=1, keepdims=True)
-    sizes = sum(tf.split(ends, shape[2] // responsibilities.shape[1], axis=2)) / 2
-    total = tf.reduce_sum(sizes, axis=2, keepdims=True)
-    seen = Chains(counts, sizes, slots.newcomers[:, None, None])
+    community_edges = sum(tf.split(ends, shape[2] // responsibilities.shape[1], axis=2)) / 2
+    total = tf.reduce_sum(community_edges, axis=2, keepdims=True)
+    observed_counts = Chains(counts, community_edges, slots.newcomers[:, None, None])
 
     def sweep(sites: Chains[Sites], q: Posterior) -> tuple[Chains[Sites], Posterior]:
-        q = q._replace(chains=Chains(*map(smooth_walk, slots.starts, parameters.processes, sites)))
+        marginals = map(kalman.smooth_long, slots.starts, parameters.processes, sites)
+        q = q._replace(chains=Chains(*marginals))
         zeta = elbo.normalisers(slots, parameters, q)
         exposure = ends / zeta.states
         unseen = elbo.best_unseen(slots.starts.births, parameters, q.chains.births, exposure)
-        drawn = seen._replace(births=seen.births + unseen[:, None, None])
+        expected_counts = observed_counts._replace(
+            births=observed_counts.births + unseen[:, None, None]
+        )
         rates = Chains(
             states=exposure * elbo.state_mass(slots, q),
             weights=total * kalman.expected_exp(q.chains.weights) / zeta.weights,
             births=kalman.expected_exp(q.chains.births),
         )
-        sites = Chains(*map(kalman.step_sites, sites, q.chains, drawn, rates))
+        sites = Chains(*map(kalman.step_sites, sites, q.chains, expected_counts, rates))
         return sites, q._replace(unseen=unseen)
 
-    sites = Chains(*(_log_count(count + 0.5) for count in seen))
-    blank = Chains(*(Marginals(*[tf.zeros_like(count)] * 3) for count in seen))
+    sites = Chains(*(_sites_of_count(count + 0.5) for count in observed_counts))
+    blank = Chains(*(Marginals(*[tf.zeros_like(count)] * 3) for count in observed_counts))
     start = sites, Posterior(blank, unseen=tf.zeros_like(slots.newcomers))
     _, q = tf.while_loop(lambda *_: True, sweep, start, maximum_iterations=SWEEPS)
     return Estimate(theta, q)
 
 
-def _log_count(count: Tensor) -> Sites:
-    """What a Poisson count says about its log-rate."""
+def _sites_of_count(count: Tensor) -> Sites:
+    """Return what a Poisson count says about its log-rate, as the site N(log count, 1 / count)."""
     return Sites(count, count * tf.math.log(count))
-
-
-def smooth_walk(start: Start, process: Process, sites: Sites) -> Marginals:
-    """`chains.smooth` for a random walk, as a loop, so that its code does not grow with time."""
-    link = kalman.linked(start, sites.shift.shape[0])
-    step = tf.linalg.diag_part(process.scale) ** 2
-
-    def filter_on(before: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        linked, precision, shift = now
-        mean = tf.where(linked > 0, before[0], start.mean)
-        variance = tf.where(linked > 0, before[1] + step, start.variance)
-        shrink = 1 / (1 + variance * precision)
-        return shrink * (mean + variance * shift), shrink * variance
-
-    def smooth_back(after: tuple[Tensor, ...], now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        gain, mean, variance = now
-        return mean + gain * (after[0] - mean), variance * (1 - gain) + gain**2 * after[1]
-
-    mean, variance = tf.scan(filter_on, (link, *sites), (start.mean, start.variance))
-    continues = tf.concat([link[1:], tf.zeros_like(link[:1])], axis=0)
-    gain, last = continues * variance / (variance + step), (mean[-1], variance[-1])
-    mean, variance = tf.scan(smooth_back, (gain, mean, variance), last, reverse=True)
-    return Marginals(mean, variance, link * kalman.previous(gain) * variance)

@@ -1,8 +1,8 @@
-"""Unconstrained coordinates for θ and q: any real numbers stand for a valid estimate.
+"""Maximise the ELBO over q and θ together with Adam, as one XLA program (section 3).
 
-What the ascent climbs: the ELBO at a point, plus a weak prior on the chains' step sizes.
-
-Adam over q and θ together, as one XLA program.
+`ascend` runs the optimiser, and `penalised_elbo` is its objective. Adam works on a `Point`, whose
+coordinates are unconstrained, so that any real numbers stand for a valid estimate. `encode` and
+`decode` convert between the two.
 """
 
 import math
@@ -11,17 +11,28 @@ from typing import NamedTuple
 
 from streamdeen.model import kalman
 from streamdeen.model.backend import Tensor, tf
-from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, Theta, describe
+from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, Theta, as_slots
 from streamdeen.model.elbo import elbo
 from streamdeen.model.types import Chains, Marginals, Parameters, Posterior, Process, Start
 
+LEARNING_RATE = 0.1
+THETA_LEARNING_RATE = 0.02
+PRIOR_STEP_VARIANCE = 0.1
+_ADAM_BETAS = (0.9, 0.99)
+_RAMP_STEPS = 20
+"""The learning rate rises over these steps, lest Adam's crude first ones undo the warm start."""
+_STEPS_PER_CALL = 20
+"""The XLA program returns to Python this often, because only Python notices an interrupt."""
 _MAX_CORRELATION = 0.9999
-"""Closer to 1, single precision loses a slot's variance given the slot before."""
+"""Any closer to 1, a slot's variance given the previous slot is lost in single precision."""
 _MIN_UNSEEN = 1e-6
 
 
 class FreeChain(NamedTuple):
-    """A Gaussian Markov chain is fixed by its marginals and the correlations of neighbours."""
+    """Unconstrained coordinates of a chain's q. Each field is [slot, chain, entry].
+
+    A Gaussian Markov chain is determined by its marginals and the correlations of adjacent slots.
+    """
 
     mean: Tensor
     log_variance: Tensor
@@ -29,25 +40,153 @@ class FreeChain(NamedTuple):
 
 
 class FreeTheta(NamedTuple):
-    """All of θ that is learned. The states' own transition is f, and has no parameter."""
+    """Unconstrained coordinates of the learned part of θ.
+
+    The states have no transition matrix to learn: their mean is the last state, or ATTAS's f.
+    """
 
     scales: Chains[Tensor]  # each chain's B, as `_decode_scale` reads them
     birth_mean: Tensor
     log_birth_variance: Tensor
     first_weights: Tensor
-    weights_transition: Tensor  # A_k times its width, so that a step moves a whole row gently
+    weights_transition: Tensor  # A_k times its width, so that Adam moves a row's sum gently
     first_log_rate: Tensor
     births_transition: Tensor
     births_intercept: Tensor
 
 
 class Point(NamedTuple):
+    """Unconstrained coordinates of θ and q, which is what Adam moves."""
+
     theta: FreeTheta
     chains: Chains[FreeChain]
     log_unseen: Tensor
 
 
+class FixedValues(NamedTuple):
+    """The scalars of the objective that are not learned."""
+
+    influence: Tensor  # 1 under ATTAS, and 0 for the random walk
+    prior_steps: Tensor  # the weight of the prior on each B
+
+
+class Ascended(NamedTuple):
+    """The result of a run of Adam."""
+
+    estimate: Estimate
+    elbo: float  # averaged over the last steps, since under ATTAS each step's ELBO is a sample
+
+
+class _Packed(NamedTuple):
+    """A `Point` packed into few tensors, since XLA compiles Adam's update anew for each tensor."""
+
+    states: FreeChain
+    others: Tensor  # all other coordinates, in one vector
+
+
+class _AdamState(NamedTuple):
+    """What Adam carries from one step to the next."""
+
+    step: Tensor
+    point: _Packed
+    mean: _Packed  # the running mean of the gradient, corrected for bias
+    square: _Packed  # the running mean of its square, corrected for bias
+    elbo: Tensor  # the running mean of the ELBO
+
+
+def ascend(
+    observed: Observed,
+    start: Estimate,
+    options: BatchOptions,
+    steps: int,
+    seed: int,
+    on_steps: Callable[[int], None] = lambda _: None,
+) -> Ascended:
+    """Take `steps` steps of Adam from `start`, or stop early if the ELBO is no longer finite.
+
+    The learning rate falls to zero along a cosine. `seed` determines ATTAS's samples, and
+    `on_steps` is called now and then with the number of steps taken since its last call.
+    """
+    prior_steps = tf.constant(options.prior_steps, tf.float32)
+    fixed = FixedValues(start.theta.parameters.influence, prior_steps)
+    layout, packed = _pack(encode(start))
+    zeros = tf.nest.map_structure(tf.zeros_like, packed)
+    adam = _AdamState(tf.constant(0), packed, zeros, zeros, tf.constant(0.0))
+    key = tf.constant(seed) if options.attention else None
+    while (before := int(adam.step)) < steps and math.isfinite(adam.elbo):
+        adam = _stretch(observed, layout, fixed, adam, tf.constant(steps), key)
+        on_steps(int(adam.step) - before)
+    estimate = decode(observed, _unpack(layout, adam.point), fixed.influence)
+    return Ascended(estimate, float(adam.elbo))
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _stretch(
+    observed: Observed,
+    layout: Point,
+    fixed: FixedValues,
+    first: _AdamState,
+    steps: Tensor,
+    seed: Tensor,
+) -> _AdamState:
+    """Take up to _STEPS_PER_CALL of the run's `steps`. `seed` is None for the random walk."""
+    map_nested = tf.nest.map_structure
+    rates = map_nested(lambda x: tf.fill(x.shape, LEARNING_RATE), _unpack(layout, first.point))
+    theta_rates = map_nested(lambda x: x * THETA_LEARNING_RATE / LEARNING_RATE, rates.theta)
+    _, rates = _pack(rates._replace(theta=theta_rates))
+
+    def step(adam: _AdamState) -> tuple[_AdamState]:
+        noise = None
+        if seed is not None:
+            noise = tf.random.stateless_normal(adam.point.states.mean.shape, [seed, adam.step])
+        bound, gradient = penalised_elbo(observed, _unpack(layout, adam.point), fixed, noise)
+        _, packed = _pack(gradient)
+        count = tf.cast(adam.step + 1, tf.float32)
+        fast, slow = ((1 - decay) / (1 - decay**count) for decay in _ADAM_BETAS)
+        mean = map_nested(lambda old, new: old + fast * (new - old), adam.mean, packed)
+        square = map_nested(lambda old, new: old + slow * (new**2 - old), adam.square, packed)
+        cosine_decay = (1 + tf.cos(math.pi * count / tf.cast(steps, tf.float32))) / 2
+        rate_factor = tf.minimum(count / _RAMP_STEPS, 1) * cosine_decay
+        move = map_nested(lambda r, m, v: r * m * tf.math.rsqrt(v + 1e-12), rates, mean, square)
+        point = map_nested(lambda x, dx: x + rate_factor * dx, adam.point, move)
+        mean_elbo = adam.elbo + fast * (bound - adam.elbo)
+        return (_AdamState(adam.step + 1, point, mean, square, mean_elbo),)
+
+    until = tf.minimum(first.step + _STEPS_PER_CALL, steps)
+    return tf.while_loop(lambda adam: adam.step < until, step, (first,))[0]
+
+
+def penalised_elbo(
+    observed: Observed, point: Point, fixed: FixedValues, noise: Tensor
+) -> tuple[Tensor, Point]:
+    """Return the ELBO at a point, and the gradient of the ELBO plus a weak prior on each B.
+
+    Without that prior, on a few slots of unweighted edges, B goes to zero and the vertices stop
+    moving. π and ζ have no coordinates, because the ELBO sets them to their optima. `noise` is the
+    sample for ATTAS, or None for the random walk.
+    """
+    with tf.GradientTape() as tape:
+        tape.watch(point)
+        theta, q = decode(observed, point, fixed.influence)
+        bound = elbo(as_slots(observed, theta), theta.parameters, q, noise)
+        log_prior = sum(map(_log_scale_prior, theta.parameters.processes))
+        total = bound + fixed.prior_steps * log_prior
+    return bound, tape.gradient(total, point)
+
+
+def _log_scale_prior(process: Process) -> Tensor:
+    """Return the log-prior of B, up to a constant, for a prior that is worth one step.
+
+    It is the expected log-density of an imagined step with variance s = PRIOR_STEP_VARIANCE:
+
+        -s · trace((B Bᵀ)⁻¹) / 2 - log det B
+    """
+    spread = PRIOR_STEP_VARIANCE * tf.linalg.trace(kalman.step_precision(process))
+    return -spread / 2 - tf.reduce_sum(tf.math.log(tf.linalg.diag_part(process.scale)))
+
+
 def encode(estimate: Estimate) -> Point:
+    """Convert an estimate to unconstrained coordinates."""
     (parameters, first_weights, first_log_rate), q = estimate
     _, weights, births = parameters.processes
     theta = FreeTheta(
@@ -64,8 +203,9 @@ def encode(estimate: Estimate) -> Point:
 
 
 def decode(observed: Observed, point: Point, influence: Tensor) -> Estimate:
+    """Convert unconstrained coordinates to an estimate, with the given influence of ATTAS."""
     theta = _decode_theta(point.theta, influence)
-    marginals = map(_decode_chain, describe(observed, theta).starts, point.chains)
+    marginals = map(_decode_chain, as_slots(observed, theta).starts, point.chains)
     return Estimate(theta, Posterior(Chains(*marginals), tf.exp(point.log_unseen)))
 
 
@@ -83,12 +223,16 @@ def _decode_theta(free: FreeTheta, influence: Tensor) -> Theta:
 
 
 def _encode_scale(scale: Tensor) -> Tensor:
+    """Return the coordinates of a matrix B. This is the inverse of `_decode_scale`."""
     diagonal = tf.linalg.diag_part(scale)
     return tf.linalg.set_diag(scale / diagonal[:, None], tf.math.log(diagonal))
 
 
 def _decode_scale(free: Tensor) -> Tensor:
-    """B is a positive diagonal matrix times a lower triangle whose own diagonal is 1."""
+    """Return B, as a positive diagonal matrix times a lower triangle with a unit diagonal.
+
+    The diagonal of `free` holds the log of the first factor, and the entries below it the second.
+    """
     diagonal = tf.exp(tf.linalg.diag_part(free))
     triangle = tf.linalg.set_diag(tf.linalg.band_part(free, -1, 0), tf.ones_like(diagonal))
     return diagonal[:, None] * triangle
@@ -107,126 +251,15 @@ def _decode_chain(start: Start, free: FreeChain) -> Marginals:
     return Marginals(free.mean, deviation**2, correlation * deviation * kalman.previous(deviation))
 
 
-PRIOR_STEP_VARIANCE = 0.1
-
-
-class Fixed(NamedTuple):
-    """What is not learned."""
-
-    influence: Tensor
-    prior_steps: Tensor
-
-
-def penalised_elbo(
-    observed: Observed, point: Point, fixed: Fixed, noise: Tensor
-) -> tuple[Tensor, Point]:
-    """The ELBO, and the gradient of it and the prior. `noise` reparameterises ATTAS.
-
-    π and ζ have no coordinates: the ELBO sets them to their closed forms.
-    """
-    with tf.GradientTape() as tape:
-        tape.watch(point)
-        theta, q = decode(observed, point, fixed.influence)
-        bound = elbo(describe(observed, theta), theta.parameters, q, noise)
-        total = bound + fixed.prior_steps * sum(map(_imagined_step, theta.parameters.processes))
-    return bound, tape.gradient(total, point)
-
-
-def _imagined_step(process: Process) -> Tensor:
-    """The expected log-density, less a constant, of a step with variance PRIOR_STEP_VARIANCE.
-
-    On a few slots of 0/1 edges the ELBO alone takes B to zero, and the vertices stop moving.
-    """
-    spread = PRIOR_STEP_VARIANCE * tf.linalg.trace(kalman.step_precision(process))
-    return -spread / 2 - tf.reduce_sum(tf.math.log(tf.linalg.diag_part(process.scale)))
-
-
-RATE = 0.1
-THETA_RATE = 0.02
-_DECAYS = (0.9, 0.99)
-_RAMP = 20
-"""Steps over which the rate rises, so that Adam's blind first steps do not undo the warm-up."""
-_STRETCH = 20
-"""Steps between returns to Python, which alone can hear an interrupt."""
-
-
-class Ascended(NamedTuple):
-    estimate: Estimate
-    elbo: float  # averaged over the last steps, since under ATTAS each is a sample
-
-
-class _Packed(NamedTuple):
-    """A point in few tensors, since XLA compiles Adam's update anew for each."""
-
-    states: FreeChain
-    others: Tensor
-
-
-class _Adam(NamedTuple):
-    step: Tensor
-    point: _Packed
-    mean: _Packed
-    square: _Packed
-    elbo: Tensor
-
-
-def ascend(
-    observed: Observed,
-    start: Estimate,
-    options: BatchOptions,
-    steps: int,
-    seed: int,
-    tick: Callable[[int], None] = lambda _: None,
-) -> Ascended:
-    """The rate cools to zero over `steps`. `tick` is told of each few steps that are taken."""
-    fixed = Fixed(start.theta.parameters.influence, tf.constant(options.prior_steps, tf.float32))
-    layout, packed = _pack(encode(start))
-    zeros = tf.nest.map_structure(tf.zeros_like, packed)
-    now = _Adam(tf.constant(0), packed, zeros, zeros, tf.constant(0.0))
-    key = tf.constant(seed) if options.attention else None
-    while (before := int(now.step)) < steps and math.isfinite(now.elbo):
-        now = _stretch(observed, layout, fixed, now, tf.constant(steps), key)
-        tick(int(now.step) - before)
-    return Ascended(decode(observed, _unpack(layout, now.point), fixed.influence), float(now.elbo))
-
-
-@tf.function(jit_compile=True, autograph=False)
-def _stretch(
-    observed: Observed, layout: Point, fixed: Fixed, first: _Adam, steps: Tensor, seed: Tensor
-) -> _Adam:
-    """`seed` is None for the random walk."""
-    each = tf.nest.map_structure
-    rates = each(lambda x: tf.fill(x.shape, RATE), _unpack(layout, first.point))
-    _, rates = _pack(rates._replace(theta=each(lambda x: x * THETA_RATE / RATE, rates.theta)))
-
-    def step(now: _Adam) -> tuple[_Adam]:
-        noise = None
-        if seed is not None:
-            noise = tf.random.stateless_normal(now.point.states.mean.shape, [seed, now.step])
-        bound, gradient = penalised_elbo(observed, _unpack(layout, now.point), fixed, noise)
-        _, slope = _pack(gradient)
-        count = tf.cast(now.step + 1, tf.float32)
-        fast, slow = ((1 - decay) / (1 - decay**count) for decay in _DECAYS)
-        mean = each(lambda old, new: old + fast * (new - old), now.mean, slope)
-        square = each(lambda old, new: old + slow * (new**2 - old), now.square, slope)
-        cooling = (1 + tf.cos(math.pi * count / tf.cast(steps, tf.float32))) / 2
-        pace = tf.minimum(count / _RAMP, 1) * cooling
-        move = each(lambda rate, m, v: rate * m * tf.math.rsqrt(v + 1e-12), rates, mean, square)
-        point = each(lambda x, dx: x + pace * dx, now.point, move)
-        return (_Adam(now.step + 1, point, mean, square, now.elbo + fast * (bound - now.elbo)),)
-
-    until = tf.minimum(first.step + _STRETCH, steps)
-    return tf.while_loop(lambda now: now.step < until, step, (first,))[0]
-
-
 def _pack(point: Point) -> tuple[Point, _Packed]:
-    """The layout that `_unpack` needs, which is the point less its states, and the packed point."""
+    """Pack a point, and also return the layout for `_unpack`: the point without its states."""
     layout = _with_states(point, ())
     others = tf.concat([tf.reshape(x, [-1]) for x in tf.nest.flatten(layout)], axis=0)
     return layout, _Packed(point.chains.states, others)
 
 
 def _unpack(layout: Point, packed: _Packed) -> Point:
+    """Rebuild the point that `_pack` packed."""
     shapes = [x.shape for x in tf.nest.flatten(layout)]
     parts = tf.split(packed.others, [shape.num_elements() for shape in shapes])
     others = tf.nest.pack_sequence_as(layout, list(map(tf.reshape, parts, shapes)))

@@ -1,4 +1,7 @@
-"""Monte Carlo answers from a fitted q: probabilities of edges, and memberships."""
+"""Probabilities of edges and memberships of communities, by sampling from a batch fit's q.
+
+The paper also computes its probabilities from 500 samples (supplement, section 3).
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,51 +14,38 @@ from streamdeen.model.batch.fitting import Fitted
 EDGE_SAMPLES = 500
 MEMBERSHIP_SAMPLES = 100
 UNSEEN = -1
-"""The number of a vertex that the fit has not met."""
+"""The vertex number that stands for any vertex that is not in the fitted network."""
 
 
 class Mixture(NamedTuple):
-    """One draw of a slot's distribution over edges."""
+    """One sample of a slot's distribution over edges (equation 1)."""
 
     weights: np.ndarray  # P(community): [community]
     shares: np.ndarray  # P(vertex | community): [role, vertex, community]
 
 
 class Memberships(NamedTuple):
-    """The part of a vertex's edge ends that lies in each community: [vertex, community]."""
+    """The fraction of a vertex's edge ends that lies in each community.
+
+    The fields are its posterior mean and standard deviation: [vertex, community].
+    """
 
     mean: np.ndarray
     deviation: np.ndarray
 
 
-def draw_mixtures(fitted: Fitted, slot: int, samples: int, seed: int) -> Iterator[Mixture]:
-    """Two more vertices follow the fitted ones. They, and any not yet born, have the birth prior.
-
-    The potential vertices that stayed unseen enter the normaliser by their expected mass.
-    """
-    random = np.random.default_rng([seed, slot])
-    prior, (states, weights, _) = fitted.theta.parameters, fitted.q.chains
-    born = np.flatnonzero(fitted.observed.born <= slot)
-    rows = len(fitted.observed.born) + 2
-    mean, variance = np.tile(prior.birth_mean, (rows, 1)), np.tile(prior.birth_variance, (rows, 1))
-    unseen = fitted.q.unseen[slot] * np.exp(mean[0] + variance[0] / 2, dtype=np.float64)
-    mean[born], variance[born] = states.mean[slot, born], states.variance[slot, born]
-    deviation, strangers = np.sqrt(variance), np.ones((rows, 1))
-    strangers[born] = 0
-
-    for _ in range(samples):
-        mass = np.exp(random.normal(mean, deviation))
-        shares = mass / (mass[born].sum(axis=0) + unseen + strangers * mass)
-        k = random.normal(weights.mean[slot, 0], np.sqrt(weights.variance[slot, 0]))
-        yield Mixture(softmax(k), shares.reshape(rows, -1, len(k)).swapaxes(0, 1))
-
-
 def edge_probabilities(fitted: Fitted, src: np.ndarray, dst: np.ndarray, seed: int) -> np.ndarray:
-    """The chance that the last slot's N edges include each pair of two different vertices."""
+    """Return the probability of each pair, if the last slot's N edges were drawn again: [pair].
+
+        p(u, v) = E[1 - (1 - P(u, v))ᴺ]
+
+    The two vertices of a pair must differ, but either or both may be UNSEEN.
+    """
     edges, last = fitted.observed.edges, len(fitted.observed.newcomers) - 1
     draws = float(edges.weight[edges.slot == last].sum())
     src, dst = np.where(src == UNSEEN, -2, src), np.where(dst == UNSEEN, -1, dst)
-    if fitted.q.chains.states.mean.shape[2] == len(fitted.theta.first_weights):
+    is_undirected = fitted.q.chains.states.mean.shape[2] == len(fitted.theta.first_weights)
+    if is_undirected:
         src, dst = _unordered(src, dst)
     total = np.zeros(len(src))
     for weights, shares in draw_mixtures(fitted, last, EDGE_SAMPLES, seed):
@@ -65,17 +55,42 @@ def edge_probabilities(fitted: Fitted, src: np.ndarray, dst: np.ndarray, seed: i
     return total / EDGE_SAMPLES
 
 
-def _unordered(src: np.ndarray, dst: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give a pair the same draws whichever way round it is asked for."""
-    low, high = np.minimum(src, dst), np.maximum(src, dst)
-    return np.where(low < 0, -2, low), high
-
-
 def memberships(fitted: Fitted, slot: int, seed: int) -> Memberships:
+    """Return the memberships P(m | v) ∝ P(m) · P(v | m) in one slot, summed over both roles."""
     total = squares = np.zeros(())
     for weights, shares in draw_mixtures(fitted, slot, MEMBERSHIP_SAMPLES, seed):
         ends = shares[:, :-2].sum(axis=0) * weights
-        parts = ends / ends.sum(axis=1, keepdims=True)
-        total, squares = total + parts, squares + parts**2
+        fractions = ends / ends.sum(axis=1, keepdims=True)
+        total, squares = total + fractions, squares + fractions**2
     mean = total / MEMBERSHIP_SAMPLES
     return Memberships(mean, np.sqrt(np.maximum(squares / MEMBERSHIP_SAMPLES - mean**2, 0)))
+
+
+def draw_mixtures(fitted: Fitted, slot: int, samples: int, seed: int) -> Iterator[Mixture]:
+    """Yield samples from q of one slot's distribution over edges.
+
+    Two extra vertices follow the fitted ones, to stand for the two ends of a pair of unseen
+    vertices. They, and any vertex not yet born in this slot, are drawn from the birth prior. The
+    potential vertices that stayed unseen enter the normaliser by their expected mass.
+    """
+    random = np.random.default_rng([seed, slot])
+    prior, (states, weights, _) = fitted.theta.parameters, fitted.q.chains
+    born = np.flatnonzero(fitted.observed.born <= slot)
+    rows = len(fitted.observed.born) + 2
+    mean, variance = np.tile(prior.birth_mean, (rows, 1)), np.tile(prior.birth_variance, (rows, 1))
+    unseen_mass = fitted.q.unseen[slot] * np.exp(mean[0] + variance[0] / 2, dtype=np.float64)
+    mean[born], variance[born] = states.mean[slot, born], states.variance[slot, born]
+    deviation, is_unborn = np.sqrt(variance), np.ones((rows, 1))
+    is_unborn[born] = 0
+
+    for _ in range(samples):
+        mass = np.exp(random.normal(mean, deviation))
+        shares = mass / (mass[born].sum(axis=0) + unseen_mass + is_unborn * mass)
+        k = random.normal(weights.mean[slot, 0], np.sqrt(weights.variance[slot, 0]))
+        yield Mixture(softmax(k), shares.reshape(rows, -1, len(k)).swapaxes(0, 1))
+
+
+def _unordered(src: np.ndarray, dst: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Order each undirected pair, so that it gets the same samples whichever end is named first."""
+    low, high = np.minimum(src, dst), np.maximum(src, dst)
+    return np.where(low < 0, -2, low), high

@@ -1,7 +1,18 @@
-"""Fixed-lag inference: add a slot, optimise the open ones, and retire the oldest.
+"""Online inference, which is what the daemon, `replay` and `Forecaster` run.
 
-Only vertices with an edge in an open slot take part in the sweeps. The others are dormant: their
-mass enters ζ as one sum, and each is brought up to date when it returns.
+The paper fits all slots at once. This package uses fixed-lag smoothing instead, so that the cost
+of a slot does not grow with the history. Only the newest `lag` slots are open to revision. When a
+slot retires, what it said about each chain is folded into that chain's prior, which is called its
+forward message.
+
+Start reading at `update.advance`, which takes in one slot. The other modules are:
+
+    state        `OnlineModel`, which is all that is kept between slots
+    inference    the sweeps that fit q to the open slots, and their ELBO
+    blocks       the chains of the active vertices, which have an edge in an open slot
+    dormancy     the cheap updates of all other vertices, whose mass enters ζ as one sum
+    em           the learning of θ
+    predictive   the predictive distribution of the next slot
 """
 
 from streamdeen.model.online.predictive import predictive_distribution

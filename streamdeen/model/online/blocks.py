@@ -1,8 +1,9 @@
-"""The chains of the active vertices, a block at a time.
+"""The state chains h of the active vertices, stored and updated in blocks of a fixed size.
 
-Given their counts the vertices are independent. So two XLA programs of one fixed shape serve a
-network of any size, and what they work on stays in the processor's cache. ATTAS ties neighbours
-together, and has a single block, padded to a power of two.
+Under the random walk, the vertices are independent once their counts of edge ends are given. So
+two XLA programs of one fixed shape serve a network of any size, the blocks can run on separate
+threads, and a block stays in the processor's cache. ATTAS couples each vertex to its neighbours,
+so it has a single block, padded to a power of two.
 """
 
 from typing import NamedTuple
@@ -16,103 +17,144 @@ from streamdeen.model.online import em
 from streamdeen.model.types import Edges, Marginals, Parameters, Process, Sites, Start
 
 SIZE = 1024
-_FEWEST_EDGES = 4 * SIZE
-_MAX_FORCE = 1.0
-"""Attention is nearly a hard choice, so its gradient has rare spikes. They are cut off here."""
+"""The number of vertices in a block."""
+_MIN_PADDED_EDGES = 4 * SIZE
+_MAX_INFLUENCE_GRADIENT = 1.0
+"""Attention is nearly a hard choice, so its gradient has rare spikes. They are clipped to this."""
 
 
-class Attention(NamedTuple):
+class StateTerms(NamedTuple):
+    """The states' parts of the `ElboTerms` with the same names."""
+
+    priors: Tensor
+    influence: Tensor
+    entropy: Tensor
+
+
+class StateSummary(NamedTuple):
+    """What the fitted states contribute to the ELBO, to learning θ and to the next slot."""
+
+    terms: StateTerms
+    steps: em.Regression  # the moments of the states' steps
+    newborns: em.Regression  # the moments of the states at birth
+    drift: np.ndarray | None  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
+
+
+class _Attention(NamedTuple):
+    """The extra inputs that ATTAS needs."""
+
     edges: Edges
     parameters: Parameters
-    noise: Tensor  # standard normal: [slot, vertex, state]
-    force: Tensor  # on the means, from the last sweep: [slot, vertex, state]
+    noise: Tensor  # standard normal, and the same in every sweep: [slot, vertex, state]
+    gradient: Tensor  # of the influence term in the means, from the last sweep: the same shape
 
 
 class _Block(NamedTuple):
+    """Everything that determines q for one block of vertices."""
+
     start: Start
     process: Process
     sites: Sites
-    attention: Attention | None
+    attention: _Attention | None
 
 
-class _Stepped(NamedTuple):
+class _BlockStep(NamedTuple):
+    """The result of one natural-gradient step on a block."""
+
     sites: Sites
-    force: Tensor
-    mass: Tensor
-    total: Tensor
+    influence_gradient: Tensor  # None for the random walk
+    mass: Tensor  # E[exp h]: [slot, vertex, state]
+    total_mass: Tensor  # its sum over the vertices: [slot, 1, state]
 
 
-class BlockSummary(NamedTuple):
+class _BlockSummary(NamedTuple):
+    """One block's part of a `StateSummary`."""
+
     median: Tensor  # exp E[h]: [slot, vertex, state]
-    drift: Tensor  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
-    sums: Tensor  # these chains' terms of the ELBO, and then both `learning.state_moments`
+    drift: Tensor  # None for the random walk
+    sums: Tensor  # one vector, of `StateTerms` and then both results of `em.state_moments`
 
 
 class Blocks:
-    """The chains of so many vertices, to be filled in and then improved in place.
+    """The priors and sites of the active vertices' chains, which the sweeps improve in place.
 
-    They lie in a few large arrays, and so do the results. Anything small that outlives the call
-    for a block would cut up the heap, and with a million vertices waste gigabytes.
+    Create it for a `shape` of [slot, vertex, state], and fill each block through `views`. The
+    attribute `spans` holds the vertices of each block, and `shape` includes the padding.
+
+    Inputs and results live in a few large arrays. Small arrays that outlived the call for a block
+    would fragment the heap, which wastes gigabytes at a million vertices.
     """
 
-    def __init__(self, shape: tuple[int, int, int], process: Process, *, whole: bool) -> None:
+    def __init__(
+        self, shape: tuple[int, int, int], process: Process, *, single_block: bool
+    ) -> None:
         slots, vertices, entries = shape
-        self._size = _capacity(vertices, SIZE) if whole else SIZE
+        self._size = _padded_size(vertices, SIZE) if single_block else SIZE
         self.spans, self._process = spans(vertices, self._size), tensors(process)
-        self._attention: Attention | None = None
+        self._attention: _Attention | None = None
         blocks = len(self.spans)
-        self.shape = (slots, blocks * self._size, entries)  # with padding
-        self._first = np.full((blocks, self._size), slots, np.int32)  # padding never starts
+        self.shape = (slots, blocks * self._size, entries)
+        # A chain that is only padding starts after the last slot, and so counts for nothing.
+        self._first_slots = np.full((blocks, self._size), slots, np.int32)
         self._priors = np.ones((blocks, 2, self._size, entries), np.float32)
         self._sites = np.zeros((blocks, 2, slots, self._size, entries), np.float32)
 
-    def attend(self, edges: Edges, parameters: Parameters, random: np.random.Generator) -> None:
-        """Turn ATTAS on, for blocks that are `whole`."""
-        padding = (0, _capacity(len(edges.src), _FEWEST_EDGES) - len(edges.src))
+    def enable_attention(
+        self, edges: Edges, parameters: Parameters, random: np.random.Generator
+    ) -> None:
+        """Use ATTAS in place of the random walk. This requires `single_block`."""
+        padding = (0, _padded_size(len(edges.src), _MIN_PADDED_EDGES) - len(edges.src))
         edges = Edges(*(np.pad(column, padding) for column in edges))
         noise = random.standard_normal(self.shape, np.float32)
-        self._attention = tensors(Attention(edges, parameters, noise, 0 * noise))
+        self._attention = tensors(_Attention(edges, parameters, noise, 0 * noise))
 
-    def own(self, number: int) -> tuple[Start, Sites]:
-        """Views of a block, without its padding."""
+    def views(self, number: int) -> tuple[Start, Sites]:
+        """Return writable views of one block's starts and sites, without the padding."""
         (start, _, sites, _), span = self._block(number), self.spans[number]
         real = slice(span.stop - span.start)
         return Start(*(each[real] for each in start)), Sites(*(each[:, real] for each in sites))
 
-    def step(self, table: np.ndarray, exposure: Tensor, moves: Tensor) -> np.ndarray:
-        """Each entry x sees count·x - exposure·exp x. Step the sites towards that, if it `moves`.
+    def step(self, table: np.ndarray, exposure: Tensor, stepping: Tensor) -> np.ndarray:
+        """Take a natural-gradient step on every site, and return Σᵥ E[exp h]: [slot, 1, state].
 
-        The table of counts becomes one of E[exp h], which is zero before a vertex's birth. Return
-        its sum: [slot, 1, state].
+        `table` is [slot, vertex, state]. On entry it holds the counts of edge ends, and each
+        entry h has the likelihood term count·h - exposure·exp h. It is overwritten with the new
+        E[exp h], which is zero before a vertex's birth. `stepping` is 1 to take the step, or 0 to
+        leave the sites alone and only compute the masses.
         """
         totals = np.empty((len(self.spans), *exposure.shape))
 
-        def of_block(number: int) -> None:
+        def step_block(number: int) -> None:
             block, rows = self._block(number), self._rows(table, number)
-            stepped = _step(block, rows, exposure, moves)
-            block.sites.precision[:] = memoryview(stepped.sites.precision)
-            block.sites.shift[:] = memoryview(stepped.sites.shift)
-            rows[:] = memoryview(stepped.mass)
-            self._attention = block.attention and block.attention._replace(force=stepped.force)
-            totals[number] = memoryview(stepped.total)
+            result = _step_block(block, rows, exposure, stepping)
+            block.sites.precision[:] = memoryview(result.sites.precision)
+            block.sites.shift[:] = memoryview(result.sites.shift)
+            rows[:] = memoryview(result.mass)
+            if block.attention:
+                self._attention = block.attention._replace(gradient=result.influence_gradient)
+            totals[number] = memoryview(result.total_mass)
 
-        in_threads(of_block, range(len(self.spans)))
+        in_threads(step_block, range(len(self.spans)))
         return totals.sum(axis=0)
 
-    def conclude(self, table: np.ndarray) -> BlockSummary:
-        """The table becomes the `median`."""
-        sums = np.empty((len(self.spans), 1 + 2 * len(em.Regression._fields)))
+    def summarise(self, table: np.ndarray) -> StateSummary:
+        """Overwrite `table` with exp E[h], and return the states' ELBO terms and moments."""
+        terms, moments = len(StateTerms._fields), len(em.Regression._fields)
+        sums = np.empty((len(self.spans), terms + 2 * moments))
 
-        def of_block(number: int) -> Tensor:
-            median, drift, own = _conclude(self._block(number))
-            self._rows(table, number)[:], sums[number] = memoryview(median), memoryview(own)
-            return arrays(drift)
+        def summarise_block(number: int) -> Tensor:
+            result = _summarise_block(self._block(number))
+            self._rows(table, number)[:] = memoryview(result.median)
+            sums[number] = memoryview(result.sums)
+            return arrays(result.drift)
 
-        drift, *_ = in_threads(of_block, range(len(self.spans)))
-        return BlockSummary(table, drift, sums.sum(axis=0))
+        # Only ATTAS has a drift, and it has only one block.
+        drift, *_ = in_threads(summarise_block, range(len(self.spans)))
+        totals, steps, newborns = np.split(sums.sum(axis=0), [terms, terms + moments])
+        return StateSummary(StateTerms(*totals), em.averaged(steps), em.averaged(newborns), drift)
 
     def _block(self, number: int) -> _Block:
-        start = Start(self._first[number], *self._priors[number])
+        start = Start(self._first_slots[number], *self._priors[number])
         return _Block(start, self._process, Sites(*self._sites[number]), self._attention)
 
     def _rows(self, table: np.ndarray, number: int) -> np.ndarray:
@@ -120,39 +162,49 @@ class Blocks:
 
 
 @compiled
-def _step(block: _Block, counts: Tensor, exposure: Tensor, moves: Tensor) -> _Stepped:
+def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tensor) -> _BlockStep:
+    """Do the work of `Blocks.step` for one block."""
     present, q = kalman.present(block.start, counts.shape[0]), _marginals(block)
     rates = exposure * present * kalman.expected_exp(q)
-    sites = kalman.step_sites(block.sites, q, counts, rates, moves * kalman.DAMPING)
-    block, force = block._replace(sites=sites), None
+    sites = kalman.step_sites(block.sites, q, counts, rates, stepping * kalman.DAMPING)
+    block, gradient = block._replace(sites=sites), None
     if block.attention:
         edges, parameters, noise, _ = block.attention
-        force = attention.force(edges, block.start, parameters, q, noise)
-        force = moves * tf.clip_by_value(force, -_MAX_FORCE, _MAX_FORCE)
-        block = block._replace(attention=block.attention._replace(force=force))
+        gradient = attention.influence_gradient(edges, block.start, parameters, q, noise)
+        limit = _MAX_INFLUENCE_GRADIENT
+        gradient = stepping * tf.clip_by_value(gradient, -limit, limit)
+        block = block._replace(attention=block.attention._replace(gradient=gradient))
     mass = present * kalman.expected_exp(_marginals(block))
-    return _Stepped(sites, force, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
+    return _BlockStep(sites, gradient, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
 
 
 @compiled
-def _conclude(block: _Block) -> BlockSummary:
-    start, q, steps, drift = block.start, _marginals(block), None, None
-    bound = kalman.log_prior(start, block.process, q) + kalman.entropy(start, q)
+def _summarise_block(block: _Block) -> _BlockSummary:
+    """Do the work of `Blocks.summarise` for one block."""
+    start, q = block.start, _marginals(block)
+    steps, drift, influence = None, None, 0.0
     if block.attention:
         edges, parameters, noise, _ = block.attention
         steps = attention.sample_steps(edges, start, q, noise)
         drift = parameters.influence * attention.pull(edges, q.mean)
-        bound += attention.influence_term(edges, start, parameters, q, noise)
-    sums = tf.concat([bound[None], *em.state_moments(start, q, steps)], axis=0)
-    return BlockSummary(tf.exp(q.mean), drift, sums)
+        influence = attention.influence_term(edges, start, parameters, q, noise)
+    terms = StateTerms(
+        priors=kalman.log_prior(start, block.process, q),
+        influence=influence,
+        entropy=kalman.entropy(start, q),
+    )
+    sums = tf.concat([tf.stack(terms), *em.state_moments(start, q, steps)], axis=0)
+    return _BlockSummary(tf.exp(q.mean), drift, sums)
 
 
 def _marginals(block: _Block) -> Marginals:
+    """Smooth a block. ATTAS enters as a term that is linear in h, by adding to the sites' shift."""
     sites = block.sites
     if block.attention:
-        sites = sites._replace(shift=sites.shift + block.attention.force)
+        sites = sites._replace(shift=sites.shift + block.attention.gradient)
     return kalman.smooth(block.start, block.process, sites)
 
 
-def _capacity(needed: int, least: int) -> int:
-    return max(least, 2 ** (needed - 1).bit_length())
+def _padded_size(needed: int, minimum: int) -> int:
+    """Round up to a power of two, and to at least `minimum`."""
+    return max(minimum, 2 ** (needed - 1).bit_length())

@@ -1,8 +1,13 @@
-"""What becomes of a vertex while it has no edge in the open slots.
+"""Updates of dormant vertices, which are those that have no edge in the open slots.
 
-Each slot that retires says that it was silent, and moves it a step. Where dormant vertices are few,
-that is settled at once. Where they are many, the slots go into arrears. A vertex makes up for
-them all in one update, when it returns or at the next settlement, and until then keeps its mass.
+A dormant vertex takes no part in the sweeps. Each slot that retires still does two things to it:
+its lack of edges lowers its state, and a step of the random walk raises its variance.
+
+While dormant vertices are few, these updates are applied after every slot. When they are many, the
+updates are deferred. A vertex then gets all that it missed in one approximate update, when it
+returns or after MAX_DEFERRED_SLOTS, and keeps its mass until then.
+
+The same pass over all vertices also keeps the level of each community's states within bounds.
 """
 
 import numpy as np
@@ -24,75 +29,52 @@ from streamdeen.model.online.state import (
 
 MAX_DEFERRED_SLOTS = 16
 MEMBERSHIP_DECAY = 0.98
-"""One slot's memberships follow every burst of activity. The published ones change slowly."""
-_LEVELS = (1.0, 6.0)
-"""Bounds on the log of a community's mean E[exp h]. The first newcomers have 3."""
-_LEAST_LEVEL = -15.0
-"""Of one vertex. Each lowering takes the dormant with it, and from a mass of zero none returns."""
+"""Published memberships decay by this factor a slot. Those of one slot alone follow every burst."""
+_LEVEL_BOUNDS = (1.0, 6.0)
+"""The bounds on a community's level, log(mean E[exp h]). The first birth prior has a level of 3."""
+_MIN_LOG_MASS = -15.0
+"""The floor on a vertex's log E[exp h].
 
-
-def caught_up(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
-    """Bring these beliefs up to date, in place."""
-    behind = np.flatnonzero(beliefs["slots_seen"] < model.slots_seen)
-    if len(behind):
-        missed = model.slots_seen - beliefs["slots_seen"][behind]
-        exposure, steps = (np.cumsum(each[::-1], axis=0)[missed - 1] for each in model.deferred)
-        # All the silence is seen at once, in the middle of the steps that lay between the slots.
-        early = (steps[:, None] - model.deferred.step_variance[-1]) / 2
-        prior = Gaussian(beliefs["mean"][behind], beliefs["variance"][behind] + early)
-        mean, variance = kalman.update_on_silence(prior, exposure)
-        variance += steps[:, None] - early
-        moved = kalman.cap_variance(Gaussian(mean, variance), em.MAX_VARIANCE)
-        beliefs["mean"][behind], beliefs["variance"][behind] = moved
-        beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]
-        beliefs["slots_seen"] = model.slots_seen
-    np.maximum(beliefs["mean"], _LEAST_LEVEL - beliefs["variance"] / 2, out=beliefs["mean"])
-    return beliefs
+Dormant vertices sink whenever a level is lowered, and no edge could raise a mass that has been
+rounded to zero.
+"""
 
 
 def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
-    """Σ E[exp h] over all the other vertices: [state]."""
+    """Return Σ E[exp h] over the vertices that are not in `active`: [state]."""
     dormant = ~marked(len(model.born), active)
 
-    def of_span(span: slice) -> np.ndarray:
+    def mass_of_span(span: slice) -> np.ndarray:
         if not dormant[span].any():
             return np.zeros(model.deferred.exposure.shape[1])
         mass = prior_of(model.beliefs.read(span)).expected_exp()
         return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
-    return np.array(in_threads(of_span, spans(len(dormant))), np.float64).sum(axis=0)
+    return np.array(in_threads(mass_of_span, spans(len(dormant))), np.float64).sum(axis=0)
 
 
 def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -> OnlineModel:
-    """Add the slot that has just retired to the arrears."""
+    """Return the model with the slot that has just retired added to its deferred updates."""
     exposures, variances = model.deferred
     added = np.vstack([exposures, exposure]), np.append(variances, np.float32(step_variance))
     return model._replace(deferred=DeferredUpdates(*added))
 
 
 def is_due(model: OnlineModel) -> bool:
-    few = len(model.born) - len(model.active) <= max(len(model.active), layered.SMALL)
-    return few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
-
-
-def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
-    """Adding a constant to a community's states changes no edge's probability. Bound that constant.
-
-    Left free it drifts upwards, away from the birth prior, until exp(h) overflows. Pinned to one
-    value it costs recall.
-    """
-    level = np.log(total_mass / vertices).astype(np.float32)
-    return level - np.clip(level, *_LEVELS)
+    """Return whether to apply the deferred updates now, because that is cheap or they are many."""
+    are_few = len(model.born) - len(model.active) <= max(len(model.active), layered.SMALL)
+    return are_few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
 
 
 def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineModel:
-    """Bring every vertex up to date, and lower all the states by `excess`.
+    """Return the model with every vertex up to date, and every state lowered by `excess`: [state].
 
-    The sites and the prospect are fresh from the fit, and are changed in place.
+    The model's sites and `next_slot` are changed in place, so they must be fresh from a fit, and
+    shared with no earlier model.
     """
 
     def lowered(beliefs: np.ndarray) -> np.ndarray:
-        beliefs = caught_up(model, beliefs.copy())
+        beliefs = catch_up(model, beliefs.copy())
         beliefs["mean"] -= excess
         return beliefs
 
@@ -110,3 +92,39 @@ def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineMode
             mass *= np.exp(-excess)
     beliefs = LayeredTable.of(model.beliefs.map(lowered))
     return model._replace(beliefs=beliefs, deferred=no_deferred_updates(len(excess)))
+
+
+def catch_up(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
+    """Apply to rows of `belief_type` the deferred updates that they have missed, in place.
+
+    Return the same array. The rows' masses are also raised to the floor of exp(_MIN_LOG_MASS).
+    """
+    behind = np.flatnonzero(beliefs["slots_seen"] < model.slots_seen)
+    if len(behind):
+        missed = model.slots_seen - beliefs["slots_seen"][behind]
+        exposure, step_variance = (
+            np.cumsum(each[::-1], axis=0)[missed - 1] for each in model.deferred
+        )
+        # Treat the missed slots as one slot with their total exposure. It is placed midway between
+        # the first and the last of them, so part of the steps' variance comes before it.
+        variance_before = (step_variance[:, None] - model.deferred.step_variance[-1]) / 2
+        prior = Gaussian(beliefs["mean"][behind], beliefs["variance"][behind] + variance_before)
+        mean, variance = kalman.update_on_silence(prior, exposure)
+        variance += step_variance[:, None] - variance_before
+        moved = kalman.cap_variance(Gaussian(mean, variance), em.MAX_VARIANCE)
+        beliefs["mean"][behind], beliefs["variance"][behind] = moved
+        beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]
+        beliefs["slots_seen"] = model.slots_seen
+    np.maximum(beliefs["mean"], _MIN_LOG_MASS - beliefs["variance"] / 2, out=beliefs["mean"])
+    return beliefs
+
+
+def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
+    """Return how far each community's level, log(mean E[exp h]), is out of bounds: [state].
+
+    Adding a constant to all states of a community changes no edge's probability, so the data do
+    not determine the level. If it is left free, it drifts up from the birth prior until exp h
+    overflows. If it is pinned to one value, recall suffers. So it is only bounded.
+    """
+    level = np.log(total_mass / vertices).astype(np.float32)
+    return level - np.clip(level, *_LEVEL_BOUNDS)

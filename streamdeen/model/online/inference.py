@@ -1,8 +1,14 @@
-"""The chains that all vertices share: the community weights k, and the birth log-rate λ.
+"""Variational inference over the open slots, with θ held fixed.
 
-Optimise the open slots: sweep over the edges and then the chains, until the fit settles.
+`fit_open_slots` repeats a sweep until the fit settles. A sweep has two halves:
 
-Share each edge among the communities, without ever holding π for more than one edge.
+1. Share each edge among the communities by its responsibilities π, and add up the counts of edge
+   ends that this gives each vertex (`assign_communities`).
+2. Take a natural-gradient step towards those counts on the sites of the states h (`Blocks.step`)
+   and of the shared chains k and λ (`step_shared_chains`), and then recompute ζ.
+
+The paper alternates in the same way, but moves the chains with Adam (section 3). The ELBO of the
+result is put together in `_Sweeper.finish`.
 """
 
 import math
@@ -14,163 +20,176 @@ from streamdeen.arrays.kernels import kernel, lean_kernel, total_of
 from streamdeen.arrays.resources import in_threads
 from streamdeen.model import kalman
 from streamdeen.model.backend import Tensor, arrays, compiled, tensors, tf
-from streamdeen.model.elbo import best_unseen, birth_bound, newborn_mass
+from streamdeen.model.elbo import ElboTerms, best_unseen, birth_bound, newborn_mass
 from streamdeen.model.online import em
 from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.types import Edges, Marginals, Parameters, Shared, Sites, Start
 
-
-class SharedInputs(NamedTuple):
-    starts: Shared[Start]
-    parameters: Parameters
-    newcomers: Tensor  # vertices first seen: [slot]
-
-
-class SharedStep(NamedTuple):
-    sites: Shared[Sites]
-    q: Shared[Marginals]
-    unseen: Tensor  # η: [slot]
-    unseen_mass: Tensor  # what they add to ζ: [slot, 1, state]
-    weights: Tensor  # E[exp k] over its sum: [slot, 1, community]
-    median_weights: Tensor  # exp E[k] over the same
-    bound: Tensor  # the ELBO's terms of both chains and of the births
-    moments: Shared[Tensor]
-
-
-@compiled
-def step_shared_chains(
-    given: SharedInputs, sites: Shared[Sites], sizes: Tensor, exposure: Tensor, moves: Tensor
-) -> SharedStep:
-    """`sizes` holds each community's edges: [slot, 1, community]. See `blocks.step`."""
-    starts, parameters, newcomers = given
-    processes = parameters.processes[1:]
-    q = Shared(*map(kalman.smooth, starts, processes, sites))
-    unseen = moves * best_unseen(starts.births, parameters, q.births, exposure)
-    rates = Shared(
-        weights=tf.reduce_sum(sizes, axis=2, keepdims=True) * _weights(q.weights),
-        births=kalman.present(starts.births, sizes.shape[0]) * kalman.expected_exp(q.births),
-    )
-    counts = Shared(sizes, (newcomers + unseen)[:, None, None])
-    damping = [moves * kalman.DAMPING] * len(sites)
-    sites = Shared(*map(kalman.step_sites, sites, q, counts, rates, damping))
-
-    q = Shared(*map(kalman.smooth, starts, processes, sites))
-    terms = [*map(kalman.log_prior, starts, processes, q), *map(kalman.entropy, starts, q)]
-    return SharedStep(
-        sites,
-        q,
-        unseen,
-        unseen_mass=unseen[:, None, None] * newborn_mass(parameters),
-        weights=_weights(q.weights),
-        median_weights=_weights(q.weights) * tf.exp(-q.weights.variance / 2),
-        bound=sum(terms) + birth_bound(starts.births, newcomers, q.births, unseen),
-        moments=Shared(*map(em.autoregression, starts, q)),
-    )
-
-
-def _weights(q: Marginals) -> Tensor:
-    mass = kalman.expected_exp(q)
-    return mass / tf.reduce_sum(mass, axis=2, keepdims=True)
-
-
 MAX_SWEEPS = 12
 TOLERANCE = 2e-3
-"""Sweeps stop when the log-likelihood of an edge moves by less than this on average."""
-DRAWN_SWEEPS = 2
-"""So many first sweeps draw a community for each new edge, where later ones share it out.
+"""The sweeps stop when the mean log-likelihood of an edge changes by less than this."""
+SAMPLED_SWEEPS = 2
+"""The number of first sweeps that give each new edge to one community, sampled from its π.
 
-Idle communities are alike, and would share every edge equally and stay alike.
+This breaks symmetry. Idle communities are alike, so they would otherwise share every edge equally
+and stay alike.
 """
 WEIGHT_FLOOR = 0.1
-"""This part of the mixture is spread evenly, so that an idle community can come back."""
-_EDGES_FOR_THREADS = 20_000
-_NO_DRAW = np.zeros(0, np.float32)
+"""This fraction of the community weights is spread evenly, so that an idle community can return."""
+_MIN_EDGES_FOR_THREADS = 20_000
+_NO_SAMPLING = np.zeros(0, np.float32)
+_TINY = 1e-37
+
+
+class SharedInputs(NamedTuple):
+    """The inputs of `step_shared_chains` that are the same in every sweep."""
+
+    starts: Shared[Start]
+    parameters: Parameters
+    newcomers: Tensor  # the number of vertices that are first seen in each slot: [slot]
 
 
 class OnlineProblem(NamedTuple):
-    """Vertices are numbered by their place in the blocks."""
+    """The data of the open slots. Vertices are numbered by their position in the `Blocks`."""
 
     edges: Edges
-    given: SharedInputs
+    shared: SharedInputs
     dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
-    uniform: np.ndarray  # for each edge of the newest slot
+    uniform: np.ndarray  # a random number in [0, 1) for each edge of the newest slot
 
 
 class OnlineFit(NamedTuple):
+    """The result of the sweeps, apart from the states' sites, which stay in the `Blocks`."""
+
     sites: Shared[Sites]
     q: Shared[Marginals]
     unseen: np.ndarray  # η: [slot]
     mass: np.ndarray  # E[exp h] in the newest slot: [vertex, state]
-    exposure: np.ndarray  # edge ends over ζ: [slot, 1, state]
+    exposure: np.ndarray  # edge ends divided by ζ: [slot, 1, state]
     drift: np.ndarray | None  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
-    moments: em.Moments
-    elbo: float
+    moments: em.Moments  # the statistics from which θ is learned
+    terms: ElboTerms
+
+    @property
+    def elbo(self) -> float:
+        """The ELBO of the open slots, given the forward messages of the earlier ones."""
+        return float(sum(self.terms))
+
+
+class SharedTerms(NamedTuple):
+    """The parts of the `ElboTerms` with the same names that come from k, λ and L."""
+
+    births: Tensor
+    priors: Tensor
+    entropy: Tensor
+
+
+class SharedStep(NamedTuple):
+    """The shared chains after one step, and what the rest of the sweep needs from them."""
+
+    sites: Shared[Sites]
+    q: Shared[Marginals]
+    unseen: Tensor  # η: [slot]
+    unseen_mass: Tensor  # what the unseen vertices add to ζ: [slot, 1, state]
+    weights: Tensor  # E[exp k] / ζ_c: [slot, 1, community]
+    median_weights: Tensor  # exp E[k] / ζ_c: [slot, 1, community]
+    terms: SharedTerms
+    moments: Shared[Tensor]  # the sums of `em.autoregression_moments`
 
 
 def fit_open_slots(problem: OnlineProblem, sites: Shared[Sites], states: Blocks) -> OnlineFit:
-    """Improve `sites`, and `states` in place.
+    """Sweep until the fit settles, starting from `sites` and improving `states` in place.
 
-    π comes from E[exp h] where the paper has exp E[h]. That counts a community's uncertainty
-    against it, so small ones never win an edge, and all collapse into one ranking by popularity.
+    For an edge (u, v) the sweeps use
+
+        πₘ ∝ E[exp kₘ] · E[exp hᵤₘ] · E[exp hᵥₘ] / ζₘ²
+
+    where the paper has exp E[·] (supplement, section 1.6). The paper's form counts a community's
+    uncertainty against it, so that small ones never win an edge and all collapse into one ranking
+    by popularity. The sweeps are therefore not exact ascent on the ELBO that they report.
     """
-    sweeper, score = _Sweeper(problem, sites, states), 0.0
+    sweeper, log_likelihood = _Sweeper(problem, sites, states), 0.0
     for sweep in range(MAX_SWEEPS):
         weights = sweeper.shared.weights.numpy()
         weights = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
-        uniform = problem.uniform if sweep < DRAWN_SWEEPS else _NO_DRAW
-        before, (sizes, score) = score, sweeper.assign_edges(weights, uniform)
-        sweeper.step_chains(sizes)
-        if not abs(score - before) > TOLERANCE * problem.edges.weight.sum():
+        uniform = problem.uniform if sweep < SAMPLED_SWEEPS else _NO_SAMPLING
+        before = log_likelihood
+        community_edges, log_likelihood = sweeper.assign_edges(weights, uniform)
+        sweeper.step_chains(community_edges)
+        # The comparison is negated so that a NaN also ends the loop.
+        if not abs(log_likelihood - before) > TOLERANCE * problem.edges.weight.sum():
             break
-    return sweeper.conclude()
+    return sweeper.finish()
 
 
 class _Sweeper:
-    """One table, [slot, vertex, state], holds the mass that the chains give the edges, and then
-    the counts that the edges give back."""
+    """The working state of `fit_open_slots`.
+
+    To save memory, the two halves of a sweep communicate through one table, [slot, vertex, state].
+    `assign_edges` reads masses from it and leaves counts, and `step_chains` does the reverse.
+    """
 
     def __init__(self, problem: OnlineProblem, sites: Shared[Sites], states: Blocks) -> None:
-        self._problem, self._given, self._states = problem, tensors(problem.given), states
+        self._problem, self._inputs, self._states = problem, tensors(problem.shared), states
         slots, _, entries = states.shape
         self._table = np.zeros(states.shape, np.float32)
-        self._edges = [
+        self._edges_by_slot = [
             [column[problem.edges.slot == slot] for column in problem.edges[1:]]
             for slot in range(slots)
         ]
         self._communities = sites.weights.shift.shape[2]
         self._roles = entries // self._communities
         self._exposure = np.zeros((slots, 1, entries), np.float32)
-        self._step(sites, np.zeros_like(sites.weights.shift), moves=0.0)
+        self._step(sites, np.zeros_like(sites.weights.shift), stepping=0.0)
 
     def assign_edges(self, weights: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the edges of each community, [slot, 1, community], and the log-likelihood."""
+        """Replace the table's masses with counts, by sharing out the edges of every slot.
+
+        Return the expected edges of each community, [slot, 1, community], and the log-likelihood.
+        If `uniform` is not empty, the newest slot's edges each go to one sampled community.
+        """
         zeta = self._zeta.reshape(len(weights), self._roles, -1)
         scales = (weights[:, 0] / zeta[:, 0] / zeta[:, -1]).astype(np.float32)
 
-        def of_slot(slot: int) -> tuple[np.ndarray, float]:
+        def assign_slot(slot: int) -> tuple[np.ndarray, float]:
             mass = self._table[slot].reshape(-1, self._roles, self._communities)
-            counts, draws = np.zeros_like(mass), uniform if slot == len(scales) - 1 else _NO_DRAW
-            src, dst, weight = self._edges[slot]
+            counts = np.zeros_like(mass)
+            draws = uniform if slot == len(scales) - 1 else _NO_SAMPLING
+            src, dst, weight = self._edges_by_slot[slot]
             result = assign_communities(src, dst, weight, mass, scales[slot], draws, counts)
             mass[:] = counts
             return result
 
-        is_large = len(self._problem.edges.src) > _EDGES_FOR_THREADS
-        results = (in_threads if is_large else map)(of_slot, range(len(scales)))
-        sizes, scores = zip(*results, strict=True)
-        return np.array(sizes, np.float32)[:, None], sum(scores)
+        is_large = len(self._problem.edges.src) > _MIN_EDGES_FOR_THREADS
+        results = (in_threads if is_large else map)(assign_slot, range(len(scales)))
+        community_edges, log_likelihoods = zip(*results, strict=True)
+        return np.array(community_edges, np.float32)[:, None], sum(log_likelihoods)
 
-    def step_chains(self, sizes: np.ndarray) -> None:
-        ends = np.tile(sizes, self._roles) * (2 / self._roles)
+    def step_chains(self, community_edges: np.ndarray) -> None:
+        """Step every chain towards the table's counts, and replace those with the new masses."""
+        ends = np.tile(community_edges, self._roles) * (2 / self._roles)
         self._exposure = (ends / self._zeta).astype(np.float32)
-        self._step(self.shared.sites, sizes, moves=1.0)
+        self._step(self.shared.sites, community_edges, stepping=1.0)
 
-    def conclude(self) -> OnlineFit:
+    def finish(self) -> OnlineFit:
+        """Return the fit, with its ELBO in the terms of `elbo.elbo_terms`."""
         mass = self._table[-1].copy()
-        states, shared = self._states.conclude(self._table), arrays(self.shared)
-        _, edge_bound = self.assign_edges(shared.median_weights, _NO_DRAW)
-        steps, newborns = np.split(states.sums[1:], 2)
-        sums = (steps, *shared.moments, newborns)
+        states, shared = self._states.summarise(self._table), arrays(self.shared)
+        # The table now holds exp E[h], under which the log-likelihood is `elbo.edge_bound`.
+        _, edge_bound = self.assign_edges(shared.median_weights, _NO_SAMPLING)
+        terms = ElboTerms(
+            edges=edge_bound,
+            births=float(shared.terms.births),
+            priors=states.terms.priors + shared.terms.priors,
+            influence=states.terms.influence,
+            entropy=states.terms.entropy + shared.terms.entropy,
+        )
+        moments = em.Moments(
+            states=states.steps,
+            weights=em.averaged(shared.moments.weights),
+            births=em.averaged(shared.moments.births),
+            newborns=states.newborns,
+        )
         return OnlineFit(
             shared.sites,
             shared.q,
@@ -178,20 +197,67 @@ class _Sweeper:
             mass,
             self._exposure,
             states.drift,
-            moments=em.Moments(*map(em.averaged, sums)),
-            elbo=float(edge_bound + states.sums[0] + shared.bound),
+            moments,
+            terms,
         )
 
-    def _step(self, sites: Shared[Sites], sizes: np.ndarray, moves: float) -> None:
-        exposure, pace = tensors((self._exposure, moves))
-        seen = self._states.step(self._table, exposure, pace)
-        self.shared = step_shared_chains(self._given, sites, sizes, exposure, pace)
-        total = seen + self._problem.dormant_mass + self.shared.unseen_mass.numpy()
-        # A slot from before the stream began holds nothing, and must not divide by zero.
+    def _step(self, sites: Shared[Sites], community_edges: np.ndarray, stepping: float) -> None:
+        """Step all chains if `stepping` is 1, and in any case recompute the masses and ζ."""
+        exposure, switch = tensors((self._exposure, stepping))
+        active_mass = self._states.step(self._table, exposure, switch)
+        self.shared = step_shared_chains(self._inputs, sites, community_edges, exposure, switch)
+        total = active_mass + self._problem.dormant_mass + self.shared.unseen_mass.numpy()
+        # A slot from before the stream began has no vertices, and must not cause a division by 0.
         self._zeta = np.maximum(total, 1e-15)
 
 
-_TINY = 1e-37
+@compiled
+def step_shared_chains(
+    inputs: SharedInputs,
+    sites: Shared[Sites],
+    community_edges: Tensor,
+    exposure: Tensor,
+    stepping: Tensor,
+) -> SharedStep:
+    """Update η, and take a natural-gradient step on the community weights k and the log-rate λ.
+
+    The counts of k are the `community_edges`, [slot, 1, community] (section 2.2). The count of λ
+    is E[L], the newcomers plus η (section 2.4). If `stepping` is 0 and not 1, the sites are left
+    alone and η is zero, since the exposure that it depends on is not known yet.
+    """
+    starts, parameters, newcomers = inputs
+    processes = Shared(parameters.processes.weights, parameters.processes.births)
+    q = Shared(*map(kalman.smooth, starts, processes, sites))
+    unseen = stepping * best_unseen(starts.births, parameters, q.births, exposure)
+    rates = Shared(
+        weights=tf.reduce_sum(community_edges, axis=2, keepdims=True) * _weights(q.weights),
+        births=kalman.present(starts.births, newcomers.shape[0]) * kalman.expected_exp(q.births),
+    )
+    counts = Shared(community_edges, (newcomers + unseen)[:, None, None])
+    damping = [stepping * kalman.DAMPING] * len(sites)
+    sites = Shared(*map(kalman.step_sites, sites, q, counts, rates, damping))
+
+    q = Shared(*map(kalman.smooth, starts, processes, sites))
+    return SharedStep(
+        sites,
+        q,
+        unseen,
+        unseen_mass=unseen[:, None, None] * newborn_mass(parameters),
+        weights=_weights(q.weights),
+        median_weights=_weights(q.weights) * tf.exp(-q.weights.variance / 2),
+        terms=SharedTerms(
+            births=birth_bound(starts.births, newcomers, q.births, unseen),
+            priors=sum(map(kalman.log_prior, starts, processes, q)),
+            entropy=sum(map(kalman.entropy, starts, q)),
+        ),
+        moments=Shared(*map(em.autoregression_moments, starts, q)),
+    )
+
+
+def _weights(q: Marginals) -> Tensor:
+    """Return the community weights E[exp k] / Σₘ E[exp kₘ]: [slot, 1, community]."""
+    unnormalised = kalman.expected_exp(q)
+    return unnormalised / tf.reduce_sum(unnormalised, axis=2, keepdims=True)
 
 
 @kernel
@@ -204,37 +270,43 @@ def assign_communities(
     uniform: np.ndarray,
     counts: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """One slot's edges, under π ∝ mass[src]·scale·mass[dst]. Mass is [vertex, role, community].
+    """Share one slot's edges among the communities, and add their expected ends to `counts`.
 
-    Add their expected ends to `counts`, which has the same shape. Return each community's edges,
-    and the log-likelihood. If `uniform` has a number for each edge, that draws one community.
+        πₘ ∝ mass[src, sender, m] · scale[m] · mass[dst, receiver, m]
+
+    `mass` and `counts` are [vertex, role, community]. If `uniform` has a number for each edge,
+    that number samples one community from π, which then gets the whole edge. π is never stored
+    for more than one edge.
+
+    Return the expected edges of each community, [community], and the weighted log-likelihood.
     """
     communities, receiver = len(scale), mass.shape[1] - 1
-    odds, sizes, score = np.empty(communities, np.float32), np.zeros(communities), 0.0
+    odds = np.empty(communities, np.float32)
+    community_edges, log_likelihood = np.zeros(communities), 0.0
     for edge in range(len(src)):
         u, v = src[edge], dst[edge]
         for m in range(communities):
             odds[m] = mass[u, 0, m] * scale[m] * mass[v, receiver, m]
         total = total_of(odds) + np.float32(_TINY)
-        score += weight[edge] * math.log(total)
+        log_likelihood += weight[edge] * math.log(total)
         if len(uniform):
-            _draw(odds, uniform[edge] * total, total)
+            _sample_community(odds, uniform[edge] * total, total)
         for m in range(communities):
             odds[m] = weight[edge] * (odds[m] / total)
-            sizes[m] += odds[m]
+            community_edges[m] += odds[m]
         for m in range(communities):
             counts[u, 0, m] += odds[m]
         for m in range(communities):
             counts[v, receiver, m] += odds[m]
-    return sizes, score
+    return community_edges, log_likelihood
 
 
 @lean_kernel
-def _draw(odds: np.ndarray, point: float, total: np.float32) -> None:
-    """Give the total to the community in whose stretch of it the point lies."""
-    drawn = 0
-    while drawn < len(odds) - 1 and point > odds[drawn]:
-        point -= odds[drawn]
-        drawn += 1
+def _sample_community(odds: np.ndarray, point: float, total: np.float32) -> None:
+    """Give the `total` to the first community whose cumulative odds reach `point`, in place."""
+    chosen = 0
+    while chosen < len(odds) - 1 and point > odds[chosen]:
+        point -= odds[chosen]
+        chosen += 1
     for m in range(len(odds)):
-        odds[m] = total if m == drawn else 0
+        odds[m] = total if m == chosen else 0

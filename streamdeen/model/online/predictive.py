@@ -1,4 +1,8 @@
-"""From a fit to what is expected of the next slot."""
+"""The predictive distribution: what the online model expects of the next slot.
+
+`predict_next_slot` runs once for each fit, and its compact result is kept in the model.
+`predictive_distribution` expands that to every vertex when a forecast is needed.
+"""
 
 import numpy as np
 
@@ -13,40 +17,51 @@ from streamdeen.model.types import Parameters, PredictiveDistribution
 def predict_next_slot(
     fit: OnlineFit, parameters: Parameters, active: np.ndarray, vertices: int, pairs: int
 ) -> NextSlot:
-    """The next slot is taken to be as large as the newest. The fit's `mass` is used up."""
+    """Move the newest slot's posterior one step ahead (equations 3, 6 and 10).
+
+    A step multiplies an active vertex's mass by exp(B²/2 + ATTAS's drift). `vertices` is the
+    number of known vertices. The next slot is assumed to have as many edges as the newest one,
+    which had `pairs`. To save memory, `fit.mass` is overwritten and becomes part of the result.
+    """
     newest = (Gaussian(q.mean[-1], q.variance[-1]) for q in fit.q)
     weights, births = map(kalman.predict, newest, parameters.processes[1:])
     mixture, potential = weights.expected_exp()[0], births.expected_exp().item()
     newborn = Gaussian(parameters.birth_mean, parameters.birth_variance).expected_exp()
-    appears = -np.expm1(-(fit.exposure[-1] * newborn).sum())
-    growth = np.diag(parameters.processes.states.scale) ** 2 / 2
+    chance_of_an_edge = -np.expm1(-(fit.exposure[-1] * newborn).sum())
+    log_growth = np.diag(parameters.processes.states.scale) ** 2 / 2
     if fit.drift is not None:
-        growth = growth + fit.drift[-1, : len(active)]
+        log_growth = log_growth + fit.drift[-1, : len(active)]
     mass = fit.mass[: len(active)]
-    mass *= np.exp(growth)
+    mass *= np.exp(log_growth)
     return NextSlot(
         weights=mixture / mixture.sum(),
         vertices=active,
         mass=mass,
         unseen_mass=potential * newborn,
-        # A stranger is taken to be one of as many yet to come as have come.
+        # With n vertices seen, we assume that n more will come, and that an unseen id is any one
+        # of them. Its chance of being among the next slot's potential vertices is then L / n.
         unseen_vertex_mass=min(potential / vertices, 1) * newborn,
         edges=float(pairs),
-        newcomers=float(np.exp(births.mean.item()) * appears),
+        newcomers=float(np.exp(births.mean.item()) * chance_of_an_edge),
     )
 
 
 def predictive_distribution(model: OnlineModel) -> PredictiveDistribution:
-    """The prospect, spelled out for every vertex."""
-    ahead = model.next_slot
+    """Return the distribution over the next slot's edges, for all known vertices (equation 1).
+
+        P(v | m) = E[exp hᵥₘ] / ζₘ
+
+    ζ includes the potential new vertices, so the known vertices' shares sum to less than 1.
+    """
+    next_slot = model.next_slot
     mass = model.beliefs.map(lambda beliefs: prior_of(beliefs).expected_exp())
-    mass[ahead.vertices] = ahead.mass
+    mass[next_slot.vertices] = next_slot.mass
     parts = [mass[span] for span in spans(len(mass))]
     sums = in_threads(lambda part: np.einsum("vs->s", part), parts)
-    zeta = np.array([*sums, ahead.unseen_mass], np.float64).sum(axis=0).astype(np.float32)
+    zeta = np.array([*sums, next_slot.unseen_mass], np.float64).sum(axis=0).astype(np.float32)
     in_threads(lambda part: np.divide(part, zeta, out=part), parts)
-    shape = (-1, len(zeta) // len(ahead.weights), len(ahead.weights))
-    stranger = (ahead.unseen_vertex_mass / zeta).astype(np.float32)
+    shape = (-1, len(zeta) // len(next_slot.weights), len(next_slot.weights))
+    unseen_shares = (next_slot.unseen_vertex_mass / zeta).astype(np.float32)
     return PredictiveDistribution(
-        ahead.weights, mass.reshape(shape), stranger.reshape(shape), ahead.edges
+        next_slot.weights, mass.reshape(shape), unseen_shares.reshape(shape), next_slot.edges
     )

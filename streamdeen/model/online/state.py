@@ -1,6 +1,7 @@
-"""What the model keeps from one slot to the next.
+"""`OnlineModel`, the state that is kept between slots, and ways to add to it or prune it.
 
-Change which edges and vertices the model holds. Nothing is optimised here.
+Nothing here fits the model: these functions only change which edges and vertices it holds. The
+field names of `OnlineModel`, and of the records inside it, are part of the checkpoint format.
 """
 
 from typing import NamedTuple
@@ -13,59 +14,68 @@ from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
 from streamdeen.model.types import Chains, Edges, Parameters, Shared, Sites
 
+STORED_SITE_TYPE = bfloat16
+"""Stored sites of the states are only the next sweeps' starting point, so 3 digits are enough."""
 _FIRST_WEIGHTS_VARIANCE = 1.0
 _FIRST_BIRTHS_VARIANCE = 9.0
 
-STORED_SITE_TYPE = bfloat16
-"""Between slots the vertices' sites are only where the next sweeps start. Few digits will do."""
-
 
 class OnlineOptions(NamedTuple):
+    """The settings of online inference, which are fixed for the life of a model."""
+
     communities: int
-    lag: int
-    attention: bool
+    lag: int  # the number of slots that are fitted together, including the newest
+    attention: bool  # ATTAS if true, and otherwise the random walk
     directed: bool
     seed: int
 
 
 class DeferredUpdates(NamedTuple):
-    """What each slot since the last settlement does to a dormant vertex, oldest first."""
+    """The updates of retired slots that dormant vertices have yet to get, oldest first.
+
+    `dormancy` explains when they are applied.
+    """
 
     exposure: np.ndarray  # [slot, state]
     step_variance: np.ndarray  # [slot]
 
 
 class NextSlot(NamedTuple):
-    """What the last fit expects of the next slot. A mass is an E[exp h]."""
+    """The last fit's prediction of the next slot, from which `predictive_distribution` is built."""
 
     weights: np.ndarray  # P(community): [community]
-    vertices: np.ndarray  # sorted; the others have the mass of their prior
-    mass: np.ndarray  # [vertex, state]
-    unseen_mass: np.ndarray  # of all the potential vertices: [state]
-    unseen_vertex_mass: np.ndarray  # of one given vertex yet to appear: [state]
-    edges: float
-    newcomers: float  # how many vertices will appear, at the median of the birth rate
+    vertices: np.ndarray  # the sorted vertices that `mass` covers; others have their prior's mass
+    mass: np.ndarray  # E[exp h]: [vertex, state]
+    unseen_mass: np.ndarray  # the total mass of the potential new vertices: [state]
+    unseen_vertex_mass: np.ndarray  # the mass of one given vertex yet to appear: [state]
+    edges: float  # the expected number of edges
+    newcomers: float  # the expected number of new vertices, at the median birth rate
 
 
 class OnlineModel(NamedTuple):
-    """The state between slots. The lag - 1 slots that stay open are numbered from zero."""
+    """Everything that online inference keeps between slots.
+
+    The newest lag - 1 slots stay open. In `edges` and `sites` they are numbered from zero.
+    """
 
     slots_seen: int
-    moments: em.Moments
+    moments: em.Moments  # the running statistics that determine θ
     born: np.ndarray  # the slot of each vertex's birth, counted from the stream's first: [vertex]
-    beliefs: LayeredTable  # a `belief_type` for each vertex
+    beliefs: LayeredTable  # a row of `belief_type` for each vertex
     deferred: DeferredUpdates
-    priors: Shared[Gaussian]  # in the oldest open slot
-    edges: Edges
+    priors: Shared[Gaussian]  # the priors of k and λ in the oldest open slot
+    edges: Edges  # the edges of the open slots
     active: np.ndarray  # the sorted vertices that `sites.states` covers
     sites: Chains[Sites]
     next_slot: NextSlot
 
 
 def belief_type(entries: int, communities: int) -> np.dtype:
-    """A vertex's prior, in the oldest open slot or at birth if that is later, and its memberships.
+    """Return the structured dtype of one vertex's row in `OnlineModel.beliefs`.
 
-    Those are fading sums of its expected ends of edges. All are as they were after `slots_seen`.
+    `mean` and `variance` are the prior of its state in the oldest open slot, or at its birth if
+    that is later. `memberships` is a decayed sum of its expected edge ends in each community.
+    `slots_seen` is the model's count of slots when the row was last brought up to date.
     """
     return np.dtype(
         [
@@ -78,44 +88,48 @@ def belief_type(entries: int, communities: int) -> np.dtype:
 
 
 def prior_of(beliefs: np.ndarray) -> Gaussian:
+    """Return views of the mean and the variance in rows of `belief_type`: [vertex, state]."""
     return Gaussian(beliefs["mean"], beliefs["variance"])
 
 
 def no_deferred_updates(entries: int) -> DeferredUpdates:
+    """Return an empty record of deferred updates, for states with this many entries."""
     return DeferredUpdates(np.zeros((0, entries), np.float32), np.zeros(0, np.float32))
 
 
 def new_model(options: OnlineOptions) -> OnlineModel:
+    """Return a model that has seen no slots and knows no vertices."""
     communities = options.communities
-    entries, none = communities * (1 + options.directed), np.zeros(0, np.int32)
+    entries, no_indices = communities * (1 + options.directed), np.zeros(0, np.int32)
 
     def prior(width: int, variance: float) -> Gaussian:
         zeros = np.zeros((1, width), np.float32)
         return Gaussian(zeros, zeros + variance)
 
-    def sites(chains: int, width: int, kind: type = np.float32) -> Sites:
-        return Sites(*np.zeros((2, options.lag - 1, chains, width), kind))
+    def sites(chains: int, width: int, dtype: type = np.float32) -> Sites:
+        return Sites(*np.zeros((2, options.lag - 1, chains, width), dtype))
 
     weights, zeros = np.full(communities, 1 / communities, np.float32), np.zeros(entries)
     return OnlineModel(
         slots_seen=0,
         moments=em.initial_moments(),
-        born=none,
+        born=no_indices,
         beliefs=LayeredTable.of(np.zeros(0, belief_type(entries, communities))),
         deferred=no_deferred_updates(entries),
         priors=Shared(
             prior(communities, _FIRST_WEIGHTS_VARIANCE), prior(1, _FIRST_BIRTHS_VARIANCE)
         ),
-        edges=Edges(none, none, none, np.zeros(0, np.float32)),
-        active=none,
+        edges=Edges(no_indices, no_indices, no_indices, np.zeros(0, np.float32)),
+        active=no_indices,
         sites=Chains(sites(0, entries, STORED_SITE_TYPE), sites(1, communities), sites(1, 1)),
         next_slot=NextSlot(
-            weights, none, np.zeros((0, entries), np.float32), zeros + 1, zeros, 0.0, 0.0
+            weights, no_indices, np.zeros((0, entries), np.float32), zeros + 1, zeros, 0.0, 0.0
         ),
     )
 
 
 def current_parameters(model: OnlineModel, options: OnlineOptions) -> Parameters:
+    """Return the θ that the model has learned so far."""
     return em.m_step(model.moments, options.communities, 1 + options.directed)
 
 
@@ -127,20 +141,28 @@ def add_edges(
     dst: np.ndarray,
     weight: np.ndarray,
 ) -> OnlineModel:
-    """Add edges to an open slot, or the next. New vertices have the next free numbers."""
-    known, now = len(model.born), model.slots_seen - (options.lag - 1) + slot
+    """Return the model with edges added to an open slot, or to the next one if `slot` is lag - 1.
+
+    New vertices must have the next free numbers, and are born in that slot. A known vertex that
+    was born later has its birth moved back to it.
+    """
+    known, stream_slot = len(model.born), model.slots_seen - (options.lag - 1) + slot
     model = add_vertices(model, options, max(known, int(src.max()) + 1, int(dst.max()) + 1))
     born = model.born.copy()
-    born[known:] = now
+    born[known:] = stream_slot
     for ends in (src, dst):
-        born[ends] = np.minimum(born[ends], now)
+        born[ends] = np.minimum(born[ends], stream_slot)
     added = Edges(np.full(len(src), slot), src, dst, weight)
     edges = (np.append(a, b.astype(a.dtype)) for a, b in zip(model.edges, added, strict=True))
     return model._replace(born=born, edges=Edges(*edges))
 
 
 def add_vertices(model: OnlineModel, options: OnlineOptions, vertices: int) -> OnlineModel:
-    """Grow to so many vertices. The added ones have the birth prior, and lie dormant."""
+    """Return the model grown to a total of `vertices`.
+
+    The added vertices have the birth prior. They count as born before the open slots, and are
+    dormant until they get an edge.
+    """
     numbers, parameters = np.arange(len(model.born), vertices), current_parameters(model, options)
     if not len(numbers):
         return model
@@ -153,13 +175,16 @@ def add_vertices(model: OnlineModel, options: OnlineOptions, vertices: int) -> O
     )
 
 
-def keep_vertices(model: OnlineModel, stays: np.ndarray) -> OnlineModel:
-    """Keep the marked vertices, and number them afresh. Mark all `active` and all ends of edges."""
-    numbers, next_slot = np.cumsum(stays, dtype=np.int32) - 1, model.next_slot
-    kept = stays[next_slot.vertices]
+def keep_vertices(model: OnlineModel, keep: np.ndarray) -> OnlineModel:
+    """Return the model with only the vertices of a boolean mask, renumbered from zero in order.
+
+    The mask must include every active vertex, and both ends of every edge in the open slots.
+    """
+    numbers, next_slot = np.cumsum(keep, dtype=np.int32) - 1, model.next_slot
+    kept = keep[next_slot.vertices]
     return model._replace(
-        born=model.born[stays],
-        beliefs=LayeredTable.of(model.beliefs.take(np.flatnonzero(stays))),
+        born=model.born[keep],
+        beliefs=LayeredTable.of(model.beliefs.take(np.flatnonzero(keep))),
         edges=model.edges._replace(src=numbers[model.edges.src], dst=numbers[model.edges.dst]),
         active=numbers[model.active],
         next_slot=next_slot._replace(

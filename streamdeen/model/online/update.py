@@ -1,6 +1,6 @@
-"""Lay the open slots out for the sweeps, with the active vertices numbered from zero.
+"""One step of online inference: open a slot, fit the open slots, predict, and retire the oldest.
 
-One step of the stream: open a slot, sweep the open ones, look ahead, retire the oldest.
+`advance` is the entry point, and the model's only work for each window with events.
 """
 
 from functools import cache
@@ -28,22 +28,78 @@ from streamdeen.model.online.state import (
 from streamdeen.model.types import Chains, Edges, Parameters, Shared, Sites, Start
 
 
+def advance(
+    model: OnlineModel, options: OnlineOptions, src: np.ndarray, dst: np.ndarray, weight: np.ndarray
+) -> tuple[OnlineModel, float]:
+    """Take in one slot's distinct pairs, and return the new model and its ELBO per edge.
+
+    The arrays are [edge], and new vertices must have the next free numbers. The ELBO is that of
+    the open slots, divided by the total weight of their edges. The given model is not changed, so
+    a caller can keep it if the fit is not finite, in which case FloatingPointError is raised.
+    """
+    parameters = current_parameters(model, options)
+    model = add_edges(model, options, options.lag - 1, src, dst, weight)
+    opened = OpenSlots(model, options, parameters)
+    fit = inference.fit_open_slots(opened.problem, opened.sites, opened.states)
+    elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
+    next_slot = predict_next_slot(fit, parameters, opened.active, len(model.born), pairs=len(src))
+    model = model._replace(moments=em.absorb(model.moments, fit.moments), next_slot=next_slot)
+    # The chains need no check of their own, since each of their entries has a term in the ELBO.
+    results = tf.nest.flatten((elbo, model.moments, next_slot))
+    if not all(np.isfinite(each).all() for each in results):
+        raise FloatingPointError("the fit is not finite")
+
+    total_mass = next_slot.mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass
+    zeta = (total_mass + next_slot.unseen_mass).reshape(-1, options.communities)
+    ends_per_mass = (next_slot.edges * next_slot.weights / zeta).astype(np.float32)
+    model = _retire_active(model, opened, parameters, fit, ends_per_mass)
+    model = _retire_rest(model, opened, parameters, fit)
+    if dormancy.is_due(model):
+        excess = dormancy.excess_level(total_mass, len(model.born))
+        # No level is lowered until a slot has retired, so that until then the model solves the
+        # same problem as the batch fit.
+        model = dormancy.apply_deferred_updates(model, excess * (opened.oldest >= 0))
+    return model, elbo
+
+
+@cache
+def warm_up(options: OnlineOptions) -> None:
+    """Compile the sweeps for these options, by fitting a network of one edge.
+
+    XLA finds a program in its disk cache only if the same calls to TensorFlow came before it.
+    Starting with this fixed problem makes those calls the same in every run.
+    """
+    advance(new_model(options), options, np.array([0]), np.array([1]), np.ones(1))
+
+
 class OpenSlots:
-    """A model whose edges hold one more slot than its sites do."""
+    """The open slots, laid out for `inference.fit_open_slots`.
+
+    It is built from a model whose edges already include the new slot, and whose sites do not.
+
+    Attributes:
+        oldest: The oldest open slot, counted from the stream's first. It is negative until the
+            stream has `lag` slots.
+        active: The sorted vertices that have an edge in an open slot. `problem` and `states`
+            number each vertex by its position here.
+        problem: The data of the open slots.
+        sites: The sites of k and λ, with empty ones for the new slot.
+        states: The priors and sites of the active vertices.
+    """
 
     def __init__(self, model: OnlineModel, options: OnlineOptions, parameters: Parameters) -> None:
         self._model, self._parameters = model, parameters
         self.oldest = model.slots_seen + 1 - options.lag
-        self.active, place = distinct(len(model.born), model.edges.src, model.edges.dst)
-        self.sites = Shared(*(Sites(*map(_extended, each)) for each in model.sites[1:]))
+        self.active, position = distinct(len(model.born), model.edges.src, model.edges.dst)
+        self.sites = Shared(*(Sites(*map(_with_empty_slot, each)) for each in model.sites[1:]))
 
         random = np.random.default_rng([options.seed, model.slots_seen + 1])
         born, edges = model.born[self.active] - self.oldest, model.edges
-        begin = np.array([max(-self.oldest, 0)], np.int32)
+        first_slot = np.array([max(-self.oldest, 0)], np.int32)
         self.problem = OnlineProblem(
-            edges=edges._replace(src=place[edges.src], dst=place[edges.dst]),
-            given=inference.SharedInputs(
-                starts=Shared(*(Start(begin, *prior) for prior in model.priors)),
+            edges=edges._replace(src=position[edges.src], dst=position[edges.dst]),
+            shared=inference.SharedInputs(
+                starts=Shared(*(Start(first_slot, *prior) for prior in model.priors)),
                 parameters=parameters,
                 newcomers=np.bincount(born[born >= 0], minlength=options.lag).astype(np.float32),
             ),
@@ -51,119 +107,88 @@ class OpenSlots:
             uniform=random.random(len(edges.src), np.float32)[edges.slot == options.lag - 1],
         )
         shape = (options.lag, len(self.active), len(parameters.birth_mean))
-        self.states = Blocks(shape, parameters.processes.states, whole=options.attention)
-        in_threads(self._fill, range(len(self.states.spans)))
+        self.states = Blocks(shape, parameters.processes.states, single_block=options.attention)
+        in_threads(self._fill_block, range(len(self.states.spans)))
         if options.attention:
-            self.states.attend(self.problem.edges, parameters, random)
+            self.states.enable_attention(self.problem.edges, parameters, random)
 
-    def _fill(self, block: int) -> None:
+    def _fill_block(self, block: int) -> None:
+        """Give one block's vertices their priors, and their sites from the last fit."""
         model, vertices = self._model, self.active[self.states.spans[block]]
-        (start, sites), born = self.states.own(block), model.born[vertices] - self.oldest
+        (start, sites), born = self.states.views(block), model.born[vertices] - self.oldest
         start.slot[:] = np.maximum(born, 0)
-        beliefs = dormancy.caught_up(model, model.beliefs.take(vertices))
+        beliefs = dormancy.catch_up(model, model.beliefs.take(vertices))
         start.mean[:], start.variance[:] = prior_of(beliefs)
-        was_active, places = find(model.active, vertices)
-        for ours, kept in zip(sites, model.sites.states, strict=True):
-            ours[:-1, was_active] = kept.take(places, axis=1).astype(np.float32)
-        # Under the wide birth prior alone, a newcomer's E[exp h] would swamp the first sweep's ζ.
+        was_active, positions = find(model.active, vertices)
+        for values, stored in zip(sites, model.sites.states, strict=True):
+            values[:-1, was_active] = stored.take(positions, axis=1).astype(np.float32)
+        # Give each newcomer a first site that narrows it. Under the wide birth prior alone, its
+        # E[exp h] would swamp ζ in the first sweep.
         new = np.flatnonzero(~was_active & (born >= 0))
         sites.precision[born[new], new] = 1.0
         sites.shift[born[new], new] = self._parameters.birth_mean
 
 
-def _extended(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])
-
-
-@cache
-def warm_up(options: OnlineOptions) -> None:
-    """Compile the sweeps. XLA finds them in its cache only after the same calls to TensorFlow."""
-    advance(new_model(options), options, np.array([0]), np.array([1]), np.ones(1))
-
-
-def advance(
-    model: OnlineModel, options: OnlineOptions, src: np.ndarray, dst: np.ndarray, weight: np.ndarray
-) -> tuple[OnlineModel, float]:
-    """Take in one slot's distinct pairs. Return the model, and its ELBO per edge.
-
-    Raise FloatingPointError if the fit is not finite.
-    """
-    parameters = current_parameters(model, options)
-    model = add_edges(model, options, options.lag - 1, src, dst, weight)
-    opened = OpenSlots(model, options, parameters)
-    fit = inference.fit_open_slots(opened.problem, opened.sites, opened.states)
-    elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
-    ahead = predict_next_slot(fit, parameters, opened.active, len(model.born), pairs=len(src))
-    model = model._replace(moments=em.absorb(model.moments, fit.moments), next_slot=ahead)
-    # The ELBO has a term for every entry of every chain, so it speaks for them too.
-    if not all(np.isfinite(each).all() for each in tf.nest.flatten((elbo, model.moments, ahead))):
-        raise FloatingPointError("the fit is not finite")
-
-    total = ahead.mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass
-    zeta = (total + ahead.unseen_mass).reshape(-1, options.communities)
-    ends = (ahead.edges * ahead.weights / zeta).astype(np.float32)
-    model = _retire_vertices(model, opened, parameters, fit, ends)
-    model = _retire_the_rest(model, opened, parameters, fit)
-    if dormancy.is_due(model):
-        excess = dormancy.excess_level(total, len(model.born))
-        # Until a slot has retired, this is the batch problem.
-        model = dormancy.apply_deferred_updates(model, excess * (opened.oldest >= 0))
-    return model, elbo
-
-
-def _retire_vertices(
+def _retire_active(
     model: OnlineModel,
     opened: OpenSlots,
     parameters: Parameters,
     fit: inference.OnlineFit,
-    ends: np.ndarray,
+    ends_per_mass: np.ndarray,
 ) -> OnlineModel:
     """Fold the oldest slot into the active vertices' priors, and add to their memberships.
 
-    A unit of mass is expected to have so many `ends` of edges: [role, community].
+    The new prior is the forward message: a Kalman update with the oldest slot's site, and then a
+    prediction. `ends_per_mass` is the edge ends that the next slot is expected to give a unit of
+    mass: [role, community]. This frees `opened.states`.
     """
     active, (slots, _, entries) = opened.active, fit.exposure.shape
     beliefs = np.empty(len(active), model.beliefs.base.dtype)
-    resting = Sites(*np.empty((2, slots - 1, len(active), entries), STORED_SITE_TYPE))
+    stored_sites = Sites(*np.empty((2, slots - 1, len(active), entries), STORED_SITE_TYPE))
 
-    def of_block(number: int) -> None:
-        span, (_, sites) = opened.states.spans[number], opened.states.own(number)
+    def retire_block(number: int) -> None:
+        span, (_, sites) = opened.states.spans[number], opened.states.views(number)
         vertices = active[span]
-        for kept, values in zip(resting, sites, strict=True):
-            kept[:, span] = values[1:]
-        own = dormancy.caught_up(model, model.beliefs.take(vertices))
-        mean, variance = kalman.update(prior_of(own), sites.precision[0], sites.shift[0])
+        for stored, values in zip(stored_sites, sites, strict=True):
+            stored[:, span] = values[1:]
+        rows = dormancy.catch_up(model, model.beliefs.take(vertices))
+        mean, variance = kalman.update(prior_of(rows), sites.precision[0], sites.shift[0])
         if fit.drift is not None:
             mean += fit.drift[0, span]
         moved = kalman.predict(Gaussian(mean, variance), parameters.processes.states)
         moved = kalman.cap_variance(moved, em.MAX_VARIANCE)
         is_born = model.born[vertices] <= opened.oldest
-        own["mean"][is_born], own["variance"][is_born] = (each[is_born] for each in moved)
-        expected = (model.next_slot.mass[span].reshape(-1, *ends.shape) * ends).mean(axis=1)
-        own["memberships"] = dormancy.MEMBERSHIP_DECAY * own["memberships"] + expected
-        own["slots_seen"] = model.slots_seen + 1
-        beliefs[span] = own
+        rows["mean"][is_born], rows["variance"][is_born] = (each[is_born] for each in moved)
+        mass = model.next_slot.mass[span].reshape(-1, *ends_per_mass.shape)
+        ends = (mass * ends_per_mass).mean(axis=1)
+        rows["memberships"] = dormancy.MEMBERSHIP_DECAY * rows["memberships"] + ends
+        rows["slots_seen"] = model.slots_seen + 1
+        beliefs[span] = rows
 
-    in_threads(of_block, range(len(opened.states.spans)))
-    del opened.states  # by far the largest thing in memory
+    in_threads(retire_block, range(len(opened.states.spans)))
+    del opened.states  # by far the largest thing in memory, so free it before the copies below
     return model._replace(
         beliefs=model.beliefs.put(active, beliefs),
         active=active,
-        sites=model.sites._replace(states=resting),
+        sites=model.sites._replace(states=stored_sites),
     )
 
 
-def _retire_the_rest(
+def _retire_rest(
     model: OnlineModel, opened: OpenSlots, parameters: Parameters, fit: inference.OnlineFit
 ) -> OnlineModel:
-    """The oldest slot leaves the dormant vertices, the shared chains and the edges."""
+    """Finish retiring the oldest slot, and count the new slot as seen.
+
+    This folds it into the priors of k and λ, records its update of the dormant vertices as
+    deferred, and drops its edges and shared sites.
+    """
     priors, step_variance = model.priors, 0.0
     if opened.oldest >= 0:
-        seen = (
+        filtered = (
             kalman.update(prior, sites.precision[0], sites.shift[0])
             for prior, sites in zip(priors, fit.sites, strict=True)
         )
-        priors = Shared(*map(kalman.predict, seen, parameters.processes[1:]))
+        priors = Shared(*map(kalman.predict, filtered, parameters.processes[1:]))
         step_variance = parameters.processes.states.scale[0, 0] ** 2
     edges = Edges(*(column[model.edges.slot > 0] for column in model.edges))
     later = (Sites(*(values[1:] for values in each)) for each in fit.sites)
@@ -173,3 +198,8 @@ def _retire_the_rest(
         edges=edges._replace(slot=edges.slot - 1),
         sites=Chains(model.sites.states, *later),
     )
+
+
+def _with_empty_slot(values: np.ndarray) -> np.ndarray:
+    """Append a slot of zeros to an array [slot, chain, entry]."""
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])
