@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks.harness import STREAMDEEN, Broker, Message, Process, flags
 
 from streamdeen.files import read_events
-from streamdeen.text import moment
+from streamdeen.text import format_time
 
 WINDOW = "7d"
 
@@ -65,7 +65,7 @@ def row(window: Message) -> str:
     recall = window["score"] and window["score"]["recall"]
     best = window["top_links"][0]
     return (
-        f"{moment(window['window_start'])[:10]}  {window['vertices']:8}  "
+        f"{format_time(window['window_start'])[:10]}  {window['vertices']:8}  "
         f"{'-' if recall is None else f'{recall:.3f}':>22}  "
         f"{best['src']} and {best['dst']}, p = {best['p']:.2f}"
     )

@@ -8,7 +8,7 @@ import json
 import logging
 from typing import Any
 
-from streamdeen.text import moment, printable
+from streamdeen.text import format_time, printable
 
 
 def configure(style: str = "text") -> None:
@@ -25,7 +25,7 @@ class _TextFormatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         details = "".join(f" {key}={json.dumps(each)}" for key, each in _fields(record).items())
-        line = f"{moment(record.created)} {record.levelname} {record.getMessage()}{details}"
+        line = f"{format_time(record.created)} {record.levelname} {record.getMessage()}{details}"
         return printable(line)
 
 
@@ -33,7 +33,7 @@ class _JsonFormatter(logging.Formatter):
     """Formats a record as one JSON object, with a key for each detail."""
 
     def format(self, record: logging.LogRecord) -> str:
-        head = {"time": moment(record.created), "level": record.levelname}
+        head = {"time": format_time(record.created), "level": record.levelname}
         return json.dumps({**head, "message": record.getMessage(), **_fields(record)})
 
 

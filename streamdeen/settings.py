@@ -246,7 +246,9 @@ class Settings(BaseSettings):
         return Settings(**self.model_dump(include=set(Settings.model_fields)))
 
 
-ADJUSTABLE = frozenset({"top_k", *(name for name in Settings.model_fields if "max_" in name)})
+ADJUSTABLE_SETTINGS = frozenset(
+    {"top_k", *(name for name in Settings.model_fields if "max_" in name)}
+)
 """The settings that may differ from those of the saved state that a run continues from."""
 
 

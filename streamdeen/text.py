@@ -10,7 +10,7 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
-def moment(seconds: float) -> str:
+def format_time(seconds: float) -> str:
     """Format Unix seconds as ISO 8601 in UTC, or as a number if outside the years 1 to 9999."""
     try:
         return (_EPOCH + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -14,7 +14,7 @@ def find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found, positions[found]
 
 
-def marked(size: int, *numbers: np.ndarray) -> np.ndarray:
+def mask_of(size: int, *numbers: np.ndarray) -> np.ndarray:
     """Return a mask of length `size` that is true at every index in any of these arrays."""
     mask = np.zeros(size, bool)
     for each in numbers:
@@ -28,5 +28,5 @@ def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     All values must be below `size`. For a value v that occurs, `values[position[v]] == v`. Unlike
     `np.unique`, this does no sorting and takes linear time.
     """
-    mask = marked(size, *numbers)
+    mask = mask_of(size, *numbers)
     return np.flatnonzero(mask).astype(np.int32), np.cumsum(mask, dtype=np.int32) - 1

@@ -26,7 +26,7 @@ from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint, bytes_of
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
-from streamdeen.settings import ADJUSTABLE, Settings
+from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings
 
 _NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial|part\d+)")
 _log = logging.getLogger(__name__)
@@ -141,7 +141,7 @@ def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
     """Restore a checkpoint's updater, or raise if `settings` change what the state depends on."""
     saved, wanted = checkpoint.snapshot.settings.model_dump(), settings.model_dump()
     if changed := [
-        name for name in saved if name not in ADJUSTABLE and saved[name] != wanted[name]
+        name for name in saved if name not in ADJUSTABLE_SETTINGS and saved[name] != wanted[name]
     ]:
         differences = ", ".join(f"{name} = {saved[name]} (not {wanted[name]})" for name in changed)
         raise StateError(f"the state was made with {differences}: use those, or a new --state")

@@ -14,7 +14,7 @@ from streamdeen.cli.terminal import console, note, progress, table
 from streamdeen.files.pairs import read_pairs
 from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
-from streamdeen.text import moment
+from streamdeen.text import format_time
 
 if TYPE_CHECKING:
     from streamdeen.report.series import TimeSeries
@@ -110,7 +110,7 @@ def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
 
 def _print_summary(series: "TimeSeries") -> None:
     """Print the size of the network and a table of its communities."""
-    first, last = moment(series.start), moment(series.end - series.width)
+    first, last = format_time(series.start), format_time(series.end - series.width)
     out, vertices = console(), series.vertices
     out.print(f"Windows with events: {len(series.starts):,}, from {first} to {last}")
     out.print(f"Vertices: {vertices[-1]:,}, of which {vertices[0]:,} are in the first window")

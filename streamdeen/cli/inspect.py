@@ -17,7 +17,7 @@ from streamdeen.errors import StateError
 from streamdeen.settings import BaseSettings, Heading, format_duration, option
 from streamdeen.stream.pairs import mark_sides
 from streamdeen.stream.serialization import JSON
-from streamdeen.text import moment, printable
+from streamdeen.text import format_time, printable
 
 if TYPE_CHECKING:
     from streamdeen.pipeline.updater import Snapshot
@@ -129,14 +129,16 @@ def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output
     yield f"Checkpoint {loaded.path}"
     yield f"Format {loaded.version}, {decimal(loaded.size)}"
     yield "Settings: " + ", ".join(f"{name}={str(each).lower()}" for name, each in values.items())
-    yield f"Frontier: {'none yet' if frontier is None else moment(frontier)}"
+    yield f"Frontier: {'none yet' if frontier is None else format_time(frontier)}"
     yield from _describe_position(loaded.source_position)
     rows = []
     for name in names:
         network = networks[name]
         pairs = len(network.memory.keys) // (1 if settings.ordered else 2)
         counts = (f"{count:,}" for count in (len(network.ids), pairs, len(held[name])))
-        rows.append([name, *counts, "none yet" if network.start is None else moment(network.start)])
+        rows.append(
+            [name, *counts, "none yet" if network.start is None else format_time(network.start)]
+        )
     yield table("", ["network", "vertices", "pairs", "held events", "forecast from"], rows)
 
 
@@ -168,7 +170,7 @@ def _describe_vertex(loaded: _LoadedCheckpoint, names: list[str], vertex: str) -
             message = _links_message(loaded.snapshot, name, as_src)
             start, end = message["window_start"], message["window_end"]
             yield f"{who}, in community {message['community']}"
-            yield f"Forecast for {moment(start)} to {moment(end)}"
+            yield f"Forecast for {format_time(start)} to {format_time(end)}"
             for key, head in (("links", "likeliest partners"), ("new_links", "never met")):
                 yield table("", [head, "p"], ([x["dst"], str(x["p"])] for x in message[key]))
         elif as_src >= 0:

@@ -11,7 +11,7 @@ from streamdeen.forecast.accuracy import Score
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.settings import Settings
-from streamdeen.text import moment, printable
+from streamdeen.text import format_time, printable
 
 _NETWORKS_SHOWN = 5
 _PAIRS_SHOWN = 5
@@ -74,7 +74,7 @@ class Summary:
             for link in message["top_links"][:_PAIRS_SHOWN] + new
         ]
         title = (
-            f"Forecast from {moment(message['window_start'])}: "
+            f"Forecast from {format_time(message['window_start'])}: "
             f"{message['expected_new_vertices']:.1f} new vertices, and these pairs"
         )
         return table(title, ["src", "dst", "p", ""], list(dict.fromkeys(map(tuple, rows))))

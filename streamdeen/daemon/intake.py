@@ -11,7 +11,7 @@ from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.kafka.producer import RESENT_HEADER, WATERMARK_HEADER
 from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
-from streamdeen.stream.events import rows_by, rows_of
+from streamdeen.stream.events import group_rows, take_rows
 from streamdeen.stream.serialization import Decoded, Format, decode, encode_events
 
 FUTURE_SECONDS = 86400
@@ -57,8 +57,8 @@ def take(
 
     events, resent = decoded.events, np.isin(decoded.records, headers.resent)
     statuses = np.empty(len(events), np.int8)
-    for is_resent, rows in rows_by(resent):
-        own = rows_of(events, rows)
+    for is_resent, rows in group_rows(resent):
+        own = take_rows(events, rows)
         statuses[rows] = updater.add(own, horizon, resent=bool(is_resent), claim=claim)
     refusals += _refused_events(records, decoded, statuses, form)
     refusals.sort(key=lambda each: each.record.offset)
@@ -102,7 +102,7 @@ def _refused_events(
     sizes = np.bincount(decoded.records)
     for status, detail in REFUSALS.items():
         refused = np.flatnonzero(statuses == status)
-        for place, rows in rows_by(decoded.records[refused]):
+        for place, rows in group_rows(decoded.records[refused]):
             value = records[place].value
             if len(rows) < sizes[place]:
                 items = encode_events(decoded.events.take(refused[rows]), form)

@@ -21,7 +21,7 @@ from streamdeen.kafka.consumer import TopicReader
 from streamdeen.kafka.group import GroupMember
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.watermark import Progress
-from streamdeen.text import moment
+from streamdeen.text import format_time
 
 _POLL_SECONDS = 0.2
 _CHECK_SECONDS = 0.5
@@ -186,7 +186,7 @@ def _log_window(update: Update) -> None:
     ratios = {name: getattr(score, name, None) for name in ("recall", "new_recall", "ece")}
     fields = {
         "network": update.name,
-        "window_start": moment(update.start),
+        "window_start": format_time(update.start),
         "events": stats.events,
         "vertices": len(update.publication.ids),
         **{name: round(ratio, 3) for name, ratio in ratios.items() if ratio is not None},

@@ -12,7 +12,7 @@ from streamdeen.daemon.intake import UNREADABLE, IntakeResult, timestamps_of
 from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.pipeline.updater import REFUSALS
 from streamdeen.stream.serialization import decode
-from streamdeen.text import moment
+from streamdeen.text import format_time
 
 REMEDIES = {
     UNREADABLE: "Mend the producer; docs/reference/messages.md says what a record must hold",
@@ -103,6 +103,6 @@ def _example(refusal: Refusal) -> dict[str, Any]:
     else:
         (event,) = decode([refusal.value], timestamps_of([record])).events.slice(0, 1).to_pylist()
         src, dst, network = (event[key][:_EXAMPLE_CHARACTERS] for key in ("src", "dst", "network"))
-        text = f"{src} to {dst} at {moment(event['time'])} in the network {network}"
+        text = f"{src} to {dst} at {format_time(event['time'])} in the network {network}"
     origin = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
     return {"example": text, **origin}

@@ -16,7 +16,7 @@ import numpy as np
 
 from streamdeen.errors import InputError
 from streamdeen.evaluation import sampled_metrics
-from streamdeen.evaluation.baselines import RIVALS, Baseline
+from streamdeen.evaluation.baselines import BASELINES, Baseline
 from streamdeen.evaluation.sampled_metrics import QueryResults
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
@@ -81,7 +81,7 @@ class Backtest:
 
         All methods get the same sampled negatives.
         """
-        happened, methods = update.stats.happened, methods_of(before, self._settings)
+        happened, methods = update.stats.happened, predictors_by_method(before, self._settings)
         assert happened is not None
         known, targets = before.memory.vertices, methods["model"].targets()
         queries = sampled_metrics.sample_queries(happened, known, targets, self._random)
@@ -107,12 +107,12 @@ class Backtest:
 
     def _metrics_of(self, method: str) -> dict[str, float | None]:
         """Return all of one method's metrics, rounded to four decimals."""
-        of_lists = list_figures(method, accuracy.total_score(self._scores[method]))
+        of_lists = list_metrics(method, accuracy.total_score(self._scores[method]))
         metrics = of_lists | sampled_metrics.summarise(self._query_results[method])
         return {name: value and round(value, 4) for name, value in metrics.items()}
 
 
-def methods_of(network: Network, settings: Settings) -> dict[str, LinkPredictor]:
+def predictors_by_method(network: Network, settings: Settings) -> dict[str, LinkPredictor]:
     """Return a predictor of the network's next window for each method, by name.
 
     The one that `settings.scorer` selects comes first, then the model alone, then the baselines.
@@ -121,7 +121,7 @@ def methods_of(network: Network, settings: Settings) -> dict[str, LinkPredictor]
         scorer: predictor_for(network, settings.model_copy(update={"scorer": scorer}))
         for scorer in dict.fromkeys([settings.scorer, "model"])
     }
-    return own | {each.name: predictor_for(network, settings, each) for each in RIVALS}
+    return own | {each.name: predictor_for(network, settings, each) for each in BASELINES}
 
 
 def score_lists(methods: dict[str, LinkPredictor], stats: WindowStats) -> dict[str, Score]:
@@ -142,12 +142,12 @@ def score_lists(methods: dict[str, LinkPredictor], stats: WindowStats) -> dict[s
     return scores
 
 
-def list_figures(name: str, total: Score) -> dict[str, float | None]:
+def list_metrics(name: str, total: Score) -> dict[str, float | None]:
     """Return the recall, new-link recall and calibration error of the named method's lists.
 
     A metric that does not apply to the method is None.
     """
-    baseline = next((each for each in RIVALS if each.name == name), None)
+    baseline = next((each for each in BASELINES if each.name == name), None)
     return {
         "recall": total.recall,
         "new_recall": None if baseline and not baseline.finds_new_links else total.new_recall,

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamdeen.arrays.sets import marked
+from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.memory import MEDIUM, RECEIVER, Counters
@@ -37,7 +37,7 @@ class Baseline(LinkPredictor):
         targets = self.targets()
         popular = targets[largest(self._popularity[targets], _POPULAR_POOL)]
         past_pairs = self.memory.keys[
-            marked(self.memory.vertices, sources).repeat(np.diff(self.index.offsets))
+            mask_of(self.memory.vertices, sources).repeat(np.diff(self.index.offsets))
         ]
         src, dst = pair_ends(np.union1d(past_pairs, pair_keys(sources[:, None], popular)))
         src, dst = (each[src != dst].astype(np.int32) for each in (src, dst))
@@ -93,7 +93,7 @@ class Popularity(Baseline):
         return self._popularity[dst]
 
 
-RIVALS = (EdgeBank, DecayedCounts, Popularity)
+BASELINES = (EdgeBank, DecayedCounts, Popularity)
 """Every baseline, in the order in which they are reported."""
 
 

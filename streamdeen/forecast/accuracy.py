@@ -50,7 +50,7 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
     """Compare a forecast with the pairs that met in its window.
 
     `before` is the pair memory that the forecast was made from, which says what was known and what
-    is new. `happened` holds the window's pairs, as `stream.pairs.from_each_source` lists them.
+    is new. `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
     """
     known = np.maximum(happened.src, happened.dst) < before.vertices
     truth = pair_keys(happened.src, happened.dst)[known]

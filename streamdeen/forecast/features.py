@@ -12,7 +12,7 @@ To add a feature:
      column in `_history`. It then exists for the pair and for each end.
    - Anything else: add a block to `_feature_blocks`. Build its columns in `FeatureBuilder.matrix`,
      which the blend learns from, and add its term to `FeatureBuilder.logits`, which ranks.
-2. Give it a weight in `first_weights`, unless it should start at zero.
+2. Give it a weight in `prior_weights`, unless it should start at zero.
 3. Checkpoints store the blend's weights by position. Add a checkpoint format, with a step in
    `checkpoint/migrations.py` that widens the `mean` and `precision` of both heads.
 4. Check its values in tests/forecast/test_features.py, which also holds `logits` to `matrix`.
@@ -100,7 +100,7 @@ def _feature_blocks(directed: bool) -> dict[str, list[str]]:
     }
 
 
-def first_weights(*, directed: bool) -> np.ndarray:
+def prior_weights(*, directed: bool) -> np.ndarray:
     """Return weights that rank sensibly before the blend has learned anything: [head, feature].
 
     The first head is for pairs that have not met, and the second for pairs that have.

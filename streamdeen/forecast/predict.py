@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.sets import marked
+from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
@@ -187,7 +187,7 @@ def rank(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Forecas
         offsets, is_new = run_offsets(candidates.src), candidates.rows < 0
         length = settings.top_k + _SHORTLIST_MARGIN
         lists = [best_of_rows(offsets, p * mask, length) for mask in (is_new, ~is_new)]
-        kept = np.flatnonzero(marked(len(p), *lists))
+        kept = np.flatnonzero(mask_of(len(p), *lists))
         return candidates.src[kept], candidates.dst[kept], p[kept], is_new[kept]
 
     *columns, is_new = map(np.concatenate, zip(*in_batches(shortlist, sources), strict=True))

@@ -7,7 +7,7 @@ example is weighted by the inverse of its probability of being drawn, which keep
 
 import numpy as np
 
-from streamdeen.arrays.sets import find, marked
+from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.predict import LinkPredictor, in_batches
@@ -21,14 +21,16 @@ _NEGATIVES = 15_000
 """At most this many negatives are drawn for each head of the blend."""
 
 
-def examples(predictor: LinkPredictor, happened: Pairs, random: np.random.Generator) -> Examples:
+def sample_examples(
+    predictor: LinkPredictor, happened: Pairs, random: np.random.Generator
+) -> Examples:
     """Return a weighted sample of the window's candidates, labelled by whether they met.
 
     `predictor` must be the one that forecast the window, so that no feature has seen the outcome.
-    `happened` holds the window's pairs, as `stream.pairs.from_each_source` lists them.
+    `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
     """
     sources, vertices = predictor.sources(), predictor.memory.vertices
-    active = marked(max(vertices, int(happened.src[-1]) + 1), happened.src)[sources]
+    active = mask_of(max(vertices, int(happened.src[-1]) + 1), happened.src)[sources]
     limit = min(int(active.sum()), _ACTIVE_SOURCES)
     source_weight = np.zeros(vertices)
     source_weight[sources] = _subsample(active, limit, random)

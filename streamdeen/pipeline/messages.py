@@ -15,7 +15,7 @@ from streamdeen.forecast.predict import Links
 from streamdeen.pipeline.state import Publication
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import pair_keys, unmarked
+from streamdeen.stream.pairs import pair_keys, unmark_sides
 from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 
 SCHEMA = 1
@@ -114,7 +114,7 @@ def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
 
 def _ids(update: Update, settings: Settings) -> pa.Array:
     """Return the vertices' ids as the user spelled them."""
-    return unmarked(update.publication.ids) if settings.bipartite else update.publication.ids
+    return unmark_sides(update.publication.ids) if settings.bipartite else update.publication.ids
 
 
 def _top_links(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:

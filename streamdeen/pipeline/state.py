@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
 from streamdeen.forecast.blend import Blend, new_blend
-from streamdeen.forecast.features import first_weights
+from streamdeen.forecast.features import prior_weights
 from streamdeen.forecast.memory import PairMemory, new_memory
 from streamdeen.forecast.predict import Forecast, LinkPredictor, no_forecast
 from streamdeen.model import online
@@ -58,7 +58,7 @@ def model_options(settings: Settings) -> online.OnlineOptions:
 
 def first_blend(settings: Settings) -> Blend:
     """Return the blend's prior, which it starts from and fades towards."""
-    return new_blend(first_weights(directed=settings.ordered))
+    return new_blend(prior_weights(directed=settings.ordered))
 
 
 def predictor_for(

@@ -16,7 +16,7 @@ from streamdeen.errors import InputError
 from streamdeen.pipeline.state import Network, Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events, networks_of, rows_by, rows_of
+from streamdeen.stream.events import Events, group_rows, networks_of, take_rows
 from streamdeen.stream.windows import WindowBuffer, WindowGrid
 
 
@@ -146,9 +146,11 @@ class Updater:
         statuses[self.self_loops(events)] = EventStatus.SELF_LOOP
         statuses[events["time"].to_numpy() > horizon] = EventStatus.FUTURE
         names, numbers = networks_of(events)
-        for number, rows in rows_by(np.where(statuses == EventStatus.TAKEN, numbers, np.int32(-1))):
+        for number, rows in group_rows(
+            np.where(statuses == EventStatus.TAKEN, numbers, np.int32(-1))
+        ):
             if number >= 0:
-                statuses[rows] = self._add_to(names[number], rows_of(events, rows), resent, claim)
+                statuses[rows] = self._add_to(names[number], take_rows(events, rows), resent, claim)
         return statuses
 
     def advance(self, watermark: float, closable: float = -math.inf) -> Iterator[Update]:
@@ -193,7 +195,7 @@ class Updater:
     def _add_to(self, name: str, events: Events, resent: bool, claim: Claim | None) -> np.ndarray:
         """Hold one network's events, and return their statuses. Refused ones create no network."""
         statuses = np.empty(len(events), np.int8)
-        for start, rows in rows_by(self.grid.starts(events["time"].to_numpy())):
+        for start, rows in group_rows(self.grid.starts(events["time"].to_numpy())):
             statuses[rows] = status = self._status_of(name, start, resent, claim)
             if status in REFUSALS:
                 continue
@@ -203,7 +205,7 @@ class Updater:
             room = max(self.settings.max_window_events - self._windows[name].size(start), 0)
             statuses[rows[room:]] = EventStatus.WINDOW_FULL
             if room:
-                self._windows[name].hold(start, rows_of(events, rows[:room]))
+                self._windows[name].hold(start, take_rows(events, rows[:room]))
         return statuses
 
     def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamdeen.arrays import resources
 from streamdeen.arrays.layered import LayeredTable
-from streamdeen.arrays.sets import find, marked
+from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast import accuracy, births, blend, sampling
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.blend import Blend
@@ -30,7 +30,7 @@ from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
     Pairs,
     arrival_times,
-    from_each_source,
+    in_both_directions,
     pair_keys,
     strength,
     summed_weight,
@@ -107,7 +107,7 @@ class WindowProcessor:
         arrivals = (
             arrival_times(pairs, len(folded.ids), len(ids)) - window.start
         ) / settings.window
-        happened, score = from_each_source(pairs, directed=settings.ordered), None
+        happened, score = in_both_directions(pairs, directed=settings.ordered), None
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
             folded = folded._replace(blend=self._updated_blend(happened))
@@ -137,7 +137,7 @@ class WindowProcessor:
             return before.blend
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
         predictor = self._predictor or state.predictor_for(before, settings)
-        examples = sampling.examples(predictor, happened, random)
+        examples = sampling.sample_examples(predictor, happened, random)
         return blend.learn(before.blend, state.first_blend(settings), examples)
 
     def _release_memory(self) -> None:
@@ -232,7 +232,7 @@ def _evict_vertices(network: Network, room: int) -> Network:
     """Keep the `room` most recently active vertices, and any with an edge in an open slot."""
     model, memory = network.model, network.memory
     stays = _most_recent(np.max([_last_times(role) for role in memory.roles], axis=0), room)
-    stays |= marked(len(stays), model.active, model.edges.src, model.edges.dst)
+    stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
     return network._replace(
         ids=network.ids.filter(stays),
         model=online.keep_vertices(model, stays),

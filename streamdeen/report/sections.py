@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamdeen.evaluation.baselines import RIVALS
+from streamdeen.evaluation.baselines import BASELINES
 from streamdeen.forecast.accuracy import BINS, Score
 from streamdeen.forecast.births import COVERAGE
 from streamdeen.report import charts, markup
@@ -27,7 +27,7 @@ from streamdeen.report.markup import (
 )
 from streamdeen.report.series import Figures, Link, NetworkRecord, Periods, TimeSeries
 from streamdeen.settings import Settings
-from streamdeen.text import moment
+from streamdeen.text import format_time
 
 _POINTS = 80
 _RECALL_POINTS = 48
@@ -55,7 +55,7 @@ def accuracy_tiles(figures: Figures, top_k: int) -> list[Html]:
     """
     ours, tiles = next(iter(figures.values())), []
     for key in ("recall", "new_recall"):
-        baselines = {baseline.name: figures[baseline.name][key] for baseline in RIVALS}
+        baselines = {baseline.name: figures[baseline.name][key] for baseline in BASELINES}
         best = max(baselines, key=lambda name: (baselines[name] is not None, baselines[name]))
         remark = "none to find" if ours[key] is None else f"{best}: {percent(baselines[best])}"
         tiles.append(
@@ -230,8 +230,8 @@ def links(title: str, pairs: Sequence[Link], *, ordered: bool) -> Html:
 def span(start: int, end: int) -> str:
     """Describe a span of time. A span of whole days is named by its first and last dates."""
     if start % _DAY or end % _DAY:
-        return " to ".join(moment(each).replace("T", " ").rstrip("Z") for each in (start, end))
-    days = (moment(each).partition("T")[0] for each in (start, end - _DAY))
+        return " to ".join(format_time(each).replace("T", " ").rstrip("Z") for each in (start, end))
+    days = (format_time(each).partition("T")[0] for each in (start, end - _DAY))
     return " to ".join(dict.fromkeys(days))
 
 

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.evaluation.backtest import list_figures, methods_of, score_lists
+from streamdeen.evaluation.backtest import list_metrics, predictors_by_method, score_lists
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.pipeline.messages import window_message
@@ -183,7 +183,7 @@ class NetworkRecord:
 
     def figures(self) -> Figures:
         """Return each method's accuracy metrics, pooled over the scored windows."""
-        return {name: list_figures(name, total) for name, total in self.totals.items()}
+        return {name: list_metrics(name, total) for name, total in self.totals.items()}
 
     def likeliest_links(self) -> tuple[list[Link], list[Link]]:
         """Return the latest forecast's likeliest links, and its likeliest that never met."""
@@ -223,7 +223,7 @@ class Recorder:
         """
         scores, before = {}, self._networks.get(update.name)
         if before and update.stats.score:
-            scores = score_lists(methods_of(before, self.settings), update.stats)
+            scores = score_lists(predictors_by_method(before, self.settings), update.stats)
         self._networks[update.name] = network
         self.add(update, scores)
 

@@ -71,7 +71,7 @@ def networks_of(events: Events) -> tuple[list[str], np.ndarray]:
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
-def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def group_rows(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Yield each distinct integer label with the indices of its rows, both in ascending order."""
     order = np.arange(len(labels))
     if (labels[1:] < labels[:-1]).any():
@@ -81,7 +81,7 @@ def rows_by(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     return ((int(labels[first]), order[first:end]) for first, end in pairwise(bounds) if end)
 
 
-def rows_of(events: Events, rows: np.ndarray) -> Events:
+def take_rows(events: Events, rows: np.ndarray) -> Events:
     """Select events by their row indices, which must be distinct and ascending.
 
     A long run of consecutive rows is sliced without copying. A short one is copied, because a slice
@@ -96,4 +96,4 @@ def rows_of(events: Events, rows: np.ndarray) -> Events:
 
 def split_by(events: Events, labels: np.ndarray) -> Iterator[tuple[int, Events]]:
     """Group events by an integer label for each. Yield the labels, ascending, with their events."""
-    return ((label, rows_of(events, rows)) for label, rows in rows_by(labels))
+    return ((label, take_rows(events, rows)) for label, rows in group_rows(labels))

@@ -109,7 +109,7 @@ def arrival_times(pairs: Pairs, known: int, vertices: int) -> np.ndarray:
     return times
 
 
-def from_each_source(pairs: Pairs, *, directed: bool) -> Pairs:
+def in_both_directions(pairs: Pairs, *, directed: bool) -> Pairs:
     """List each pair under every vertex that it is forecast for, sorted by (src, dst).
 
     An undirected pair is listed in both directions. Directed pairs are returned as they are.
@@ -133,6 +133,6 @@ def mark_sides(table: Events) -> Events:
     return table
 
 
-def unmarked(ids: pa.Array) -> pa.Array:
+def unmark_sides(ids: pa.Array) -> pa.Array:
     """Remove the prefix that `mark_sides` put on each id."""
     return pc.utf8_slice_codeunits(ids, 1)

@@ -27,6 +27,8 @@ _SMALL_QUORUM = 2
 """The fewest votes that close a window when the wall clock or a long silence supports them."""
 _UNANIMITY_SECONDS = 2.0
 """The votes of this many seconds move the watermark if they all agree."""
+_UNANIMITY_PAUSES = 8
+"""On a sparse partition they must agree for longer: for this many of its usual pauses."""
 _MAJORITY_SECONDS = 20.0
 """The votes of this many seconds move the watermark if a clear majority agrees."""
 _KEPT_VOTES = 100_000
@@ -245,7 +247,7 @@ class Watermark:
         """How far a live partition has got: its last votes, if the others' delays bear them out."""
         if len(votes.times) < _SMALL_QUORUM:
             return -math.inf
-        recent = votes.last(max(_QUORUM, votes.count_after(read_until - _UNANIMITY_SECONDS)))
+        recent = _newest(votes, read_until)
         delay = recent.delays.max()
         if delay > self._longest_live_delay:
             return -math.inf
@@ -276,6 +278,14 @@ def _is_mostly_ahead(votes: _Votes) -> bool:
     return len(ahead) > len(others) and len(np.unique(ahead // 1)) > len(np.unique(others // 1))
 
 
+def _newest(votes: _Votes, read_until: float) -> _Votes:
+    """Return the votes that must all agree: those of the last seconds, and at least a quorum."""
+    pauses, seconds = np.diff(np.unique(votes.arrivals)[-_QUORUM:]), _UNANIMITY_SECONDS
+    if len(pauses) >= _UNANIMITY_PAUSES:
+        seconds = np.clip(_UNANIMITY_PAUSES * np.median(pauses), seconds, _MAJORITY_SECONDS)
+    return votes.last(max(_QUORUM, votes.count_after(read_until - seconds)))
+
+
 def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
     """The latest time that all of the newest votes have reached, or a clear majority of more.
 
@@ -285,16 +295,23 @@ def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
     count = len(votes.times)
     if count < _QUORUM:
         return -math.inf
-    unanimous = votes.last(max(_QUORUM, votes.count_after(read_until - _UNANIMITY_SECONDS)))
+    unanimous = _newest(votes, read_until)
     sizes = [count] if is_full else []
     size = max(4 * _QUORUM, votes.count_after(read_until - _MAJORITY_SECONDS))
     while size < count:
         sizes.append(size)
         size *= 4
-    return max([unanimous.times.min(), *(_majority_time(votes.times[-size:]) for size in sizes)])
+    return max([unanimous.times.min(), *(_majority_time(votes.last(size)) for size in sizes)])
 
 
-def _majority_time(times: np.ndarray) -> float:
-    """The time that half of the votes have reached, and four standard deviations more than half."""
-    rank = int(len(times) / 2 - 2 * math.sqrt(len(times)))
-    return np.partition(times, rank)[rank]
+def _majority_time(votes: _Votes) -> float:
+    """Return the time that half of the votes have reached, and four standard deviations more.
+
+    Most of the seconds in which they arrived must have reached it too, which no burst can arrange.
+    """
+    count = len(votes.times)
+    rank = int(count / 2 - 2 * math.sqrt(count))
+    seconds = np.flatnonzero(np.diff(np.floor(votes.arrivals), prepend=-math.inf))
+    latest_by_second = np.maximum.reduceat(votes.times, seconds)
+    by_seconds = np.quantile(latest_by_second, 0.5, method="lower")
+    return float(min(np.partition(votes.times, rank)[rank], by_seconds))

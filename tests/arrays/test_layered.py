@@ -20,7 +20,7 @@ def rows(numbers, version):
 @given(st.integers(0, 30), st.lists(st.tuples(st.sets(st.integers(0, 40)), st.integers(0, 4))))
 def test_every_version_reads_as_a_plain_array_would(size, changes):
     versions = [(LayeredTable.of(rows(range(size), 0)), rows(range(size), 0))]
-    with mock.patch.object(layered, "SMALL", 0):
+    with mock.patch.object(layered, "SMALL_TABLE_ROWS", 0):
         for version, (changed, added) in enumerate(changes, 1):
             table, plain = versions[-1]
             numbers = [
@@ -40,7 +40,10 @@ def test_every_version_reads_as_a_plain_array_would(size, changes):
 
 
 def test_a_large_base_is_shared_until_a_third_of_the_rows_has_changed():
-    table = LayeredTable.of(np.zeros(3 * layered.SMALL, ROW))
-    for changed, is_shared in ((layered.SMALL - 1, True), (layered.SMALL, False)):
+    table = LayeredTable.of(np.zeros(3 * layered.SMALL_TABLE_ROWS, ROW))
+    for changed, is_shared in (
+        (layered.SMALL_TABLE_ROWS - 1, True),
+        (layered.SMALL_TABLE_ROWS, False),
+    ):
         later = table.put(np.arange(changed), np.ones(changed, ROW)).compacted()
         assert (later.base is table.base) == is_shared

@@ -17,7 +17,7 @@ EVENTS = concatenate([CROWD, teams(windows=10)])
 
 @pytest.fixture(autouse=True)
 def large(monkeypatch):
-    monkeypatch.setattr(layered, "SMALL", 0)
+    monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
     monkeypatch.setattr(codec, "PART_BYTES", 50_000)
 
 

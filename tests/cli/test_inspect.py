@@ -11,7 +11,7 @@ from streamdeen.cli import main
 from streamdeen.daemon.recovery import SourcePosition
 from streamdeen.model import online
 from streamdeen.pipeline.updater import Updater
-from streamdeen.text import moment
+from streamdeen.text import format_time
 from tests.support.streams import (
     SMALL,
     START,
@@ -57,7 +57,7 @@ def save_as_daemon(folder, events=EVENTS, offsets=None, until=math.inf, **settin
 
 def test_a_replays_state(inspect):
     main(["replay", write_csv(Path("e.csv"), EVENTS), *flags(**SMALL, state="s", output="out")])
-    closed, start = in_windows(EVENTS, 0, 7).to_pylist(), moment(START + 7 * WIDTH)
+    closed, start = in_windows(EVENTS, 0, 7).to_pylist(), format_time(START + 7 * WIDTH)
     pairs = {frozenset((each["src"], each["dst"])) for each in closed}
     out, _ = inspect("s")
     assert f"default {len(set().union(*pairs))} {len(pairs)} 60 {start}" in out
@@ -69,7 +69,10 @@ def test_a_vertex_has_the_forecast_that_was_published(inspect):
     save_as_daemon("s")
     message = [each for each in forecast(EVENTS) if each.get("src") == "b3"][-1]
     out, _ = inspect("s", "--vertex", "b3")
-    assert f"community {message['community']} Forecast for {moment(message['window_start'])}" in out
+    assert (
+        f"community {message['community']} Forecast for {format_time(message['window_start'])}"
+        in out
+    )
     for key, part in zip(("links", "new_links"), out.split("never met"), strict=True):
         assert " ".join(f"{link['dst']} {link['p']}" for link in message[key]) in part
 

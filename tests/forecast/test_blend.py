@@ -8,7 +8,7 @@ from streamdeen.forecast import blend, predict, sampling
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.predict import rank
 from streamdeen.pipeline import state
-from streamdeen.stream.pairs import from_each_source
+from streamdeen.stream.pairs import in_both_directions
 from tests.support.streams import in_windows, last_network, small, teams
 
 
@@ -38,8 +38,8 @@ def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
 
     def totals(seed):
         """Return the number of examples, and their summed weight for each head and outcome."""
-        happened, random = from_each_source(pairs, directed=False), np.random.default_rng(seed)
-        met, _, outcome, weight = sampling.examples(
+        happened, random = in_both_directions(pairs, directed=False), np.random.default_rng(seed)
+        met, _, outcome, weight = sampling.sample_examples(
             state.predictor_for(network, settings), happened, random
         )
         return len(weight), np.bincount(2 * met + outcome, weight)

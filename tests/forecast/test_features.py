@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.forecast import features
-from streamdeen.forecast.features import feature_names, first_weights
+from streamdeen.forecast.features import feature_names, prior_weights
 from tests.forecast.dense import VERTICES, dense, mostly_close, walks
 from tests.support.streams import START, WIDTH
 
@@ -33,7 +33,7 @@ def test_each_stored_weight_has_a_name_of_its_own(directed, count):
     """A change to the number of features needs a migration of checkpoints."""
     names = feature_names(directed=directed)
     assert len(set(names)) == len(names) == count
-    assert first_weights(directed=directed).shape == (2, count)
+    assert prior_weights(directed=directed).shape == (2, count)
 
 
 def test_history_columns_match_the_raw_events(

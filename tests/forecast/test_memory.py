@@ -13,7 +13,7 @@ from streamdeen.stream.pairs import Pairs, pair_ends
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_decayed_counters_match_sums_over_the_whole_history(directed, monkeypatch):
-    monkeypatch.setattr(layered, "SMALL", 0)
+    monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
     random, memory, history = np.random.default_rng(0), new_memory(directed=directed), []
     for window in range(30):
         ends = random.integers(4 + window // 2, size=(5, 2))

@@ -10,7 +10,7 @@ from streamdeen.errors import StreamdeenError
 from streamdeen.model import kalman
 from streamdeen.model.backend import tf
 from streamdeen.model.batch import fitting, initialise, predictive
-from streamdeen.model.batch.optimise import Ascended, FixedValues, decode, encode, penalised_elbo
+from streamdeen.model.batch.optimise import AdamResult, FixedValues, decode, encode, penalised_elbo
 from streamdeen.model.batch.types import Estimate, as_slots, observe
 from streamdeen.model.elbo import elbo
 from streamdeen.model.types import Process, Sites, Start
@@ -124,7 +124,7 @@ def test_the_last_run_starts_from_the_best_finite_restart(fitted, monkeypatch):
 
     def ascend(observed, start, *_):
         starts.append(start)
-        return Ascended(start, next(elbos))
+        return AdamResult(start, next(elbos))
 
     monkeypatch.setattr(fitting, "ascend", ascend)
     fitting.fit(fitted.observed, planted.OPTIONS._replace(restarts=4))

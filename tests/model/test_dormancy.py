@@ -30,7 +30,7 @@ def models(slots):
 @pytest.fixture
 def deferring(monkeypatch):
     """Make these small networks defer their updates, as a large one does."""
-    monkeypatch.setattr(layered, "SMALL", 0)
+    monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
 
 
 @pytest.mark.usefixtures("deferring")

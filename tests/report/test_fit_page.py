@@ -10,7 +10,7 @@ from benchmarks.harness import flags
 from streamdeen.api import batch
 from streamdeen.cli import main
 from streamdeen.model.batch import fitting, initialise
-from streamdeen.model.batch.optimise import Ascended
+from streamdeen.model.batch.optimise import AdamResult
 from streamdeen.report.series import likeliest_pairs
 from tests.report.reading import Page
 from tests.support import planted
@@ -22,7 +22,9 @@ def fit():
 
     def warm(observed, options, _):
         seeds = initialise.pooled_responsibilities(observed, options, np.random.default_rng(0))
-        return fitting.conclude(observed, Ascended(fitting.warm_start(observed, options, seeds), 0))
+        return fitting.to_fitted(
+            observed, AdamResult(fitting.warm_start(observed, options, seeds), 0)
+        )
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "fit", warm)

@@ -93,6 +93,18 @@ def test_wrong_times_at_the_very_end_of_a_backfill_close_nothing(ahead, count):
     assert max(stream.at(NOW + 10**5)) < PAST + 200
 
 
+@pytest.mark.parametrize("spacing", [1, 5])
+def test_a_large_burst_of_wrong_times_does_not_outvote_a_sparse_stream_that_goes_on(spacing):
+    stream, reached = Stream(now=NOW), []
+    for step in range(300):
+        if step % spacing == 0:
+            stream.see([NOW + step - 1000], now=NOW + step)
+        if step == 200:
+            stream.see([NOW - 300] * 500, now=NOW + step)
+        reached.append(max(stream.at(NOW + step)) - (NOW + step - 1000))
+    assert max(reached) <= 0 < reached[-1] + 20
+
+
 def test_a_real_gap_is_crossed_once_a_window_s_worth_of_events_lies_beyond_it():
     stream = Stream()
     stream.see([*seconds(0, 170), *seconds(5000, 5099)])

@@ -6,7 +6,7 @@ from benchmarks.streams import run_parts
 PARTS = {
     "heuristics": heuristics.run,
     "dynamics": heuristics.compare_dynamics,
-    "arrears": heuristics.compare_deferred_updates,
+    "deferred": heuristics.compare_deferred_updates,
     "euler": protocols.euler,
     "roland": protocols.roland,
     "utg": protocols.utg,

@@ -86,7 +86,7 @@ def compare_deferred_updates(data: Path) -> None:
     streams, rows = _streams(data), []
     for name in ("collegemsg", "bitcoin_otc", "collegemsg-directed"):
         both = [measure(data, streams[name])]
-        with mock.patch.object(dormancy, "is_due", _only_when_full):
+        with mock.patch.object(dormancy, "deferred_updates_are_due", _only_when_full):
             both.append(measure(data, streams[name]))
         rows.append([name, *(f"{each.recall:.4f}, {each.new_recall:.4f}" for each in both)])
     show("Recall and new recall.", ["stream", "updated in every slot", "updates deferred"], rows)

@@ -62,7 +62,7 @@ def _vary_seeding(folder: Path) -> None:
         for seed in range(SEEDS):
             first = kind(observed, options, np.random.default_rng(seed))
             start = fitting.warm_start(observed, options, first)
-            fitted = fitting.conclude(observed, ascend(observed, start, options, STEPS, seed))
+            fitted = fitting.to_fitted(observed, ascend(observed, start, options, STEPS, seed))
             ends = np.zeros((len(ids), COMMUNITIES))
             for vertices in (observed.edges.src, observed.edges.dst):
                 np.add.at(ends, vertices, fitted.responsibilities)

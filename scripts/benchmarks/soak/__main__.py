@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.tables import show
 from streamdeen.checkpoint.codec import Checkpoint, encode
+from streamdeen.cli import startup
 from streamdeen.forecast import accuracy
 from streamdeen.model.backend import compilations
 from streamdeen.pipeline import messages
@@ -59,6 +60,8 @@ def main() -> None:
     parser.add_argument("--data", help="not used: the stream is made up")
     parser.add_argument("--windows", type=int, default=5000)
     length = max(parser.parse_args().windows // _STAGES, 2)
+    startup.for_any_command()
+    startup.for_forecasting(SETTINGS)  # so that TensorFlow has the daemon's threads
     updater, random = Updater(SETTINGS), np.random.default_rng(0)
     rows = [stage(updater, range(n * length, (n + 1) * length), random) for n in range(_STAGES)]
     heads = [

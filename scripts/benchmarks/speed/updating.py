@@ -68,7 +68,7 @@ def _fit_until(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int
 
     The seconds leave out compiling and scoring.
     """
-    options, stretch = BatchOptions(_SETTINGS.communities), optimise._stretch
+    options, stretch = BatchOptions(_SETTINGS.communities), optimise._take_steps
     optimise.ascend(past, begin(past, options), options, steps=1, seed=0)
     began = time.perf_counter()
     start = begin(past, options)
@@ -83,7 +83,7 @@ def _fit_until(past: Observed, begin: Any, score: Any, goal: float) -> tuple[int
             raise _ReachedError
         return now
 
-    with mock.patch.object(optimise, "_stretch", watched), suppress(_ReachedError):
+    with mock.patch.object(optimise, "_take_steps", watched), suppress(_ReachedError):
         optimise.ascend(past, start, options, fitting.MAX_STEPS, seed=0)
     return scores[-1][1], max(scores)[0], sum(seconds)
 

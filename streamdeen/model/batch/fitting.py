@@ -13,7 +13,7 @@ import numpy as np
 from streamdeen.errors import StreamdeenError
 from streamdeen.model.backend import tf
 from streamdeen.model.batch import initialise
-from streamdeen.model.batch.optimise import Ascended, ascend
+from streamdeen.model.batch.optimise import AdamResult, ascend
 from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, Theta, as_slots
 from streamdeen.model.elbo import bound_logits
 from streamdeen.model.types import Posterior
@@ -49,7 +49,7 @@ def fit(
         done += taken
         progress(done / (options.restarts * trial_steps + steps))
 
-    def run_adam(start: Estimate, steps: int) -> Ascended:
+    def run_adam(start: Estimate, steps: int) -> AdamResult:
         return ascend(observed, start, options, steps, int(random.integers(2**31)), count_steps)
 
     initialisers = islice(
@@ -62,7 +62,7 @@ def fit(
     )
     trials = (run_adam(start, trial_steps) for start in starts)
     best = max(trials, key=lambda each: each.elbo if math.isfinite(each.elbo) else -math.inf)
-    return conclude(observed, run_adam(best.estimate, steps))
+    return to_fitted(observed, run_adam(best.estimate, steps))
 
 
 def warm_start(observed: Observed, options: BatchOptions, responsibilities: np.ndarray) -> Estimate:
@@ -72,7 +72,7 @@ def warm_start(observed: Observed, options: BatchOptions, responsibilities: np.n
     return initialise.fit_chains(observed, theta, responsibilities)
 
 
-def conclude(observed: Observed, result: Ascended) -> Fitted:
+def to_fitted(observed: Observed, result: AdamResult) -> Fitted:
     """Add π to Adam's result, convert it all to NumPy, and check that it is finite."""
     theta, q = result.estimate
     logits = bound_logits(as_slots(observed, theta), theta.parameters, q)

@@ -70,7 +70,7 @@ class FixedValues(NamedTuple):
     prior_steps: Tensor  # the weight of the prior on each B
 
 
-class Ascended(NamedTuple):
+class AdamResult(NamedTuple):
     """The result of a run of Adam."""
 
     estimate: Estimate
@@ -101,7 +101,7 @@ def ascend(
     steps: int,
     seed: int,
     on_steps: Callable[[int], None] = lambda _: None,
-) -> Ascended:
+) -> AdamResult:
     """Take `steps` steps of Adam from `start`, or stop early if the ELBO is no longer finite.
 
     The learning rate falls to zero along a cosine. `seed` determines ATTAS's samples, and
@@ -114,14 +114,14 @@ def ascend(
     adam = _AdamState(tf.constant(0), packed, zeros, zeros, tf.constant(0.0))
     key = tf.constant(seed) if options.attention else None
     while (before := int(adam.step)) < steps and math.isfinite(adam.elbo):
-        adam = _stretch(observed, layout, fixed, adam, tf.constant(steps), key)
+        adam = _take_steps(observed, layout, fixed, adam, tf.constant(steps), key)
         on_steps(int(adam.step) - before)
     estimate = decode(observed, _unpack(layout, adam.point), fixed.influence)
-    return Ascended(estimate, float(adam.elbo))
+    return AdamResult(estimate, float(adam.elbo))
 
 
 @tf.function(jit_compile=True, autograph=False)
-def _stretch(
+def _take_steps(
     observed: Observed,
     layout: Point,
     fixed: FixedValues,

@@ -15,7 +15,7 @@ import numpy as np
 from streamdeen.arrays import layered
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.sets import marked
+from streamdeen.arrays.sets import mask_of
 from streamdeen.model import kalman
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
@@ -42,7 +42,7 @@ rounded to zero.
 
 def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
     """Return Σ E[exp h] over the vertices that are not in `active`: [state]."""
-    dormant = ~marked(len(model.born), active)
+    dormant = ~mask_of(len(model.born), active)
 
     def mass_of_span(span: slice) -> np.ndarray:
         if not dormant[span].any():
@@ -60,9 +60,11 @@ def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -
     return model._replace(deferred=DeferredUpdates(*added))
 
 
-def is_due(model: OnlineModel) -> bool:
+def deferred_updates_are_due(model: OnlineModel) -> bool:
     """Return whether to apply the deferred updates now, because that is cheap or they are many."""
-    are_few = len(model.born) - len(model.active) <= max(len(model.active), layered.SMALL)
+    are_few = len(model.born) - len(model.active) <= max(
+        len(model.active), layered.SMALL_TABLE_ROWS
+    )
     return are_few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
 
 

@@ -54,7 +54,7 @@ def advance(
     ends_per_mass = (next_slot.edges * next_slot.weights / zeta).astype(np.float32)
     model = _retire_active(model, opened, parameters, fit, ends_per_mass)
     model = _retire_rest(model, opened, parameters, fit)
-    if dormancy.is_due(model):
+    if dormancy.deferred_updates_are_due(model):
         excess = dormancy.excess_level(total_mass, len(model.born))
         # No level is lowered until a slot has retired, so that until then the model solves the
         # same problem as the batch fit.
