@@ -247,7 +247,7 @@ class Settings(BaseSettings):
 
 
 ADJUSTABLE_SETTINGS = frozenset(
-    {"top_k", *(name for name in Settings.model_fields if "max_" in name)}
+    {"top_k", "max_sources", "max_vertices", "max_pairs", "max_window_events", "max_networks"}
 )
 """The settings that may differ from those of the saved state that a run continues from."""
 

@@ -10,7 +10,7 @@ from tests.support.security import SecuredBroker
 settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("untimed")
 
-_ON_THE_FIRST_BROKER = {"test_group", "test_recovery", "test_serving", "test_time"}
+_ON_THE_FIRST_BROKER = {"test_group", "test_recovery", "test_serving", "test_inputs"}
 
 
 def pytest_addoption(parser):

@@ -1,7 +1,7 @@
 """Upgrade the decoded tree of an older checkpoint, one format at a time.
 
-Each migration changes the tree in place. Its keys are the stored names of that format, which may
-differ from those in today's code.
+Each migration changes a tree of plain dicts and arrays in place. It spells out the names and types
+of the format that it writes, and imports none, since those in the code may change later.
 """
 
 import math
@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from streamdeen.arrays.layered import LayeredTable
-from streamdeen.forecast.leaders import LEADERS
-from streamdeen.forecast.memory import COUNTERS_TYPE
-from streamdeen.model.online.state import belief_type, no_deferred_updates
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 Tree = dict[str, Any]
+
+_FORMAT_2_LEADERS = 5
+_FORMAT_2_COUNTERS = np.dtype(
+    [("counts", "f4", (16,)), ("total", "f4"), ("window", "i4"), ("last_time", "f8")]
+)
 
 
 def _to_format_2(tree: Tree) -> None:
@@ -29,19 +30,19 @@ def _to_format_2(tree: Tree) -> None:
         directed = settings["directed"] or settings["bipartite"]
         network["memory"] = _memory_of_format_2(network["memory"], directed)
         shares = network["outlook"]["shares"].mean(axis=0)
-        network["leaders"] = np.argsort(-shares, axis=0, kind="stable")[:LEADERS].T
+        network["leaders"] = np.argsort(-shares, axis=0, kind="stable")[:_FORMAT_2_LEADERS].T
         _upgrade_model_to_format_2(network["model"], network.pop("outlook"))
 
 
 def _memory_of_format_2(old: Tree, directed: bool) -> Tree:
     """Pack the columns of pair memory into records, with one row for each pair."""
 
-    def counters(columns: Tree, rows: np.ndarray | slice) -> LayeredTable:
-        stored = np.zeros(len(columns["total"]), COUNTERS_TYPE)
+    def counters(columns: Tree, rows: np.ndarray | slice) -> Tree:
+        stored = np.zeros(len(columns["total"]), _FORMAT_2_COUNTERS)
         counts = (columns[name] for name in ("strength", "meetings", "novelty", "rhythm"))
         stored["counts"] = np.hstack([each.view(np.float32) for each in counts])
         stored["total"], stored["last_time"] = columns["total"], columns["last_time"]
-        return LayeredTable.of(stored[rows])
+        return _layered_table(stored[rows])
 
     keys = old["keys"]
     pairs = keys if directed else np.minimum(keys, pair_keys(*pair_ends(keys)[::-1]))
@@ -60,11 +61,17 @@ def _upgrade_model_to_format_2(model: Tree, predictive: Tree) -> None:
     """Pack each vertex's prior and memberships into a record, and keep the next slot's masses."""
     states, memberships = model["priors"].pop("states"), model.pop("memberships")
     vertices, entries = states["mean"].shape
-    beliefs = np.zeros(vertices, belief_type(entries, memberships.shape[1]))
+    widths = {"mean": entries, "variance": entries, "memberships": memberships.shape[1]}
+    fields = [(name, "f4", (width,)) for name, width in widths.items()]
+    beliefs = np.zeros(vertices, np.dtype([*fields, ("slots_seen", "i4")]))
     beliefs["mean"], beliefs["variance"] = states["mean"], states["variance"]
     beliefs["memberships"], beliefs["slots_seen"] = memberships, model["slots_seen"]
     shares = predictive.pop("shares").swapaxes(0, 1).reshape(vertices, entries)
-    model["beliefs"], model["arrears"] = LayeredTable.of(beliefs), no_deferred_updates(entries)
+    model["beliefs"] = _layered_table(beliefs)
+    model["arrears"] = {
+        "exposure": np.zeros((0, entries), "f4"),
+        "step_variance": np.zeros(0, "f4"),
+    }
     model["prospect"] = {
         "vertices": np.arange(vertices, dtype=np.int32),
         "mass": shares,
@@ -72,6 +79,10 @@ def _upgrade_model_to_format_2(model: Tree, predictive: Tree) -> None:
         "stranger_mass": predictive.pop("stranger").ravel(),
         **predictive,
     }
+
+
+def _layered_table(rows: np.ndarray) -> Tree:
+    return {"base": rows, "changed": np.zeros(0, np.int32), "top": np.zeros(0, rows.dtype)}
 
 
 def _to_format_3(tree: Tree) -> None:

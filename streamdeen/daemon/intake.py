@@ -9,13 +9,15 @@ import numpy as np
 from streamdeen.kafka.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
+from streamdeen.kafka.feeding import record_values
 from streamdeen.kafka.producer import RESENT_HEADER, WATERMARK_HEADER
 from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
 from streamdeen.stream.events import group_rows, take_rows
-from streamdeen.stream.serialization import Decoded, Format, decode, encode_events
+from streamdeen.stream.serialization import Decoded, Format, decode
 
 FUTURE_SECONDS = 86400
 """Events that are further ahead of the wall clock are refused."""
+_EVENTS_PER_LETTER = 10_000
 UNREADABLE = "unreadable"
 REASONS = [UNREADABLE, *(status.name.lower() for status in REFUSALS)]
 
@@ -103,8 +105,8 @@ def _refused_events(
     for status, detail in REFUSALS.items():
         refused = np.flatnonzero(statuses == status)
         for place, rows in group_rows(decoded.records[refused]):
-            value = records[place].value
-            if len(rows) < sizes[place]:
-                items = encode_events(decoded.events.take(refused[rows]), form)
-                value = form.arrays(items, np.array([0, len(items)]))[0].as_py()
-            yield Refusal(records[place], status.name.lower(), detail, value)
+            values = [records[place].value]
+            if len(rows) < sizes[place]:  # encoded again they can grow, so they may need several
+                values = record_values(decoded.events.take(refused[rows]), form, _EVENTS_PER_LETTER)
+            for value in values:
+                yield Refusal(records[place], status.name.lower(), detail, value)

@@ -2,14 +2,9 @@
 
 Without --keyed there is one shard for the whole input, and with it one for each partition number.
 
-A commit goes in this order. Nothing of it is visible to a subscriber before step 3 ends.
-1. Write the checkpoint, and sync it to disk.
-2. In one transaction, send the dead letters, the forecasts, a `Commit` that names the checkpoint,
-   and the consumed offsets.
-3. Commit the transaction.
-4. Delete all but this checkpoint and the one before.
-
-If the commit fails, its checkpoint is deleted when the shard is next opened.
+A commit writes the checkpoint first, and then publishes its name in the same Kafka transaction as
+the forecasts. So a checkpoint counts exactly if its forecasts were published. If the transaction
+fails, the checkpoint is deleted when the shard is next opened.
 """
 
 import json
@@ -50,7 +45,7 @@ class Lease(NamedTuple):
     producer: TransactionalProducer
     store: CheckpointStore
     old_files: list[str]
-    """The store's files from before the fencing. No later commit can name a new one of these."""
+    """The files that existed before the fencing. Those that no commit names can be deleted."""
 
 
 class Shard:
@@ -73,8 +68,9 @@ class Shard:
         self.updater, source_position, self.checkpoint, commit = recovery.recover(
             options, self._store, commit
         )
-        spare = commit[:2] if commit else self._store.names()[1:2]
-        self._store.discard(lease.old_files, keep=[self.checkpoint, *spare])
+        # A second checkpoint stays, to fall back on if the first turns out to be damaged.
+        last_two = [commit.checkpoint, commit.previous] if commit else self._store.names()[:2]
+        self._store.discard(lease.old_files, keep=[self.checkpoint, *last_two])
 
         self._topic_ids = dict.fromkeys(options.input_topic) | source_position.inputs
         self.offsets = {

@@ -1,13 +1,11 @@
 """Choose the pairs that are worth scoring, at a bounded cost for each source.
 
-Scoring every pair would take quadratic time, so a forecast ranks only these targets for a source:
+Scoring every pair would take quadratic time, so a forecast ranks only a source's strongest past
+partners and some of its non-neighbours, which are the vertices that it has never met:
 
-- its strongest past partners;
-- the non-neighbours that the model rates highest, among the vertices that lead a community;
-- the non-neighbours that have lately gained the most new partners;
-- the non-neighbours that each kind of short random walk from the source is likeliest to reach.
-
-A non-neighbour is a vertex whose pair with the source is not in pair memory.
+- those that the model rates highest, among vertices with a large share of some community;
+- those that have lately gained the most new partners;
+- those that each kind of short random walk from the source is likeliest to reach.
 """
 
 import threading
@@ -40,7 +38,7 @@ _PARTNERS = 48
 """How many past partners a source gets, or `top_k` if that is more."""
 _NON_NEIGHBOURS = 20
 """How many non-neighbours a source gets from each strategy, or `top_k` if that is more."""
-_LEADER_POOL = 1024
+_PROMINENT_POOL = 1024
 """The model chooses among this many vertices: those with the largest share of any community."""
 _POPULAR_POOL = 128
 """How many of the vertices that gain partners fastest are considered."""
@@ -69,8 +67,8 @@ class _Pools(NamedTuple):
     is_target: np.ndarray  # whether the vertex may be proposed: [vertex]
     partners: Adjacency  # the strength of each pair, summed over both directions
     transitions: tuple[Adjacency, Adjacency]  # the recent and the lasting transition matrix
-    leaders: np.ndarray  # vertices with a large share of some community
-    target_factors: np.ndarray  # P(community) P(leader | community): [community, leader]
+    prominent: np.ndarray  # vertices with a large share of some community
+    target_factors: np.ndarray  # P(community) P(target | community): [community, prominent target]
     popular: np.ndarray  # the vertices that gain partners fastest
     partner_gains: np.ndarray  # their decayed counts of new partners: [popular vertex]
     max_partners: int
@@ -124,16 +122,16 @@ class CandidateGenerator:
                 [weights.recent, weights.lasting],
             )
         gains = memory.map_rows(memory.roles[RECEIVER], _partner_gains)
-        leaders = best_targets(peak_shares(predictive.shares), _LEADER_POOL)
+        prominent = best_targets(peak_shares(predictive.shares), _PROMINENT_POOL)
         popular = best_targets(gains, _POPULAR_POOL)
         self._pools = _Pools(
             pair_index=index,
             is_target=is_target,
             partners=symmetric(weights.strength),
             transitions=(recent, lasting),
-            leaders=leaders,
+            prominent=prominent,
             target_factors=np.ascontiguousarray(
-                (predictive.shares[leaders, RECEIVER] * predictive.weights).T
+                (predictive.shares[prominent, RECEIVER] * predictive.weights).T
             ),
             popular=popular,
             partner_gains=gains[popular] + np.float32(1e-6),
@@ -149,7 +147,7 @@ class CandidateGenerator:
         walks, relation, taken = self._vertex_buffers()
         strategies = WALKS + 3  # the walks, the popular vertices, and the model up to twice
         capacity = len(sources) * (pools.max_partners + strategies * pools.max_non_neighbours)
-        longest_pool = max(len(walks.reached), len(pools.leaders), len(pools.popular))
+        longest_pool = max(len(walks.reached), len(pools.prominent), len(pools.popular))
         work = _Workspace(
             relation=relation,
             taken=taken,
@@ -199,7 +197,7 @@ def _collect(
     `shares` holds P(source | community): [source, community].
     """
     index, partners, count = pools.pair_index, pools.partners, runtime_int(0)
-    affinity = np.empty(len(pools.leaders), np.float32)
+    affinity = np.empty(len(pools.prominent), np.float32)
     for number, source in enumerate(sources):
         first, used = count, walk(source, pools.transitions, walks)
         _fill_affinity(shares[number], pools.target_factors, affinity)
@@ -210,10 +208,10 @@ def _collect(
             partners.dst[row], partners.values[row], pools.max_partners, pools, work, count
         )
         if pools.model_may_pick_partners:  # no partner is marked yet, so none is skipped
-            count = _add_non_neighbours(pools.leaders, affinity, pools, work, count)
+            count = _add_non_neighbours(pools.prominent, affinity, pools, work, count)
         for edge in range(index.offsets[source], index.offsets[source + 1]):
             work.relation[index.dst[edge]] = index.rows[edge] + 1
-        count = _add_non_neighbours(pools.leaders, affinity, pools, work, count)
+        count = _add_non_neighbours(pools.prominent, affinity, pools, work, count)
         count = _add_non_neighbours(pools.popular, pools.partner_gains, pools, work, count)
         for kind in range(WALKS):
             reached, probabilities = walks.reached[:used], walks.probabilities[kind]
@@ -229,12 +227,12 @@ def _collect(
 
 @lean_kernel
 def _fill_affinity(shares: np.ndarray, target_factors: np.ndarray, affinity: np.ndarray) -> None:
-    """Set `affinity` to `shares @ target_factors`, the model's P(source, leader) for each leader.
+    """Set `affinity` to `shares @ target_factors`, the model's P(source, target) for each target.
 
     It adds four communities at a time, since most of the cost is in reading and writing `affinity`.
     """
-    for leader in range(len(affinity)):
-        affinity[leader] = 0
+    for target in range(len(affinity)):
+        affinity[target] = 0
     unrolled = len(shares) // 4 * 4
     for m in range(0, unrolled, 4):
         (a, b, c, d), rows = shares[m : m + 4], target_factors[m : m + 4]

@@ -4,18 +4,7 @@
 model says of the pair, the probabilities of short walks between its ends, and the histories of the
 pair and of its ends. Counts and rates enter as logarithms, so that one prior suits any stream.
 
-To add a feature:
-
-1. Name it and compute it. Where depends on its kind:
-   - From the model: name it in `MODEL_FEATURES`, and fill its row in `ModelFeatures.compute`.
-   - From the counters of a pair or vertex: append its name to `HISTORY_FEATURES`, and fill its
-     column in `_history`. It then exists for the pair and for each end.
-   - Anything else: add a block to `_feature_blocks`. Build its columns in `FeatureBuilder.matrix`,
-     which the blend learns from, and add its term to `FeatureBuilder.logits`, which ranks.
-2. Give it a weight in `prior_weights`, unless it should start at zero.
-3. Checkpoints store the blend's weights by position. Add a checkpoint format, with a step in
-   `checkpoint/migrations.py` that widens the `mean` and `precision` of both heads.
-4. Check its values in tests/forecast/test_features.py, which also holds `logits` to `matrix`.
+docs/contributing.md lists the places to touch when you add a feature.
 """
 
 from functools import partial, reduce
@@ -61,7 +50,7 @@ MODEL_FEATURES = (
 HISTORY_FEATURES = (
     *COUNT_NAMES,  # the decayed counters of pair memory
     "total_meetings",  # without decay
-    "recency",  # one over the windows since the latest event
+    "recency",  # falls with the time since the latest event, measured in windows
     *(f"{period}_cycle" for period in PERIOD_NAMES),  # whether it tends to meet at this time
 )
 
@@ -73,6 +62,9 @@ _LOG_OFFSETS = {"rate": 1, "source_activity": 0.01, "target_activity": 0.01, "li
 _RATE_UNIT = 1e-5
 _WALK_UNIT = 1e-4
 _COUNT_UNIT = 0.1
+_RECENCY_UNIT = 0.01
+_LEAST_AGE = 0.03
+"""Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
 _SELF_WEIGHT = 0.5
 """In the average over its partners, a vertex's own memberships count as this many meetings."""
 
@@ -103,7 +95,7 @@ def _feature_blocks(directed: bool) -> dict[str, list[str]]:
 def prior_weights(*, directed: bool) -> np.ndarray:
     """Return weights that rank sensibly before the blend has learned anything: [head, feature].
 
-    The first head is for pairs that have not met, and the second for pairs that have.
+    A head is one of the blend's two regressions: for pairs that have not met, and that have.
     """
     shared = {
         "model.rate": 0.3,
@@ -214,7 +206,8 @@ def _history(counters: Counters, start: int, width: int) -> np.ndarray:
     history = _log_scale(history, _COUNT_UNIT)
     history[:, column["total_meetings"]] = _log_scale(counters.total, _COUNT_UNIT)
     age = np.maximum(start - counters.last_time, 0) / width  # a wrong time may lie after `start`
-    history[:, column["recency"]] = _log_scale((1 / (age + 0.03)).astype(np.float32), 0.01)
+    recency = (1 / (age + _LEAST_AGE)).astype(np.float32)
+    history[:, column["recency"]] = _log_scale(recency, _RECENCY_UNIT)
 
     # A cycle feature is about the mean cosine between the phases of past meetings and the mean
     # phase of the window. The latter is zero if the window spans whole days or whole weeks.

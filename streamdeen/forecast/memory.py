@@ -5,9 +5,9 @@ this very pair met yesterday. Pair memory supplies that. It has one row of count
 that has met, and one for each vertex, which sums the rows of the vertex's pairs. A meeting is a
 window in which a pair had at least one event.
 
-Counters decay by a constant factor for each window with events, so a pause in the stream erases
-nothing. A row records the window in which it was last written, and the decay since then is applied
-when it is read. A silent pair therefore needs no update.
+Counters decay by a constant factor for each slot, or window with events, so a pause in the stream
+erases nothing. A row records the slot in which it was last written, and the decay since then is
+applied when it is read. A silent pair therefore needs no update.
 
 The functions that update a `PairMemory` return a new one and leave their argument unchanged.
 """
@@ -23,7 +23,7 @@ from streamdeen.arrays.sets import distinct, find
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
-"""Every quantity is counted four times, and each count is multiplied by one of these per window."""
+"""Every quantity is counted four times, and each count is multiplied by one of these per slot."""
 DECAY_NAMES = ("fastest", "fast", "medium", "slow")
 FASTEST, FAST, MEDIUM, SLOW = range(len(DECAYS))
 
@@ -50,7 +50,7 @@ _COLUMN_DECAYS = np.concatenate(
     [np.resize(DECAYS, len(COUNT_NAMES)), np.full(2 * len(PERIODS), DECAYS[SLOW])]
 )
 _DECAY_BY_AGE = _COLUMN_DECAYS ** np.arange(1400, dtype=np.float32)[:, None]
-"""What is left of each count after some windows: [age, column]. Older rows use the last age."""
+"""What is left of each count after some slots: [age, column]. Older rows use the last age."""
 
 COUNTERS_TYPE = np.dtype(
     [
@@ -60,11 +60,11 @@ COUNTERS_TYPE = np.dtype(
         ("last_time", np.float64),
     ]
 )
-"""A row as it is stored, also in checkpoints. Its `counts` are decayed up to its `window`."""
+"""A row as it is stored, also in checkpoints. Its `counts` are decayed up to slot `window`."""
 
 
 class Counters(NamedTuple):
-    """The counters of some pairs or vertices, decayed to the newest window."""
+    """The counters of some pairs or vertices, decayed to the newest slot."""
 
     counts: np.ndarray  # every decayed count; the properties name its parts: [row, column]
     total: np.ndarray  # the number of meetings, without decay: [row]
@@ -102,7 +102,7 @@ class PairMemory(NamedTuple):
     undirected pair has two, (u, v) and (v, u), which lead to the same row.
     """
 
-    windows: int  # how many windows with events have passed
+    windows: int  # how many slots have passed
     keys: np.ndarray  # the sorted `pair_keys` of the pairs that have met: [entry]
     rows: np.ndarray  # the row of `pairs` for each key: [entry]
     pairs: LayeredTable  # a row of COUNTERS_TYPE for each pair
@@ -143,14 +143,14 @@ def new_memory(*, directed: bool) -> PairMemory:
 
 
 def decay(memory: PairMemory) -> PairMemory:
-    """Let one window pass. No row is rewritten, because decay is applied on reading."""
+    """Let one slot pass. No row is rewritten, because decay is applied on reading."""
     return memory._replace(windows=memory.windows + 1)
 
 
 def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
     """Count one window's pairs, and add rows for the pairs and vertices that are new.
 
-    `age` says how many windows before the newest they met. It is above zero only for late events.
+    `age` says how many slots before the newest they met. It is above zero only for late events.
     """
     rows = memory.rows_of(pairs.src, pairs.dst)
     new = rows < 0
@@ -210,14 +210,14 @@ def _blank_rows(count: int) -> np.ndarray:
 
 
 def _decayed(stored: np.ndarray, window: int) -> Counters:
-    """Decay stored rows from the window in which each was written up to `window`."""
+    """Decay stored rows from the slot in which each was written up to the slot `window`."""
     counts = _DECAY_BY_AGE.take(window - stored["window"], axis=0, mode="clip")
     counts *= stored["counts"]
     return Counters(counts, stored["total"], stored["last_time"])
 
 
 def _increments(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
-    """Return what each of a window's pairs adds to the counters, decayed by `age` windows."""
+    """Return what each of a window's pairs adds to the counters, decayed by `age` slots."""
     amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
     cosines_and_sines = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
     counts = np.hstack([amounts, cosines_and_sines]) * _DECAY_BY_AGE[age]

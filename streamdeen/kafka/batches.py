@@ -46,7 +46,8 @@ class _Stream:
             self._file = lz4.frame.open(self._file)
         elif codec == DefaultRecordBatch.CODEC_ZSTD:
             self._file = zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True)
-        elif codec == DefaultRecordBatch.CODEC_SNAPPY:  # it cannot shrink anything much
+        elif codec == DefaultRecordBatch.CODEC_SNAPPY:
+            # Snappy never compresses much, so it is safe to unpack a whole batch.
             self._file = io.BytesIO(snappy_decode(packed))
         self._buffer, self._position = b"", 0
 

@@ -125,7 +125,7 @@ class TopicReader:
     def positions(self) -> dict[TopicPartition, PartitionPosition]:
         """Ask the broker how far each partition has been read.
 
-        Records that were read ahead count as lag, and so does a producer's open transaction.
+        The lag includes records that were read ahead, and a producer's open transaction.
         """
         positions, now = {}, time.time()
         with explained(f"cannot read the offsets of {self._name}"):

@@ -1,8 +1,9 @@
 """Join a consumer group, only to learn which partitions are this instance's.
 
-The member reads no records and has a thread of its own. So it polls without pause, as the client
-needs to finish a join, and a long fit cannot cost the membership. Its answer may be out of date:
-what keeps two instances from both publishing is the fencing of their transactions.
+The member reads no records. kafka-python completes a join only while it is polled, so the member
+polls continuously in a thread of its own, which also keeps it in the group during a long fit. Its
+answer may be out of date: what keeps two instances from both publishing is the fencing of their
+transactions.
 """
 
 import logging

@@ -27,7 +27,7 @@ class Network(NamedTuple):
     open_slots: np.ndarray  # the start of the window in each of the model's open slots
     memory: PairMemory
     blend: Blend
-    newcomers: BirthForecast
+    newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
@@ -90,7 +90,7 @@ class Publication(NamedTuple):
     communities: np.ndarray  # the main community of each of the forecast's sources
     weights: np.ndarray  # each community's expected share of the edges
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
-    newcomers: BirthForecast
+    newcomers: BirthForecast  # how many new vertices the next window will bring
 
 
 def publication_of(network: Network) -> Publication:

@@ -26,7 +26,7 @@ class EventStatus(IntEnum):
     TAKEN = 0  # it is held until its window closes
     FOLDED = 1  # its window had closed, and it is added to the state afterwards
     SELF_LOOP = 2  # it is counted and left out
-    LATE = 3
+    LATE = 3  # it is too late even to be folded in
     WINDOW_FULL = 4
     TOO_MANY_NETWORKS = 5
     FUTURE = 6
@@ -91,7 +91,10 @@ class Updater:
         self.settings = settings
         self.grid = WindowGrid(settings.window, settings.origin)
         self.frontier: int | None = None
-        """The start of the window that holds the watermark. Events before it are late."""
+        """Events before this are late. It is the start of the window that holds the watermark.
+
+        If windows close before there is a watermark, it is the start of the first of them.
+        """
         self._windows: dict[str, WindowBuffer] = {}
         self._processors: dict[str, WindowProcessor] = {}
 
@@ -182,7 +185,7 @@ class Updater:
             for name, network in self.networks.items()
             if network.start is not None and network.start > present
         }
-        # The present window alone is not worth opening again: its events are folded into it.
+        # If only the present window closed early, it stays closed, and its events are folded in.
         far_ahead = any(each.start != present + width for each in ahead.values())
         if self.frontier is None or not (self.frontier > present or far_ahead):
             return False
@@ -211,12 +214,12 @@ class Updater:
     def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:
         """Decide whether a network's events for the window at `start` are taken or refused."""
         network = self._processors[name].network if name in self._processors else None
-        if network is None and len(self._processors) >= self.settings.max_networks:
-            return EventStatus.TOO_MANY_NETWORKS
         if network is not None and start in network.open_slots:
             return EventStatus.FOLDED
         if not resent and self.frontier is not None and start < self.frontier:
             return EventStatus.LATE
+        if network is None and len(self._processors) >= self.settings.max_networks:
+            return EventStatus.TOO_MANY_NETWORKS
         if network is not None and network.start is not None and start < network.start:
             return EventStatus.FOLDED
         if claim is not None and not claim(name, start):

@@ -102,7 +102,7 @@ class WindowProcessor:
     def _learn_from(self, window: ClosedWindow) -> WindowStats:
         """Run steps 1 to 5 of this module's list on a window that has events."""
         settings, known = self._settings, len(self.network.ids)
-        folded = fold_late_events(self.network, window.late, settings)
+        folded = fold_late_events(self.network, window.to_fold, settings)
         ids, pairs = state.numbered_pairs(folded.ids, window.events, settings)
         arrivals = (
             arrival_times(pairs, len(folded.ids), len(ids)) - window.start

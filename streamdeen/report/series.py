@@ -44,7 +44,8 @@ class TimeSeries(NamedTuple):
     pairs: np.ndarray  # The number of distinct pairs that met: [window]
     vertices: np.ndarray  # The number of vertices at the window's end: [window]
     new_vertices: np.ndarray  # [window]
-    shares: np.ndarray  # Each community's share of the window's pairs: [window, community]
+    # Each community's share of the edges, as fitted or as forecast next: [window, community]
+    shares: np.ndarray
     leaders: dict[int, list[str]]  # The ids of each community's leading vertices.
 
     @property
@@ -147,7 +148,7 @@ class NetworkRecord:
         if scores:
             self.scored.append(start)
         for name, score in scores.items():
-            self.counts[name].append(score[:4])
+            self.counts[name].append((score.pairs, score.hits, score.new_pairs, score.new_hits))
             self.totals[name] = accuracy.total_score(
                 [self.totals.get(name, accuracy.total_score([])), score]
             )

@@ -19,7 +19,7 @@ DEFAULT_NETWORK = "default"
 BATCH = 2**16
 """How many events of a file are worked on at a time, since they may not all fit in memory."""
 _LONG_RUN = 1024
-"""The fewest consecutive rows that `rows_of` returns as a slice rather than a copy."""
+"""The fewest consecutive rows that `take_rows` returns as a slice rather than a copy."""
 
 SCHEMA = pa.schema(
     [

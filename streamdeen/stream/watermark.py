@@ -4,8 +4,9 @@ Any event's time may be wrong, so no single event moves anything. Each is a vote
 stream has got, and there are three rules, for which docs/reference/time.md gives the reasons:
 
 1. Events ahead of the wall clock have no vote. Neither have a few that jump far ahead of the rest.
-2. The watermark is the time that the recent votes of every busy partition have reached.
-3. The wall clock can close a live stream's windows sooner, but it makes no event late.
+2. A window closes when the recent votes of every busy partition have passed it, or when the wall
+   clock has, on a live stream.
+3. Events become late only behind the watermark, which trails by a few windows' worth of votes.
 
 This module reads no clock: the caller passes the time in, as Unix seconds.
 """
@@ -22,15 +23,19 @@ CLOCK_TOLERANCE = 5.0
 """The seconds by which two sound clocks may differ."""
 
 _QUORUM = 16
-"""The fewest votes that move the watermark."""
+"""The fewest votes that count by themselves."""
 _SMALL_QUORUM = 2
 """The fewest votes that close a window when the wall clock or a long silence supports them."""
 _UNANIMITY_SECONDS = 2.0
-"""The votes of this many seconds move the watermark if they all agree."""
+"""The votes of this many seconds close a window if they all agree."""
 _UNANIMITY_PAUSES = 8
 """On a sparse partition they must agree for longer: for this many of its usual pauses."""
 _MAJORITY_SECONDS = 20.0
-"""The votes of this many seconds move the watermark if a clear majority agrees."""
+"""The votes of this many seconds close a window if a clear majority agrees."""
+_TRAILING_WINDOWS = 3
+"""The watermark stays this many windows' worth of votes behind the newest."""
+_AHEAD_SECONDS = 120.0
+"""Once events ahead of the wall clock have come alone for this long, they are the stream."""
 _KEPT_VOTES = 100_000
 """The votes that all partitions together keep. A backlog is read this far ahead."""
 _FEWEST_KEPT_VOTES = 1024
@@ -181,25 +186,27 @@ class Watermark:
         cast = {name: each.recent_votes(kept, now) for name, each in self._partitions.items()}
         valid = {name: each.where(~each.is_ahead) for name, each in cast.items()}
         pooled = _Votes.joined(valid.values())
-        ceiling = self._doubtful_jump(pooled, -math.inf if frontier is None else frontier)
+        floor = -math.inf if frontier is None else frontier
+        ceiling = self._doubtful_jump(pooled, now, floor, enough=kept // 2)
 
         self._busy, silent = {}, []
         for name, partition in self._partitions.items():
             votes = valid[name].where(valid[name].times <= ceiling)
             agreed = _agreed_time(votes, partition.read_until, len(cast[name].times) == kept)
+            trailing = min(agreed, self._trailing_time(votes))
             if self._is_silent(partition, votes, now):
-                closable = self._time_in_silence(votes, partition.read_until)
-                silent.append(self._progress_of(partition, agreed, closable, now))
+                closable = max(agreed, self._time_in_silence(votes, partition.read_until))
+                silent.append(self._progress_of(partition, trailing, closable, now))
             else:
-                closable = self._time_while_busy(votes, partition.read_until)
-                self._busy[name] = self._progress_of(partition, agreed, closable, now)
+                closable = max(agreed, self._time_while_busy(votes, partition.read_until))
+                self._busy[name] = self._progress_of(partition, trailing, closable, now)
 
         if self._busy:
             watermark, closable = map(min, zip(*self._busy.values(), strict=True))
         else:
             watermark, closable = map(max, zip(*silent, strict=True))
-            if _is_mostly_ahead(_Votes.joined(cast.values())):  # the wall clock is all there is
-                closable = max(closable, now - self._idle_timeout - self._lateness)
+            by_clock = now - self._idle_timeout - _delay_if_ahead(_Votes.joined(cast.values()))
+            closable = max(closable, min(by_clock, now) - self._lateness)
 
         # Until a first window ends, the votes so far may all be the wrong ones.
         if frontier is None and self.declared == -math.inf:
@@ -210,33 +217,52 @@ class Watermark:
 
     def ahead(self) -> set[str]:
         """Return the partitions whose further events would only wait in memory for the others."""
-        marks = {name: each.watermark for name, each in self._busy.items()}
+        marks = {name: each.closable for name, each in self._busy.items()}
         limit = min(marks.values(), default=0) + _WINDOWS_AHEAD * self._grid.width
         return {name for name, mark in marks.items() if mark > limit}
 
     def _progress_of(
-        self, partition: _Partition, agreed: float, closable: float, now: float
+        self, partition: _Partition, trailing: float, closable: float, now: float
     ) -> Progress:
         """Cap a partition's times at the wall clock, and apply lateness and its declaration."""
-        watermark = max(min(agreed, now) - self._lateness, partition.declared)
+        watermark = max(min(trailing, now) - self._lateness, partition.declared)
         return Progress(watermark, max(min(closable, now) - self._lateness, watermark))
 
-    def _doubtful_jump(self, votes: _Votes, floor: float = -math.inf) -> float:
-        """The time of the last vote before a jump that is not yet believed, or else infinity.
+    def _doubtful_jump(self, votes: _Votes, now: float, floor: float, enough: int) -> float:
+        """Return the time of the last vote before a jump that is not yet believed, or infinity.
 
         A jump is a gap of over a window, after the time `floor`. It is believed once as many events
-        lie beyond it as in the window's width before it, or if the wall clock has moved as far.
+        lie beyond it as in the window's width before it, or `enough` of them. On a live stream it
+        is also believed if the wall clock has moved as far.
         """
         width = self._grid.width
         times = np.sort(votes.times[votes.times > floor - width])
         gaps = np.flatnonzero((np.diff(times) > width) & (times[:-1] >= floor))
         before = gaps + 1 - np.searchsorted(times, times[gaps] - width, side="right")
-        for gap in gaps[len(times) - 1 - gaps < before]:
+        for gap in gaps[len(times) - 1 - gaps < np.minimum(before, enough)]:
             delay = votes.delays[votes.times == times[gap]].max()
-            by_clock = votes.arrivals[votes.times > times[gap]].max() - delay
-            if delay > self._longest_live_delay or times[gap + 1] - width > by_clock:
+            beyond = votes.arrivals[votes.times > times[gap]]
+            # Mere waiting proves nothing for a few strays, or if earlier times came after them.
+            last_earlier = votes.arrivals[votes.times <= times[gap]].max()
+            clock = now if np.count_nonzero(beyond >= last_earlier) >= _QUORUM else beyond.max()
+            if delay > self._longest_live_delay or times[gap + 1] - width > clock - delay:
                 return float(times[gap])
         return math.inf
+
+    def _usual_window_size(self, votes: _Votes) -> int:
+        """Return the number of votes in the window of a typical vote."""
+        _, sizes = np.unique(self._grid.starts(votes.times), return_counts=True)
+        return int(np.average(sizes, weights=sizes))
+
+    def _trailing_time(self, votes: _Votes) -> float:
+        """Return the median time of the last few windows' worth of votes.
+
+        A trickle moves it only slowly, so a producer that pauses is not left behind by a small one.
+        """
+        if not len(votes.times):
+            return -math.inf
+        recent = votes.last(2 * _TRAILING_WINDOWS * self._usual_window_size(votes))
+        return float(np.quantile(recent.times, 0.5, method="lower"))
 
     def _is_silent(self, partition: _Partition, votes: _Votes, now: float) -> bool:
         """Whether a partition has had no vote for the idle timeout, and is read to its end."""
@@ -244,7 +270,7 @@ class Watermark:
         return partition.read_until >= max(heard + self._idle_timeout, now - _UNANIMITY_SECONDS)
 
     def _time_while_busy(self, votes: _Votes, read_until: float) -> float:
-        """How far a live partition has got: its last votes, if the others' delays bear them out."""
+        """Return the time of a live partition's last votes, if the others' delays bear it out."""
         if len(votes.times) < _SMALL_QUORUM:
             return -math.inf
         recent = _newest(votes, read_until)
@@ -254,28 +280,38 @@ class Watermark:
         return min(recent.arrivals[-1] - delay, recent.times[-_SMALL_QUORUM:].min())
 
     def _time_in_silence(self, votes: _Votes, read_until: float) -> float:
-        """How far a silent partition has got. A live one goes on to the end of its last window."""
+        """Return how far a silent partition has got. If live, it goes on to its window's end."""
         if not len(votes.times):
             return -math.inf
         recent, reached = votes.last(_QUORUM), -math.inf
         # A stream whose windows hold less than a quorum needs only a window's worth of votes.
-        _, sizes = np.unique(self._grid.starts(votes.times[-(_QUORUM**2) :]), return_counts=True)
-        quorum = max(int(np.average(sizes, weights=sizes)), _SMALL_QUORUM)
+        quorum = max(self._usual_window_size(votes.last(_QUORUM**2)), _SMALL_QUORUM)
         if len(votes.times) >= quorum:
             reached = recent.times[-quorum:].min()
         delay = np.quantile(recent.delays, 0.75, method="higher")
         if delay <= self._longest_live_delay:
-            latest = min(recent.times.max(), self._doubtful_jump(recent))
+            ceiling = self._doubtful_jump(recent, read_until, -math.inf, enough=_QUORUM)
+            latest = min(recent.times.max(), ceiling)
             end = self._grid.start_of(latest) + self._grid.width
             by_clock = read_until - self._idle_timeout - delay
             reached = max(reached, min(by_clock, end + self._lateness))
         return reached
 
 
-def _is_mostly_ahead(votes: _Votes) -> bool:
-    """Whether most votes are ahead of the wall clock, and not just because of one burst."""
-    ahead, others = votes.arrivals[votes.is_ahead], votes.arrivals[~votes.is_ahead]
-    return len(ahead) > len(others) and len(np.unique(ahead // 1)) > len(np.unique(others // 1))
+def _delay_if_ahead(votes: _Votes) -> float:
+    """Return the delay to assume for a stream that now runs ahead of the wall clock, or infinity.
+
+    Its events have no vote, so the wall clock alone must close its windows. Until they outnumber
+    the earlier events, those may only have paused, and so their delay still applies.
+    """
+    ahead, others = votes.where(votes.is_ahead), votes.where(~votes.is_ahead)
+    if not len(others.times):
+        return 0.0 if len(ahead.times) else math.inf
+    last = others.where(others.arrivals == others.arrivals.max())
+    alone = np.unique(np.floor(ahead.arrivals[ahead.arrivals > last.arrivals[0]]))
+    if len(alone) < _QUORUM or alone[-1] - alone[0] < _AHEAD_SECONDS:
+        return math.inf
+    return 0.0 if len(ahead.times) > len(others.times) else float(last.delays.max())
 
 
 def _newest(votes: _Votes, read_until: float) -> _Votes:
@@ -287,10 +323,10 @@ def _newest(votes: _Votes, read_until: float) -> _Votes:
 
 
 def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
-    """The latest time that all of the newest votes have reached, or a clear majority of more.
+    """Return the latest time that all the newest votes have reached, or a clear majority of more.
 
-    Votes count only beside all that came in the seconds after them, so a burst is seen whole.
-    `is_full` says that no more votes are kept than these, which then have to be enough.
+    A vote is judged together with those that follow it, so that part of a burst cannot decide.
+    `is_full` says that the partition can keep no more votes, and then a majority of them suffices.
     """
     count = len(votes.times)
     if count < _QUORUM:
@@ -305,7 +341,7 @@ def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
 
 
 def _majority_time(votes: _Votes) -> float:
-    """Return the time that half of the votes have reached, and four standard deviations more.
+    """Return the time that at least n/2 + 2√n of the n votes have reached.
 
     Most of the seconds in which they arrived must have reached it too, which no burst can arrange.
     """

@@ -60,7 +60,7 @@ class ClosedWindow(NamedTuple):
     start: int
     end: int
     events: Events
-    late: Events
+    to_fold: Events
     """Events that belong to earlier windows, but arrived after those had closed."""
 
 
@@ -107,22 +107,22 @@ class WindowBuffer:
         """Return all the buffered events, without removing them."""
         return concatenate(part for parts in self._held.values() for part in parts)
 
-    def close(self, frontier: int) -> Iterator[ClosedWindow]:
-        """Close and yield the windows that end at or before `frontier`, oldest first.
+    def close(self, until: int) -> Iterator[ClosedWindow]:
+        """Close and yield the windows that end at or before `until`, oldest first.
 
-        A run of empty windows closes as one, and only once the frontier reaches the next window
-        with events. The result therefore does not depend on the steps in which the frontier moved.
-        Late events are handed over with the next window that has events of its own.
+        A run of empty windows closes as one, and only once `until` reaches the next window with
+        events. The result therefore does not depend on the steps in which time moved. Events of
+        closed windows are handed over with the next window that has events of its own.
         """
-        for start in sorted(start for start in self._held if start <= frontier):
+        for start in sorted(start for start in self._held if start <= until):
             since = start if self.closed_until is None else self.closed_until
             if since < start:
                 self.closed_until = start
                 yield ClosedWindow(since, start, concatenate([]), concatenate([]))
-            if since <= start < frontier:
+            if since <= start < until:
                 self.closed_until = start + self._grid.width
-                late = self._release([earlier for earlier in self._held if earlier < start])
-                yield ClosedWindow(start, self.closed_until, self._release([start]), late)
+                to_fold = self._release([earlier for earlier in self._held if earlier < start])
+                yield ClosedWindow(start, self.closed_until, self._release([start]), to_fold)
 
     def _release(self, starts: list[int]) -> Events:
         """Remove and return the events of the windows with these starts."""

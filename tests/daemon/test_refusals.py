@@ -4,6 +4,7 @@ import json
 import logging
 import secrets
 from collections import namedtuple
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -13,13 +14,14 @@ from benchmarks.harness import flags, wait_for
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from streamdeen.cli import main, resend
-from streamdeen.daemon.intake import REASONS, IntakeResult
+from streamdeen.daemon.intake import REASONS, IntakeResult, take
 from streamdeen.daemon.refusals import REMEDIES, RefusalMonitor
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.topics import create_missing
-from streamdeen.pipeline.updater import EventStatus
+from streamdeen.pipeline.updater import EventStatus, Updater
+from streamdeen.stream import serialization
 from streamdeen.stream.events import concatenate
-from tests.support.streams import START, events_of, forecast, in_windows, teams
+from tests.support.streams import START, events_of, forecast, in_windows, small, teams
 
 EVENTS = teams(windows=3)
 Record = namedtuple("Record", "key topic partition offset timestamp")
@@ -102,6 +104,17 @@ def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog)
     assert caplog.records[0].fields["example"] == (
         "a to b at 1970-01-01T00:00:00Z in the network default"
     )
+
+
+def test_refused_events_that_grow_when_encoded_again_stay_readable(monkeypatch):
+    events = [{"src": n, "dst": n + 1, "time": START + 10**9} for n in range(30_000)]
+    value = msgpack.packb([*events, {"src": 1, "dst": 2, "time": START}])
+    monkeypatch.setattr(serialization, "MAX_RECORD_BYTES", len(value))
+    record = SimpleNamespace(value=value, headers=[], offset=0, timestamp=-1)
+    refusals = take([record], Updater(small()), serialization.JSON, now=START).refusals
+    assert sum(len(each.value) for each in refusals) > len(value)
+    decoded = serialization.decode([each.value for each in refusals], np.zeros(len(refusals)))
+    assert (len(decoded.events), decoded.refused) == (len(events), {})
 
 
 def test_every_reason_has_a_remedy_and_can_be_sent_back():

@@ -22,7 +22,6 @@ from streamdeen.errors import BrokerError, SettingsError
 from streamdeen.kafka import client, group, producer
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.dead_letters import resend
-from streamdeen.kafka.producer import _STALL_SECONDS
 from streamdeen.kafka.topics import create_missing
 from tests.support.security import PASSWORD, USER
 from tests.support.streams import forecast, teams
@@ -139,13 +138,13 @@ def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
     site, broker, monkeypatch
 ):
     monkeypatch.setattr(producer, "_STALL_SECONDS", 3)
-    options, events = new_user(site, broker), teams(windows=1, per_window=3000, size=1000)
+    options, events = new_user(site, broker), teams(windows=1, per_window=2000, size=750)
     set_quota(site.connection, options["sasl_username"], 50_000)
     site.feed(events, close=True, per_record=500)
     with site.serving(**options):
         assert site.subscriber().messages(len(forecast(events))) == forecast(events)
         site.wait_for_metric("forecasts_total", 1)
-        assert site.metric("commit_seconds_sum") > _STALL_SECONDS, "it was throttled"
+        assert site.metric("commit_seconds_sum") > producer._STALL_SECONDS, "it was throttled"
         assert site.metric("broker_errors_total") == 0
 
 

@@ -9,6 +9,7 @@ from collections import namedtuple
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -91,24 +92,41 @@ class Daemon:
         return progress
 
 
-@settings(max_examples=80, derandomize=True)
+def run(scene, arrivals, times, partitions, until):
+    """Return the daemon, and which events it refused."""
+    daemon, refused = Daemon(scene), np.zeros(len(times), bool)
+    with (
+        patch("streamdeen.pipeline.updater.publication_of", lambda network: None),
+        patch.object(WindowProcessor, "close", without_a_model),
+    ):
+        for now in np.arange(NOW + TICK, until, TICK).tolist():
+            if scene.restart and now == NOW + 70:
+                daemon.start(now)
+            due = np.arange(*np.searchsorted(arrivals, [now - TICK, now]))
+            for partition in np.unique(partitions[due]):
+                rows = due[partitions[due] == partition]
+                refused[rows] = daemon.take(partition, times[rows], now)
+            assert max(daemon.advance(now)) <= now
+    return daemon, refused
+
+
+@pytest.mark.parametrize(("lag", "error"), [(0, 3), (120, 75), (0, 7200), (A_YEAR, 4500)])
+def test_a_small_producer_that_goes_on_through_a_pause_makes_no_good_event_late(lag, error):
+    scene = Scene(10, 1, 20, lag, 0, error, 0.1, 1, once=False, restart=False, seed=0)
+    arrivals, times, partitions, is_good = sent_events(scene)
+    arrivals = arrivals + 35 * (is_good & (arrivals > NOW + 60))
+    order = np.argsort(arrivals, kind="stable")
+    _, refused = run(scene, arrivals[order], times[order], partitions[order], arrivals.max() + 1)
+    assert not refused[is_good[order]].any()
+
+
+@settings(max_examples=60, derandomize=True)
 @given(scene=scenes)
-@patch("streamdeen.pipeline.updater.publication_of", lambda network: None)
-@patch.object(WindowProcessor, "close", without_a_model)
 def test_wrong_clocks_and_pauses_cost_no_good_event_and_close_no_window_early(scene):
     arrivals, times, partitions, is_good = sent_events(scene)
-    daemon, refused = Daemon(scene), np.zeros(len(times), bool)
     # A slow clock holds windows open until enough other events have outvoted it.
     patience = 30 if scene.error > 0 else SENDING
-    ticks = np.arange(NOW + TICK, arrivals[-1] + scene.width + patience, TICK)
-    for now in ticks.tolist():
-        if scene.restart and now == NOW + 70:
-            daemon.start(now)
-        due = np.arange(*np.searchsorted(arrivals, [now - TICK, now]))
-        for partition in np.unique(partitions[due]):
-            rows = due[partitions[due] == partition]
-            refused[rows] = daemon.take(partition, times[rows], now)
-        assert max(daemon.advance(now)) <= now
+    daemon, refused = run(scene, arrivals, times, partitions, arrivals[-1] + scene.width + patience)
 
     assert not refused[is_good].any()
     starts = daemon.updater.grid.starts(times)

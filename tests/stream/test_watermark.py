@@ -39,33 +39,33 @@ def seconds(start, end):
     return list(range(PAST + start, PAST + end))
 
 
-def test_the_watermark_is_what_the_last_votes_of_the_slowest_partition_agree_on():
+def test_windows_close_as_far_as_the_last_votes_of_the_slowest_partition_agree():
     stream = Stream(2, lateness=30)
     stream.see(seconds(450, 520))
     assert stream.at(NOW + 3) == NOTHING
     stream.see(seconds(250, 320), partition=1, now=NOW + 3)
-    assert stream.at(NOW + 6).watermark == PAST + 304 - 30
+    assert stream.at(NOW + 6).closable == PAST + 304 - 30
 
 
 def test_votes_wait_for_the_two_seconds_that_follow_them():
     stream = Stream()
     stream.see(seconds(0, 150))
-    assert stream.at(NOW + 1).watermark == PAST
-    assert stream.at(NOW + 5, caught_up=[]).watermark == PAST
-    assert stream.at(NOW + 5).watermark == PAST + 134
+    assert stream.at(NOW + 1).closable == PAST
+    assert stream.at(NOW + 5, caught_up=[]).closable == PAST
+    assert stream.at(NOW + 5).closable == PAST + 134
 
 
 def test_a_backlog_moves_on_by_the_majority_of_all_the_votes_that_are_kept():
     stream = Stream()
     stream.see(PAST + np.arange(100_000) / 100)
-    assert stream.at(NOW, caught_up=[]).watermark == pytest.approx(PAST + 493.67)
+    assert stream.at(NOW, caught_up=[]).closable == pytest.approx(PAST + 493.67)
 
 
 def test_a_minority_whose_clock_has_stopped_holds_nothing_for_long():
     stream = Stream()
     for step in range(60):
         stream.see([*[PAST + 10 * step] * 8, PAST, PAST], now=NOW + step)
-    assert stream.at(NOW + 60).watermark > PAST + 400
+    assert stream.at(NOW + 60).closable > PAST + 400
 
 
 def test_silence_takes_the_idle_timeout_and_the_word_of_the_broker():
@@ -73,7 +73,7 @@ def test_silence_takes_the_idle_timeout_and_the_word_of_the_broker():
     stream.see(seconds(450, 520), now=NOW + 5)
     assert stream.at(NOW + IDLE - 1) == NOTHING
     assert stream.at(NOW + IDLE, caught_up=[0]) == NOTHING
-    assert stream.at(NOW + IDLE).watermark == PAST + 504
+    assert stream.at(NOW + IDLE).closable == PAST + 504
     assert stream.at(NOW + IDLE + 3, caught_up=[0]) == NOTHING
     stream.watermark.restart_timeouts(NOW + IDLE + 3)
     assert stream.at(NOW + IDLE + 4) == NOTHING
@@ -108,16 +108,16 @@ def test_a_large_burst_of_wrong_times_does_not_outvote_a_sparse_stream_that_goes
 def test_a_real_gap_is_crossed_once_a_window_s_worth_of_events_lies_beyond_it():
     stream = Stream()
     stream.see([*seconds(0, 170), *seconds(5000, 5099)])
-    assert stream.at(NOW + 3).watermark < PAST + 200
+    assert stream.at(NOW + 3).closable < PAST + 200
     stream.see(seconds(5099, 5100), now=NOW + 3)
-    assert stream.at(NOW + 6).watermark == PAST + 5084
+    assert stream.at(NOW + 6).closable == PAST + 5084
 
 
 def test_a_gap_that_the_wall_clock_has_seen_too_needs_no_such_proof():
     stream = Stream(now=NOW - 170)
     stream.live(NOW - 170, NOW)
     stream.live(NOW + 5000, NOW + 5016)
-    assert stream.at(NOW + 5016) == (NOW + 5000, NOW + 5014)
+    assert stream.at(NOW + 5016).closable == NOW + 5014
 
 
 def test_a_backfill_of_a_few_events_closes_all_but_its_last_window_in_silence():
@@ -130,25 +130,49 @@ def test_a_backfill_of_a_few_events_closes_all_but_its_last_window_in_silence():
 def test_nothing_is_late_until_a_first_window_has_ended():
     stream = Stream(frontier=None)
     stream.see(seconds(500, 550))
-    assert stream.at(NOW + 3).watermark == -math.inf
-    stream.see(seconds(550, 620), now=NOW + 3)
-    assert stream.at(NOW + 6).watermark == PAST + 604
+    assert stream.at(NOW + 3) == (-math.inf, PAST + 534)
+    stream.see(seconds(550, 720), now=NOW + 3)
+    assert stream.at(NOW + 6) == (PAST + 609, PAST + 704)
+
+
+def test_the_watermark_trails_by_three_windows_worth_of_votes_however_fast_a_trickle_runs():
+    stream = Stream()
+    stream.see(seconds(0, 1000))
+    assert stream.at(NOW + 3) == (PAST + 699, PAST + 984)
+    stream.see(PAST + np.arange(1000, 2000, 10), now=NOW + 3)
+    watermark, closable = stream.at(NOW + 6)
+    assert (watermark < PAST + 1000, closable) == (True, PAST + 1840)
+
+
+def test_one_partition_can_prove_a_jump_although_all_of_them_filled_the_window_before():
+    stream = Stream(12)
+    for partition in range(12):
+        stream.see(PAST + np.arange(8000) / 100, partition)
+    stream.see([NOW] * 5000, now=NOW + IDLE)
+    assert stream.at(NOW + IDLE + 3).closable == NOW
+
+
+def test_the_wall_clock_in_time_bears_out_a_last_jump_that_a_quorum_has_made():
+    stream = Stream()
+    stream.see([*range(NOW - 1000, NOW - 800), *range(NOW - 20, NOW)])
+    assert stream.at(NOW + 100).closable < NOW - 700
+    assert stream.at(NOW + 1000).closable == NOW
 
 
 @pytest.mark.parametrize("delay", [0, 120, 80_000])
 def test_the_wall_clock_closes_the_last_window_of_a_live_stream_and_no_later_one(delay):
     stream = Stream(now=NOW + delay)
     stream.live(NOW + delay, NOW + delay + 50, delay)
-    assert stream.at(NOW + delay + 70) == (NOW + 34, NOW + 70 - IDLE)
-    assert stream.at(NOW + delay + 1000) == (NOW + 34, NOW + WIDTH)
+    assert stream.at(NOW + delay + 70) == (NOW + 24, NOW + 70 - IDLE)
+    assert stream.at(NOW + delay + 1000) == (NOW + 24, NOW + WIDTH)
 
 
 def test_events_ahead_of_the_wall_clock_have_no_vote_however_many_they_are():
     stream = Stream()
     stream.live(NOW, NOW + 50, delay=35)
     stream.see([NOW + 7200] * 1000, now=NOW + 50)
-    assert stream.at(NOW + 55) == (NOW - 1, NOW + 13)
-    assert stream.at(NOW + 9000) == (NOW - 1, NOW + WIDTH)
+    assert stream.at(NOW + 55) == (NOW - 11, NOW + 13)
+    assert stream.at(NOW + 9000) == (NOW - 11, NOW + WIDTH)
 
 
 def test_the_wall_clock_alone_closes_the_windows_of_a_stream_that_is_all_ahead_of_it():
@@ -157,19 +181,28 @@ def test_the_wall_clock_alone_closes_the_windows_of_a_stream_that_is_all_ahead_o
     assert stream.at(NOW + 500) == (-math.inf, NOW + 500 - IDLE)
 
 
+def test_a_stream_whose_clock_drifts_ahead_goes_on_after_two_minutes():
+    stream = Stream()
+    stream.live(NOW, NOW + 5050)
+    stream.live(NOW + 5050, NOW + 5160, delay=-8)
+    assert stream.at(NOW + 5160).closable == NOW + 5100
+    stream.live(NOW + 5160, NOW + 5180, delay=-8)
+    assert stream.at(NOW + 5180).closable == NOW + 5180 - IDLE
+
+
 def test_a_wall_clock_that_is_set_back_takes_the_watermark_with_it():
     stream = Stream()
     stream.live(NOW, NOW + 50)
-    assert stream.at(NOW + 50).watermark == NOW + 34
+    assert stream.at(NOW + 50) == (NOW + 24, NOW + 48)
     stream.live(NOW - 3600, NOW - 3500)
-    assert stream.at(NOW - 3500) == (NOW - 3516, NOW - 3502)
+    assert stream.at(NOW - 3500) == (NOW - 3551, NOW - 3502)
 
 
 def test_a_restart_forgets_neither_the_votes_nor_that_the_stream_was_live():
     before = Stream()
     before.live(NOW, NOW + 50)
     after = Stream(saved=before.watermark.saved(NOW), now=NOW + 9000)
-    assert after.at(NOW + 9000 + IDLE) == (NOW + 34, NOW + WIDTH)
+    assert after.at(NOW + 9000 + IDLE) == (NOW + 24, NOW + WIDTH)
 
 
 def test_a_declared_watermark_needs_no_votes_and_may_pass_the_wall_clock():
