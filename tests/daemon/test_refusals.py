@@ -129,14 +129,16 @@ def send_back(site, reason):
 
 def test_dead_letters_go_back_in_once_however_old_they_are(site, capsys):
     one, two = teams(6, network="one"), teams(2, seed=1, network="two")
-    site.feed(in_windows(one, 0, 5), close=True)
+    site.feed(in_windows(one, 0, 1))
     with site.serving(max_networks=1):
-        site.wait_for_metric("forecasts_total", 5)
+        site.wait_for_metric("events_total", 60)
         site.feed(two)
+        site.wait_for_metric("rejects_total", 18, reason="too_many_networks")
+        site.feed(in_windows(one, 1, 5), close=True)
+        site.wait_for_metric("forecasts_total", 5)
         stale = json.dumps({"src": "old", "dst": "a0", "network": "one"}).encode()
         site.send(stale, timestamp_ms=1000 * (START + 10))
         site.wait_for_metric("rejects_total", 1, reason="late")
-        site.wait_for_metric("rejects_total", 18, reason="too_many_networks")
     for reason in ("too_many_networks", "late", "late"):
         send_back(site, reason)
     assert capsys.readouterr().err.endswith("back: 1\nDead letters sent back: 0\n")
