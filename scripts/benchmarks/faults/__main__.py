@@ -61,7 +61,7 @@ def under_a_quota() -> None:
         set_quota(Connection(bootstrap_servers=broker.servers), "ANONYMOUS", 100_000)
         outcome = Trial(broker.servers, Path(folder), events, settings).run(0, kill=False)
         size = sum(each.stat().st_size for each in Path(folder).rglob("kafka/[0-9a-f]*-0/*.log"))
-    _show(f"{size / 1e6:.1f} MB under a quota of 100 kB a second.", outcome)
+    _show(f"{size / 1e6:.1f} MB of input and output, under a quota of 100 kB a second.", outcome)
 
 
 def _show(title: str, outcome: Outcome) -> None:
