@@ -10,7 +10,7 @@ use_environment() {
       { echo "streamdeen needs Python 3.11 or later; name one in \$PYTHON" >&2; exit 2; }
     echo "Installing into $venv (once; TensorFlow is large)" >&2
     [[ -x $venv/bin/pip ]] || "$python" -m venv "$venv"
-    (cd "$root" && "$venv/bin/pip" install --quiet --no-compile --disable-pip-version-check \
+    (cd "$root" && "$venv/bin/pip" install --quiet --disable-pip-version-check \
       --constraint constraints.txt --editable ".[$1]" >&2)
     touch "$stamp"
   fi
