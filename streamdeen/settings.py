@@ -9,8 +9,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Annotated, Any, Literal, TypeVar
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from streamdeen.errors import SettingsError
 from streamdeen.stream.limits import MAX_TIME
@@ -50,6 +51,14 @@ def _parse_instant(value: object) -> object:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
+def _check_timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError("a time zone is a name like UTC or Europe/Paris") from None
+    return name
+
+
 Duration = Annotated[int, BeforeValidator(_parse_duration), Field(ge=0, le=int(MAX_TIME))]
 Instant = Annotated[int, BeforeValidator(_parse_instant), Field(ge=-MAX_TIME, le=MAX_TIME)]
 
@@ -58,6 +67,7 @@ class Heading(StrEnum):
     """The headings under which `--help` lists options, in the order in which it shows them."""
 
     REQUIRED = "required"
+    FIELDS = "where an event's fields are"
     FILE = "reading the file"
     FORECAST = "what is forecast"
     SIMULATION = "what is simulated"
@@ -96,6 +106,18 @@ Communities = Annotated[
     ),
 ]
 """The type of the `communities` setting, to which each command gives its own default."""
+
+Timezone = Annotated[
+    str,
+    AfterValidator(_check_timezone),
+    option(
+        Heading.FIELDS,
+        "ZONE",
+        description="time zone, like Europe/Paris, of times that are written without one, and of "
+        "the days, weeks, months and years that windows follow",
+    ),
+]
+"""The type of the `timezone` setting, which both reading events and cutting windows need."""
 
 
 class BaseSettings(BaseModel):
@@ -151,6 +173,7 @@ class Settings(BaseSettings):
         description="align the windows so that one starts at this time, in Unix seconds or "
         "ISO 8601",
     )
+    timezone: Timezone = "UTC"
     communities: Communities = 32
     lag: int = option(
         Heading.MODEL,

@@ -5,8 +5,7 @@ common ones, and failing that the cells are examined. When two readings fit, the
 with a message that asks for --columns.
 """
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import NoReturn
@@ -14,18 +13,7 @@ from typing import NoReturn
 from streamdeen.errors import InputError
 from streamdeen.files.table import Table, is_number, quote, to_number
 from streamdeen.files.times import CLOCK, is_date
-
-_SOURCES = {"src", "source", "from", "sender", "origin", "caller", "payer"}
-_TARGETS = {"dst", "dest", "destination", "target", "tgt", "to", "receiver", "recipient"}
-_TARGETS |= {"callee", "payee"}
-_END_NAMES = [("u", "v"), ("u", "i"), ("i", "j"), ("user", "item"), ("head", "tail")]
-"""Names that mean source and target only when both are present."""
-_TIMES = [
-    {"time"},
-    {"timestamp", "ts", "t", "datetime", "unixtime", "unixts", "unixtimestamp", "epoch"},
-    {"date", "when", "seconds", "eventtime", "createdat", "sentat", "step", "timestep", "snapshot"},
-]
-"""Names for the time column, from the most certain group to the least."""
+from streamdeen.stream.names import are_reversed, named_ends, named_times
 
 
 @dataclass(frozen=True)
@@ -121,7 +109,7 @@ def _guess_with_header(table: Table, names: list[str]) -> list[int]:
     ends = [index for index in free if index not in (time, *_date_and_clock(table, time))]
     if sources or len(ends) != 2:
         _refuse_to_guess(table, "which columns are src and dst")
-    return [*(reversed(ends) if _are_reversed(*(names[i] for i in ends)) else ends), time]
+    return [*(reversed(ends) if are_reversed(*(names[i] for i in ends)) else ends), time]
 
 
 def _refuse_to_guess(table: Table, what: str) -> NoReturn:
@@ -139,60 +127,6 @@ def _describe_columns(table: Table) -> str:
 def _only(indices: list[int]) -> int | None:
     """Return the index if there is exactly one, and otherwise None."""
     return indices[0] if len(indices) == 1 else None
-
-
-def count_named_roles(names: list[str]) -> int:
-    """Count how many of source, target and time are recognised among these names."""
-    return bool(named_times(names)) + 2 * all(named_ends(names))
-
-
-def named_times(names: list[str]) -> list[int]:
-    """Return the positions of the columns whose names most clearly mean a time, if any."""
-    return next(filter(None, (_find(names, wanted) for wanted in _TIMES)), [])
-
-
-def named_ends(names: list[str]) -> tuple[list[int], list[int]]:
-    """Return the positions of the columns named like a source, and of those named like a target.
-
-    Both lists are empty unless both ends are found. A list of several means an ambiguous header.
-    """
-    return next(filter(all, _candidate_ends(names)), ([], []))
-
-
-def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
-    """Yield the source and target columns under each naming convention, the most certain first.
-
-    The last convention is a shared stem with a suffix, as in node1 and node2, or person_a and
-    person_b.
-    """
-    yield _find(names, {"src"}), _find(names, {"dst"})
-    yield _find(names, _SOURCES), _find(names, _TARGETS)
-    yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
-    stems = [key[:-1] for key in ("".join(_words(name)) for name in names)]
-    suffixed = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
-    for source, target in _END_NAMES + suffixed:
-        yield _find(names, {source}), _find(names, {target})
-
-
-def _are_reversed(first: str, second: str) -> bool:
-    """Tell whether either of two column names shows that the target comes before the source."""
-    return bool(_mentions([first], _TARGETS) or _mentions([second], _SOURCES))
-
-
-def _find(names: list[str], wanted: set[str]) -> list[int]:
-    """Return the positions of the columns whose whole name, once normalised, is in `wanted`."""
-    return [index for index, name in enumerate(names) if "".join(_words(name)) in wanted]
-
-
-def _mentions(names: list[str], wanted: set[str]) -> list[int]:
-    """Return the positions of the columns that have a word of their name in `wanted`."""
-    return [index for index, name in enumerate(names) if wanted.intersection(_words(name))]
-
-
-def _words(name: str) -> list[str]:
-    """Split a name into lower-case words, less "id": FromNodeId and from_node give the same."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return [word for word in words if word != "id"]
 
 
 def _timestamp_columns(table: Table, indices: list[int]) -> list[int]:

@@ -19,7 +19,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from streamdeen.errors import InputError
-from streamdeen.files.columns import count_named_roles
 from streamdeen.files.table import (
     NO_EVENTS,
     SAMPLE_ROWS,
@@ -30,6 +29,7 @@ from streamdeen.files.table import (
     quote,
 )
 from streamdeen.files.times import is_date
+from streamdeen.stream.names import count_named_roles
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
 _COMMENT_MARK = re.compile(r"\s*(#+|%+|//+|```)")

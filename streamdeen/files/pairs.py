@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
 from streamdeen.files import records
-from streamdeen.files.columns import named_ends
 from streamdeen.files.content import opened, to_utf8
 from streamdeen.files.delimited import (
     Layout,
@@ -23,6 +22,7 @@ from streamdeen.files.delimited import (
     split_line,
 )
 from streamdeen.files.table import NO_EVENTS, TEXT, Table, quote, read_ids
+from streamdeen.stream.names import named_ends
 
 _SCHEMA = pa.schema([("src", TEXT), ("dst", TEXT)])
 
