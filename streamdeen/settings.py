@@ -8,13 +8,16 @@ import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from streamdeen.errors import SettingsError
 from streamdeen.stream.limits import MAX_TIME
+
+if TYPE_CHECKING:
+    from streamdeen.stream.windows import WindowGrid
 
 _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
@@ -258,6 +261,13 @@ class Settings(BaseSettings):
         ge=1,
         description="keep at most this many separate networks, refusing the events of any others",
     )
+
+    @property
+    def grid(self) -> "WindowGrid":
+        """The division of time into windows that these settings ask for."""
+        from streamdeen.stream.windows import WindowGrid
+
+        return WindowGrid(self.window, self.origin)
 
     @property
     def ordered(self) -> bool:

@@ -3,7 +3,7 @@
 They stand apart from `batch` so that `streamdeen fit --help` need not import TensorFlow.
 """
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from streamdeen.settings import (
     BaseSettings,
@@ -11,9 +11,13 @@ from streamdeen.settings import (
     Duration,
     Heading,
     Instant,
+    Timezone,
     option,
     same_option,
 )
+
+if TYPE_CHECKING:
+    from streamdeen.stream.windows import WindowGrid
 
 
 class FitSettings(BaseSettings):
@@ -21,6 +25,7 @@ class FitSettings(BaseSettings):
 
     window: Duration = same_option("window")
     origin: Instant = same_option("origin")
+    timezone: Timezone = "UTC"
     communities: Communities = 8
     dynamics: Literal["attas", "rw"] = same_option("dynamics")
     directed: bool = same_option("directed")
@@ -42,3 +47,10 @@ class FitSettings(BaseSettings):
         description="number of steps of the Adam optimiser; if unset, 2000, falling to 150 for a "
         "large network",
     )
+
+    @property
+    def grid(self) -> "WindowGrid":
+        """The division of time into windows that these settings ask for."""
+        from streamdeen.stream.windows import WindowGrid
+
+        return WindowGrid(self.window, self.origin)

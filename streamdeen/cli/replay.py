@@ -32,7 +32,7 @@ def run(arguments: Arguments) -> None:
     arguments.check_output(arguments.output)
     arguments.check_report(arguments.output, arguments.state)
     events, settings = arguments.read(), arguments.forecasting()
-    if warning := window_warning(events, settings.window, settings.origin):
+    if warning := window_warning(events, settings.grid):
         note(warning)
     startup.for_forecasting(settings)
 

@@ -49,6 +49,10 @@ class WindowGrid(NamedTuple):
         """
         return self.start(math.floor(max(min(time, 3 * MAX_TIME), -3 * MAX_TIME)))
 
+    def end_of(self, start: int) -> int:
+        """Return the end of the window that begins at `start`, which is the start of the next."""
+        return start + self.width
+
     def start(self, second: Seconds) -> Seconds:
         """Return the start of the window that holds a whole second, or each of an array of them."""
         return (second - self.origin) // self.width * self.width + self.origin
@@ -132,35 +136,48 @@ class WindowBuffer:
         return parts[0] if len(parts) == 1 else concatenate(parts)
 
 
-def window_warning(events: Events, width: int, origin: int) -> str | None:
+def window_warning(events: Events, grid: WindowGrid) -> str | None:
     """Return a warning if the width of the windows does not suit these events, or else None.
 
     It does not suit them if they all fall in one window, or if most windows are empty and the rest
     nearly so. The warning suggests a better --window when there is one.
     """
-    seconds = (np.unique(np.floor(each["time"].to_numpy())) for each in batches(events, BATCH))
-    times = np.unique(np.concatenate(list(seconds)))
-
-    def count_windows(width: int) -> int:
-        return len(np.unique(WindowGrid(width, origin).starts(times)))
-
-    count = count_windows(width)
+    times = _distinct_seconds(events)
+    count = _count_windows(times, grid)
     if count == 1:
         problem = "all the events fall in one window, so no forecast can be scored"
-    elif len(events) < _FEW_EVENTS * count and times[-1] - times[0] > 2 * count * width:
+    elif len(events) < _FEW_EVENTS * count and times[-1] - times[0] > 2 * count * grid.width:
         problem = (
             f"most windows are empty, and {count:,} hold {len(events) / count:.1f} events each"
         )
     else:
         return None
-    wanted = min(_GOOD_WINDOW_COUNT, max(len(events) / _GOOD_EVENTS, 2))
-    better = min(
-        _SUGGESTED_WIDTHS,
-        key=lambda name: abs(np.log(count_windows(_SUGGESTED_WIDTHS[name]) / wanted)),
-    )
-    advice = (
-        f"; try --window {better}"
-        if count_windows(_SUGGESTED_WIDTHS[better]) not in (1, count)
-        else ""
-    )
+    better, better_count = _best_window(times, len(events), grid.origin)
+    advice = f"; try --window {better}" if better_count not in (1, count) else ""
     return f"Warning: {problem}{advice}"
+
+
+def suggested_window(events: Events, timezone: str) -> str | None:
+    """Return a value of --window that suits these events, or None if none would divide them."""
+    if not len(events):
+        return None
+    window, count = _best_window(_distinct_seconds(events), len(events), 0)
+    return window if count > 1 else None
+
+
+def _distinct_seconds(events: Events) -> np.ndarray:
+    seconds = (np.unique(np.floor(each["time"].to_numpy())) for each in batches(events, BATCH))
+    return np.unique(np.concatenate(list(seconds)))
+
+
+def _count_windows(times: np.ndarray, grid: WindowGrid) -> int:
+    return len(np.unique(grid.starts(times)))
+
+
+def _best_window(times: np.ndarray, events: int, origin: int) -> tuple[str, int]:
+    wanted = min(_GOOD_WINDOW_COUNT, max(events / _GOOD_EVENTS, 2))
+    counts = {
+        name: _count_windows(times, WindowGrid(width, origin))
+        for name, width in _SUGGESTED_WIDTHS.items()
+    }
+    return min(counts.items(), key=lambda each: abs(math.log(each[1] / wanted)))
