@@ -51,6 +51,30 @@ def _repeated(value: object, kind: pa.DataType, size: int) -> pa.ChunkedArray:
     return pa.chunked_array([chunk[: size - first] for first in range(0, size, BATCH)], kind)
 
 
+def split_targets(cells: Any, separator: str | None = None) -> tuple[pa.Array, np.ndarray]:
+    """Give each of several targets its own row. Return the targets, and the cell that each is from.
+
+    `cells` is an Arrow array of texts, or of lists of texts. With a `separator`, each text is split
+    there and trimmed, and empty parts are dropped. A cell without any target gives one null, so
+    that it is refused like any missing id.
+    """
+    targets = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    rows = np.arange(len(targets))
+    if pa.types.is_nested(targets.type):
+        targets, rows = pc.list_flatten(targets), pc.list_parent_indices(targets).to_numpy()
+    if separator is not None:
+        parts = pc.split_pattern(targets.fill_null(""), separator)
+        targets = pc.utf8_trim_whitespace(pc.list_flatten(parts))
+        kept = np.asarray(pc.not_equal(targets, ""))
+        targets, rows = targets.filter(kept), rows[pc.list_parent_indices(parts).to_numpy()][kept]
+    if len(bare := np.flatnonzero(np.bincount(rows, minlength=len(cells)) == 0)):
+        rows = np.concatenate([rows, bare])
+        order = np.argsort(rows, kind="stable")
+        targets = pa.concat_arrays([targets, pa.nulls(len(bare), targets.type)]).take(order)
+        rows = rows[order]
+    return targets, rows
+
+
 def concatenate(parts: Iterable[Events]) -> Events:
     """Join tables of events into one with contiguous columns. No parts give an empty table."""
     tables = list(parts)

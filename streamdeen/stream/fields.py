@@ -1,12 +1,66 @@
-"""The one description of where an event's fields are, for files, topics and Python alike."""
+"""The one description of where an event's fields are, for files, topics and Python alike.
+
+The command line builds its options from this module, so it must not import NumPy.
+"""
+
+import csv
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, ValidationInfo, field_validator
 
 from streamdeen.settings import BaseSettings, Heading, Timezone, option
+
+NONE = "none"
+"""The value of --weight-column or --network-column that turns the column off."""
+UNITS_PER_SECOND = {"s": 1e0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+MAX_DEPTH = 8
+"""The most levels of nested objects in which fields are looked for."""
+
+_NAMING_ARGUMENTS = ContextVar("naming_arguments", default=False)
+
+
+def flag(name: str, value: str | bool | None = None) -> str:
+    """Spell an option for a message: as a flag, or as an argument inside `naming_arguments`."""
+    if _NAMING_ARGUMENTS.get():
+        return name if value is None else f"{name}={value!r}"
+    spelled = "--" + name.replace("_", "-")
+    return f"{spelled} {shlex.quote(value)}" if isinstance(value, str) else spelled
+
+
+@contextmanager
+def naming_arguments() -> Iterator[None]:
+    """Make the messages that are written in this block name Python's arguments, not flags."""
+    token = _NAMING_ARGUMENTS.set(True)
+    try:
+        yield
+    finally:
+        _NAMING_ARGUMENTS.reset(token)
+
+
+def _join_columns(value: object) -> object:
+    """Write a list of columns as --columns takes them, with quotes around a name with a comma."""
+    if not isinstance(value, list | tuple):
+        return value
+    names = map(str, value)
+    return ",".join('"' + n.replace('"', '""') + '"' if re.search('[,"]', n) else n for n in names)
+
+
+def _split_columns(columns: str | None) -> list[str]:
+    with suppress(csv.Error):
+        return [name.strip() for name in next(csv.reader([columns or ""], skipinitialspace=True))]
+    return []
 
 
 class FieldSettings(BaseSettings):
     """Says which value of a row or record is the source, target, time, weight and network."""
 
-    columns: str | None = option(
+    columns: Annotated[str | None, BeforeValidator(_join_columns)] = option(
         Heading.FIELDS,
         "SRC,DST,TIME[,WEIGHT]",
         default=None,
@@ -50,3 +104,121 @@ class FieldSettings(BaseSettings):
         description="unit of times written as numbers: s, ms, us or ns (default: detected)",
     )
     timezone: Timezone = "UTC"
+
+    @field_validator("columns")
+    @classmethod
+    def _check_columns(cls, columns: str | None) -> str | None:
+        entries = _split_columns(columns)
+        if columns is not None and (len(entries) not in (3, 4) or not all(entries)):
+            raise ValueError(
+                "it takes src,dst,time or src,dst,time,weight, each a name or a position from 1"
+            )
+        return columns
+
+    @field_validator("weight_column", "network_column", mode="before")
+    @classmethod
+    def _accept_position(cls, column: object) -> object:
+        return str(column) if type(column) is int else column
+
+    @field_validator("weight_column")
+    @classmethod
+    def _check_weight_column(cls, column: str | None, others: ValidationInfo) -> str | None:
+        fourth = _split_columns(others.data.get("columns"))[3:]
+        if column is not None and fourth not in ([], [column]):
+            raise ValueError(f"{flag('columns')} already names {fourth[0]!r} as the weight")
+        return column
+
+    @field_validator("time_format")
+    @classmethod
+    def _check_time_format(cls, pattern: str | None) -> str | None:
+        if pattern is None:
+            return None
+        with suppress(ValueError, re.error):
+            if "%" in pattern:
+                datetime.strptime(datetime(2000, 1, 1, tzinfo=UTC).strftime(pattern), pattern)
+                return pattern
+        raise ValueError("it is not a strptime pattern like '%d/%m/%Y'")
+
+    @field_validator("time_unit")
+    @classmethod
+    def _check_time_unit(cls, unit: str | None, others: ValidationInfo) -> str | None:
+        if unit is not None and unit not in UNITS_PER_SECOND:
+            raise ValueError("it must be s, ms, us or ns")
+        if unit is not None and others.data.get("time_format") is not None:
+            raise ValueError(
+                f"give {flag('time_format')} for dates or {flag('time_unit')} for numbers, not both"
+            )
+        return unit
+
+    @property
+    def chosen(self) -> list[str]:
+        """The three or four entries of --columns, or none if the fields are to be detected."""
+        return _split_columns(self.columns)
+
+    @property
+    def named_weight(self) -> str | None:
+        """The weight column that the user has named, which must exist, or None."""
+        named = self.weight_column or next(iter(self.chosen[3:]), None)
+        return None if self.weight_column == NONE else named
+
+    @property
+    def named_network(self) -> str | None:
+        """The network column that the user has named, which must exist, or None."""
+        return None if self.network_column == NONE else self.network_column
+
+    @property
+    def weight_field(self) -> str | None:
+        """Where to look for the weight, or None if weights are turned off."""
+        return None if self.weight_column == NONE else self.named_weight or "weight"
+
+    @property
+    def network_field(self) -> str | None:
+        """Where to look for the network, or None if there is to be only one."""
+        return None if self.network_column == NONE else self.named_network or "network"
+
+
+def find_path(record: object, path: str) -> tuple[str, ...] | None:
+    """Return the keys that a dotted path leads through in a record, or None if it leads nowhere.
+
+    A key may itself hold dots or start with @, as id.orig_h and @timestamp do. The longest key
+    that fits is tried first, so such a key wins over nested objects that spell the same path.
+    """
+    if not isinstance(record, Mapping):
+        return None
+    if path in record:
+        return (path,)
+    end = len(path)
+    while (end := path.rfind(".", 0, end)) >= 0:
+        if rest := find_path(record.get(path[:end]), path[end + 1 :]):
+            return (path[:end], *rest)
+    return None
+
+
+def flatten(record: Mapping[Any, Any], depth: int = MAX_DEPTH) -> dict[str, Any]:
+    """Return the values of a record and of the objects in it, keyed by their dotted paths.
+
+    The objects themselves are left out. A path that two values share goes as in `find_path`.
+    """
+    flat: dict[str, Any] = {}
+    lengths: dict[str, int] = {}
+    for key, value in record.items():
+        if not isinstance(key, str):
+            continue
+        leaves = {key: value}
+        if isinstance(value, Mapping) and value and depth > 1:
+            leaves = {f"{key}.{path}": leaf for path, leaf in flatten(value, depth - 1).items()}
+        for path, leaf in leaves.items():
+            if len(key) >= lengths.get(path, 0):
+                flat[path], lengths[path] = leaf, len(key)
+    return flat
+
+
+def match_entry(names: Sequence[str], entry: str) -> list[int]:
+    """Return the indices of the names that an entry of --columns may mean.
+
+    The entry is an exact name, or else a name in any case, or else a position counted from 1.
+    """
+    for fold in (str, str.casefold):
+        if found := [index for index, name in enumerate(names) if fold(name) == fold(entry)]:
+            return found
+    return [index for index in range(len(names)) if str(index + 1) == entry]

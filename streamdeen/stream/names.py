@@ -11,12 +11,27 @@ _TARGETS = {"dst", "dest", "destination", "target", "tgt", "to", "receiver", "re
 _TARGETS |= {"callee", "payee"}
 _END_NAMES = [("u", "v"), ("u", "i"), ("i", "j"), ("user", "item"), ("head", "tail")]
 """Names that mean source and target only when both are present."""
+_UNITS = ("s", "ms", "us", "ns", "seconds", "millis", "milliseconds", "micros", "nanos")
 _TIMES = [
     {"time"},
     {"timestamp", "ts", "t", "datetime", "unixtime", "unixts", "unixtimestamp", "epoch"},
     {"date", "when", "seconds", "eventtime", "createdat", "sentat", "step", "timestep", "snapshot"},
+    {stem + unit for stem in ("time", "timestamp", "ts", "eventtime") for unit in _UNITS},
+    {"timereceived" + unit for unit in ("", *_UNITS)},
+    {stem + unit for stem in ("timeflowstart", "flowstart") for unit in ("", *_UNITS)},
 ]
 """Names for the time column, from the most certain group to the least."""
+_ADDRESSES = [
+    ("origh", "resph"),
+    ("(src|source)ip(v[46])?(addr|address)?", "(dst|dest|destination)ip(v[46])?(addr|address)?"),
+    ("ip(v[46])?src(addr)?", "ip(v[46])?dst(addr)?"),
+    ("(s|src|source)(addr|address)", "(d|dst|dest|destination)(addr|address)"),
+    ("sa", "da"),
+]
+"""Patterns for the addresses of a flow's ends, as Zeek and flow collectors name them."""
+_ATTRIBUTES = {"port", "mac", "mask", "net", "vlan", "as", "asn", "tos", "if", "interface", "geo"}
+_ATTRIBUTES |= {"bytes", "packets", "pkts", "type", "kind", "lat", "lon", "lng", "date", "time"}
+"""Words that make a name, such as src_port, describe an end rather than identify it."""
 
 
 def count_named_roles(names: list[str]) -> int:
@@ -37,6 +52,26 @@ def named_ends(names: list[str]) -> tuple[list[int], list[int]]:
     return next(filter(all, _candidate_ends(names)), ([], []))
 
 
+def rival_ends(names: list[str]) -> list[tuple[int, int]]:
+    """Return the other pairs of columns that are named like a source and a target.
+
+    If there are any, two readings fit and `named_ends` is a guess. Columns named exactly src and
+    dst have no rival. Nor is source_name a rival of source, since it tells of the same thing.
+    """
+    sources, targets = named_ends(names)
+    if len(sources) != 1 or len(targets) != 1 or sources == _find(names, {"src"}):
+        return []
+    own = set(_words(names[sources[0]])) & _SOURCES
+    return [
+        (source, target)
+        for source in _identifying(names, _SOURCES)
+        for target in _identifying(names, _TARGETS)
+        if source not in sources and target not in targets and source != target
+        if own.isdisjoint(_words(names[source]))
+        if set(_words(names[source])) - _SOURCES == set(_words(names[target])) - _TARGETS
+    ]
+
+
 def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
     """Yield the source and target columns under each naming convention, the most certain first.
 
@@ -45,6 +80,11 @@ def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
     """
     yield _find(names, {"src"}), _find(names, {"dst"})
     yield _find(names, _SOURCES), _find(names, _TARGETS)
+    sources, targets = _identifying(names, _SOURCES), _identifying(names, _TARGETS)
+    if len(sources) == len(targets) == 1:
+        yield sources, targets
+    for source, target in _ADDRESSES:
+        yield _matching(names, source), _matching(names, target)
     yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
     stems = [key[:-1] for key in ("".join(_words(name)) for name in names)]
     suffixed = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
@@ -65,6 +105,16 @@ def _find(names: list[str], wanted: set[str]) -> list[int]:
 def _mentions(names: list[str], wanted: set[str]) -> list[int]:
     """Return the positions of the columns that have a word of their name in `wanted`."""
     return [index for index, name in enumerate(names) if wanted.intersection(_words(name))]
+
+
+def _identifying(names: list[str], wanted: set[str]) -> list[int]:
+    """Return the positions that `_mentions` gives, less those of attributes such as ports."""
+    return [i for i in _mentions(names, wanted) if _ATTRIBUTES.isdisjoint(_words(names[i]))]
+
+
+def _matching(names: list[str], pattern: str) -> list[int]:
+    """Return the positions of the columns whose whole name, once normalised, fits a pattern."""
+    return [i for i, name in enumerate(names) if re.fullmatch(pattern, "".join(_words(name)))]
 
 
 def _words(name: str) -> list[str]:
