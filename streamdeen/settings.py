@@ -6,12 +6,23 @@ its TOML key and its line of help are all derived from that field.
 
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from streamdeen.errors import SettingsError
 from streamdeen.stream.limits import MAX_TIME
@@ -20,38 +31,69 @@ if TYPE_CHECKING:
     from streamdeen.stream.windows import WindowGrid
 
 _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_DURATION = re.compile(r"(\d+(?:\.\d+)?)([dhms]?)")
+_DAYS_PER_CALENDAR_UNIT = {"w": 7, "mo": 31, "y": 366}
 
 
 def _parse_duration(value: object) -> object:
     """Convert text such as "15m" to seconds. Any other value is left for pydantic to check."""
     if not isinstance(value, str):
         return value
-    match = re.fullmatch(r"(\d+(?:\.\d+)?)([dhms]?)", value.strip())
+    match = _DURATION.fullmatch(value.strip())
     if not match:
         raise ValueError("a duration reads like 90s, 15m, 1h or 7d")
     return round(float(match[1]) * _SECONDS_PER_UNIT[match[2] or "s"], 6)
 
 
-def format_duration(seconds: int) -> str:
-    """Write seconds in the largest unit that divides them, so that 7200 becomes "2h"."""
+def _parse_window(value: object) -> int | str:
+    """Convert a duration to seconds. Weeks, months and years stay text, in one spelling each."""
+    if not isinstance(value, str) or _DURATION.fullmatch(value.strip()):
+        return TypeAdapter[int](Annotated[Duration, Field(gt=0)]).validate_python(value)
+    match = re.fullmatch(r"(\d+)(w|mo|y)", value.strip())
+    if not match:
+        raise ValueError(
+            "a window is a duration like 90s, 15m, 1h or 7d, or a whole number of calendar weeks, "
+            "months or years like 1w, 3mo or 1y"
+        )
+    count, unit = int(match[1]), match[2]
+    if not 0 < count * _DAYS_PER_CALENDAR_UNIT[unit] * _SECONDS_PER_UNIT["d"] <= MAX_TIME:
+        raise ValueError("should be greater than 0, and no more than about 3,000 years")
+    return f"{count // 12}y" if unit == "mo" and count % 12 == 0 else f"{count}{unit}"
+
+
+def format_duration(duration: int | str) -> str:
+    """Write seconds in the largest unit that divides them, so that 7200 becomes "2h".
+
+    A calendar window such as "1mo" is text already, and is returned as it is.
+    """
+    if isinstance(duration, str):
+        return duration
     return next(
-        f"{seconds // size}{unit}"
+        f"{duration // size}{unit}"
         for unit, size in _SECONDS_PER_UNIT.items()
-        if seconds % size == 0
+        if duration % size == 0
     )
 
 
-def _parse_instant(value: object) -> object:
-    """Convert Unix seconds or ISO 8601 to Unix seconds. A time without a zone is taken as UTC."""
-    if isinstance(value, str) and re.fullmatch(r"-?\d+", value):
-        return int(value)
-    if isinstance(value, int | float):
-        return value
+def _is_unix_time(value: object) -> bool:
+    return isinstance(value, int | float) or bool(re.fullmatch(r"-?\d+", str(value)))
+
+
+def _parse_instant(value: object, timezone: str) -> object:
+    """Convert Unix seconds or ISO 8601 to Unix seconds. A time without a zone is in `timezone`."""
+    if _is_unix_time(value):
+        return value if isinstance(value, int | float) else int(str(value))
     try:
         moment = datetime.fromisoformat(str(value))
     except ValueError:
         raise ValueError("a time is Unix seconds or ISO 8601, like 2024-03-04T00:00Z") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(timezone)).timestamp()
+
+
+def _grid(window: int | str, origin: int, timezone: str) -> "WindowGrid":
+    from streamdeen.stream.windows import window_grid  # it needs NumPy, and `--help` does not
+
+    return window_grid(window, origin, timezone)
 
 
 def _check_timezone(name: str) -> str:
@@ -63,7 +105,8 @@ def _check_timezone(name: str) -> str:
 
 
 Duration = Annotated[int, BeforeValidator(_parse_duration), Field(ge=0, le=int(MAX_TIME))]
-Instant = Annotated[int, BeforeValidator(_parse_instant), Field(ge=-MAX_TIME, le=MAX_TIME)]
+Window = Annotated[int | str, PlainValidator(_parse_window)]
+"""A number of seconds, or a number of calendar weeks, months or years such as "3mo"."""
 
 
 class Heading(StrEnum):
@@ -156,27 +199,50 @@ def validate(
         raise SettingsError("; ".join(problems)) from None
 
 
-class Settings(BaseSettings):
+class WindowSettings(BaseSettings):
+    """The settings that divide time into windows, for online forecasting and for a batch fit."""
+
+    window: Window = option(
+        Heading.REQUIRED,
+        "DURATION",
+        description="width of the time windows that events are grouped in, like 90s, 15m, 1h or "
+        "7d; or calendar weeks, months or years, like 1w, 3mo or 1y",
+    )
+    timezone: Timezone = "UTC"  # It is declared before the origin, which may be written in it.
+    origin: int = option(
+        Heading.FORECAST,
+        "TIME",
+        default=0,
+        ge=-int(MAX_TIME),
+        le=int(MAX_TIME),
+        description="align the windows so that one starts at this time, in Unix seconds or "
+        "ISO 8601; with 0, days start at midnight, weeks on Monday and months on the first",
+    )
+
+    @field_validator("origin", mode="before")
+    @classmethod
+    def _parse_origin(cls, value: object, others: ValidationInfo) -> object:
+        """Read the origin. Refuse a date that comes to 0, where 0 would not start a window."""
+        window, timezone = others.data.get("window"), others.data.get("timezone", "UTC")
+        origin = _parse_instant(value, timezone)
+        is_date_of_zero = origin == 0 and not _is_unix_time(value)
+        if window and is_date_of_zero and _grid(window, 0, timezone).start_of(0) != 0:
+            raise ValueError("that is Unix time 0, which means no origin; name a later start")
+        return origin
+
+    @property
+    def grid(self) -> "WindowGrid":
+        """The division of time into windows that these settings ask for."""
+        return _grid(self.window, self.origin, self.timezone)
+
+
+class Settings(WindowSettings):
     """The settings of online forecasting, shared by the commands and by `Forecaster`.
 
     They are saved in each checkpoint. The same events under the same settings give the same
     messages.
     """
 
-    window: Duration = option(
-        Heading.REQUIRED,
-        "DURATION",
-        gt=0,
-        description="width of the time windows that events are grouped in, like 90s, 15m, 1h or 7d",
-    )
-    origin: Instant = option(
-        Heading.FORECAST,
-        "TIME",
-        default=0,
-        description="align the windows so that one starts at this time, in Unix seconds or "
-        "ISO 8601",
-    )
-    timezone: Timezone = "UTC"
     communities: Communities = 32
     lag: int = option(
         Heading.MODEL,
@@ -263,13 +329,6 @@ class Settings(BaseSettings):
     )
 
     @property
-    def grid(self) -> "WindowGrid":
-        """The division of time into windows that these settings ask for."""
-        from streamdeen.stream.windows import WindowGrid
-
-        return WindowGrid(self.window, self.origin)
-
-    @property
     def ordered(self) -> bool:
         """Whether (a, b) and (b, a) are different pairs."""
         return self.directed or self.bipartite
@@ -283,6 +342,17 @@ ADJUSTABLE_SETTINGS = frozenset(
     {"top_k", "max_sources", "max_vertices", "max_pairs", "max_window_events", "max_networks"}
 )
 """The settings that may differ from those of the saved state that a run continues from."""
+
+
+def describe(values: Mapping[str, Any]) -> str:
+    """Write the values of settings on one line, as a user would give them."""
+    shown = {"window": None, "origin": None, **values} | {
+        "window": format_duration(values["window"])
+    }
+    return ", ".join(
+        f"{name}={str(value).lower() if isinstance(value, bool) else value}"
+        for name, value in shown.items()
+    )
 
 
 def same_option(name: str) -> Any:

@@ -17,7 +17,6 @@ from streamdeen.pipeline.updater import Update, Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import Pairs
-from streamdeen.stream.windows import WindowGrid
 
 HOUR, DAY = 3600, 86400
 
@@ -61,7 +60,7 @@ def updates(events: Events, settings: Settings) -> Iterator[Update]:
 def slots(events: Events, settings: Settings) -> Iterator[tuple[pa.Array, Pairs]]:
     """For each window with events, the ids so far and its distinct pairs."""
     ids = pa.array([], pa.large_string())
-    starts = WindowGrid(settings.window, settings.origin).starts(events["time"].to_numpy())
+    starts = settings.grid.starts(events["time"].to_numpy())
     for _, window in split_by(events, starts):
         ids, pairs = numbered_pairs(ids, window, settings)
         yield ids, pairs

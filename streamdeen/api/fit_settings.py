@@ -3,29 +3,14 @@
 They stand apart from `batch` so that `streamdeen fit --help` need not import TensorFlow.
 """
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from streamdeen.settings import (
-    BaseSettings,
-    Communities,
-    Duration,
-    Heading,
-    Instant,
-    Timezone,
-    option,
-    same_option,
-)
-
-if TYPE_CHECKING:
-    from streamdeen.stream.windows import WindowGrid
+from streamdeen.settings import Communities, Heading, WindowSettings, option, same_option
 
 
-class FitSettings(BaseSettings):
+class FitSettings(WindowSettings):
     """The settings of `streamdeen.fit` and of the command `streamdeen fit`."""
 
-    window: Duration = same_option("window")
-    origin: Instant = same_option("origin")
-    timezone: Timezone = "UTC"
     communities: Communities = 8
     dynamics: Literal["attas", "rw"] = same_option("dynamics")
     directed: bool = same_option("directed")
@@ -47,10 +32,3 @@ class FitSettings(BaseSettings):
         description="number of steps of the Adam optimiser; if unset, 2000, falling to 150 for a "
         "large network",
     )
-
-    @property
-    def grid(self) -> "WindowGrid":
-        """The division of time into windows that these settings ask for."""
-        from streamdeen.stream.windows import WindowGrid
-
-        return WindowGrid(self.window, self.origin)

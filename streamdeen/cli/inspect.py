@@ -14,7 +14,7 @@ from rich.filesize import decimal
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
-from streamdeen.settings import BaseSettings, Heading, format_duration, option
+from streamdeen.settings import BaseSettings, Heading, describe, option
 from streamdeen.stream.pairs import mark_sides
 from streamdeen.stream.serialization import JSON
 from streamdeen.text import format_time, printable
@@ -125,30 +125,33 @@ def _load_newest(folder: Path) -> _LoadedCheckpoint:
 def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output:
     """Yield lines about the checkpoint, and then a table of the networks in `names`."""
     settings, frontier, networks, held = loaded.snapshot
-    values = settings.model_dump() | {"window": format_duration(settings.window)}
+
+    def when(time: int | None) -> str:
+        return "none yet" if time is None else format_time(time, settings.timezone)
+
     yield f"Checkpoint {loaded.path}"
     yield f"Format {loaded.version}, {decimal(loaded.size)}"
-    yield "Settings: " + ", ".join(f"{name}={str(each).lower()}" for name, each in values.items())
-    yield f"Frontier: {'none yet' if frontier is None else format_time(frontier)}"
+    yield f"Settings: {describe(settings.model_dump())}"
+    yield f"Frontier: {when(frontier)}"
     yield from _describe_position(loaded.source_position)
     rows = []
     for name in names:
         network = networks[name]
         pairs = len(network.memory.keys) // (1 if settings.ordered else 2)
         counts = (f"{count:,}" for count in (len(network.ids), pairs, len(held[name])))
-        rows.append(
-            [name, *counts, "none yet" if network.start is None else format_time(network.start)]
-        )
+        rows.append([name, *counts, when(network.start)])
     yield table("", ["network", "vertices", "pairs", "held events", "forecast from"], rows)
 
 
 def _describe_position(source_position: dict[str, Any]) -> _Output:
     """Yield lines that say which command wrote the checkpoint, and how far it had read."""
     if serve := source_position.get("serve"):
+        from streamdeen.daemon.recovery import named_partition
+
         topics, offsets = serve["inputs"], []
         for name, at in serve["offsets"].items():
-            topic, _, number = name.partition(":")
-            offsets.append((f" of {topic}" if len(topics) > 1 else "", int(number), at))
+            topic, number = named_partition(name)
+            offsets.append((f" of {topic}" if len(topics) > 1 else "", number, at))
         positions = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
         yield f"Written by serve, from the topic {' and '.join(topics)} to {serve['output']}"
         yield f"Next offsets: {positions or 'none yet'}"
@@ -168,9 +171,12 @@ def _describe_vertex(loaded: _LoadedCheckpoint, names: list[str], vertex: str) -
         as_src, as_dst = (pc.index(network.ids, each).as_py() for each in stored_ids)
         if as_src in network.forecast.sources:
             message = _links_message(loaded.snapshot, name, as_src)
-            start, end = message["window_start"], message["window_end"]
+            start, end = (
+                format_time(message[key], settings.timezone)
+                for key in ("window_start", "window_end")
+            )
             yield f"{who}, in community {message['community']}"
-            yield f"Forecast for {format_time(start)} to {format_time(end)}"
+            yield f"Forecast for {start} to {end}"
             for key, head in (("links", "likeliest partners"), ("new_links", "never met")):
                 yield table("", [head, "p"], ([x["dst"], str(x["p"])] for x in message[key]))
         elif as_src >= 0:

@@ -12,9 +12,17 @@ from pydantic import model_validator
 from streamdeen.cli.output_files import make_folder, write_csv, writing
 from streamdeen.cli.terminal import note
 from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
-from streamdeen.settings import BaseSettings, Communities, Duration, Heading, option, same_option
+from streamdeen.settings import (
+    BaseSettings,
+    Communities,
+    Heading,
+    Timezone,
+    Window,
+    option,
+    same_option,
+)
 from streamdeen.stream.limits import MAX_TIME
-from streamdeen.stream.windows import WindowGrid
+from streamdeen.stream.windows import WindowGrid, window_grid
 
 _START = 1_704_067_200  # 2024-01-01
 _MAX_STATE_ENTRIES = 200_000_000
@@ -60,13 +68,20 @@ class Arguments(BaseSettings):
         gt=0,
         description="expected number of potential new vertices in a window, in the long run",
     )
-    window: Duration = option(
+    window: Window = option(
         Heading.SIMULATION,
         "DURATION",
         default="1d",
         validate_default=True,
-        gt=0,
-        description="width of a window, like 90s, 15m, 1h or 7d",
+        description="width of a window, like 90s, 15m, 1h or 7d; or calendar weeks, months or "
+        "years, like 1w, 3mo or 1y",
+    )
+    timezone: Timezone = option(
+        Heading.SIMULATION,
+        "ZONE",
+        default="UTC",
+        description="time zone, like Europe/Paris, of the days, weeks, months and years that "
+        "windows follow",
     )
     communities: Communities = 4
     dynamics: Literal["attas", "rw"] = same_option("dynamics")
@@ -77,10 +92,14 @@ class Arguments(BaseSettings):
     )
     seed: int = same_option("seed")
 
+    @property
+    def grid(self) -> WindowGrid:
+        return window_grid(self.window, 0, self.timezone)
+
     @model_validator(mode="after")
     def _check_size(self) -> Self:
         """Refuse a simulation whose times would be out of range, or that would exhaust memory."""
-        if _START + self.slots * self.window > MAX_TIME:
+        if _START + self.slots * self.grid.width > MAX_TIME:
             raise ValueError("the last window would end after the year 5000; lower --slots")
         if (self.vertices + self.births * self.slots) * self.communities > _MAX_STATE_ENTRIES:
             raise ValueError("the vertices would not fit in memory; lower --vertices or --births")
@@ -89,6 +108,7 @@ class Arguments(BaseSettings):
 
 def run(arguments: Arguments) -> None:
     """Write the simulated events and, with `--truth`, the hidden variables behind them."""
+    grid = arguments.grid
     parameters = TrueParameters(
         communities=arguments.communities,
         directed=arguments.directed,
@@ -102,17 +122,15 @@ def run(arguments: Arguments) -> None:
         The seed gives the same slots on every call. Each file therefore simulates them again, and
         no slot has to be kept in memory.
         """
-        first = WindowGrid(arguments.window, origin=0).start(_START)
-        starts = range(first, first + arguments.slots * arguments.window, arguments.window)
-        slots = simulate(parameters, (arguments.edges for _ in starts), arguments.seed)
-        return zip(starts, slots, strict=True)
+        start, sizes = grid.start_of(_START), (arguments.edges for _ in range(arguments.slots))
+        for slot in simulate(parameters, sizes, arguments.seed):
+            yield start, slot
+            start = grid.end_of(start)
 
     folder = None if arguments.truth is None else make_folder(arguments.truth)
-    write_csv(arguments.output, _event_tables(timed_slots(), arguments.window, labelled=False))
+    write_csv(arguments.output, _event_tables(timed_slots(), grid, labelled=False))
     if folder is not None:
-        write_csv(
-            folder / "edges.csv", _event_tables(timed_slots(), arguments.window, labelled=True)
-        )
+        write_csv(folder / "edges.csv", _event_tables(timed_slots(), grid, labelled=True))
         write_csv(folder / "states.csv", (_state_table(*each) for each in timed_slots()))
         write_csv(folder / "slots.csv", (_slot_table(*each) for each in timed_slots()))
         _write_parameters(folder / "parameters.json", parameters)
@@ -120,14 +138,14 @@ def run(arguments: Arguments) -> None:
 
 
 def _event_tables(
-    slots: Iterable[tuple[int, Slot]], width: int, *, labelled: bool
+    slots: Iterable[tuple[int, Slot]], grid: WindowGrid, *, labelled: bool
 ) -> Iterator[pa.Table]:
     """Yield each slot's events, with the true community of each if `labelled`.
 
     The model gives the edges of a slot no order, so their times are spread evenly over its window.
     """
     for start, slot in slots:
-        time = start + np.arange(len(slot.src)) * width // len(slot.src)
+        time = start + np.arange(len(slot.src)) * (grid.end_of(start) - start) // len(slot.src)
         labels = {"community": slot.community} if labelled else {}
         yield pa.table({"src": slot.src, "dst": slot.dst, "time": time, **labels})
 

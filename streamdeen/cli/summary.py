@@ -74,7 +74,7 @@ class Summary:
             for link in message["top_links"][:_PAIRS_SHOWN] + new
         ]
         title = (
-            f"Forecast from {format_time(message['window_start'])}: "
+            f"Forecast from {format_time(update.start, self._settings.timezone)}: "
             f"{message['expected_new_vertices']:.1f} new vertices, and these pairs"
         )
         return table(title, ["src", "dst", "p", ""], list(dict.fromkeys(map(tuple, rows))))

@@ -53,7 +53,7 @@ def steps(events: Events, settings: Settings, progress: Callable[[float], None])
     networks, done = defaultdict[str, Network](lambda: new_network(settings)), 0
     for update in chain(BatchRunner(updater, events, BATCH).updates(), updater.advance(math.inf)):
         before, networks[update.name] = networks[update.name], updater.network(update.name)
-        earlier_windows = int(starts.searchsorted(update.start - settings.window))
+        earlier_windows = int(starts.searchsorted(updater.grid.start_of(update.start - 1)))
         is_warm = earlier_windows >= WARM_UP * len(starts)
         yield Step(before, update, is_warm and update.stats.score is not None)
         done += update.stats.events

@@ -152,7 +152,7 @@ class LinkPredictor:
         model_features = ModelFeatures(memory, partners, predictive)
         del partners
         weights = np.array([head.mean for head in self._blend], np.float32)
-        window = self._start, settings.window
+        window = self._start, settings.grid.end_of(self._start) - self._start
         return generator, FeatureBuilder(memory, model_features, weights, window)
 
     def _has_role(self, role: int) -> np.ndarray:

@@ -108,7 +108,7 @@ def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
         "schema": SCHEMA,
         "network": update.name,
         "window_start": update.start,
-        "window_end": update.start + settings.window,
+        "window_end": settings.grid.end_of(update.start),
     }
 
 

@@ -17,7 +17,7 @@ from streamdeen.pipeline.state import Network, Publication, new_network, publica
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, group_rows, networks_of, take_rows
-from streamdeen.stream.windows import WindowBuffer, WindowGrid
+from streamdeen.stream.windows import WindowBuffer
 
 
 class EventStatus(IntEnum):
@@ -89,7 +89,7 @@ class Updater:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.grid = WindowGrid(settings.window, settings.origin)
+        self.grid = settings.grid
         self.frontier: int | None = None
         """Events before this are late. It is the start of the window that holds the watermark.
 
@@ -179,14 +179,14 @@ class Updater:
 
     def rewind(self, now: float) -> bool:
         """Reopen any closed windows that lie after `now`, and return whether there were any."""
-        present, width = self.grid.start_of(now), self.grid.width
+        present = self.grid.start_of(now)
         ahead = {
             name: network
             for name, network in self.networks.items()
             if network.start is not None and network.start > present
         }
         # If only the present window closed early, it stays closed, and its events are folded in.
-        far_ahead = any(each.start != present + width for each in ahead.values())
+        far_ahead = any(each.start != self.grid.end_of(present) for each in ahead.values())
         if self.frontier is None or not (self.frontier > present or far_ahead):
             return False
         self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))

@@ -35,7 +35,7 @@ from streamdeen.stream.pairs import (
     strength,
     summed_weight,
 )
-from streamdeen.stream.windows import ClosedWindow, WindowGrid
+from streamdeen.stream.windows import ClosedWindow
 
 _MANY_ACTIVE = 250_000
 """Below this many active vertices, returning memory to the system costs more than it saves."""
@@ -90,10 +90,10 @@ class WindowProcessor:
 
         What the network has learned from the future windows stays.
         """
-        network, grid = self.network, WindowGrid(self._settings.window, self._settings.origin)
+        network, grid = self.network, self._settings.grid
         times = np.append(_last_times(network.memory.pairs), network.open_slots)
-        past = times[times < present + grid.width]
-        start = grid.start_of(past.max()) + grid.width if len(past) else present
+        past = times[times < grid.end_of(present)]
+        start = grid.end_of(grid.start_of(past.max())) if len(past) else present
         # Slots are found by their place from the newest, so one in the future closes them all.
         slots = network.open_slots
         slots = slots[:0] if (slots > present).any() else slots
@@ -104,9 +104,8 @@ class WindowProcessor:
         settings, known = self._settings, len(self.network.ids)
         folded = fold_late_events(self.network, window.to_fold, settings)
         ids, pairs = state.numbered_pairs(folded.ids, window.events, settings)
-        arrivals = (
-            arrival_times(pairs, len(folded.ids), len(ids)) - window.start
-        ) / settings.window
+        width = window.end - window.start
+        arrivals = (arrival_times(pairs, len(folded.ids), len(ids)) - window.start) / width
         happened, score = in_both_directions(pairs, directed=settings.ordered), None
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
@@ -176,7 +175,7 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
     Those of an open slot are added as if they had come in time. The others go to pair memory alone.
     """
     open_slots = network.open_slots
-    starts = WindowGrid(settings.window, settings.origin).starts(late["time"].to_numpy())
+    starts = settings.grid.starts(late["time"].to_numpy())
     in_slot = np.isin(starts, open_slots)
     if not in_slot.all():
         ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)

@@ -9,6 +9,7 @@ import io
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from matplotlib import dates, style, ticker
@@ -141,8 +142,8 @@ def _new_axes(height: int) -> Axes:
     return Figure(figsize=(_WIDTH / 72, height / 72), layout="constrained").add_subplot()
 
 
-def _time_axes(first: float, end: float, height: int) -> Axes:
-    """Make axes whose x runs from `first` to `end` in Unix seconds, labelled with UTC dates.
+def _time_axes(first: float, end: float, timezone: str, height: int) -> Axes:
+    """Make axes whose x runs from `first` to `end` in Unix seconds, labelled with local dates.
 
     Times beyond the range of the calendar are labelled as plain numbers.
     """
@@ -153,10 +154,11 @@ def _time_axes(first: float, end: float, height: int) -> Axes:
         axes.set_xlabel("Unix time")
         return axes
     calendar: Any = dates  # matplotlib.dates has no type annotations.
-    locator = calendar.AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
-    formatter = calendar.ConciseDateFormatter(locator, tz="UTC")
+    zone = ZoneInfo(timezone)
+    locator = calendar.AutoDateLocator(tz=zone, minticks=3, maxticks=7)
+    formatter = calendar.ConciseDateFormatter(locator, tz=zone)
     formatter.formats[-1] = "%H:%M:%S"
-    span = calendar.num2date([first / _DAY, end / _DAY], "UTC")
+    span = calendar.num2date([first / _DAY, end / _DAY], zone)
     days = np.array([day for day in locator.tick_values(*span) if first <= day * _DAY <= end])
     axes.set_xticks(days * _DAY, formatter.format_ticks(days) if len(days) else [])
     axes.set_xlabel(formatter.get_offset(), loc="right")
@@ -165,7 +167,7 @@ def _time_axes(first: float, end: float, height: int) -> Axes:
 
 def _period_axes(periods: Periods, height: int = SHORT) -> Axes:
     """Make time axes that span all the periods."""
-    return _time_axes(periods.edges[0], periods.edges[-1], height)
+    return _time_axes(periods.edges[0], periods.edges[-1], periods.timezone, height)
 
 
 def _label_as_percent(axes: Axes, top: float = 1) -> Axes:

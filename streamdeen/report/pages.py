@@ -20,7 +20,7 @@ from streamdeen.report.series import (
     likeliest_pairs,
     series_of_fit,
 )
-from streamdeen.settings import Settings, format_duration
+from streamdeen.settings import Settings, describe, format_duration
 
 _NETWORKS_DRAWN, _NETWORKS_LISTED = 4, 50
 _HEAD = (
@@ -47,7 +47,7 @@ def fit_page(source: str, fit: Fit, settings: FitSettings) -> str:
     """Return the report of a batch fit, which describes the history and measures no accuracy."""
     series, directed = series_of_fit(fit, settings), settings.directed
     met, not_met = likeliest_pairs(fit, directed=directed)
-    last = sections.span(series.end - series.width, series.end)
+    last = sections.span(int(series.starts[-1]), series.end, settings.timezone)
     parts = [
         tag("div.tiles", *sections.size_tiles(series, "Edges", series.pairs.sum())),
         sections.communities(
@@ -64,8 +64,8 @@ def fit_page(source: str, fit: Fit, settings: FitSettings) -> str:
         ),
     ]
     lead = (
-        f"{sections.span(series.start, series.end)}. All windows were fitted at once, "
-        "so this describes a history and measures no accuracy."
+        f"{sections.span(series.start, series.end, settings.timezone)}. "
+        "All windows were fitted at once, so this describes a history and measures no accuracy."
     )
     return _page("fit", source, settings, lead, parts)
 
@@ -118,7 +118,8 @@ def _network_sections(
     """Yield one network's sections: accuracy, growth, communities and the latest forecast."""
     series, total = record.series(), record.totals.get(settings.scorer)
     sizes = sections.size_tiles(series, "Events", record.events)
-    yield tag("p.lead", f"Windows from {sections.span(series.start, series.end)}, UTC.")
+    whole = sections.span(series.start, series.end, settings.timezone)
+    yield tag("p.lead", f"Windows from {whole}, {settings.timezone}.")
     if total and total.pairs:
         yield tag("div.tiles", *sections.accuracy_tiles(figures, settings.top_k), *sizes)
         yield sections.accuracy_over_time(record, figures, settings)
@@ -138,7 +139,7 @@ def _forecast_section(record: NetworkRecord, settings: Settings) -> Html:
     start, newcomers = record.latest.start, record.latest.publication.newcomers
     (links, new_links), (low, high) = record.likeliest_links(), newcomers.interval
     return section(
-        f"Forecast for {sections.span(start, start + settings.window)}",
+        f"Forecast for {sections.span(start, settings.grid.end_of(start), settings.timezone)}",
         f"The chance of at least one event in the window after the last. It is expected to bring "
         f"{newcomers.expected:,.1f} new vertices ({low:,} to {high:,}).",
         sections.links("Likeliest links", links, ordered=settings.ordered),
@@ -152,8 +153,7 @@ def _page(
     """Wrap `parts` in a whole HTML document, with a heading and a footer of the settings."""
     width = format_duration(settings.window)
     shown = {*Settings.model_fields, *FitSettings.model_fields}
-    values = settings.model_dump(include=shown, exclude_none=True) | {"window": width}
-    settings_text = ", ".join(f"{name}={str(value).lower()}" for name, value in values.items())
+    values = describe(settings.model_dump(include=shown, exclude_none=True))
     main = tag(
         "main",
         tag("p.command", f"streamdeen {command} \N{MIDDLE DOT} windows of {width}"),
@@ -162,7 +162,8 @@ def _page(
         *parts,
         tag(
             "footer",
-            f"streamdeen {version('streamdeen')}. Times are UTC. Settings: {settings_text}.",
+            f"streamdeen {version('streamdeen')}. Times are {settings.timezone}. "
+            f"Settings: {values}.",
         ),
     )
     title = tag("title", f"{source}: streamdeen {command}")

@@ -27,11 +27,12 @@ from streamdeen.report.markup import (
 )
 from streamdeen.report.series import Figures, Link, NetworkRecord, Periods, TimeSeries
 from streamdeen.settings import Settings
+from streamdeen.stream.windows import window_grid
+from streamdeen.stream.zones import DAY
 from streamdeen.text import format_time
 
 _POINTS = 80
 _RECALL_POINTS = 48
-_DAY = 86400
 _LABELS = {"blend": "streamdeen", "model": "the model alone"}
 _DESCRIPTIONS = {
     "blend": "the model, blended with what each pair did",
@@ -66,7 +67,7 @@ def accuracy_tiles(figures: Figures, top_k: int) -> list[Html]:
 
 def accuracy_over_time(record: NetworkRecord, figures: Figures, settings: Settings) -> Html:
     """Build the section that charts each method's recall, for all links and for new links."""
-    periods = Periods(np.array(record.scored), settings.window, _RECALL_POINTS)
+    periods = Periods(np.array(record.scored), settings.grid, _RECALL_POINTS)
     colours = _colours(figures)
     counts = {name: np.transpose(record.counts[name]) for name in figures}
 
@@ -166,7 +167,7 @@ def growth(series: TimeSeries, forecast: np.ndarray | None = None) -> Html:
     `forecast` holds the expected number of new vertices and the ends of its interval, with the
     shape [3, window]. A batch fit has none.
     """
-    periods = Periods(series.starts, series.width, _POINTS)
+    periods = Periods(series.starts, series.grid, _POINTS)
     new = np.append(np.nan, series.new_vertices[1:])
     lead = "A vertex is born with its first event."
     note = f"Means over {periods.windows:,} windows. " if periods.windows > 1 else ""
@@ -198,7 +199,7 @@ def communities(series: TimeSeries, lead: str, leaders_header: str) -> Html:
 
     When there are more communities than colours, the smallest are shown as one.
     """
-    periods = Periods(series.starts, series.width, _POINTS)
+    periods = Periods(series.starts, series.grid, _POINTS)
     pairs = series.shares.T * series.pairs
     overall = series.communities()
     layers, rows = [], []
@@ -227,12 +228,14 @@ def links(title: str, pairs: Sequence[Link], *, ordered: bool) -> Html:
     )
 
 
-def span(start: int, end: int) -> str:
+def span(start: int, end: int, timezone: str) -> str:
     """Describe a span of time. A span of whole days is named by its first and last dates."""
-    if start % _DAY or end % _DAY:
-        return " to ".join(format_time(each).replace("T", " ").rstrip("Z") for each in (start, end))
-    days = (format_time(each).partition("T")[0] for each in (start, end - _DAY))
-    return " to ".join(dict.fromkeys(days))
+    days = window_grid(DAY, 0, timezone)
+    if any(days.start_of(each) != each for each in (start, end)):
+        times = (format_time(each, timezone) for each in (start, end))
+        return " to ".join(each.replace("T", " ").rstrip("Z") for each in times)
+    dates = (format_time(each, timezone) for each in (start, days.start_of(end - 1)))
+    return " to ".join(dict.fromkeys(each.partition("T")[0] for each in dates))
 
 
 def _probability(p: float) -> Html:

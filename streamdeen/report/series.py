@@ -22,6 +22,7 @@ from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
+from streamdeen.stream.windows import WindowGrid
 
 BUSIEST = 100
 """A fit's likeliest pairs are sought among this many of the last window's busiest vertices."""
@@ -39,7 +40,7 @@ class TimeSeries(NamedTuple):
     Nothing here has a row for each vertex, so it stays small for a large network.
     """
 
-    width: int  # The width of a window, in seconds.
+    grid: WindowGrid
     starts: np.ndarray  # In Unix seconds: [window]
     pairs: np.ndarray  # The number of distinct pairs that met: [window]
     vertices: np.ndarray  # The number of vertices at the window's end: [window]
@@ -56,7 +57,12 @@ class TimeSeries(NamedTuple):
     @property
     def end(self) -> int:
         """The Unix time at which the last window ends."""
-        return int(self.starts[-1]) + self.width
+        return self.grid.end_of(int(self.starts[-1]))
+
+    @property
+    def width(self) -> int:
+        """The length in seconds of the last window."""
+        return self.end - int(self.starts[-1])
 
     def communities(self) -> dict[int, float]:
         """Return each community's share of all pairs, largest first, leaving out empty ones."""
@@ -81,10 +87,11 @@ class Periods:
     `edges` are the periods' boundaries, and `middles` their centres.
     """
 
-    def __init__(self, starts: np.ndarray, width: int, max_periods: int) -> None:
-        first, end = int(starts[0]), int(starts[-1]) + width
-        self.windows = math.ceil((end - first) / width / max_periods)
-        self.edges = np.append(range(first, end, self.windows * width), end)
+    def __init__(self, starts: np.ndarray, grid: WindowGrid, max_periods: int) -> None:
+        first, end = grid.number(int(starts[0])), grid.number(int(starts[-1])) + 1
+        self.windows, self.timezone = math.ceil((end - first) / max_periods), grid.timezone
+        # A window that the zone's clock jumped over has no length, and is no period.
+        self.edges = np.unique(grid.boundary(np.append(np.arange(first, end, self.windows), end)))
         self.middles = (self.edges[:-1] + self.edges[1:]) / 2
         self._period = np.searchsorted(self.edges, starts, side="right") - 1
 
@@ -144,7 +151,7 @@ class NetworkRecord:
         if not (stats := update.stats).events:
             return
         self.events += stats.events
-        start = update.start - self._settings.window
+        start = self._settings.grid.start_of(update.start - 1)
         if scores:
             self.scored.append(start)
         for name, score in scores.items():
@@ -170,9 +177,7 @@ class NetworkRecord:
         """Return the recorded windows as a time series."""
         columns = map(np.array, zip(*(window[:5] for window in self._windows), strict=True))
         starts, pairs, vertices, new, shares = columns
-        return TimeSeries(
-            self._settings.window, starts, pairs, vertices, new, shares, self._leaders
-        )
+        return TimeSeries(self._settings.grid, starts, pairs, vertices, new, shares, self._leaders)
 
     def births(self) -> np.ndarray:
         """Return the forecast of new vertices that was made before each window: [3, window].
@@ -247,7 +252,7 @@ def series_of_fit(fit: Fit, settings: FitSettings) -> TimeSeries:
     }
     pairs = counts.sum(axis=1)
     shares = counts / pairs[:, None]
-    return TimeSeries(settings.window, starts, pairs, new.cumsum(), new, shares, leaders)
+    return TimeSeries(settings.grid, starts, pairs, new.cumsum(), new, shares, leaders)
 
 
 def likeliest_pairs(fit: Fit, *, directed: bool) -> tuple[list[Link], list[Link]]:

@@ -117,7 +117,7 @@ class Watermark:
         saved: Mapping[str, Any] | None = None,
     ) -> None:
         self._grid, self._lateness, self._idle_timeout = grid, lateness, idle_timeout
-        self._longest_live_delay = max(_LIVE_SECONDS, grid.width) + lateness
+        self._longest_live_delay = max(_LIVE_SECONDS, grid.longest) + lateness
         self._partitions: dict[str, _Partition] = {}
         self._unwatched = dict(saved or {})
         self._busy: dict[str, Progress] = {}
@@ -192,13 +192,14 @@ class Watermark:
         self._busy, silent = {}, []
         for name, partition in self._partitions.items():
             votes = valid[name].where(valid[name].times <= ceiling)
-            agreed = _agreed_time(votes, partition.read_until, len(cast[name].times) == kept)
+            newest, is_full = _newest(votes, partition.read_until), len(cast[name].times) == kept
+            agreed = _agreed_time(votes, newest, partition.read_until, is_full)
             trailing = min(agreed, self._trailing_time(votes))
             if self._is_silent(partition, votes, now):
                 closable = max(agreed, self._time_in_silence(votes, partition.read_until))
                 silent.append(self._progress_of(partition, trailing, closable, now))
             else:
-                closable = max(agreed, self._time_while_busy(votes, partition.read_until))
+                closable = max(agreed, self._time_while_busy(newest))
                 self._busy[name] = self._progress_of(partition, trailing, closable, now)
 
         if self._busy:
@@ -218,7 +219,7 @@ class Watermark:
     def ahead(self) -> set[str]:
         """Return the partitions whose further events would only wait in memory for the others."""
         marks = {name: each.closable for name, each in self._busy.items()}
-        limit = min(marks.values(), default=0) + _WINDOWS_AHEAD * self._grid.width
+        limit = min(marks.values(), default=0) + _WINDOWS_AHEAD * self._grid.longest
         return {name for name, mark in marks.items() if mark > limit}
 
     def _progress_of(
@@ -235,10 +236,10 @@ class Watermark:
         lie beyond it as in the window's width before it, or `enough` of them. On a live stream it
         is also believed if the wall clock has moved as far.
         """
-        width = self._grid.width
+        width = self._grid.longest
         times = np.sort(votes.times[votes.times > floor - width])
         gaps = np.flatnonzero((np.diff(times) > width) & (times[:-1] >= floor))
-        before = gaps + 1 - np.searchsorted(times, times[gaps] - width, side="right")
+        before = gaps + 1 - np.searchsorted(times, times[gaps] - self._grid.width, side="right")
         for gap in gaps[len(times) - 1 - gaps < np.minimum(before, enough)]:
             delay = votes.delays[votes.times == times[gap]].max()
             beyond = votes.arrivals[votes.times > times[gap]]
@@ -269,15 +270,14 @@ class Watermark:
         heard = votes.arrivals.max(initial=partition.waiting_since)
         return partition.read_until >= max(heard + self._idle_timeout, now - _UNANIMITY_SECONDS)
 
-    def _time_while_busy(self, votes: _Votes, read_until: float) -> float:
+    def _time_while_busy(self, newest: _Votes) -> float:
         """Return the time of a live partition's last votes, if the others' delays bear it out."""
-        if len(votes.times) < _SMALL_QUORUM:
+        if len(newest.times) < _SMALL_QUORUM:
             return -math.inf
-        recent = _newest(votes, read_until)
-        delay = recent.delays.max()
+        delay = newest.delays.max()
         if delay > self._longest_live_delay:
             return -math.inf
-        return min(recent.arrivals[-1] - delay, recent.times[-_SMALL_QUORUM:].min())
+        return min(newest.arrivals[-1] - delay, newest.times[-_SMALL_QUORUM:].min())
 
     def _time_in_silence(self, votes: _Votes, read_until: float) -> float:
         """Return how far a silent partition has got. If live, it goes on to its window's end."""
@@ -292,7 +292,7 @@ class Watermark:
         if delay <= self._longest_live_delay:
             ceiling = self._doubtful_jump(recent, read_until, -math.inf, enough=_QUORUM)
             latest = min(recent.times.max(), ceiling)
-            end = self._grid.start_of(latest) + self._grid.width
+            end = self._grid.end_of(self._grid.start_of(latest))
             by_clock = read_until - self._idle_timeout - delay
             reached = max(reached, min(by_clock, end + self._lateness))
         return reached
@@ -322,7 +322,7 @@ def _newest(votes: _Votes, read_until: float) -> _Votes:
     return votes.last(max(_QUORUM, votes.count_after(read_until - seconds)))
 
 
-def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
+def _agreed_time(votes: _Votes, newest: _Votes, read_until: float, is_full: bool) -> float:
     """Return the latest time that all the newest votes have reached, or a clear majority of more.
 
     A vote is judged together with those that follow it, so that part of a burst cannot decide.
@@ -331,13 +331,12 @@ def _agreed_time(votes: _Votes, read_until: float, is_full: bool) -> float:
     count = len(votes.times)
     if count < _QUORUM:
         return -math.inf
-    unanimous = _newest(votes, read_until)
     sizes = [count] if is_full else []
     size = max(4 * _QUORUM, votes.count_after(read_until - _MAJORITY_SECONDS))
     while size < count:
         sizes.append(size)
         size *= 4
-    return max([unanimous.times.min(), *(_majority_time(votes.last(size)) for size in sizes)])
+    return max([newest.times.min(), *(_majority_time(votes.last(size)) for size in sizes)])
 
 
 def _majority_time(votes: _Votes) -> float:

@@ -1,26 +1,33 @@
 """Divide time into windows, and hold a network's events until their window closes.
 
 The watermark, which is kept elsewhere, decides when that is. `window_warning` tells the user when
-the width of the windows plainly does not suit a file.
+the width of the windows plainly does not suit a file, and `suggested_window` proposes one.
 """
 
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamdeen.stream.events import BATCH, Events, batches, concatenate, split_by
 from streamdeen.stream.limits import MAX_TIME
+from streamdeen.stream.zones import DAY, Clock, zone_clock
 
-Seconds = TypeVar("Seconds", int, np.ndarray)
+Integers = Any
+"""One integer, or an array of them. A method that is given the one returns the same kind."""
+
+_HOUR, _WEEK = 3600, 7 * DAY
+_MEAN_MONTH = 2_629_746
+_FIRST_MONDAY = 4 * DAY
 
 _MERGE_BELOW = 4096
 """A buffered table with at least this many events is not merged with later ones."""
 
-_SUGGESTED_WIDTHS = {"1s": 1, "10s": 10, "1m": 60, "15m": 900, "1h": 3600, "6h": 21600, "1d": 86400}
-_SUGGESTED_WIDTHS |= {"7d": 7 * 86400, "30d": 30 * 86400, "365d": 365 * 86400}
+_SUGGESTED_WINDOWS: dict[str, int | str] = {"1y": "1y", "1mo": "1mo", "1w": "1w", "1d": DAY}
+_SUGGESTED_WINDOWS |= {"6h": 6 * _HOUR, "1h": _HOUR, "15m": 900, "1m": 60, "10s": 10, "1s": 1}
 _FEW_EVENTS = 3
 """With fewer events than this in the average non-empty window, the windows may be too short."""
 _GOOD_WINDOW_COUNT = 50
@@ -29,33 +36,134 @@ _GOOD_EVENTS = 20
 """
 
 
-class WindowGrid(NamedTuple):
-    """The division of time into windows of equal width, in whole Unix seconds.
+class WindowGrid:
+    """The division of time into windows, in whole Unix seconds. A window is known by its start.
 
-    Window k is [origin + k·width, origin + (k+1)·width). A window is identified by its start.
+    Here window k is [origin + k·width, origin + (k+1)·width). In the subclasses, which follow a
+    calendar, windows differ in length. `width` is then only their mean, so a window's end must be
+    asked of `end_of`. `timezone` is the zone in which people read the windows' dates.
     """
 
-    width: int
-    origin: int
+    def __init__(self, width: int, origin: int, timezone: str = "UTC") -> None:
+        self.width, self.origin, self.timezone = width, origin, timezone
+        self.longest = width
+        """No window is longer than this, unless its zone once moved by more than an hour."""
 
     def starts(self, times: np.ndarray) -> np.ndarray:
         """Return the start of the window that holds each of the times."""
-        return self.start(np.floor(times).astype(np.int64))
+        return self.boundary(self.number(np.floor(times).astype(np.int64)))
 
     def start_of(self, time: float) -> int:
         """Return the start of the window that holds `time`.
 
         An infinite time is allowed, and gives a window beyond that of any event.
         """
-        return self.start(math.floor(max(min(time, 3 * MAX_TIME), -3 * MAX_TIME)))
+        second = math.floor(max(min(time, 3 * MAX_TIME), -3 * MAX_TIME))
+        return int(self.boundary(self.number(second)))
 
     def end_of(self, start: int) -> int:
         """Return the end of the window that begins at `start`, which is the start of the next."""
-        return start + self.width
+        return int(self.boundary(self.number(start) + 1))
 
-    def start(self, second: Seconds) -> Seconds:
-        """Return the start of the window that holds a whole second, or each of an array of them."""
-        return (second - self.origin) // self.width * self.width + self.origin
+    def number(self, second: Integers) -> Integers:
+        """Return the number of the window that holds a whole second."""
+        return (second - self.origin) // self.width
+
+    def boundary(self, number: Integers) -> Integers:
+        """Return the start of the window with this number."""
+        return number * self.width + self.origin
+
+
+class _LocalGrid(WindowGrid):
+    """Windows of equal width in a zone's local time, such as its days or its weeks.
+
+    A window starts when the zone's clock first reaches its boundary. One that the clock jumps over
+    has no length, and holds no time. Without an `origin`, one starts at the local time `anchor`.
+    """
+
+    def __init__(self, width: int, origin: int, timezone: str, anchor: int = 0) -> None:
+        super().__init__(width, origin, timezone)
+        self._clock = clock = zone_clock(timezone)
+        if width <= _HOUR:
+            # Short windows go on through an hour that is repeated, instead of waiting for its end.
+            self._clock = Clock.of(clock.begins, clock.offsets % width)
+        elif timezone != "UTC":
+            self.longest += _HOUR
+        self._anchor = self._local_origin() if origin else anchor
+
+    def starts(self, times: np.ndarray) -> np.ndarray:
+        if len(times):
+            first, last = self.number(np.floor([times.min(), times.max()]).astype(np.int64))
+            if last - first < len(times):  # it is quicker to convert the boundaries than the times
+                boundaries = self.boundary(np.arange(first, last + 1))
+                return boundaries[boundaries.searchsorted(times, side="right") - 1]
+        return super().starts(times)
+
+    def number(self, second: Integers) -> Integers:
+        return self._local_number(self._clock.local_time(second))
+
+    def boundary(self, number: Integers) -> Integers:
+        return self._clock.unix_time(self._local_boundary(number))
+
+    def _local_number(self, local: Integers) -> Integers:
+        return (local - self._anchor) // self.width
+
+    def _local_boundary(self, number: Integers) -> Integers:
+        return number * self.width + self._anchor
+
+    def _local_origin(self) -> int:
+        """Return the origin's local time. A day's start counts as midnight, even a skipped one."""
+        local = self._clock.local_time(np.array(self.origin))
+        midnight = local // DAY * DAY
+        return int(midnight if self._clock.unix_time(midnight) == self.origin else local)
+
+
+class _MonthGrid(_LocalGrid):
+    """Windows of whole months, which start on the origin's day of the month and at its time.
+
+    In a month that is too short to have that day, they start on the last.
+    """
+
+    def __init__(self, months: int, origin: int, timezone: str) -> None:
+        super().__init__(months * _MEAN_MONTH, origin, timezone)
+        self.longest += (months // 12 * 366 + months % 12 * 31) * DAY - self.width
+        self._months, self._first_month = months, _month_of(self._anchor)
+        self._day, self._time = divmod(self._anchor - _month_start(self._first_month), DAY)
+
+    def _local_number(self, local: Integers) -> Integers:
+        number = (_month_of(local) - self._first_month) // self._months
+        return number - (local < self._local_boundary(number))
+
+    def _local_boundary(self, number: Integers) -> Integers:
+        month = self._first_month + number * self._months
+        day = np.minimum(_month_start(month) + self._day * DAY, _month_start(month + 1) - DAY)
+        return day + self._time
+
+
+def _month_of(local: Integers) -> Integers:
+    """Return the number of the month that holds a local time. January 1970 is month 0."""
+    return np.asarray(local, "datetime64[s]").astype("datetime64[M]").astype(np.int64)
+
+
+def _month_start(month: Integers) -> Integers:
+    return np.asarray(month, "datetime64[M]").astype("datetime64[s]").astype(np.int64)
+
+
+@lru_cache
+def window_grid(window: int | str, origin: int, timezone: str) -> WindowGrid:
+    """Return the grid for the settings of these names. docs/reference/time.md has the rules.
+
+    `window` is a number of seconds, or of weeks, months or years as in "2w", "3mo" and "1y".
+    """
+    if isinstance(window, str):
+        count = int(window.rstrip("wmoy"))
+        if window.endswith("w"):
+            return _LocalGrid(count * _WEEK, origin, timezone, _FIRST_MONDAY)
+        return _MonthGrid(count * (12 if window.endswith("y") else 1), origin, timezone)
+    keeps_time_of_day = window % DAY == 0 or DAY % window == 0
+    if keeps_time_of_day and timezone != "UTC":
+        return _LocalGrid(window, origin, timezone)
+    return WindowGrid(window, origin, timezone)
 
 
 class ClosedWindow(NamedTuple):
@@ -124,7 +232,7 @@ class WindowBuffer:
                 self.closed_until = start
                 yield ClosedWindow(since, start, concatenate([]), concatenate([]))
             if since <= start < until:
-                self.closed_until = start + self._grid.width
+                self.closed_until = self._grid.end_of(start)
                 to_fold = self._release([earlier for earlier in self._held if earlier < start])
                 yield ClosedWindow(start, self.closed_until, self._release([start]), to_fold)
 
@@ -152,8 +260,8 @@ def window_warning(events: Events, grid: WindowGrid) -> str | None:
         )
     else:
         return None
-    better, better_count = _best_window(times, len(events), grid.origin)
-    advice = f"; try --window {better}" if better_count not in (1, count) else ""
+    better, better_count = _best_window(times, len(events), grid.origin, grid.timezone)
+    advice = f"; try --window {better}" if better and better_count != count else ""
     return f"Warning: {problem}{advice}"
 
 
@@ -161,23 +269,35 @@ def suggested_window(events: Events, timezone: str) -> str | None:
     """Return a value of --window that suits these events, or None if none would divide them."""
     if not len(events):
         return None
-    window, count = _best_window(_distinct_seconds(events), len(events), 0)
-    return window if count > 1 else None
+    window, _ = _best_window(_distinct_seconds(events), len(events), 0, timezone)
+    return window
 
 
 def _distinct_seconds(events: Events) -> np.ndarray:
+    """Return the whole seconds in which there are events, sorted."""
     seconds = (np.unique(np.floor(each["time"].to_numpy())) for each in batches(events, BATCH))
     return np.unique(np.concatenate(list(seconds)))
 
 
 def _count_windows(times: np.ndarray, grid: WindowGrid) -> int:
-    return len(np.unique(grid.starts(times)))
+    """Count the windows that hold any of these sorted times."""
+    return 1 + int(np.count_nonzero(np.diff(grid.starts(times))))
 
 
-def _best_window(times: np.ndarray, events: int, origin: int) -> tuple[str, int]:
+def _best_window(
+    times: np.ndarray, events: int, origin: int, timezone: str
+) -> tuple[str | None, int]:
+    """Return the window to suggest for events at these sorted times, and how many they would fill.
+
+    Of several that divide the events alike it is the widest, which leaves the fewest empty.
+    """
     wanted = min(_GOOD_WINDOW_COUNT, max(events / _GOOD_EVENTS, 2))
-    counts = {
-        name: _count_windows(times, WindowGrid(width, origin))
-        for name, width in _SUGGESTED_WIDTHS.items()
-    }
-    return min(counts.items(), key=lambda each: abs(math.log(each[1] / wanted)))
+    dividing: list[tuple[str, int]] = []
+    for name, window in _SUGGESTED_WINDOWS.items():
+        if (count := _count_windows(times, window_grid(window, origin, timezone))) > 1:
+            dividing.append((name, count))
+        if count >= wanted:
+            break
+    if not dividing:
+        return None, 1
+    return min(dividing, key=lambda each: abs(math.log(each[1] / wanted)))

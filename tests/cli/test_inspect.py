@@ -65,6 +65,15 @@ def test_a_replays_state(inspect):
         assert fact in out
 
 
+def test_times_are_shown_in_the_zone_of_the_state(inspect):
+    save_as_daemon("s", window="1mo", timezone="Asia/Tokyo")
+    out, _ = inspect("s")
+    for fact in ("window=1mo", "timezone=Asia/Tokyo", "2023-12-01T00:00:00+09:00"):
+        assert fact in out
+    out, _ = inspect("s", "--vertex", "b3")
+    assert "2023-12-01T00:00:00+09:00 to 2024-01-01T00:00:00+09:00" in out
+
+
 def test_a_vertex_has_the_forecast_that_was_published(inspect):
     save_as_daemon("s")
     message = [each for each in forecast(EVENTS) if each.get("src") == "b3"][-1]

@@ -49,7 +49,7 @@ def test_an_origin_in_iso_8601(parse_replay):
     ("command", "message"),
     [
         ("replay x", "--window is required"),
-        ("replay x --window 1w", "--window is '1w': a duration reads like 90s"),
+        ("replay x --window 1x", "--window is '1x': a window is a duration like 90s"),
         ("replay x --window 0s", "--window is '0s'"),
         ("replay x --window 1h --dynamics walk", "should be 'attas' or 'rw'"),
         ("replay x --window 1h --config absent.toml", "cannot read absent.toml"),

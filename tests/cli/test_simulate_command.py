@@ -30,6 +30,15 @@ def test_the_events_fill_their_windows_and_the_truth_is_theirs(tmp_path):
     assert json.loads((tmp_path / "parameters.json").read_text())["influence"] == 1
 
 
+def test_calendar_windows_are_filled_evenly(tmp_path):
+    path = tmp_path / "events.csv"
+    assert simulate(output=path, window="1mo", timezone="Asia/Tokyo") == 0
+    local = (read_events(str(path)).events["time"].to_numpy() + 9 * 3600).astype("datetime64[s]")
+    months, counts = np.unique(local.astype("datetime64[M]"), return_counts=True)
+    assert (months == local[::50]).all()
+    assert counts.tolist() == [50] * 4
+
+
 def test_the_seed_decides_the_file(capsys):
     files = []
     for seed in (1, 1, 2):

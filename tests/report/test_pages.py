@@ -6,6 +6,7 @@ import pytest
 from streamdeen.report import sections
 from streamdeen.report.pages import replay_page
 from streamdeen.report.series import Periods, Recorder, TimeSeries
+from streamdeen.stream.windows import WindowGrid
 from tests.report.reading import Page
 from tests.support.streams import START, WIDTH, messages_of, small, steps, teams
 
@@ -34,7 +35,7 @@ def moved_to(update, window, name="default"):
 
 
 def test_periods_pool_counts_and_leave_gaps():
-    periods = Periods(np.array([0, 10, 40, 60]), 10, max_periods=4)
+    periods = Periods(np.array([0, 10, 40, 60]), WindowGrid(10, 0), max_periods=4)
     assert periods.edges.tolist() == [0, 20, 40, 60, 70]
     hits, pairs = np.array([1, 0, 2, 0]), np.array([1, 3, 4, 0])
     np.testing.assert_equal(periods.ratio(hits, pairs), [0.25, np.nan, 0.5, np.nan])
@@ -53,7 +54,9 @@ def test_births_are_held_to_the_forecast_made_before_them(updates, history):
 
 def test_the_interval_is_credited_only_with_births_inside_it():
     new = np.array([50, 1, 3, 4, 0])
-    series = TimeSeries(WIDTH, WIDTH * np.arange(5), new, new.cumsum(), new, np.ones((5, 1)), {})
+    series = TimeSeries(
+        small().grid, WIDTH * np.arange(5), new, new.cumsum(), new, np.ones((5, 1)), {}
+    )
     forecast = np.transpose([[np.nan] * 3, *[[2, 1, 3]] * 4])
     assert "in 2 of 4 windows (50%)" in sections.growth(series, forecast)
 
@@ -91,5 +94,5 @@ def test_of_many_networks_the_largest_are_drawn(updates):
 @pytest.mark.parametrize(("start", "width"), [(START, 1), (-(10**11), 60), (10**11, 10**11)])
 def test_any_time_that_events_can_have_is_drawn(start, width):
     one = np.ones(1, int)
-    series = TimeSeries(width, np.array([start]), one, one, one, np.ones((1, 1)), {})
+    series = TimeSeries(WindowGrid(width, 0), np.array([start]), one, one, one, np.ones((1, 1)), {})
     assert Page(sections.growth(series)).tags["svg"] == 1

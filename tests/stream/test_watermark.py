@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamdeen.stream.watermark import Watermark
-from streamdeen.stream.windows import WindowGrid
+from streamdeen.stream.windows import WindowGrid, window_grid
 
 WIDTH, IDLE, NOW, PAST = 100, 10, 2 * 10**9, 10**9
 NOTHING = (-math.inf, -math.inf)
@@ -221,3 +221,11 @@ def test_only_partitions_far_beyond_the_slowest_busy_one_are_ahead():
     assert stream.watermark.ahead() == {"0", "1", "2"}
     stream.at(NOW + IDLE)
     assert stream.watermark.ahead() == {"2"}
+
+
+def test_the_step_over_a_long_month_is_no_jump():
+    watermark = Watermark(window_grid("1mo", 0, "UTC"), 0, IDLE)
+    watermark.watch("0", NOW)
+    watermark.observe("0", np.repeat([0.0, 31 * 86400], [40, 20]), NOW)
+    watermark.confirm("0", NOW + 5)
+    assert watermark.progress(0, NOW + 5).closable == 31 * 86400

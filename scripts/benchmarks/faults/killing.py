@@ -20,7 +20,6 @@ from streamdeen.pipeline.messages import json_lines
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.serialization import MSGPACK
-from streamdeen.stream.windows import WindowGrid
 
 _BUSY_SECONDS = 0.7
 """About how long a daemon takes over one part of the stream, commit included."""
@@ -88,7 +87,7 @@ class Trial:
             return self._compare(expected, reader.messages())
 
     def _parts(self, count: int) -> list[Events]:
-        grid = WindowGrid(self._settings.window, self._settings.origin)
+        grid = self._settings.grid
         starts, window = np.unique(
             grid.starts(self._events["time"].to_numpy()), return_inverse=True
         )
@@ -98,7 +97,7 @@ class Trial:
         self._garbage.append(secrets.token_hex(8).encode() + b"?")
         with self._connection.producer() as producer:
             producer.send(self._input, self._garbage[-1]).get()
-        closed = part["time"][-1].as_py() + self._settings.window
+        closed = part["time"][-1].as_py() + self._settings.grid.width
         feed(
             self._connection, part, FeedPlan(self._input, MSGPACK, 50, None, closed), lambda _: None
         )

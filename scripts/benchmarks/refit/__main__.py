@@ -14,7 +14,6 @@ from streamdeen.files import read_events
 from streamdeen.model import online
 from streamdeen.model.batch.types import BatchOptions
 from streamdeen.settings import Settings, validate
-from streamdeen.stream.windows import WindowGrid
 
 STREAMS = {"collegemsg": "7d", "enron": "28d", "sp_workplace2015": "4h"}
 WARM_UP = 0.25
@@ -22,9 +21,7 @@ WARM_UP = 0.25
 
 
 def compare(path: Path, settings: Settings, refit: BatchOptions) -> list[str]:
-    history = cut_into_slots(
-        read_events(str(path)).events, WindowGrid(settings.window, 0), directed=False
-    )
+    history = cut_into_slots(read_events(str(path)).events, settings.grid, directed=False)
     observed = forecasts.by_birth(history.observed)
     edges, slots = observed.edges, len(observed.newcomers)
     options = online.OnlineOptions(settings.communities, settings.lag, False, False, settings.seed)

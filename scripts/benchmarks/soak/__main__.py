@@ -27,7 +27,9 @@ def window(number: int, random: np.random.Generator) -> Events:
     src = random.integers(_PRESENT, size=_EVENTS)
     dst = (src + 6 * random.geometric(0.25, _EVENTS)) % _PRESENT
     ends = ((each + _TURNOVER * number).astype(str) for each in (src, dst))
-    return make_events(next(ends), next(ends), SETTINGS.window * (number + random.random(_EVENTS)))
+    return make_events(
+        next(ends), next(ends), SETTINGS.grid.width * (number + random.random(_EVENTS))
+    )
 
 
 def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list[str]:
@@ -36,7 +38,7 @@ def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list
     scores: list[accuracy.Score] = []
     for number in numbers:
         updater.add(window(number, random))
-        (update,) = updater.advance(SETTINGS.window * (number + 1))
+        (update,) = updater.advance(SETTINGS.grid.width * (number + 1))
         messages.records(update, SETTINGS, MSGPACK, per_record=1)
         # No array here is large enough to be stored apart from the checkpoint.
         pieces = encode(Checkpoint(updater.snapshot(), {}), keep_parts=lambda _: [])

@@ -22,7 +22,6 @@ from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, obser
 from streamdeen.model.types import Chains, Marginals, Posterior
 from streamdeen.pipeline.state import model_options
 from streamdeen.settings import Settings
-from streamdeen.stream.windows import WindowGrid
 
 _WEEK = 20
 _SETTINGS = Settings(window=7 * DAY)
@@ -33,9 +32,7 @@ class _ReachedError(Exception):
 
 
 def run(data: Path) -> None:
-    history = cut_into_slots(
-        load(data, "collegemsg"), WindowGrid(_SETTINGS.window, 0), directed=False
-    )
+    history = cut_into_slots(load(data, "collegemsg"), _SETTINGS.grid, directed=False)
     observed, options = forecasts.by_birth(history.observed), model_options(_SETTINGS)
     edges, model = observed.edges, online.new_model(options)
     due = forecasts.select(edges, (edges.slot == _WEEK) & (observed.born[edges.dst] < _WEEK))

@@ -70,7 +70,7 @@ def window(number: int, case: Case) -> Events:
     if case.hub:
         src[:size], dst[:size] = size, np.arange(size)
     ends = [pa.array(each).cast(pa.large_string()) for each in (src, dst)]
-    return make_events(ends[0], ends[1], SETTINGS.window * (number + random.random(len(src))))
+    return make_events(ends[0], ends[1], SETTINGS.grid.width * (number + random.random(len(src))))
 
 
 def costs(case: Case) -> Iterator[Cost]:
@@ -92,7 +92,7 @@ def costs(case: Case) -> Iterator[Cost]:
         for number in range(case.windows):
             events, began, before = window(number, case), time.perf_counter(), _bytes_written()
             updater.add(events)
-            (update,) = updater.advance(SETTINGS.window * (number + 1))
+            (update,) = updater.advance(SETTINGS.grid.width * (number + 1))
             messages.records(update, SETTINGS, MSGPACK, per_record=1)
             name = store.save(Checkpoint(updater.snapshot(), {}))
             store.prune(name, previous)
