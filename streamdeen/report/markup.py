@@ -11,7 +11,7 @@ from streamdeen.text import printable
 
 INK, MUTED, RULE, WASH = "#1b2330", "#5c6777", "#e4e8ee", "#edf0f5"
 ACCENT, BAND, PLAIN = "#1d5fd1", "#c9dbf8", "#c3cad4"
-BASELINES = ("#8a5cd0", "#14957d", "#e08a1e", "#6f7a89")
+BASELINES = ("#8a5cd0", "#14957d", "#e08a1e", "#d1477a", "#6f7a89")
 COMMUNITIES = (
     *("#3b6fd0", "#f0a03c", "#2fa58b", "#e0625a", "#8f6bd0"),
     *("#7cc0ea", "#a3733f", "#ee9cc4", "#9cc653", "#2b4468"),

@@ -39,6 +39,7 @@ _DESCRIPTIONS = {
     "model": "communities, and no memory of pairs",
     "EdgeBank": "whoever has met will meet again",
     "decayed counts": "a pair's fading count of events",
+    "common neighbours": "short walks along fading counts",
     "popularity": "the target's fading count of partners",
 }
 _PERCENT_METRICS = {"recall": "recall", "new_recall": "new-link recall", "ece": "calibration error"}

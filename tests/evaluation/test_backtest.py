@@ -32,7 +32,14 @@ def test_the_metrics_are_those_of_the_live_scores_after_the_warm_up(tmp_path, ca
     )
     shown = capsys.readouterr()
     found = json.loads(shown.out)
-    assert list(found["methods"]) == ["blend", "model", "EdgeBank", "decayed counts", "popularity"]
+    assert list(found["methods"]) == [
+        "blend",
+        "model",
+        "EdgeBank",
+        "decayed counts",
+        "common neighbours",
+        "popularity",
+    ]
     assert "decayed counts" in shown.err
     for scorer in ("blend", "model"):
         scores = [

@@ -59,7 +59,7 @@ def test_an_evaluate_report_has_the_figures_of_the_json(command):
     found, page = json.loads(Path("figures.json").read_text()), written_report()
     assert found == backtest(EVENTS, small(top_k=2))
     assert f"over {found['windows']} scored windows" in page.text
-    for name in ("EdgeBank", "decayed counts", "popularity"):
+    for name in ("EdgeBank", "decayed counts", "common neighbours", "popularity"):
         figures, row = found["methods"][name], page.row(name)
         assert [row[2], row[5]] == [f"{figures['recall']:.1%}", f"{figures['mrr']:.3f}"]
 

@@ -10,5 +10,6 @@ PARTS = {
     "euler": protocols.euler,
     "roland": protocols.roland,
     "utg": protocols.utg,
+    "untuned": protocols.heuristic_alone,
 }
-run_parts("accuracy", __doc__, PARTS)
+run_parts("accuracy", __doc__, PARTS, on_request=("untuned",))

@@ -1,9 +1,9 @@
-"""Evaluate the public API under the protocols of three papers: Euler, ROLAND and UTG.
+"""Evaluate the public API and a heuristic under the protocols of Euler, ROLAND and UTG.
 
-docs/results/accuracy.md has the details.
+Both methods get the same random draws. docs/results/accuracy.md has the details.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,10 @@ import pyarrow as pa
 from benchmarks.measures import auc
 from benchmarks.streams import DAY, load
 from benchmarks.tables import show
+from benchmarks.walks import CountsAndWalks
 from streamdeen.api.forecaster import Forecaster
 from streamdeen.evaluation.sampled_metrics import ranks
-from streamdeen.stream.events import Events, make_events, split_by
+from streamdeen.stream.events import Events, make_events
 from streamdeen.stream.pairs import number_vertices
 
 WEEK = 7 * DAY
@@ -28,58 +29,86 @@ ROLAND = {"collegemsg": 0.112, "bitcoin_otc": 0.194}
 UTG = 0.356
 _DRAWS = 10
 
+Learn = Callable[[np.ndarray], None]
+"""Learns from the rows of one window."""
+Score = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Scores pairs for the next window. Their sources and targets are broadcast together."""
+
 
 class Stream:
-    """A data set with numbered vertices, and a forecaster that learns it a window at a time."""
+    """A data set with numbered vertices, which a method learns a window at a time.
 
-    def __init__(self, events: Events, width: int, *, directed: bool) -> None:
+    It has `at_least` that many vertices, though some may then have no event.
+    """
+
+    def __init__(self, events: Events, width: int, *, directed: bool, at_least: int = 0) -> None:
         ids, self.src, self.dst = number_vertices(pa.array([], pa.large_string()), events)
-        self.vertices, self.times = len(ids), events["time"].to_numpy()
-        self._width, self._origin = width, int(self.times[0])
-        self.forecaster = Forecaster(width, origin=self._origin, directed=directed, max_sources=1)
+        self.vertices, self.times = max(len(ids), at_least), events["time"].to_numpy()
+        self.width, self.origin, self.directed = width, int(self.times[0]), directed
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        """Yield the rows of each window after the first, just before the forecaster learns it."""
-        src, dst = (pa.array(each).cast(pa.large_string()) for each in (self.src, self.dst))
-        events = make_events(src, dst, self.times)
-        windows = ((self.times - self._origin) // self._width).astype(int)
-        for number, window in split_by(events, windows):
+    def windows(self, method: "Method") -> Iterator[tuple[np.ndarray, Score]]:
+        """Yield the rows of each window after the first, and a scorer that has yet to learn it."""
+        learn, score = method(self)
+        numbers = (self.times - self.origin) // self.width
+        for number in np.unique(numbers):
+            rows = np.flatnonzero(numbers == number)
             if number:
-                yield np.flatnonzero(windows == number)
-            self.forecaster.update(window)
-
-    def score(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        src, dst = np.broadcast_arrays(src, dst)
-        return self.forecaster.score(src.ravel(), dst.ravel()).reshape(src.shape)
+                yield rows, score
+            learn(rows)
 
 
-def euler(data: Path) -> None:
-    random, rows = np.random.default_rng(0), []
-    for name, (vertices, *published) in EULER.items():
-        stream = Stream(load(data, name), 30 * DAY, directed=False)
-        src, dst = np.triu_indices(vertices, 1)
-        last_three, aucs = np.unique(stream.times)[-3], []
+Method = Callable[[Stream], tuple[Learn, Score]]
 
-        def linked(rows: np.ndarray, stream: Stream = stream, size: int = vertices) -> np.ndarray:
-            matrix = np.zeros((size, size), bool)
-            matrix[stream.src[rows], stream.dst[rows]] = True
-            return (matrix | matrix.T)[np.triu_indices(size, 1)]
 
-        for window in stream:
-            if (time := stream.times[window[0]]) >= last_three:
-                now, before = (
-                    linked(window),
-                    linked(np.flatnonzero(stream.times == time - 30 * DAY)),
-                )
-                p = stream.score(src, dst)
-                aucs.append(
-                    [_sampled_auc(p[true], p[~now], random) for true in (now, now & ~before)]
-                )
-        ours = 100 * np.mean(aucs, axis=0)
-        rows.append([name, *(f"{a:.2f} ({b:.2f})" for a, b in zip(ours, published, strict=True))])
-    show(
-        "Euler's protocol: AUC, with the published best.", ["data", "all links", "new links"], rows
+def streamdeen(stream: Stream) -> tuple[Learn, Score]:
+    forecaster = Forecaster(
+        stream.width, origin=stream.origin, directed=stream.directed, max_sources=1
     )
+
+    def learn(rows: np.ndarray) -> None:
+        ends = (pa.array(each[rows]).cast(pa.large_string()) for each in (stream.src, stream.dst))
+        forecaster.update(make_events(next(ends), next(ends), stream.times[rows]))
+
+    def score(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        src, dst = np.broadcast_arrays(src, dst)
+        return forecaster.score(src.ravel(), dst.ravel()).reshape(src.shape)
+
+    return learn, score
+
+
+def heuristic(stream: Stream) -> tuple[Learn, Score]:
+    counts = CountsAndWalks(stream.vertices)
+    return lambda rows: counts.add_window(stream.src[rows], stream.dst[rows]), counts.score
+
+
+METHODS = (streamdeen, heuristic)
+
+
+def euler(data: Path, methods: Sequence[Method] = METHODS) -> None:
+    rows = []
+    for name, (vertices, *published) in EULER.items():
+        stream = Stream(load(data, name), 30 * DAY, directed=False, at_least=vertices)
+        figures = [*(100 * _euler_aucs(stream, each) for each in methods), np.array(published)]
+        rows.append([name, *(f"{every:.1f}, {new:.1f}" for every, new in figures)])
+    _show("Euler's protocol: AUC for all links, and for new ones.", methods, rows)
+
+
+def _euler_aucs(stream: Stream, method: Method) -> np.ndarray:
+    """Return the mean AUC of the last three snapshots, for all links and for new ones."""
+    random, pairs = np.random.default_rng(0), np.triu_indices(stream.vertices, 1)
+    last_three, aucs = np.unique(stream.times)[-3], []
+
+    def linked(rows: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((stream.vertices,) * 2, bool)
+        matrix[stream.src[rows], stream.dst[rows]] = True
+        return (matrix | matrix.T)[pairs]
+
+    for window, score in stream.windows(method):
+        if (time := stream.times[window[0]]) >= last_three:
+            now, before = linked(window), linked(stream.times == time - stream.width)
+            p = score(*pairs)
+            aucs.append([_sampled_auc(p[true], p[~now], random) for true in (now, now & ~before)])
+    return np.mean(aucs, axis=0)
 
 
 def _sampled_auc(true: np.ndarray, false: np.ndarray, random: np.random.Generator) -> float:
@@ -88,23 +117,29 @@ def _sampled_auc(true: np.ndarray, false: np.ndarray, random: np.random.Generato
     return float(np.mean([auc(scores, labels) for scores in draws]))
 
 
-def roland(data: Path) -> None:
-    random, rows = np.random.default_rng(0), []
+def roland(data: Path, methods: Sequence[Method] = METHODS) -> None:
+    rows = []
     for name, published in ROLAND.items():
-        stream, weeks = Stream(load(data, name), WEEK, directed=True), []
-        for window in stream:
-            sample = random.choice(window, max(len(window) // 10, 1), replace=False)
-            sources, source = np.unique(stream.src[sample], return_inverse=True)
-            best = np.zeros(len(sources))
-            np.maximum.at(best, source, stream.score(stream.src[sample], stream.dst[sample]))
-            negatives = [
-                random.choice(_non_neighbours(stream, window, each), NEGATIVES) for each in sources
-            ]
-            weeks.append(
-                np.mean(1 / ranks(best, stream.score(sources[:, None], np.array(negatives))))
-            )
-        rows.append([name, f"{len(weeks)}", f"{np.mean(weeks):.3f} ({published})"])
-    show("ROLAND's live update: MRR, with the published best.", ["data", "weeks", "MRR"], rows)
+        stream = Stream(load(data, name), WEEK, directed=True)
+        figures = [*(_roland_mrr(stream, each) for each in methods), published]
+        rows.append([name, *(f"{each:.3f}" for each in figures)])
+    _show("ROLAND's live update: MRR.", methods, rows)
+
+
+def _roland_mrr(stream: Stream, method: Method) -> float:
+    """As in the authors' code, only the sampled edges are no negatives, and a tie is a loss."""
+    random, weeks = np.random.default_rng(0), []
+    for window, score in stream.windows(method):
+        sample = random.choice(window, max(len(window) // 10, 1), replace=False)
+        sources, source = np.unique(stream.src[sample], return_inverse=True)
+        best = np.zeros(len(sources))
+        np.maximum.at(best, source, score(stream.src[sample], stream.dst[sample]))
+        negatives = [
+            random.choice(_non_neighbours(stream, sample, each), NEGATIVES) for each in sources
+        ]
+        losses = score(sources[:, None], np.array(negatives)) >= best[:, None]
+        weeks.append(np.mean(1 / (1 + losses.sum(axis=1))))
+    return float(np.mean(weeks))
 
 
 def _non_neighbours(stream: Stream, rows: np.ndarray, source: int) -> np.ndarray:
@@ -113,12 +148,17 @@ def _non_neighbours(stream: Stream, rows: np.ndarray, source: int) -> np.ndarray
     return np.setdiff1d(np.arange(stream.vertices), np.append(partners, source))
 
 
-def utg(data: Path) -> None:
-    random, reciprocals = np.random.default_rng(0), []
+def utg(data: Path, methods: Sequence[Method] = METHODS) -> None:
     stream = Stream(load(data, "collegemsg"), WEEK, directed=True)
+    figures = [*(_utg_mrr(stream, each) for each in methods), UTG]
+    _show("UTG's protocol: MRR.", methods, [["collegemsg", *(f"{x:.3f}" for x in figures)]])
+
+
+def _utg_mrr(stream: Stream, method: Method) -> float:
+    random, reciprocals = np.random.default_rng(0), []
     trained, tested = stream.times[0] + np.array([0.7, 0.85]) * np.ptp(stream.times)
-    for window in stream:
-        window = window[stream.times[window] >= tested]
+    for rows, score in stream.windows(method):
+        window = rows[stream.times[rows] >= tested]
         for source in np.unique(stream.src[window]):
             allowed = _non_neighbours(stream, window, source)
             past = np.intersect1d(
@@ -127,7 +167,16 @@ def utg(data: Path) -> None:
             past = random.permutation(past)[: NEGATIVES // 2]
             others = random.permutation(np.setdiff1d(allowed, past))[: NEGATIVES - len(past)]
             true = np.unique(stream.dst[window][stream.src[window] == source])
-            p = stream.score(source, np.concatenate([true, past, others]))
+            p = score(source, np.concatenate([true, past, others]))
             reciprocals += (1 / ranks(p[: len(true)], p[None, len(true) :])).tolist()
-    row = ["collegemsg", f"{len(reciprocals)}", f"{np.mean(reciprocals):.3f} ({UTG})"]
-    show("UTG's protocol: MRR, with the published best.", ["data", "edges", "MRR"], [row])
+    return float(np.mean(reciprocals))
+
+
+def heuristic_alone(data: Path) -> None:
+    """Print the three tables without streamdeen's column, which takes most of their time."""
+    for protocol in (euler, roland, utg):
+        protocol(data, [heuristic])
+
+
+def _show(title: str, methods: Sequence[Method], rows: list[list[str]]) -> None:
+    show(title, ["data", *(each.__name__ for each in methods), "published best"], rows)

@@ -17,6 +17,7 @@ MODELS: dict[str, tuple[Predictor, tuple[float, ...]]] = {
     "aMMSB": (ammsb.predict, (0.799, 0.731, 0.742)),
     "Dirichlet-multinomial": (counting.dirichlet_multinomial, (0.828, 0.946, 0.882)),
     "Equi-probable": (counting.equi_probable, (0.479, 0.553, 0.510)),
+    "Counts and walks": (counting.counts_and_walks, ()),
 }
 """Each model, with the paper's figures for the first three data sets."""
 

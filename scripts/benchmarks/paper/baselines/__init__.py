@@ -1,1 +1,1 @@
-"""The four baselines of Table 1."""
+"""The four baselines of Table 1, and an untuned heuristic."""
