@@ -59,11 +59,6 @@ class TimeSeries(NamedTuple):
         """The Unix time at which the last window ends."""
         return self.grid.end_of(int(self.starts[-1]))
 
-    @property
-    def width(self) -> int:
-        """The length in seconds of the last window."""
-        return self.end - int(self.starts[-1])
-
     def communities(self) -> dict[int, float]:
         """Return each community's share of all pairs, largest first, leaving out empty ones."""
         overall = self.pairs @ self.shares / self.pairs.sum()
