@@ -1,11 +1,11 @@
 """Link prediction for streams of events: forecast who will interact next in a growing network.
 
 An event says that two vertices, such as users or hosts, interacted at some time. Time is cut into
-windows of equal width. The public names are these:
+windows, such as days. The public names are these:
 
 - `Forecaster` learns from events window by window, and forecasts the links of the next window.
 - `fit` fits the model to a whole history at once, and returns a `Fit`.
-- `streamdeen.errors` holds the exceptions that they raise.
+- `streamdeen.errors` holds the exceptions that they raise, and the warning that they give.
 
 Every other module is private. The `streamdeen` command does the same for files and Kafka topics.
 """

@@ -1,6 +1,6 @@
 """The exceptions for failures that the user can put right.
 
-The command line prints them as one line, with no traceback.
+The command line prints them as one line, with no traceback. The Python API also has one warning.
 """
 
 
@@ -30,3 +30,7 @@ class UnavailableError(StreamdeenError):
 
 class BrokerError(UnavailableError):
     """Kafka cannot be reached, or it refused a request."""
+
+
+class EventsWarning(UserWarning):
+    """Rows were left out, or the events may not have been read as the caller meant."""

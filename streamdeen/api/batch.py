@@ -16,14 +16,16 @@ import pyarrow.compute as pc
 
 from streamdeen.api.docstrings import lists_settings
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.api.inputs import as_events
+from streamdeen.api.inputs import EventReader
 from streamdeen.errors import InputError, StreamdeenError
+from streamdeen.files import ReadSettings
 from streamdeen.files.pairs import pair_columns
 from streamdeen.model.batch import fitting, predictive
 from streamdeen.model.batch.fitting import bytes_needed
 from streamdeen.model.batch.types import BatchOptions, Observed, observe
 from streamdeen.settings import validate
 from streamdeen.stream.events import Events, split_by
+from streamdeen.stream.fields import flag, naming_arguments
 from streamdeen.stream.pairs import distinct_pairs, number_vertices
 from streamdeen.stream.windows import WindowGrid
 
@@ -181,18 +183,20 @@ class Fit:
         )
 
 
-@lists_settings(FitSettings)
+@lists_settings(FitSettings, ReadSettings)
 def fit(
     events: Any,
     *,
     window: str | int,
     origin: str | int = 0,
+    timezone: str = "UTC",
     communities: int = 8,
     dynamics: Literal["attas", "rw"] = "rw",
     directed: bool = False,
     seed: int = 0,
     restarts: int = 5,
     steps: int | None = None,
+    **options: Any,
 ) -> Fit:
     """Fit the model to a whole history of events at once.
 
@@ -203,8 +207,9 @@ def fit(
     Parameters
     ----------
     events : required
-        The path of a file, or a DataFrame, an Arrow table or a dict of columns. The columns are
-        `src`, `dst` and `time`, and optionally `weight`. All events must be of one network.
+        The path of a file or folder, a list of paths, a DataFrame, an Arrow table, a dict of
+        columns or a list of dicts. The columns are `src`, `dst` and `time`, and optionally
+        `weight`, or others that `columns` names. All events must be of one network.
     {settings}
 
     Returns
@@ -230,6 +235,7 @@ def fit(
     given = {
         "window": window,
         "origin": origin,
+        "timezone": timezone,
         "communities": communities,
         "dynamics": dynamics,
         "directed": directed,
@@ -238,16 +244,16 @@ def fit(
         "steps": steps,
     }
     settings = validate(FitSettings, given)
-    return fit_events(as_events(events), settings)
+    events = EventReader({"timezone": timezone, **options}).read(events, {})
+    with naming_arguments():
+        return fit_events(events, settings)
 
 
 def fit_events(
     events: Events, settings: FitSettings, progress: Callable[[float], None] = lambda _: None
 ) -> Fit:
     """Fit events that have been read already. `progress` is called with the fraction done."""
-    history = cut_into_slots(
-        events, WindowGrid(settings.window, settings.origin), directed=settings.directed
-    )
+    history = cut_into_slots(events, settings.grid, directed=settings.directed)
     options = BatchOptions(
         communities=settings.communities,
         attention=settings.dynamics == "attas",
@@ -266,10 +272,13 @@ def cut_into_slots(events: Events, grid: WindowGrid, *, directed: bool) -> Histo
     Self-loops and events of weight zero are left out. It is an `InputError` if nothing remains, or
     if the events belong to more than one network.
     """
+    if not len(events):
+        raise InputError("there is nothing to fit: there are no events")
     if len(networks := pc.unique(events["network"])) > 1:
         raise InputError(
             f"a fit takes one network, but the events name {len(networks):,}, such as "
-            f"{networks[0].as_py()!r} and {networks[1].as_py()!r}; fit each on its own"
+            f"{networks[0].as_py()!r} and {networks[1].as_py()!r}; fit each on its own, or "
+            f"all as one with {flag('network_column', 'none')}"
         )
     events = events.filter((pc.field("src") != pc.field("dst")) & (pc.field("weight") > 0))
     if not len(events):

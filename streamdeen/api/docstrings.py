@@ -10,14 +10,15 @@ from streamdeen.settings import BaseSettings
 Documented = TypeVar("Documented")
 
 
-def lists_settings(settings_class: type[BaseSettings]) -> Callable[[Documented], Documented]:
+def lists_settings(*classes: type[BaseSettings]) -> Callable[[Documented], Documented]:
     """Make a decorator that replaces the line "{settings}" in a docstring with a parameter list.
 
-    The list gives each field of `settings_class` with its default and its description, which is
+    The list gives each field of the `classes` with its default and its description, which is
     the one that `--help` shows.
     """
     lines = []
-    for name, field in settings_class.model_fields.items():
+    fields = {name: field for each in classes for name, field in each.model_fields.items()}
+    for name, field in fields.items():
         lines.append(
             f"{name} : " + ("required" if field.is_required() else f"default {field.default!r}")
         )

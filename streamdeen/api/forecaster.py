@@ -2,14 +2,16 @@
 
 import json
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.api.docstrings import lists_settings
-from streamdeen.api.inputs import as_events
+from streamdeen.api.inputs import EventReader
 from streamdeen.errors import InputError
+from streamdeen.files import ReadSettings
 from streamdeen.files.pairs import pair_columns
 from streamdeen.pipeline import messages
 from streamdeen.pipeline.state import predictor_for
@@ -22,7 +24,7 @@ _UNSEEN = -1
 """The vertex number given to an id that has not been seen."""
 
 
-@lists_settings(Settings)
+@lists_settings(Settings, ReadSettings)
 class Forecaster:
     """Online link prediction: learn from events window by window, and forecast the next window.
 
@@ -52,11 +54,16 @@ class Forecaster:
     """
 
     def __init__(self, window: str | int, **settings: Any) -> None:
-        self._settings = validate(Settings, {"window": window, **settings})
+        reading = {k: v for k, v in settings.items() if k in ReadSettings.model_fields}
+        own = {k: v for k, v in settings.items() if k in Settings.model_fields or k not in reading}
+        self._settings = validate(Settings, {"window": window, **own})
+        self._reader = EventReader(reading, self._settings.bipartite)
         self._updater = Updater(self._settings)
         self._latest: dict[str, Update] = {}
 
-    def update(self, events: Any, *, until: float | None = None) -> list[dict[str, Any]]:
+    def update(
+        self, events: Any, *, until: float | None = None, **options: Any
+    ) -> list[dict[str, Any]]:
         """Learn from events, close the windows that they complete, and forecast the next one.
 
         If any event is refused, for example because its window closed too long ago, a
@@ -65,30 +72,37 @@ class Forecaster:
         Parameters
         ----------
         events
-            The path of a file, or a DataFrame, an Arrow table or a dict of columns. The columns
-            are `src`, `dst` and `time`, and optionally `weight` and `network`.
+            The path of a file or folder, a list of paths, a DataFrame, an Arrow table, a dict of
+            columns or a list of dicts. The columns are `src`, `dst` and `time`, and optionally
+            `weight` and `network`, or others that `columns` names. There may be no rows.
         until : default None
             Close only the windows that end by this Unix time, and hold later events for a later
             call. If unset, every window closes, up to and including that of the last event.
+        **options
+            Any of the constructor's options on reading events, such as `columns` or `bad_rows`,
+            for this call only. A `timezone` given here applies to the times, not to the windows.
 
         Returns
         -------
         A `window` message for each new forecast. It is a dict with the likeliest pairs, the
         expected number of new vertices, and the score of the previous forecast.
         """
-        # Work on a copy of the state, so that a failure leaves the forecaster as it was.
-        events, updater = as_events(events), Updater.restore(self._updater.snapshot())
         if until is not None and not math.isfinite(until):
             raise InputError(f"until is {until}, and should be a Unix time in seconds")
+        events, grid = self._reader.read(events, options), self._settings.grid
+        if until is None:
+            if not len(events):
+                return []
+            until = grid.end_of(grid.start_of(events["time"][-1].as_py()))
+        # Work on a copy of the state, so that a failure leaves the forecaster as it was.
+        updater = Updater.restore(self._updater.snapshot())
         statuses = updater.add(events)
         for status, reason in REFUSALS.items():
             if count := (statuses == status).sum():
+                reason = re.sub(r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), reason)
                 raise InputError(f"{count:,} events cannot be taken: {reason}")
         windows, latest = [], {}
-        last_time = events["time"][-1].as_py()
-        for update in updater.advance(
-            last_time + self._settings.window if until is None else until
-        ):
+        for update in updater.advance(until):
             windows.append(messages.window_message(update, self._settings))
             latest[update.name] = update
         self._updater, self._latest = updater, self._latest | latest

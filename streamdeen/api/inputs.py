@@ -1,14 +1,51 @@
 """Convert the events that callers of the Python API pass into the internal table."""
 
 import os
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
-from streamdeen.files import read_columns, read_events
+from streamdeen.errors import EventsWarning
+from streamdeen.files import ReadSettings, doubts, read_columns, read_events
+from streamdeen.settings import validate
 from streamdeen.stream.events import Events
+from streamdeen.stream.fields import naming_arguments
 
 
-def as_events(events: Any) -> Events:
-    """Read events from the path of a file, a DataFrame, an Arrow table or a dict of columns."""
-    if isinstance(events, str | os.PathLike):
-        return read_events(os.fspath(events)).events
-    return read_columns(events)
+class EventReader:
+    """Reads batches of events with the same options, and voices each kind of doubt only once."""
+
+    def __init__(self, options: Mapping[str, Any], bipartite: bool | None = None) -> None:
+        self._options, self._bipartite = options, bipartite
+        self._settled: set[str] = set()
+        self._checked({})
+
+    def read(self, events: Any, overrides: Mapping[str, Any]) -> Events:
+        """Read paths, a DataFrame, an Arrow table, a dict of columns or a list of dicts.
+
+        A warning points at the line that called the caller, which is in the user's own code.
+        """
+        options, paths = self._checked(overrides), _as_paths(events)
+        with naming_arguments():
+            if paths:
+                reading = read_events(paths, bipartite=self._bipartite, **options)
+            else:
+                reading = read_columns(events, bipartite=self._bipartite, **options)
+        new = [text for topic, text in reading.warnings.items() if topic not in self._settled]
+        for text in filter(None, ["\n".join(reading.bad_rows.summary("left out")), *new]):
+            warnings.warn(text, EventsWarning, stacklevel=3)
+        self._settled.update(reading.warnings)
+        if len(reading.events):  # In a stream of batches, some will look odd by chance.
+            self._settled |= {doubts.UNIQUE_IDS, doubts.BIPARTITE}
+        return reading.events
+
+    def _checked(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        with naming_arguments():
+            return validate(ReadSettings, {**self._options, **overrides}).model_dump()
+
+
+def _as_paths(events: Any) -> list[str]:
+    """Return the paths if the events are a path or a list of paths, and otherwise none."""
+    given = events if isinstance(events, list | tuple) else [events]
+    are_paths = all(isinstance(each, str | os.PathLike) for each in given)
+    return list(map(os.fspath, given)) if are_paths else []

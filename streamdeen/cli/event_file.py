@@ -1,4 +1,4 @@
-"""The arguments that are shared by the commands that read a file of events."""
+"""The arguments that are shared by the commands that read files of events."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,64 +7,54 @@ from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.output_files import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
 from streamdeen.errors import SettingsError
-from streamdeen.files import read_events
-from streamdeen.settings import BaseSettings, Heading, option
+from streamdeen.files import Reading, ReadSettings, read_events
+from streamdeen.files.content import display_name
+from streamdeen.files.folders import list_files
+from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
 
 
-class EventFileArguments(BaseSettings):
-    """Names a file of events, and says how to read it."""
+class EventFileArguments(ReadSettings):
+    """Names the files of events, and says how to read them."""
 
-    events: Annotated[str, POSITIONAL] = option(
-        Heading.REQUIRED, "EVENTS", description="file of events to read, or - for standard input"
+    events: Annotated[tuple[str, ...], POSITIONAL] = option(
+        Heading.REQUIRED,
+        "EVENTS",
+        description="files or folders of events to read, or - for standard input",
     )
-    columns: str | None = option(
-        Heading.FILE,
-        "SRC,DST,TIME[,WEIGHT]",
-        default=None,
-        description="columns to read, as header names or as positions counted from 1 "
-        "(default: detected)",
-    )
-    time_format: str | None = option(
-        Heading.FILE,
-        "PATTERN",
-        default=None,
-        description="strptime pattern of times written as text, like '%d/%m/%Y %H:%M' "
-        "(default: detected)",
-    )
-    time_unit: str | None = option(
-        Heading.FILE,
-        "UNIT",
-        default=None,
-        description="unit of times written as numbers: s, ms, us or ns (default: detected)",
-    )
-    encoding: str | None = option(
-        Heading.FILE,
-        "NAME",
-        default=None,
-        description="character encoding of a file that is not in Unicode, like cp1251",
-    )
+
+    def input_at(self, path: str | Path) -> str | None:
+        """Return the file of events that writing to `path` would overwrite, if there is one."""
+        inputs = (
+            "/dev/stdin" if file.path == "-" else file.path for file in list_files(self.events)
+        )
+        return next((each for each in inputs if same_file(path, each)), None)
 
     def check_output(self, output: str | None) -> None:
-        """Raise a `SettingsError` if writing to `output` would overwrite the file of events."""
-        if output not in (None, "-") and same_file(str(output), self.events):
+        """Raise a `SettingsError` if writing to `output` would overwrite a file of events."""
+        if output not in (None, "-") and self.input_at(str(output)):
             raise SettingsError(f"--output would overwrite the events in {output}")
 
+    def reading(self, *, sample: bool = False) -> Reading:
+        """Read the events, or with `sample` only the start of a large input."""
+        options = self.model_dump(include=set(ReadSettings.model_fields))
+        options |= {"bad_rows": "skip"} if sample else {}
+        bipartite = getattr(self, "bipartite", None)
+        return read_events(self.events, bipartite=bipartite, sample=sample, **options)
+
     def read(self) -> Events:
-        """Read the events, and tell the user on standard error how the file was understood."""
-        reading = read_events(
-            self.events,
-            columns=self.columns,
-            time_format=self.time_format,
-            time_unit=self.time_unit,
-            encoding=self.encoding,
-        )
+        """Read the events, and tell the user on standard error how the files were understood."""
+        reading = self.reading()
         note(f"Read {len(reading.events):,} events: {reading.description}")
+        for line in reading.bad_rows.summary("Left out"):
+            note(line)
+        for warning in reading.warnings.values():
+            note(f"Warning: {warning}")
         return reading.events
 
 
 class ReportArguments(EventFileArguments):
-    """Adds `--report` to the arguments of a command that reads a file of events."""
+    """Adds `--report` to the arguments of a command that reads files of events."""
 
     report: str | None = option(
         Heading.OUTPUT,
@@ -77,7 +67,8 @@ class ReportArguments(EventFileArguments):
     @property
     def title(self) -> str:
         """The name of the input, which is the report's heading."""
-        return "standard input" if self.events == "-" else Path(self.events).name
+        first, *others = (Path(display_name(path)).name or path for path in self.events)
+        return f"{first} and {len(others):,} more" if others else first
 
     def check_report(self, *in_use: str | Path | None) -> None:
         """Fail now, before any long work, if the report could not be written. Change no file.
@@ -89,8 +80,7 @@ class ReportArguments(EventFileArguments):
             return
         if self.report == "-":
             raise SettingsError("--report takes the name of a file, like report.html")
-        events = "/dev/stdin" if self.events == "-" else self.events
-        for other in (events, *in_use):
+        for other in (self.input_at(self.report), *in_use):
             if other and same_file(self.report, other):
                 raise SettingsError(f"--report would overwrite {other}")
         check_writable(self.report)

@@ -54,7 +54,7 @@ class Arguments(Connection, EventFileArguments):
         "DURATION",
         default=None,
         description="after the last event, declare that none follows for this long; give the "
-        "daemon's --window to make it close the last window",
+        "daemon's --window, or 31d for 1mo, to make it close the last window",
     )
 
 

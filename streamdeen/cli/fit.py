@@ -50,10 +50,13 @@ class Arguments(FitSettings, ReportArguments):
         """Refuse files that conflict, such as an output that would overwrite an input."""
         if self.output is not None and self.pairs is None:
             raise ValueError("--output is for the scores of --pairs; --tables writes the rest")
-        if self.events == self.pairs == "-":
+        if self.pairs == "-" and "-" in self.events:
             raise ValueError("standard input can hold the events or the pairs, but not both")
-        for given in filter(None, (self.events, self.pairs)):
-            if any(same_file(given, each) for each in self.output_paths()):
+        for path in self.output_paths():
+            given = (
+                self.pairs if self.pairs and same_file(self.pairs, path) else self.input_at(path)
+            )
+            if given:
                 raise ValueError(f"the output would overwrite {given}")
         return self
 
@@ -85,7 +88,7 @@ def run(arguments: Arguments) -> None:
     with progress(100) as show_progress:
         fit = fit_events(events, arguments, lambda share: show_progress(round(100 * share)))
     if pairs is None:
-        _print_summary(series_of_fit(fit, arguments))
+        _print_summary(series_of_fit(fit, arguments), arguments.timezone)
     else:
         write_csv(output, [pairs.append_column("p", [fit.score(*pairs.columns)])])
     if folder is not None:
@@ -108,9 +111,9 @@ def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
     return pairs
 
 
-def _print_summary(series: "TimeSeries") -> None:
+def _print_summary(series: "TimeSeries", timezone: str) -> None:
     """Print the size of the network and a table of its communities."""
-    first, last = format_time(series.start), format_time(series.end - series.width)
+    first, last = (format_time(series.starts[at].item(), timezone) for at in (0, -1))
     out, vertices = console(), series.vertices
     out.print(f"Windows with events: {len(series.starts):,}, from {first} to {last}")
     out.print(f"Vertices: {vertices[-1]:,}, of which {vertices[0]:,} are in the first window")

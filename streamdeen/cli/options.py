@@ -40,8 +40,10 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) ->
             metavar = "|".join(get_args(field.annotation))
         text = _help_text(field, metavar).replace("%", "%%")
         if POSITIONAL in field.metadata:
-            group.add_argument(name, metavar=metavar, help=text)
-            required.insert(0, metavar)
+            several = "+" if field.is_required() else "*"
+            count = several if get_origin(field.annotation) is tuple else None
+            group.add_argument(name, metavar=metavar, help=text, nargs=count)
+            required.insert(0, {None: "{}", "+": "{}...", "*": "[{}...]"}[count].format(metavar))
             continue
         style: dict[str, Any] = {"metavar": metavar}
         if field.annotation is bool:
@@ -60,7 +62,7 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) ->
 def _help_text(field: FieldInfo, metavar: str | None) -> str:
     """Return a field's description, followed by its default unless that is to be unset or off."""
     default = field.default
-    if field.is_required() or default is None or default is False:
+    if field.is_required() or default is None or default is False or default == ():
         return str(field.description)
     if default is True:
         default = "on"

@@ -6,14 +6,21 @@ with a message that asks for --columns.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import NoReturn
 
 from streamdeen.errors import InputError
 from streamdeen.files.table import Table, is_number, quote, to_number
-from streamdeen.files.times import CLOCK, is_date
+from streamdeen.stream.fields import FieldSettings, flag, match_entry
 from streamdeen.stream.names import are_reversed, named_ends, named_times
+from streamdeen.stream.times import CLOCK, is_date
+
+SIGNS = {"1", "+1", "-1"}
+"""The cells with which an edge list marks a link as added or removed."""
+_LISTED = 30
+"""The most columns that a message lists."""
 
 
 @dataclass(frozen=True)
@@ -35,59 +42,68 @@ class Roles:
         return " ".join(parts.split())
 
 
-def parse_columns_flag(columns: str | None) -> list[str]:
-    """Split the value of --columns into its three or four entries, or none if it is absent."""
-    if columns is None:
-        return []
-    chosen = [name.strip() for name in columns.split(",")]
-    if len(chosen) not in (3, 4) or not all(chosen):
-        raise InputError(
-            "--columns takes src,dst,time or src,dst,time,weight, each a header name or a "
-            f"position from 1, not {columns!r}"
-        )
-    return chosen
+def find_roles(table: Table, fields: FieldSettings) -> Roles:
+    """Find the column of each field, from the options or by guessing.
 
-
-def find_roles(table: Table, chosen: list[str]) -> Roles:
-    """Find the column of each field, from the entries of --columns in `chosen` or by guessing.
-
-    A weight or network column is never guessed. It is used if its name is exactly "weight" or
-    "network", and a weight column also if --columns names it.
+    A weight or network column is never guessed. It is used if an option names it, or if its name is
+    exactly "weight" or "network".
     """
-    names = table.names or []
-    used = [_look_up(table, name) for name in chosen] or _guess(table)
-    if len(set(used)) < len(used):
-        if not chosen:
-            _refuse_to_guess(table, "src, dst and time")
-        raise InputError(f"--columns {','.join(chosen)!r} names a column twice")
-    spare = {name: index for index, name in enumerate(names) if index not in used}
-    src, dst, time = used[:3]
-    weight = used[3] if len(used) > 3 else spare.get("weight")
-    return Roles(src, dst, *_date_and_clock(table, time), weight, spare.get("network"))
+    weight, network = (
+        None if entry is None else _look_up(table, entry, option)
+        for entry, option in (
+            (fields.named_weight, "weight_column" if fields.weight_column else "columns"),
+            (fields.named_network, "network_column"),
+        )
+    )
+    named = [index for index in (weight, network) if index is not None]
+    main = [_look_up(table, entry, "columns") for entry in fields.chosen[:3]]
+    src, dst, time = main or _guess(table, named)
+    if not main and len({src, dst, time}) < 3:
+        _refuse_to_guess(table, "src, dst and time")
+    used = [src, dst, time, *named]
+    if twice := [index for index in used if used.count(index) > 1]:
+        raise InputError(
+            f"the column {table.label(twice[0])!r} is used twice; see {flag('columns')}"
+        )
+    spare = {
+        name: i for i, name in enumerate(table.names or []) if i not in {*used, *table.objects}
+    }
+    if weight is None and fields.weight_field:
+        weight = spare.get(fields.weight_field)
+    if network is None and fields.network_field:
+        network = spare.get(fields.network_field)
+    return Roles(src, dst, *_date_and_clock(table, time), weight, network)
 
 
-def _look_up(table: Table, name: str) -> int:
-    """Resolve an entry of --columns: an exact name, a name in any case, or a position from 1."""
-    for fold in (str, str.casefold):
-        found = [i for i, other in enumerate(table.names or []) if fold(other) == fold(name)]
-        if len(found) > 1:
-            raise InputError(f"{len(found)} columns are named {name!r}; give --columns a position")
-        if found:
-            return found[0]
-    positions = [str(index + 1) for index in range(len(table.columns))]
-    if name not in positions:
-        raise InputError(f"--columns names {name!r}, but {_describe_columns(table)}")
-    return positions.index(name)
+def _look_up(table: Table, entry: str, option: str) -> int:
+    """Resolve a column that an option names: by its name, in any case, or by its position."""
+    found = match_entry(table.names or [""] * len(table.columns), entry)
+    if len(found) > 1:
+        raise InputError(
+            f"{len(found)} columns are named {entry!r}; give {flag(option)} a position"
+        )
+    if not found:
+        raise InputError(f"{flag(option)} names {entry!r}, but {_describe_columns(table)}")
+    return found[0]
 
 
-def _guess(table: Table) -> list[int]:
-    """Return the positions of the source, target and time when --columns is not given."""
+def _guess(table: Table, taken: list[int]) -> list[int]:
+    """Return the positions of the source, target and time, which are not among those `taken`."""
+    free = [index for index in range(len(table.columns)) if index not in {*taken, *table.objects}]
     if table.names:
-        return _guess_with_header(table, table.names)
-    time = _only(_timestamp_columns(table, list(range(len(table.columns)))))
+        if table.surplus == 1 and _counts_rows(table, 0):
+            _refuse_to_guess(table, "whether the header leaves out a first column of row numbers")
+        names = [name if index in free else "" for index, name in enumerate(table.names)]
+        if table.added:  # The file's own columns come before nested values and folders' names.
+            with suppress(InputError):
+                return _guess_with_header(table, names[: -table.added])
+        return _guess_with_header(table, names)
+    time = _only(_timestamp_columns(table, free))
     if time is None:
-        time = _time_by_position(table)
-    others = [index for index in range(len(table.columns)) if index != time]
+        time = _time_by_position(table, free)
+    others = [index for index in free if index != time]
+    if len(others) < 2:
+        _refuse_to_guess(table, "which columns are src and dst")
     if time > 2 and _counts_rows(table, 0):
         _refuse_to_guess(table, "whether the first column is src or a row number")
     return [*others[:2], time]
@@ -107,21 +123,23 @@ def _guess_with_header(table: Table, names: list[str]) -> list[int]:
     if len(sources) == len(targets) == 1:
         return [*sources, *targets, time]
     ends = [index for index in free if index not in (time, *_date_and_clock(table, time))]
-    if sources or len(ends) != 2:
+    if sources or table.objects or len(ends) != 2:
         _refuse_to_guess(table, "which columns are src and dst")
     return [*(reversed(ends) if are_reversed(*(names[i] for i in ends)) else ends), time]
 
 
 def _refuse_to_guess(table: Table, what: str) -> NoReturn:
-    raise InputError(
-        f"cannot tell {what} ({_describe_columns(table)}); give --columns src,dst,time"
-    )
+    remedy = f"give {flag('columns', 'SRC,DST,TIME')}"
+    raise InputError(f"cannot tell {what} ({_describe_columns(table)}); {remedy}")
 
 
 def _describe_columns(table: Table) -> str:
     if table.names:
-        return f"the columns are {quote(table.names)}"
-    return f"there is no header and the first row is {quote([s[0] for s in table.samples])}"
+        names = [name for i, name in enumerate(table.names) if name and i not in table.objects]
+        more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+        return f"the columns are [{', '.join(map(quote, names[:_LISTED]))}]{more}"
+    first_row = [table.sample(index)[0] for index in range(len(table.columns))[:_LISTED]]
+    return f"there is no header and the first row is {quote(first_row)}"
 
 
 def _only(indices: list[int]) -> int | None:
@@ -139,7 +157,7 @@ def _mostly(table: Table, indices: list[int], test: Callable[[str], object]) -> 
 
     A few bad cells must not hide a column: they are reported with their line when it is read.
     """
-    passes = {i: [bool(test(cell)) for cell in table.samples[i]] for i in indices}
+    passes = {i: [bool(test(cell)) for cell in table.sample(i)] for i in indices}
     return [i for i in indices if 2 * sum(passes[i]) >= len(passes[i])]
 
 
@@ -148,17 +166,17 @@ def _is_unix_time(cell: str) -> bool:
     return is_number(cell) and any(1e8 < to_number(cell) / 1000**n < 4e9 for n in range(4))
 
 
-def _time_by_position(table: Table) -> int:
+def _time_by_position(table: Table, free: list[int]) -> int:
     """Find the time in a table that has no header and no single column of timestamps.
 
     The choice is between the layouts `src dst time` and `time src dst`. The evidence is that times
     usually rise down the file, and that the source and target columns share ids.
     """
-    numeric = _mostly(table, list(range(len(table.columns))), is_number)
+    numeric = _mostly(table, free, is_number)
     later = [index for index in numeric if index >= 2]
     last = _only(_timestamp_columns(table, later) or later)
-    if last is None:  # Edge lists often have a weight column that is all ones.
-        last = _only([index for index in later if set(table.samples[index]) != {"1"}])
+    if last is None:  # Edge lists often have a column of ones, or of signs.
+        last = _only([index for index in later if not set(table.sample(index)) <= SIGNS])
     if not later and numeric == [0]:
         return 0
     if last is not None:
@@ -175,18 +193,18 @@ def _time_by_position(table: Table) -> int:
 
 def _overlap(table: Table, one: int, other: int) -> float:
     """Return the Jaccard similarity of the sampled values of two columns."""
-    a, b = set(table.samples[one]), set(table.samples[other])
+    a, b = set(table.sample(one)), set(table.sample(other))
     return len(a & b) / len(a | b)
 
 
 def _rises(table: Table, index: int) -> bool:
-    numbers = [to_number(cell) for cell in table.samples[index] if is_number(cell)]
+    numbers = [to_number(cell) for cell in table.sample(index) if is_number(cell)]
     return numbers == sorted(numbers)
 
 
 def _counts_rows(table: Table, index: int) -> bool:
     """Tell whether a column looks like a row number: from 0 or 1, rising in equal steps."""
-    numbers = [to_number(cell) for cell in table.samples[index] if is_number(cell)]
+    numbers = [to_number(cell) for cell in table.sample(index) if is_number(cell)]
     steps = {after - before for before, after in pairwise(numbers)}
     return len(numbers) > 4 and numbers[0] in (0, 1) and len(steps) == 1 and min(steps) > 0
 

@@ -1,162 +1,110 @@
-"""Read delimited text: CSV, and its relatives with tabs, semicolons, pipes or spaces.
+"""Parse delimited text: CSV, its relatives with tabs, semicolons, pipes or spaces, and Zeek's logs.
 
-The separator, the header and the first row are worked out from the first lines of the file. Titles
-above the header are skipped, and so is filler, which means blank lines and comments. Arrow then
-parses all the rows. Python's csv module only splits the first lines and finds the line number of a
-bad row, which Arrow does not give.
+Arrow parses all the rows. If it cannot, Python's csv module finds the bad ones, whose line numbers
+Arrow does not give. A line that is not a row is emptied rather than removed, so that the others
+keep their numbers.
 """
 
 import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from streamdeen.errors import InputError
-from streamdeen.files.table import (
-    NO_EVENTS,
-    SAMPLE_ROWS,
-    TEXT,
-    Table,
-    arrow_reader,
-    is_number,
-    quote,
+from streamdeen.files.bad_rows import BadRows
+from streamdeen.files.layout import (
+    SEPARATORS,
+    Layout,
+    find_layout,
+    find_separator,
+    first_lines,
+    is_filler,
 )
-from streamdeen.files.times import is_date
-from streamdeen.stream.names import count_named_roles
+from streamdeen.files.table import LONGEST_ROW, TEXT, NoEventsError, Table, arrow_reader, quote
 
-SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
-_COMMENT_MARK = re.compile(r"\s*(#+|%+|//+|```)")
-_PLAIN_COMMENT = re.compile(r"\s*(```|(#+|%+|//+)( |$))")
-"""A code fence, or a comment mark that stands apart and so cannot be the start of an id."""
-_BLANK = re.compile(r'[\s,;|"]*')
-
-_MAYBE_FILLER = re.compile(rb'(?m)^(?:[ \t]*(?:[#%]|//|```).*|[ \t,;|"]+$)')
+_MAYBE_FILLER = re.compile(rb'\n([ \t]*+(?:[#%]|//|```).*|[ \t,;|"]++(?![^\n]))')
 _DATE_AND_CLOCK = re.compile(
     rb"(?<!\S)\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AaPp][Mm]\b)?(?: UTC\b| [-+]\d\d:?\d\d\b)?"
 )
+_ZEEK_FIELDS = re.compile(rb"(?:#.*\n){0,20}?#fields([\t,;|])(.*)")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """How the rows of a delimited file are arranged."""
-
-    separator: str
-    width: int
-    """The number of cells in each row."""
-    names: list[str] | None
-    """The names of the columns, or None if there is no header."""
-    start: int
-    """The number of lines above the first row."""
-
-
-def read_delimited(data: bytes, chosen: list[str]) -> Table:
+def read_delimited(data: bytes, chosen: list[str], bad_rows: BadRows) -> Table:
     """Parse a file of events, given as UTF-8 text with Unix line ends.
 
     `chosen` holds the entries of --columns, which help to recognise the header.
     """
+    if zeek := _ZEEK_FIELDS.match(data):
+        return _read_zeek(data, zeek, bad_rows)
     if not (lines := first_lines(data)):
-        raise InputError(NO_EVENTS)
+        raise NoEventsError
     if not (separator := find_separator(lines, min_width=3)):
         index, line = next(iter(lines.items()))
-        raise InputError(f"line {index + 1}: {quote(line)} does not have src, dst and time columns")
+        problem = f"{quote(line[:80])} does not have src, dst and time columns"
+        raise InputError(f"line {index + 1}: {problem}")
     data = normalise_separators(data, separator)
-    return read_rows(data, _find_layout(data, separator, chosen))
+    return read_rows(data, find_layout(data, separator, chosen), bad_rows)
 
 
-def read_rows(data: bytes, layout: Layout) -> Table:
+def _read_zeek(data: bytes, header: re.Match[bytes], bad_rows: BadRows) -> Table:
+    """Parse a log of Zeek's, which has no quotes, and a mark for a field that is not set."""
+    if len(set(re.findall(rb"\n(#fields.*)", b"\n" + data))) > 1:
+        raise InputError("it joins Zeek logs that have different fields; give each as its own file")
+    separator = header[1].decode()
+    names = header[2].decode().split(separator)
+    declared = re.search(rb"#unset_field.(.*)", header[0])
+    unset = declared[1].decode() if declared else "-"
+    layout = Layout(separator, len(names), names, start=1, has_quotes=False)
+    table = read_rows(re.sub(rb"\n#.*", b"\n", data), layout, bad_rows)
+
+    def without_marks(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        is_mark = pc.is_in(cells, pa.array([unset, "(empty)"], TEXT))
+        return pc.if_else(is_mark, pa.scalar(None, TEXT), cells)
+
+    table.form = "Zeek log"
+    table.columns = [partial(without_marks, cells) for cells in table.columns]
+    return table
+
+
+def read_rows(data: bytes, layout: Layout, bad_rows: BadRows) -> Table:
     """Parse text that has been through `normalise_separators` into a table of text cells.
 
-    A row of the wrong width, or with a quote that is not closed, is refused with its line number.
+    A row of the wrong width, or with a quote that is not closed, is reported to `bad_rows`.
     """
+    data = _blank_repeated_headers(data, layout)
     # Most files have no comment or blank row below the header, so parse first and search later.
     columns = _parse(data, layout)
     if columns is None or _may_hold_filler(data, columns[0]):
-        data = _blank_filler(data, layout)
-        columns = _parse(data, layout)
+        unblanked, data = data, _blank_filler(data, layout)
+        columns = columns if len(data) == len(unblanked) else _parse(data, layout)
     if columns is None or _spans_lines(data, columns):
-        _check_lines(data, layout)
+        data = _check_rows(data, layout, bad_rows)[0]
+        columns = _parse(data, layout)
     if columns is None:
         raise InputError("the rows cannot be read; one may be longer than a megabyte")
+    size = len(columns[0])
 
-    def place(row: int) -> str:
-        return f"line {next(islice(_row_lines(data, layout), row, None))}"
+    @cache
+    def row_lines() -> np.ndarray:
+        filled = np.flatnonzero(np.diff(_line_ends(data), prepend=-1) > 1)
+        filled = filled[filled >= layout.start]
+        return (
+            filled
+            if len(filled) == size
+            else np.setdiff1d(filled, _check_rows(data, layout, bad_rows)[1])
+        )
+
+    def place(row: int) -> int:
+        return int(row_lines()[row]) + 1
 
     form = f"{SEPARATORS[layout.separator]}-separated from line {layout.start + 1}"
-    return Table(form, layout.names, columns, place)
-
-
-def first_lines(data: bytes) -> dict[int, str]:
-    """Return the first lines that may be rows or a header, keyed by their index in the file."""
-    lines = enumerate(match[0].decode() for match in re.finditer(rb"(?m)^.*", data))
-    rows = ((index, line) for index, line in lines if not _is_plain_filler(line))
-    return dict(islice(rows, SAMPLE_ROWS))
-
-
-def split_line(line: str, separator: str) -> list[str]:
-    """Split one line into trimmed cells, with regard to quotes."""
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # A cell is too long for the csv module.
-        cells = line.split(separator)
-    return [cell.strip() for cell in cells]
-
-
-def is_filler(line: str, separator: str, width: int) -> bool:
-    """Tell whether a line is blank or a comment.
-
-    An id may begin with a comment mark, so a line such as `#ops,ana,17` that is shaped like a row
-    is taken for one.
-    """
-    if _is_plain_filler(line):
-        return True
-    if not _COMMENT_MARK.match(line):
-        return False
-    cells = split_line(line, separator)
-    if separator == " ":
-        return len(cells) != width or not _has_time(cells)
-    return len(cells) != width and not _has_time(cells[1:])
-
-
-def _is_plain_filler(line: str) -> bool:
-    """Tell whether a line is blank or a comment whatever the file's layout is."""
-    return bool(_BLANK.fullmatch(line) or _PLAIN_COMMENT.match(line))
-
-
-def _has_time(cells: list[str]) -> bool:
-    return any(is_number(cell) or is_date(cell) for cell in cells)
-
-
-def find_separator(lines: dict[int, str], min_width: int) -> str | None:
-    """Return the separator that splits the most lines into one number of cells.
-
-    That number must be at least `min_width`. Return None if no separator gives so many cells.
-    """
-    votes: dict[str, float] = {each: _usual_width(lines, each, min_width)[1] for each in SEPARATORS}
-    # No number holds a space, so in a file of numbers any mix of tabs and spaces separates cells.
-    if all(" " in line.strip() and all(map(is_number, line.split())) for line in lines.values()):
-        votes["\t"] = 0
-    votes[" "] /= 4  # Ids and dates often hold spaces, so a space is weaker evidence.
-    separator = max(votes, key=votes.__getitem__)
-    return separator if votes[separator] else None
-
-
-def _usual_width(lines: dict[int, str], separator: str, min_width: int = 3) -> tuple[int, int]:
-    """Return the commonest number of cells, of at least `min_width`, and how many lines have it."""
-    widths = Counter(len(split_line(line, separator)) for line in reversed(lines.values()))
-    return max(
-        ((n, count) for n, count in widths.items() if n >= min_width),
-        key=lambda w: w[1],
-        default=(0, 0),
-    )
+    return Table(form, layout.names, columns, size, bad_rows, "line", place, surplus=layout.surplus)
 
 
 def normalise_separators(data: bytes, separator: str) -> bytes:
@@ -180,91 +128,21 @@ def normalise_separators(data: bytes, separator: str) -> bytes:
     return data
 
 
-def _find_layout(data: bytes, separator: str, chosen: list[str]) -> Layout:
-    """Find the header of a file of events, if it has one, and the line where its rows start.
-
-    The header is the line above the first event that has the most familiar names. Failing that, it
-    is the last line above the rows if it is as wide as they are, or else a comment that names the
-    columns.
-    """
-    lines = first_lines(data)
-    width = _usual_width(lines, separator)[0]
-    rows = {
-        index: split_line(line, separator)
-        for index, line in lines.items()
-        if not is_filler(line, separator, width)
-    }
-    full = [index for index, cells in rows.items() if sum(map(bool, cells)) >= 3]
-    events = [i for i in full if _has_time(rows[i]) and (separator != " " or len(rows[i]) == width)]
-    first = events[0] if events else max(lines, default=0) + 1
-    above = [index for index in full if index < first]
-
-    if known := [index for index in above if _header_score(rows[index], chosen)]:
-        header = max(known, key=lambda index: (_header_score(rows[index], chosen), index))
-        return _with_header(rows, header, separator, width)
-
-    # No line has familiar names. A line above the first event that resembles the events is kept
-    # as a row, so that a bad first row is reported instead of being skipped as a title.
-    seen = {cell for index in events for cell in rows[index] if cell}
-    alike = (index for index in rows if _resembles(lines[index], separator, seen))
-    start = min(first, next(alike, first)) if events else min(above, default=first - 1) + 1
-    titles = [index for index in rows if index < start and any(rows[index][1:])]
-    if titles and len(rows[titles[-1]]) == width and all(rows[titles[-1]][1:]):
-        return _with_header(rows, titles[-1], separator, width)
-    if titles and separator != " ":
-        start = titles[0]
-    return Layout(separator, width, _commented_header(data, start, separator, width, chosen), start)
-
-
-def _header_score(names: list[str], chosen: list[str]) -> int:
-    """Count the names that are familiar or appear in --columns. A header scores above zero."""
-    wanted = {name.casefold() for name in chosen}
-    return count_named_roles(names) + sum(name.casefold() in wanted for name in names)
-
-
-def _resembles(line: str, separator: str, seen: set[str]) -> bool:
-    """Tell whether a line shares a cell with the events, or starts with a number or a date."""
-    cells = split_line(line.replace('"', ""), separator)
-    return not seen.isdisjoint(cells) or _has_time(cells[:1])
-
-
-def _with_header(rows: dict[int, list[str]], header: int, separator: str, width: int) -> Layout:
-    """Return the layout of a file whose header is the line with the index `header`."""
-    names = [
-        _COMMENT_MARK.sub("", rows[header][0], count=1).strip() or rows[header][0],
-        *rows[header][1:],
-    ]
-    below = [cells for index, cells in rows.items() if index > header]
-    # Either the header or the rows may end in extra separators.
-    if any(names[width:]) or any(any(cells[len(names) :]) for cells in below):
-        width = len(names)
-    return Layout(separator, width, (names + [""] * width)[:width], header + 1)
-
-
-def _commented_header(
-    data: bytes, start: int, separator: str, width: int, chosen: list[str]
-) -> list[str] | None:
-    """Return the names in a comment above the rows, such as `# time src dst`, if there is one."""
-    for match in islice(re.finditer(rb"(?m)^.*", data), start):
-        line = match[0].decode()
-        if mark := _COMMENT_MARK.match(line):
-            names = split_line(line[mark.end() :].strip(), separator)
-            if len(names) == width and _header_score(names, chosen) >= 3:
-                return names
-    return None
-
-
 def _parse(data: bytes, layout: Layout) -> list[pa.ChunkedArray] | None:
     """Return the columns of trimmed cells, or None if Arrow cannot parse some row."""
     offset = _first_row_offset(data, layout)
     if offset == len(data):
-        raise InputError(NO_EVENTS)
+        raise NoEventsError
     names = [str(index) for index in range(layout.width)]
     try:
         columns = pyarrow.csv.read_csv(
             arrow_reader(data, offset),
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=b'"' in data),
+            pyarrow.csv.ParseOptions(
+                delimiter=layout.separator,
+                quote_char=layout.has_quotes and '"',
+                newlines_in_values=b'"' in data,
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
         ).columns
     except pa.ArrowInvalid:
@@ -289,17 +167,25 @@ def _may_hold_filler(data: bytes, first_cells: pa.ChunkedArray) -> bool:
     return not pc.min(pc.binary_length(first_cells)).as_py()
 
 
+def _blank_repeated_headers(data: bytes, layout: Layout) -> bytes:
+    """Empty the copies of the header among the rows."""
+    header = b"\n" + layout.header.encode()
+    if not layout.header or data.find(header, max(_first_row_offset(data, layout) - 1, 0)) < 0:
+        return data
+    return re.sub(re.escape(header) + rb"(?![^\n])", b"\n", data)
+
+
 def _blank_filler(data: bytes, layout: Layout) -> bytes:
     """Empty the comments and blank rows, so that Arrow skips them and lines keep their numbers."""
 
     def blank(match: re.Match[bytes]) -> bytes:
-        line = match[0].decode()
+        line = match[1].decode()
         in_quotes = line.count('"') % 2  # The line may be the end of a multi-line cell.
         return (
-            b"" if is_filler(line, layout.separator, layout.width) and not in_quotes else match[0]
+            b"\n" if is_filler(line, layout.separator, layout.width) and not in_quotes else match[0]
         )
 
-    return _MAYBE_FILLER.sub(blank, data)
+    return _MAYBE_FILLER.sub(blank, b"\n" + data)[1:]
 
 
 def _spans_lines(data: bytes, columns: list[pa.ChunkedArray]) -> bool:
@@ -310,32 +196,80 @@ def _spans_lines(data: bytes, columns: list[pa.ChunkedArray]) -> bool:
     return b'"' in data and any(pc.any(pc.match_substring(c, "\n")).as_py() for c in columns)
 
 
-def _check_lines(data: bytes, layout: Layout) -> None:
-    """Raise an `InputError` for the first malformed row, if there is one."""
-    for _ in _row_lines(data, layout, check=True):
-        pass
+def _line_ends(data: bytes) -> np.ndarray:
+    """Return the offset of the end of each line, including the last."""
+    return np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), len(data))
 
 
-def _row_lines(data: bytes, layout: Layout, *, check: bool = False) -> Iterator[int]:
-    """Yield the number of the line on which each row starts.
+def _check_rows(data: bytes, layout: Layout, bad_rows: BadRows) -> tuple[bytes, list[int]]:
+    """Report the malformed rows, and return the text without them.
 
-    A row of the wrong width raises an `InputError`, and with `check` so does a misplaced quote.
+    Also return the indices of the lines that continue a row. Where rows may be longer than the
+    header, all are made equally wide.
     """
-    lines = io.StringIO(data.decode()).readlines()
-    rows = csv.reader(lines[layout.start :], delimiter=layout.separator, strict=check)
-    index, problem = layout.start, None
-    limit = csv.field_size_limit(len(data) + 1)
+    ends, codes = _line_ends(data), np.frombuffer(data, np.uint8)
+    starts = np.append(0, ends[:-1] + 1)
+
+    def count(mark: str) -> np.ndarray:
+        return np.diff(np.searchsorted(np.flatnonzero(codes == ord(mark)), ends), prepend=0)
+
+    def lines_from(first: int) -> Iterator[str]:
+        for index in range(first, len(ends)):
+            if ends[index] - starts[first] > LONGEST_ROW:
+                raise csv.Error
+            yield data[starts[index] : ends[index] + 1].decode()
+
+    is_plain = (count(layout.separator) == layout.width - 1) & (count('"') == 0)
+    suspects = np.flatnonzero((~is_plain | (ends - starts > LONGEST_ROW)) & (ends > starts))
+    parts: list[bytes] = []
+    continued: list[int] = []
+    copied, next_row, reread = 0, layout.start, 0
+    limit = csv.field_size_limit(LONGEST_ROW)
     try:
-        for cells in rows:
-            if cells and len(cells) != layout.width:
-                problem = f"has {len(cells)} columns, not {layout.width}"
-                break
-            if cells:
-                yield index + 1
-            index = layout.start + rows.line_num
-    except csv.Error:
-        problem = "has a quote that is not closed at the end of a cell"
+        for index in suspects.tolist():
+            if index < next_row:
+                continue
+            cells, lines, problem = _next_row(partial(lines_from, index), layout)
+            span = 1 if problem else lines
+            next_row, reread = index + span, reread + max(lines - span, 0)
+            if reread > 4 * len(ends) + LONGEST_ROW:
+                raise InputError("too many rows have a quote that is not closed")
+            if not problem and len(cells) == layout.width:
+                continued += range(index + 1, next_row)
+                continue
+            if problem:
+                line = data[starts[index] : ends[index]][:400].decode(errors="ignore")
+                bad_rows.add_line(index + 1, f"{quote(line)} {problem}")
+            row = b"" if problem else _fit_to_width(cells, layout)
+            parts += [data[copied : starts[index]], row, b"\n" * (span - 1 - row.count(b"\n"))]
+            copied = ends[next_row - 1]
     finally:
         csv.field_size_limit(limit)
-    if problem:
-        raise InputError(f"line {index + 1}: {quote(lines[index].rstrip())} {problem}")
+    return b"".join([*parts, data[copied:]]), continued
+
+
+def _next_row(
+    lines: Callable[[], Iterator[str]], layout: Layout
+) -> tuple[list[str], int, str | None]:
+    """Return the cells of the row that `lines` begin with, how many it took, and any fault."""
+    quoting: Any = csv.QUOTE_MINIMAL if layout.has_quotes else csv.QUOTE_NONE
+    rows = csv.reader(lines(), delimiter=layout.separator, quoting=quoting, strict=True)
+    try:
+        cells = next(rows)
+    except csv.Error:
+        if not rows.line_num:
+            return [], 1, "is longer than a megabyte"
+        # Arrow accepts text after a closing quote, as in "Al" Jones, so within a line that is fine.
+        lenient = csv.reader([next(lines()), ""], delimiter=layout.separator, quoting=quoting)
+        cells = next(lenient)
+        if max(rows.line_num, lenient.line_num) > 1:
+            return [], rows.line_num, "has a quote that is not closed at the end of a cell"
+    named = layout.width - layout.surplus
+    fits = len(cells) >= named if layout.surplus else len(cells) == named
+    return cells, rows.line_num, None if fits else f"has {len(cells)} columns, not {named}"
+
+
+def _fit_to_width(cells: list[str], layout: Layout) -> bytes:
+    """Write a row again, with cells added or dropped at its end."""
+    quoted = ['"' + cell.replace('"', '""') + '"' for cell in cells[: layout.width]]
+    return layout.separator.join(quoted + [""] * (layout.width - len(cells))).encode()

@@ -5,6 +5,7 @@ the same parsers.
 """
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -12,16 +13,11 @@ import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
 from streamdeen.files import records
+from streamdeen.files.bad_rows import BadRows
 from streamdeen.files.content import opened, to_utf8
-from streamdeen.files.delimited import (
-    Layout,
-    find_separator,
-    first_lines,
-    normalise_separators,
-    read_rows,
-    split_line,
-)
-from streamdeen.files.table import NO_EVENTS, TEXT, Table, quote, read_ids
+from streamdeen.files.delimited import normalise_separators, read_rows
+from streamdeen.files.layout import Layout, find_separator, first_lines, split_line
+from streamdeen.files.table import TEXT, NoEventsError, Table, quote, read_ids
 from streamdeen.stream.names import named_ends
 
 _SCHEMA = pa.schema([("src", TEXT), ("dst", TEXT)])
@@ -33,17 +29,16 @@ def read_pairs(path: str, known: pa.Array, encoding: str | None = None) -> pa.Ta
     `known` holds the ids that occur in the events. With no times to go by, they are what tells a
     first row from a header. A header with no rows below it gives an empty table.
     """
-    with opened(path) as content:
-        try:
-            if records.is_parquet(content.start()):
-                return pa.concat_tables(map(_select_ends, records.read_parquet(content.file)))
-            data, _ = to_utf8(content.read(), encoding)
-            is_json = records.is_json(data)
-            return _select_ends(records.read_json(data) if is_json else _read_text(data, known))
-        except InputError as error:
-            if str(error) == NO_EVENTS:
-                return _SCHEMA.empty_table()
-            raise
+    bad_rows = BadRows()
+    with opened(path, columns=2) as content, suppress(NoEventsError):
+        if records.is_parquet(content.start()):
+            tables = records.read_parquet(content.seekable(), bad_rows)
+            return pa.concat_tables(map(_select_ends, tables))
+        data, _ = to_utf8(content.read_rest(), encoding, bad_rows)
+        if records.is_json(data):
+            return _select_ends(records.read_json(data, [], bad_rows))
+        return _select_ends(_read_text(data, known))
+    return _SCHEMA.empty_table()
 
 
 def pair_columns(src: Any, dst: Any) -> pa.Table:
@@ -51,12 +46,12 @@ def pair_columns(src: Any, dst: Any) -> pa.Table:
     if isinstance(src, str | bytes) or isinstance(dst, str | bytes):
         raise InputError("src and dst are columns of ids; put a single id in a list")
     try:
-        table = pa.table({"src": pa.array(src), "dst": pa.array(dst)})
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"src and dst are columns of one type and length ({error})") from None
-    return (
-        _select_ends(records.from_arrow("columns", table)) if len(table) else _SCHEMA.empty_table()
-    )
+        table = records.from_python({"src": src, "dst": dst}, [], BadRows())
+    except NoEventsError:
+        return _SCHEMA.empty_table()
+    except InputError:
+        raise InputError("src and dst are columns of ids, of one length") from None
+    return _select_ends(table)
 
 
 def _select_ends(table: Table) -> pa.Table:
@@ -82,7 +77,7 @@ def _read_text(data: bytes, known: pa.Array) -> Table:
     rows = {index: split_line(line, separator) for index, line in lines.items()}
     names, start = _find_header(rows, known)
     data = _drop_extra_separators(normalise_separators(data, separator), separator, len(names))
-    return read_rows(data, Layout(separator, len(names), names, start))
+    return read_rows(data, Layout(separator, len(names), names, start), BadRows())
 
 
 def _drop_extra_separators(data: bytes, separator: str, width: int) -> bytes:

@@ -29,6 +29,9 @@ _ADDRESSES = [
     ("sa", "da"),
 ]
 """Patterns for the addresses of a flow's ends, as Zeek and flow collectors name them."""
+_ACTORS = {"user", "customer", "buyer", "author", "viewer", "visitor", "reader", "editor", "voter"}
+_THINGS = {"item", "product", "movie", "page", "article", "book", "song", "track", "video", "paper"}
+_THINGS |= {"sku", "repo", "post", "tag", "artist", "merchant", "business"}
 _ATTRIBUTES = {"port", "mac", "mask", "net", "vlan", "as", "asn", "tos", "if", "interface", "geo"}
 _ATTRIBUTES |= {"bytes", "packets", "pkts", "type", "kind", "lat", "lon", "lng", "date", "time"}
 """Words that make a name, such as src_port, describe an end rather than identify it."""
@@ -95,6 +98,14 @@ def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
 def are_reversed(first: str, second: str) -> bool:
     """Tell whether either of two column names shows that the target comes before the source."""
     return bool(_mentions([first], _TARGETS) or _mentions([second], _SOURCES))
+
+
+def are_different_kinds(source: str, target: str) -> bool:
+    """Tell whether the names of the two ends are those of a bipartite network, as user and item."""
+    first, second = set(_words(source)), set(_words(target))
+    return bool(
+        first & _ACTORS and second & _THINGS and not first & _THINGS and not second & _ACTORS
+    )
 
 
 def _find(names: list[str], wanted: set[str]) -> list[int]:

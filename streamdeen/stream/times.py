@@ -14,7 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,7 +26,7 @@ from streamdeen.stream.fields import UNITS_PER_SECOND
 from streamdeen.stream.limits import MAX_TIME
 
 Floats = NDArray[np.float64]
-Texts = pa.Array | pa.ChunkedArray
+Texts: TypeAlias = pa.Array | pa.ChunkedArray
 
 UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
@@ -51,8 +51,8 @@ _NOISE = re.compile(r"\b((mon|tue|wed|thu|fri|sat|sun)[a-z]*|at|of)\b|(?<=\d)(st
 
 _NAMED_ZONE = re.compile(r"(.*[\dZz])\[!?([A-Za-z][\w+/-]*)\]")
 """A time followed by its zone's name, as in 2024-03-01T10:00:00+01:00[Europe/Paris]."""
-_DAY_THEN_CLOCK = r"^(?P<day>[0-9]+[-/.][0-9]+[-/.][0-9]+)[ T](?P<clock>[0-9][0-9]?:.*)$"
-_DAY_THEN_CLOCK_PATTERN = re.compile(r"((?:%[dmYy][-/.]?){3}) ((?:%[HIMSfp][:. ]?)+)")
+_DAY_THEN_CLOCK = r"^(?P<day>[0-9]+[-/.][0-9]+[-/.][0-9]+)[ T-](?P<clock>[0-9][0-9]?:.*)$"
+_DAY_THEN_CLOCK_PATTERN = re.compile(r"((?:%[dmYy][-/.]?){3})[ T-]((?:%[HIMSfp][:. ]?)+)")
 
 _ISO_TYPES = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")]
 _ISO_ROWS = 2**14
@@ -142,6 +142,7 @@ def from_text(
 
 def from_pattern(texts: Texts, pattern: str, zone: str = "UTC") -> Floats:
     """Convert dates with a strptime pattern."""
+    texts, rows = _distinct(texts)
     local = np.full(len(texts), np.nan)
     if halves := _DAY_THEN_CLOCK_PATTERN.fullmatch(pattern):
         # Days and times of day repeat far more than whole dates do, so each is parsed by itself.
@@ -154,7 +155,7 @@ def from_pattern(texts: Texts, pattern: str, zone: str = "UTC") -> Floats:
     offsets, rest = np.full(len(texts), np.nan), np.isnan(local)
     if rest.any():
         local[rest], offsets[rest] = _per_distinct(texts.filter(rest), partial(_strptime, pattern))
-    return _to_unix(local, offsets, zone)
+    return _to_unix(local, offsets, zone)[rows]
 
 
 def _strptime(pattern: str, text: str) -> tuple[float, float]:
@@ -201,13 +202,14 @@ def from_dates(texts: Texts, zone: str = "UTC") -> Floats:
 
 def _from_free_dates(texts: Texts, zone: str) -> Floats:
     """Convert dates in Python, once for each distinct day and time of day if they come apart."""
+    texts, rows = _distinct(texts)
     days, clocks = _split_day_and_clock(texts)
     since_midnight, offsets = _per_distinct(clocks, lambda text: _read_clock(CLOCK.fullmatch(text)))
     local = _per_distinct(days, _read_day) + since_midnight
     if (rest := np.isnan(since_midnight)).any():
         whole = _per_distinct(texts.filter(rest), _read_date)
         local[:, rest], offsets[rest] = whole[:2], whole[2]
-    return _to_unix(local, offsets, zone)
+    return _to_unix(local, offsets, zone)[:, rows]
 
 
 def _split_day_and_clock(texts: Texts) -> tuple[Texts, Texts]:
@@ -216,12 +218,17 @@ def _split_day_and_clock(texts: Texts) -> tuple[Texts, Texts]:
     return pc.struct_field(halves, "day"), pc.struct_field(halves, "clock")
 
 
-def _per_distinct(texts: Texts, parse: Callable[[str], tuple[float, ...]]) -> Any:
-    """Call `parse` once for each distinct text. Return a row for each number that it gives."""
+def _distinct(texts: Texts) -> tuple[pa.Array, np.ndarray]:
+    """Return the distinct texts, with null as an empty one, and the index of each among them."""
     texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
     coded = texts.fill_null("").dictionary_encode()
-    parsed = np.array([parse(text.strip()) for text in coded.dictionary.to_pylist() or [""]])
-    return parsed.T[:, coded.indices.to_numpy()]
+    return coded.dictionary, coded.indices.to_numpy()
+
+
+def _per_distinct(texts: Texts, parse: Callable[[str], tuple[float, ...]]) -> Any:
+    """Call `parse` once for each distinct text. Return a row for each number that it gives."""
+    texts, rows = _distinct(texts)
+    return np.array([parse(text.strip()) for text in texts.to_pylist() or [""]]).T[:, rows]
 
 
 def is_date(text: str) -> bool:
@@ -251,9 +258,8 @@ def _read_date(text: str) -> tuple[float, float, float]:
         day = f"{day[: clock.start()]} {day[clock.end() :]}"
     day_first, month_first = (midnight + seconds for midnight in _read_day(day))
     if math.isnan(day_first) and math.isnan(month_first) and re.match(r"\d{4}\S*-", text):
-        with suppress(
-            ValueError
-        ):  # ISO 8601 has rarer forms, such as 2024-W10-5 and 2024-03-01T08.
+        # ISO 8601 has rarer forms, such as 2024-W10-5 and 2024-03-01T08.
+        with suppress(ValueError):
             local, offset = _local_and_offset(datetime.fromisoformat(text))
             return local, local, offset
     return day_first, month_first, offset

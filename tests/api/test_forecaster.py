@@ -62,3 +62,21 @@ def test_mistakes_are_named():
         streamdeen.Forecaster("1h", comunities=3)
     with pytest.raises(StreamdeenError, match="no window of the network 'default'"):
         streamdeen.Forecaster("1h").score(["a"], ["b"])
+
+
+def test_reading_options_are_given_once_or_for_one_call():
+    forecaster, expected = streamdeen.Forecaster(**SMALL, columns="a,b,t"), forecast(EVENTS)
+    names = ["weight", "network"]
+    first = EVENTS.slice(0, 200).rename_columns(["a", "b", "t", *names]).to_pylist()
+    rest = EVENTS.slice(200).rename_columns(["b", "a", "t", *names])
+    assert forecaster.update([]) == []
+    windows = forecaster.update(first, until=START)
+    windows += forecaster.update([], until=START + 3 * WIDTH)
+    assert windows
+    windows += forecaster.update(rest, columns=["b", "a", "t"])
+    assert windows == [each for each in expected if each["type"] == "window"]
+
+
+def test_a_cap_is_named_as_an_argument():
+    with pytest.raises(StreamdeenError, match=r"already holds max_window_events$"):
+        streamdeen.Forecaster(**SMALL, max_window_events=1).update(EVENTS)

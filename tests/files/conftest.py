@@ -2,7 +2,7 @@
 
 import pytest
 
-from streamdeen.errors import InputError
+from streamdeen.errors import InputError, SettingsError
 from streamdeen.files import read_events
 
 
@@ -34,7 +34,7 @@ def refusal(read):
     """Read content that must be refused, and return the one-line message without the path."""
 
     def refusal(content, **flags):
-        with pytest.raises(InputError) as caught:
+        with pytest.raises((InputError, SettingsError)) as caught:
             read(content, **flags)
         assert "\n" not in str(caught.value)
         return str(caught.value).split("events: ", 1)[-1]

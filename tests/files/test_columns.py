@@ -19,6 +19,9 @@ ALL = ("src", "dst", "time", "weight", "network")
         f"src,dst,size,logged\na,b,12,{T}",
         "Date,Time,From,To\n2024-03-01,08:00,a,b",
         "a,b,2024-03-01,08:00",
+        f"src_port,dst_port,src_addr,dst_addr,end,time_received_ns\n1,2,a,b,{T + 9},{T}",
+        f"srcaddr,dstaddr,src_port,dst_port,time\na,b,1,2,{T}",
+        f"Source IP,Source Port,Destination IP,Destination Port,Timestamp\na,1,b,2,{T}",
         f"a,b,-10,{T}",
         f"{T},a,b,A1,B1",
     ],
@@ -59,8 +62,8 @@ def test_the_flag_takes_names_and_positions(rows, columns):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ("", "--columns takes"),
-        ("1,2", "--columns takes"),
+        ("", "it takes src,dst,time"),
+        ("1,2", "it takes src,dst,time"),
         ("1,2,4", "names '4', but the columns are ['src', 'dst', 'time']"),
         ("0,1,2", "names '0'"),
         ("src,1,time", "twice"),
@@ -80,3 +83,34 @@ def test_weight_and_network_need_their_exact_names(rows):
 def test_a_bad_weight_is_refused_with_its_line(refusal, weight):
     text = f"src;dst;time;weight\na;b;1;1\na;b;2;{weight}\n"
     assert refusal(text).startswith(f"line 3: weight {weight!r} ")
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ({"weight_column": "none", "network_column": "none"}, (1, "default")),
+        ({"weight_column": "bytes", "network_column": "Site"}, (9, "y")),
+        ({"weight_column": 6, "network_column": "7", "columns": [1, 2, "time"]}, (9, "y")),
+    ],
+)
+def test_weight_and_network_can_be_named_or_turned_off(rows, flags, expected):
+    text = "src,dst,time,weight,network,bytes,site\na,b,1,-2,x,9,y\n"
+    assert rows(text, ALL[3:], **flags) == [expected]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({}, "--weight-column none"),
+        ({"weight_column": "size"}, "--weight-column names 'size', but the columns are"),
+        ({"network_column": "site"}, "--network-column names 'site', but the columns are"),
+        ({"columns": "1,2,3,4", "weight_column": "none"}, "already names '4' as the weight"),
+    ],
+)
+def test_a_refusal_about_a_weight_or_network_names_the_flag(refusal, flags, message):
+    assert message in refusal("src,dst,time,weight\na,b,1,-2\n", **flags)
+
+
+@pytest.mark.parametrize("columns", [["a, b", "c", "t"], '"a, b",c,t'])
+def test_a_name_may_hold_a_comma(rows, columns):
+    assert rows("c;a, b;t\ny;x;1\n", columns=columns) == [("x", "y", 1)]

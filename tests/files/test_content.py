@@ -9,6 +9,7 @@ import sys
 import zipfile
 
 import pytest
+import zstandard
 
 from streamdeen.errors import InputError
 from streamdeen.files import read_events
@@ -40,6 +41,8 @@ COMPRESSED = {
     "gzip in two members": gzip.compress(DATA[:20]) + gzip.compress(DATA[20:]),
     "bzip2": bz2.compress(DATA),
     "xz": lzma.compress(DATA),
+    "zstd": zstandard.compress(DATA),
+    "zstd in two frames": zstandard.compress(DATA[:20]) + zstandard.compress(DATA[20:]),
     "zip": zipped({"a/log.csv": DATA, "a/README.txt": "Hi", "__MACOSX/a/._log.csv": "x"}),
 }
 
@@ -72,7 +75,7 @@ def test_unreadable_content(refusal, content, message):
 def test_unreadable_paths(tmp_path):
     with pytest.raises(InputError, match="absent: no such file"):
         read_events(str(tmp_path / "absent"))
-    with pytest.raises(InputError, match="is a directory"):
+    with pytest.raises(InputError, match="the folder holds no file"):
         read_events(str(tmp_path))
 
 

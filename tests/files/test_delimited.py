@@ -86,11 +86,12 @@ def test_a_bad_row_stops_with_its_line(refusal, above, row, message):
     found = refusal(f"{above}{row}\n{BODY * 2}")
     assert found.startswith(f"line {len(above.splitlines()) + 1}: ")
     assert message in found
+    assert found.endswith("; --bad-rows skip leaves such rows out")
 
 
 def test_lines_are_counted_through_cells_that_span_them(refusal):
     text = f'src,dst,time,text\na,b,{T},"one\ntwo"\na,b,{T},x\na,b,soon,x\n'
-    assert refusal(text) == "line 5: time 'soon' is not a number"
+    assert refusal(text).startswith("line 5: time 'soon' is not a number")
 
 
 def test_an_open_quote_does_not_swallow_rows(refusal):
@@ -108,3 +109,40 @@ def test_a_bad_first_row_is_not_taken_for_a_title(refusal, row):
 
 def test_only_comments_with_tabs(refusal):
     assert refusal("#\tone two three\n") == "there are no events"
+
+
+@pytest.mark.parametrize("header", ["src,dst,time", "\ufeffsrc,dst,time", '"src", "dst", "time"'])
+def test_a_repeated_header_is_not_a_row(rows, header):
+    first, second = BODY.splitlines()
+    assert rows("\n".join([header, first, header, header, second, header])) == ROWS
+
+
+@pytest.mark.parametrize(
+    "features", [["1,2", "3,4"], ["1,2,3", '"x,\ny",4', "5,6,7", "8", "1,2,3,4", "1,2,3"]]
+)
+def test_rows_may_be_longer_than_the_header(read, features):
+    body = "".join(f"a,b,{T + n},{each}\n" for n, each in enumerate(features))
+    reading = read(f"src,dst,time,features\n{body}")
+    assert reading.events["time"].to_pylist() == [T + n for n in range(len(features))]
+    assert not reading.warnings
+
+
+def test_longer_rows_are_doubted_where_the_names_could_be_shifted(read, refusal):
+    assert "longer than the header" in read(f"src,dst,time\na,b,{T},5\n").warnings["surplus"]
+    numbered = "".join(f"{n},7,8,{T}\n" for n in range(1, 9))
+    assert "row numbers" in refusal(f"src,dst,time\n{numbered}")
+
+
+def zeek(*rows, fields="ts uid id.orig_h id.orig_p id.resp_h id.resp_p agent bytes"):
+    head = ["#set_separator ,", "#empty_field (empty)", "#unset_field -", "#path http"]
+    lines = [*head, f"#fields {fields}", "#types time string", *rows, "#close 2024-03-01-09-00-00"]
+    return "#separator \\x09\n" + "".join(line.replace(" ", "\t") + "\n" for line in lines)
+
+
+def test_zeek_logs_have_no_quotes_and_a_mark_for_unset_fields(rows, refusal):
+    log = zeek(f'{T}.5 C1 10.0.0.1 1 10.0.0.2 80 "curl 7', f"{T}.75 C2 10.0.0.3 2 10.0.0.2 80 - -")
+    found = rows(log + log, ("src", "time", "weight"), weight_column="bytes")
+    assert found == [("10.0.0.1", T + 0.5, 7)] * 2 + [("10.0.0.3", T + 0.75, 1)] * 2
+    assert refusal(zeek(f"{T} C1 - 1 10.0.0.2 80 - -")).startswith("line 8: src is missing")
+    assert refusal(zeek()) == "there are no events"
+    assert "different fields" in refusal(log + zeek(fields="ts id.resp_h id.orig_h"))

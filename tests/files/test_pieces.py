@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from streamdeen.files import content, records
+from streamdeen.files import content, reader, records
 
 ROWS = [{"src": f"é{n % 7}", "dst": f"v{n % 11}", "time": 1709280000 + n} for n in range(900)]
 LINES = ["{src},{dst},{time}".format(**row) for row in ROWS]
@@ -72,3 +72,24 @@ def test_pieces_that_disagree_are_refused(refusal, shrink):
     assert "--time-unit" in refusal(early + "a,b,1709280000000\n" * 500)
     recoded = "src,dst,time\n" + "a,b,5\n" * 400 + "é,b,5\n" * 85
     assert "recode the file" in refusal(recoded.encode() + b"a,b,5\n" * 600 + b"\xe9,b,5\n" * 500)
+
+
+@pytest.mark.parametrize("bad", ["a,b,soon", "a,b", '"a,b,1', "a,b,\udcff"])
+def test_each_bad_row_is_counted_once_and_by_its_own_line(read, shrink, bad):
+    shrink()
+    text = "\n".join([*LINES[:9], bad, *LINES[9:800], bad, *LINES[800:]])
+    reading = read(text.encode(errors="surrogateescape"), bad_rows="skip")
+    assert reading.events.select(["src", "dst", "time"]).to_pylist() == ROWS
+    assert reading.bad_rows.count == 2
+    assert [each.split(": ")[1] for each in reading.bad_rows.examples] == ["line 10", "line 802"]
+
+
+@pytest.mark.parametrize("name", sorted(FILES.keys() - {"unsorted"}))
+def test_a_sample_is_the_start_of_the_file(read, monkeypatch, name):
+    whole = read(FILES[name], sample=True)
+    monkeypatch.setattr(reader, "SAMPLE_BYTES", 3001)
+    monkeypatch.setattr(reader, "SAMPLE_EVENTS", 100)
+    sample = read(FILES[name], sample=True)
+    assert (whole.is_partial, sample.is_partial) == (False, True)
+    assert 20 < len(sample.events) < 200
+    assert sample.events == whole.events.slice(0, len(sample.events))

@@ -2,6 +2,7 @@
 
 import json
 from datetime import UTC, date, datetime
+from uuid import UUID
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -95,7 +96,67 @@ def test_parquet(rows, time):
 
 def test_bad_parquet(refusal):
     data = parquet(src=["a", None], dst=["b", "c"], time=[1, 2])
-    assert refusal(data) == "row 2: src is missing"
+    assert refusal(data).startswith("row 2: src is missing")
     assert "truncated or damaged" in refusal(data[:-9])
     assert "src cannot be 'src'" in refusal(parquet(src=[[1]], dst=["b"], time=[1]))
     assert "row 1: dst" in refusal(parquet(src=[1.0], dst=[float("nan")], time=[1]))
+
+
+NESTED = [
+    {"id": n, "by": {"login": f"u{n}", "ok": True}, "on": {"a.b": "2024-03-01"}, "@at": T + n}
+    for n in range(3)
+]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        lines(*NESTED),
+        "\n" + lines(*NESTED),
+        json.dumps(NESTED),
+        parquet(**pa.Table.from_pylist(NESTED).to_pydict()),
+    ],
+    ids=["lines", "irregular lines", "array", "Parquet"],
+)
+def test_nested_values_are_named_by_dotted_paths(rows, refusal, content):
+    expected = [(f"u{n}", "2024-03-01", T + n) for n in range(3)]
+    assert rows(content, columns="by.login,on.a.b,@at") == expected
+    assert rows(content, columns="BY.login,on.a.b,4") == expected
+    assert "'by.login'" in refusal(content)
+
+
+def test_a_key_with_a_dot_comes_before_a_nested_one(rows):
+    text = lines({"a": {"b": "nested"}, "a.b": "flat", **GOOD}, {"a": {"b": "only"}, **GOOD})
+    assert [row[0] for row in rows(text, columns="a.b,dst,time")] == ["flat", "only"]
+
+
+def test_nested_names_are_recognised_and_an_object_is_no_network(rows):
+    ends = {"source": {"ip": "a", "port": 1}, "destination": {"ip": "b", "port": 2}}
+    text = lines({"@timestamp": T, **ends, "network": {"transport": "tcp"}})
+    assert rows(text, ("src", "dst", "time", "network")) == [("a", "b", T, "default")]
+
+
+@pytest.mark.parametrize("targets", [[["b", "c"], ["d"]], [["b", "c"], "d"], ["b; c;", "d"]])
+def test_several_targets_make_several_events(rows, targets):
+    text = lines(*({**GOOD, "dst": each, "weight": n} for n, each in enumerate(targets)))
+    assert rows(text, ("dst", "weight"), split=";") == [("b", 0), ("c", 0), ("d", 1)]
+
+
+def test_a_list_column_of_parquet_needs_no_flag(rows, refusal):
+    assert rows(parquet(src=["a"], dst=[[7, 8]], time=[T])) == [("a", "7", T), ("a", "8", T)]
+    data = parquet(src=["a", "a"], dst=[[7, 8], []], time=[T, T])
+    assert refusal(data).startswith("row 2: dst is missing")
+
+
+@pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16), pa.binary()], ids=str)
+def test_uuids_are_written_in_their_usual_form(rows, kind):
+    ids = [UUID(int=1), UUID(int=2**128 - 1)]
+    src = pa.array([each.bytes for each in ids], kind)
+    found = rows(parquet(src=src, dst=[b"bo", b"cy"], time=[T, T]))
+    assert found == [(str(ids[0]), "bo", T), (str(ids[1]), "cy", T)]
+
+
+@pytest.mark.parametrize(("zone", "expected"), [(None, T - 3600), ("UTC", T)])
+def test_only_timestamps_without_a_zone_are_local(rows, zone, expected):
+    data = parquet(src=["a"], dst=["b"], time=pa.array([T], pa.timestamp("s", zone)))
+    assert rows(data, timezone="Europe/Paris") == [("a", "b", expected)]

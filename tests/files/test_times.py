@@ -1,6 +1,11 @@
 """Reading times as numbers in any unit, and as dates in many spellings."""
 
+import math
+
+import pyarrow as pa
 import pytest
+
+from streamdeen.stream import times as shared
 
 T = 1710858600  # 2024-03-19 14:30 UTC
 MIDNIGHT = 1710806400
@@ -21,6 +26,9 @@ SPELLINGS = {
         "1.7108586e9",
         "2024-03-19T14:30:00Z",
         "2024-03-19 14:30",
+        "2024-03-19T15:30:00+01:00[Europe/Paris]",
+        "2024-03-19T23:30:00[Asia/Tokyo]",
+        "03/19/2024-14:30",
         "2024-03-19T16:30:00+02:00",
         "2024-03-19 09:30:00 -0500",
         "2024-03-19 14:30:00 UTC",
@@ -46,7 +54,7 @@ SPELLINGS = {
     ("text", "expected"), [(text, time) for time, texts in SPELLINGS.items() for text in texts]
 )
 def test_spellings(seconds, text, expected):
-    assert seconds(text) == [expected]
+    assert seconds(text) == [expected] == [shared.from_text(str(text))]
 
 
 def test_zones_may_differ_or_be_absent(seconds):
@@ -85,7 +93,7 @@ def test_the_flags_set_the_unit_or_the_format(seconds):
         (["2024-03-19"], {"time_format": "%d/%m/%Y"}, "line 2: time '2024-03-19' does not match"),
         ([T], {"time_format": "%Q"}, "not a strptime pattern"),
         ([T], {"time_format": "yyyy-MM-dd"}, "not a strptime pattern"),
-        ([T], {"time_unit": "days"}, "--time-unit must be"),
+        ([T], {"time_unit": "days"}, "must be s, ms, us or ns"),
         ([T], {"time_unit": "s", "time_format": "%Y"}, "not both"),
     ],
 )
@@ -96,3 +104,32 @@ def test_refusals(refusal, times, flags, message):
 def test_spreadsheet_day_numbers_are_not_taken_for_seconds(refusal):
     assert "day number" in refusal("From,To,Date\na,b,45370.6\n")
     assert "day number" in refusal(log(45370.6, 45371))
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "utc"),
+    [
+        ("2024-03-19 15:30", {}, "2024-03-19 14:30"),
+        ("2024-07-19 15:30", {}, "2024-07-19 13:30"),
+        ("2050-07-19 15:30", {}, "2050-07-19 13:30"),
+        ("19 March 2024", {}, "2024-03-18 23:00"),
+        ("1/3/24 15:30", {"time_format": "%d/%m/%y %H:%M"}, "2024-03-01 14:30"),
+        ("2024-03-31 02:30", {}, "2024-03-31 01:30"),  # This time did not exist.
+        ("2024-03-31 03:00", {}, "2024-03-31 01:00"),
+        ("2024-10-27 02:30", {}, "2024-10-27 00:30"),  # This one came twice.
+        ("2024-10-27 03:00", {}, "2024-10-27 02:00"),
+        ("2024-03-19 14:30Z", {}, "2024-03-19 14:30"),
+        ("19.3.2024 14:30 UTC", {}, "2024-03-19 14:30"),
+        ("20240319T143000Z", {}, "2024-03-19 14:30"),
+        (T, {}, "2024-03-19 14:30"),
+    ],
+)
+def test_the_zone_is_that_of_times_without_one(seconds, text, flags, utc):
+    assert seconds(text, timezone="Europe/Paris", **flags) == seconds(utc)
+
+
+def test_values_that_stand_alone_do_not_affect_each_other():
+    texts = [str(T), f"{T}000", "3/19/24 2:30 PM", "19/3/24 14:30", "1/3/24", "soon", None]
+    found = shared.from_texts(pa.array(texts)).tolist()
+    assert found[:4] == [T] * 4
+    assert all(map(math.isnan, found[4:]))
