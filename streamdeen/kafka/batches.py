@@ -152,7 +152,7 @@ class _Batches:
 
 
 class _Fetcher(Fetcher):  # type: ignore[misc]
-    """The client's fetcher, changed to use `_Batch` and to bound the bytes of a poll."""
+    """The client's fetcher, changed to use `_Batch`, to bound a poll's bytes, and to resume."""
 
     _unpacked_bytes = 0
 
@@ -174,6 +174,9 @@ class _Fetcher(Fetcher):  # type: ignore[misc]
 
     def fetched_records(self, *arguments: Any, **keywords: Any) -> Any:
         self._unpacked_bytes = 0
+        # A partition that was paused within a fetch is resumed only while this is None, but the
+        # client leaves used-up records here. That partition would never be read again.
+        self._next_partition_records: Any = self._next_partition_records or None
         return super().fetched_records(*arguments, **keywords)
 
     def _append(self, drained: Any, part: Any, room: int, update_offsets: bool) -> int:

@@ -62,3 +62,24 @@ def test_reading_ahead_stops_at_its_bound_and_a_seek_forgets_it(source, monkeypa
     assert waiting(source) < 30
     source.read_from({source.partition: 50})
     assert drained(source) == list(range(50, RECORDS))
+
+
+def test_a_partition_that_is_paused_within_a_fetch_goes_on_once_it_is_resumed(broker):
+    cluster, topic = Connection(bootstrap_servers=broker.servers), secrets.token_hex(4)
+    create_missing(cluster, {topic: {}}, partitions=2)
+    first, second = (TopicPartition(topic, number) for number in range(2))
+    with cluster.producer() as producer, cluster.consumer(max_poll_records=2) as reader:
+        reader.assign([first, second])
+        reader.seek(first, 0)
+        reader.seek(second, 0)
+
+        def next_offsets(partition):
+            return [each.offset for each in reader.poll(timeout_ms=5000).get(partition, [])]
+
+        send_all(producer, [OutgoingRecord(topic, None, b"x", partition=0)] * 4)
+        assert next_offsets(first) == [0, 1]
+        reader.pause(first)
+        send_all(producer, [OutgoingRecord(topic, None, b"x", partition=1)])
+        assert next_offsets(second) == [0]
+        reader.resume(first)
+        assert next_offsets(first) == [2, 3]
