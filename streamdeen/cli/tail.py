@@ -7,7 +7,7 @@ from typing import Any
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.consumer import Record, follow, read_all
 from streamdeen.settings import Heading, option
-from streamdeen.stream.unpacking import loads
+from streamdeen.stream.unpacking import loads, split_wire_format
 
 
 class Arguments(Connection):
@@ -40,7 +40,8 @@ def _json_lines(record: Record) -> str:
     headers = {key: _decode(value) for key, value in record.headers}
     if "reason" not in headers:
         try:
-            content = loads(record.value or b"")
+            framed = split_wire_format(record.value or b"")
+            content = loads(framed[1] if framed else record.value or b"")
             return "".join(map(_json_line, content if isinstance(content, list) else [content]))
         except (ValueError, TypeError, OverflowError, RecursionError):
             pass

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamdeen.errors import StateError
+from streamdeen.stream.windows import WindowGrid
 
 _KEPT_SPANS = 16
 
@@ -27,8 +28,8 @@ class _Span(NamedTuple):
 class Claims:
     """The claims of one partition. A network's file is read and written about once a window."""
 
-    def __init__(self, state: Path, partition: int, partition_count: int, width: int) -> None:
-        self._directory, self._partition, self._width = state / "claims", partition, width
+    def __init__(self, state: Path, partition: int, partition_count: int, grid: WindowGrid) -> None:
+        self._directory, self._partition, self._grid = state / "claims", partition, grid
         self._partition_count = partition_count
         """Adding partitions moves keys, so it voids the claims that were made with fewer."""
         self._granted: dict[str, range] = {}
@@ -64,9 +65,9 @@ class Claims:
     def _add(self, spans: list[_Span], start: int) -> _Span | None:
         """Claim `start` among the sorted spans. Return our span, or None if another has it."""
         place = sum(each.first <= start for each in spans)
-        before, last = spans[place - 1] if place else None, start + self._width
+        before, last = spans[place - 1] if place else None, self._grid.end_of(start)
         if place < len(spans):
-            last = min(last, spans[place].first - self._width)
+            last = min(last, self._grid.start_of(spans[place].first - 1))
         if before and before.partition == self._partition:
             spans[place - 1] = before._replace(last=max(before.last, last))
             return spans[place - 1]

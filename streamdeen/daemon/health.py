@@ -134,12 +134,13 @@ class Readiness:
         if awaits_forecasts and not has_forecasts:
             self._failed[shard.name] = _FailedCommit(shard.checkpoint, had_forecasts=True)
 
-    def report(self, *, answered: bool) -> None:
+    def report(self, *, answered: bool, awaits_registry: bool = False) -> None:
         """Update `health`. `answered` says whether Kafka answered the last request."""
         problems = {
             "it cannot commit": bool(self._failed),
             "Kafka does not answer, or refuses it": not answered,
             "it has not joined its consumer group": not self._has_joined,
+            "it waits for the schema registry": awaits_registry,
             "it refuses nearly all events": self.refusals.refuses_nearly_all,
         }
         self.health.problem = next((text for text, holds in problems.items() if holds), None)

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.kafka.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.kafka.feeding import record_values
-from streamdeen.kafka.producer import RESENT_HEADER, WATERMARK_HEADER
+from streamdeen.kafka.input_records import read_records
 from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
 from streamdeen.stream.events import group_rows, take_rows
-from streamdeen.stream.serialization import Decoded, Format, decode
+from streamdeen.stream.records import RegistryError
+from streamdeen.stream.records.decoding import Decoded, RecordDecoder
+from streamdeen.stream.records.envelopes import Skip
+from streamdeen.stream.serialization import Format
 
 FUTURE_SECONDS = 86400
 """Events that are further ahead of the wall clock are refused."""
+_DECODE_SECONDS = 1.0
+"""Records that are slow to decode, as when each needs a look-up, are left for the next round."""
 _EVENTS_PER_LETTER = 10_000
 UNREADABLE = "unreadable"
 REASONS = [UNREADABLE, *(status.name.lower() for status in REFUSALS)]
@@ -29,84 +33,76 @@ class IntakeResult(NamedTuple):
     times: np.ndarray  # the times of the events that vote on the watermark
     declared: float  # the latest watermark in a header
     refusals: list[Refusal]
-
-
-class _Headers(NamedTuple):
-    """What the headers of some records say. Records are given by their places in the list."""
-
-    declared: float
-    resent: list[int]
-    problems: dict[int, str]
+    examples: dict[str, dict[str, Any]]  # by reason, an event of the last such refusal
+    skipped: list[Skip]
+    readings: dict[str, Record]  # which fields were read, with a record to show for it
+    warnings: dict[str, Record]
+    read: int  # how many of the records were taken; the rest must be given again
+    obstacle: RegistryError | None  # why the next cannot be read for now
 
 
 def take(
-    records: list[Record], updater: Updater, form: Format, now: float, claim: Claim | None = None
+    records: list[Record],
+    decoder: RecordDecoder,
+    updater: Updater,
+    form: Format,
+    now: float,
+    claim: Claim | None = None,
 ) -> IntakeResult:
     """Add the records' events to the updater. `now` is the wall clock's time.
 
     Where only some events of a record are refused, those are encoded in `form` for its dead letter.
     """
     horizon = now + FUTURE_SECONDS
-    headers = _read_headers(records, horizon + updater.grid.width)
-    values = [each.value for each in records]
-    for place in headers.problems:
-        values[place] = None
-    decoded = decode(values, timestamps_of(records))
+    decoded, declared, resent_records = read_records(
+        records, decoder, horizon + updater.grid.longest, _DECODE_SECONDS
+    )
     refusals = [
         Refusal(records[place], UNREADABLE, detail, records[place].value)
-        for place, detail in (decoded.refused | headers.problems).items()
+        for place, detail in decoded.refused.items()
     ]
 
-    events, resent = decoded.events, np.isin(decoded.records, headers.resent)
+    events, resent = decoded.events, np.isin(decoded.records, resent_records)
     statuses = np.empty(len(events), np.int8)
     for is_resent, rows in group_rows(resent):
         own = take_rows(events, rows)
         statuses[rows] = updater.add(own, horizon, resent=bool(is_resent), claim=claim)
-    refusals += _refused_events(records, decoded, statuses, form)
+    examples = {}
+    for status in REFUSALS:
+        if len(rows := np.flatnonzero(statuses == status)):
+            refusals += _refused_events(records, decoded, status, rows, form)
+            (examples[status.name.lower()],) = events.take(rows[-1:]).to_pylist()
     refusals.sort(key=lambda each: each.record.offset)
 
     times = events["time"].to_numpy()
     timely = times >= (-math.inf if updater.frontier is None else updater.frontier)
     voting = timely & ~resent & (statuses != EventStatus.FUTURE)
-    return IntakeResult(statuses, times[voting], headers.declared, refusals)
-
-
-def timestamps_of(records: list[Record]) -> np.ndarray:
-    """Return the records' timestamps in Unix seconds, with NaN for a record that has none."""
-    milliseconds = np.array([each.timestamp for each in records], float)
-    return np.where(milliseconds < 0, np.nan, milliseconds / 1000)
-
-
-def _read_headers(records: list[Record], horizon: float) -> _Headers:
-    """Read the headers. A watermark that is declared after `horizon` is a problem."""
-    latest, resent, problems = -math.inf, [], {}
-    for place in (place for place, each in enumerate(records) if each.headers):
-        headers = dict(records[place].headers)
-        try:
-            time = float(headers.get(WATERMARK_HEADER, b"-inf"))
-        except (TypeError, ValueError):
-            time = math.nan
-        if damage := headers.get(DAMAGE_HEADER):
-            problems[place] = damage[:200].decode(errors="replace")
-        elif time <= horizon:
-            latest = max(latest, time)
-        else:
-            problems[place] = "the watermark header is not a Unix time in seconds, or is far ahead"
-        if RESENT_HEADER in headers:
-            resent.append(place)
-    return _Headers(latest, resent, problems)
+    readings, warnings = ({text: records[n] for text, n in each.items()} for each in decoded.notes)
+    return IntakeResult(
+        statuses,
+        times[voting],
+        declared,
+        refusals,
+        examples,
+        list(decoded.skipped.values()),
+        readings,
+        warnings,
+        decoded.read,
+        decoded.obstacle,
+    )
 
 
 def _refused_events(
-    records: list[Record], decoded: Decoded, statuses: np.ndarray, form: Format
+    records: list[Record], decoded: Decoded, status: EventStatus, refused: np.ndarray, form: Format
 ) -> Iterator[Refusal]:
-    """Yield a refusal for each record and reason for which the updater refused events."""
-    sizes = np.bincount(decoded.records)
-    for status, detail in REFUSALS.items():
-        refused = np.flatnonzero(statuses == status)
-        for place, rows in group_rows(decoded.records[refused]):
-            values = [records[place].value]
-            if len(rows) < sizes[place]:  # encoded again they can grow, so they may need several
-                values = record_values(decoded.events.take(refused[rows]), form, _EVENTS_PER_LETTER)
-            for value in values:
-                yield Refusal(records[place], status.name.lower(), detail, value)
+    """Yield a refusal for each record that has events among the rows `refused`."""
+    sizes, reason, detail = np.bincount(decoded.records), status.name.lower(), REFUSALS[status]
+    for place, rows in group_rows(decoded.records[refused]):
+        # `resend` must find the networks of misplaced events, and knows only the plain shape.
+        must_be_plain = status == EventStatus.WRONG_PARTITION and place in decoded.mapped
+        if len(rows) == sizes[place] and not must_be_plain:
+            yield Refusal(records[place], reason, detail, records[place].value)
+            continue
+        # Events can grow when they are encoded again, so they may need several letters.
+        for value in record_values(decoded.events.take(refused[rows]), form, _EVENTS_PER_LETTER):
+            yield Refusal(records[place], reason, detail, value, is_encoded_again=True)

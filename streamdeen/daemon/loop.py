@@ -1,7 +1,7 @@
 """The daemon's main loop: follow the consumer group, read records, close windows and commit.
 
 After any failure of Kafka it drops its clients and its state in memory, connects again, and goes on
-from the last commit.
+from the last commit. While the schema registry is away it keeps both, and only waits.
 """
 
 import logging
@@ -17,9 +17,12 @@ from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Shard
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, UnavailableError
-from streamdeen.kafka.consumer import TopicReader
+from streamdeen.kafka.consumer import Polled, TopicReader
 from streamdeen.kafka.group import GroupMember
+from streamdeen.kafka.input_records import new_decoder
 from streamdeen.pipeline.updater import Update
+from streamdeen.stream.records import RegistryError
+from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.watermark import Progress
 from streamdeen.text import format_time
 
@@ -30,6 +33,8 @@ _RECONNECT_SECONDS = 15.0
 """After this long without an answer the clients are made anew, which rereads the secrets."""
 _BACKLOG_COMMIT_SECONDS = 1.0
 """Windows that close in quick succession share a commit, for up to this long."""
+_REGISTRY_RETRY_SECONDS = 1.0
+_REGISTRY_LOG_SECONDS = 60.0
 _HELD_BEFORE_PAUSE = 200_000
 """Once a shard holds this many events, its partitions that run far ahead are paused."""
 _log = logging.getLogger(__name__)
@@ -37,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 def serve(options: ServeSettings, stop: threading.Event) -> None:
     """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
-    metrics, health = Metrics(options.window), Health()
+    metrics, health, decoder = Metrics(options.grid.width), Health(), new_decoder(options)
     readiness, outputs, member = Readiness(health), OutputTopics(options), None
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
@@ -47,11 +52,10 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
         while not stop.is_set():
             try:
                 with closing(TopicReader(options, options.input_topic)) as source:
-                    source.describe()  # so that a missing input topic leaves no output topics
-                    manager = ShardManager(options, source, outputs.prepare(), metrics)
+                    manager = ShardManager(options, source, outputs, metrics)
                     member = member or stack.enter_context(closing(_join(options)))
                     with closing(manager):
-                        _ServeLoop(source, manager, metrics, readiness, stop).run(member)
+                        _ServeLoop(source, decoder, manager, metrics, readiness, stop).run(member)
             except UnavailableError as error:
                 if member is None:
                     raise
@@ -74,15 +78,18 @@ class _ServeLoop:
     def __init__(
         self,
         source: TopicReader,
+        decoder: RecordDecoder,
         manager: ShardManager,
         metrics: Metrics,
         readiness: Readiness,
         stop: threading.Event,
     ) -> None:
         self._source, self._manager, self._metrics = source, manager, metrics
-        self._readiness, self._stop = readiness, stop
+        self._decoder, self._readiness, self._stop = decoder, readiness, stop
         self._next_check = 0.0
         self._unanswered_since: float | None = None
+        self._awaits_registry = False
+        self._next_registry_log = 0.0
 
     def run(self, member: GroupMember) -> None:
         """Go round the loop until it is stopped, and then commit what is unsaved."""
@@ -90,29 +97,54 @@ class _ServeLoop:
             owned = member.owned
             self._manager.follow(owned)
             self._readiness.follow(self._manager.shards() if owned is not None else None)
-            self._readiness.report(answered=self._unanswered_since is None)
+            self._readiness.report(
+                answered=self._unanswered_since is None, awaits_registry=self._awaits_registry
+            )
             self._read()
-            if time.monotonic() >= self._next_check:
+            is_due = any(shard.is_due for shard in self._manager.shards())
+            if is_due or time.monotonic() >= self._next_check:
                 self._check()
                 self._next_check = time.monotonic() + _CHECK_SECONDS
                 self._advance()
-            for shard in self._manager.shards():
-                if shard.is_due:
-                    self._commit(shard)
         for shard in self._manager.shards():
             if shard.is_unsaved:
                 self._commit(shard)
 
     def _read(self) -> None:
-        """Poll once, and give the records to their shards."""
-        if not self._manager.shards():
+        """Poll once, give the records to their shards, and put back any that must wait."""
+        unread: Polled = {}
+        obstacle = None
+        if self._manager.shards():
+            unread = self._source.poll(_POLL_SECONDS)
+        else:
             self._stop.wait(_POLL_SECONDS)
-            return
-        for partition, records in self._source.poll(_POLL_SECONDS).items():
-            taken = self._manager.shard_of(partition).take(partition, records)
+        for partition in list(unread):
+            records = unread.pop(partition)
+            taken = self._manager.shard_of(partition).take(partition, records, self._decoder)
             self._metrics.took(taken)
             self._readiness.refusals.observe(taken)
+            if taken.read < len(records):
+                self._source.put_back({partition: records[taken.read :]} | unread)
+                obstacle = taken.obstacle
+                break
         self._readiness.refusals.log()
+        if obstacle:
+            self._wait_for_registry(obstacle)
+        elif self._awaits_registry:
+            self._awaits_registry, self._next_registry_log = False, 0.0
+            _log.info("no longer waiting for the schema registry")
+
+    def _wait_for_registry(self, error: RegistryError) -> None:
+        """Pause before the next try. Event time stands still, and no silence is counted."""
+        self._awaits_registry = True
+        self._readiness.report(answered=self._unanswered_since is None, awaits_registry=True)
+        self._metrics.registry_errors.inc()
+        if time.monotonic() >= self._next_registry_log:
+            self._next_registry_log = time.monotonic() + _REGISTRY_LOG_SECONDS
+            _log.error("%s. Waiting for it", error)
+        self._stop.wait(_REGISTRY_RETRY_SECONDS)
+        for shard in self._manager.shards():
+            shard.watermark.restart_timeouts(time.time())
 
     def _check(self) -> None:
         """Ask the broker what the topics are now, and how far each partition has been read."""
@@ -141,9 +173,9 @@ class _ServeLoop:
         self._metrics.broker_errors.inc()
 
     def _advance(self) -> None:
-        """Move each shard's watermark, and close the windows that it allows."""
+        """Move each shard's watermark, close the windows that it allows, and commit if due."""
         shards, now = self._manager.shards(), time.time()
-        reached = [shard.progress(now) for shard in shards]
+        reached = [Progress() if self._awaits_registry else each.progress(now) for each in shards]
         with self._source.reading_ahead():
             for shard, progress in zip(shards, reached, strict=True):
                 self._close_windows(shard, progress)

@@ -23,6 +23,7 @@ from streamdeen.forecast.accuracy import Score
 from streamdeen.model.backend import compilations
 from streamdeen.pipeline.state import Network, Publication
 from streamdeen.pipeline.updater import EventStatus, Update
+from streamdeen.stream.records.envelopes import Skip
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
@@ -42,12 +43,15 @@ class Metrics:
         self.folded = counter("folded_events", "Events that were added after their window closed")
         self.late = counter("late_events", "Events that came too late to be folded in")
         self.self_loops = counter("self_loops", "Self-loops, which are left out")
+        self.tombstones = counter("tombstones", "Records without a value, which are skipped")
+        self.skipped_changes = counter("skipped_changes", "Database changes that make no event")
         self.rejects = counter("rejects", "Dead letters", "reason")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")
+        self.registry_errors = counter("registry_errors", "Times that the schema registry failed")
         self.ready = gauge("ready", "One while /readyz answers 200, and otherwise zero")
         self.partitions = gauge("partitions", "Partitions being read; zero on a standby")
         self.lag = gauge("lag_records", "Records not yet read", "partition")
-        gauge("window_seconds", "The width of a window").set(window_seconds)
+        gauge("window_seconds", "The mean width of a window").set(window_seconds)
         gauge("compiled_programs", "Programs that XLA has compiled").set_function(compilations)
         self.fit_seconds = self._histogram("fit_seconds", "Time to fit and forecast a window")
         self.commit_seconds = self._histogram("commit_seconds", "Time to checkpoint and publish")
@@ -84,6 +88,8 @@ class Metrics:
         self.folded.inc(counts[EventStatus.FOLDED])
         self.late.inc(counts[EventStatus.LATE])
         self.self_loops.inc(counts[EventStatus.SELF_LOOP])
+        self.tombstones.inc(taken.skipped.count(Skip.TOMBSTONE))
+        self.skipped_changes.inc(taken.skipped.count(Skip.CHANGE))
         for refusal in taken.refusals:
             self.rejects.labels(refusal.reason).inc()
 

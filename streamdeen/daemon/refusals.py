@@ -1,4 +1,4 @@
-"""Tell the operator what is being refused, and notice when that is nearly everything."""
+"""Tell the operator how records are read and what is refused, and notice if that is nearly all."""
 
 import logging
 import time
@@ -8,25 +8,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.daemon.intake import UNREADABLE, IntakeResult, timestamps_of
+from streamdeen.daemon.intake import UNREADABLE, IntakeResult
+from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.pipeline.updater import REFUSALS
-from streamdeen.stream.serialization import decode
 from streamdeen.text import format_time
 
 REMEDIES = {
-    UNREADABLE: "Mend the producer; docs/reference/messages.md says what a record must hold",
+    UNREADABLE: "Mend the producer or the options; `streamdeen preview` shows how a topic is read",
     "late": "Raise --lateness, or mend the producer's clock. If a producer has declared a "
     "watermark in the future by mistake, start once with --recover",
     "window_full": "Raise --max-window-events",
     "too_many_networks": "Raise --max-networks",
-    "future": "Mend the producer's clock, and give times in seconds",
+    "future": "Mend the producer's clock, or see --time-unit and --timezone",
     "wrong_partition": "--keyed needs each network on one partition: have every producer key its "
     "records by network with the same partitioner, or use `feed --keyed`. Otherwise serve "
     "without --keyed, from a new --state and --output-topic",
 }
 _LOG_SECONDS = 60.0
 """Each reason is logged at most once in this many seconds."""
+_NOTE_SECONDS = 3600.0
+_MOST_NOTES = 20
+"""At most this many warnings are logged in `_NOTE_SECONDS`, and this many readings in all."""
 _EXAMPLE_CHARACTERS = 200
 _RECENT_SECONDS = 30.0
 _FEWEST_EVENTS = 20
@@ -49,14 +52,19 @@ class RefusalMonitor:
         self._clock = clock
         self._recent: deque[_Count] = deque()
         self._unlogged: Counter[str] = Counter()
-        self._examples: dict[str, Refusal] = {}
+        self._examples: dict[str, tuple[Refusal, dict[str, Any] | None]] = {}
         self._next_log: dict[str, float] = {}
+        self._readings: set[str] = set()
+        self._warned_until: dict[str, float] = {}
 
     def observe(self, taken: IntakeResult) -> None:
         """Count what became of some records. One that is unreadable counts as one event."""
         reasons = Counter(each.reason for each in taken.refusals)
         self._unlogged += reasons
-        self._examples |= {each.reason: each for each in taken.refusals}
+        self._examples |= {
+            each.reason: (each, taken.examples.get(each.reason)) for each in taken.refusals
+        }
+        self._log_notes(taken)
         refused = int(np.isin(taken.statuses, list(REFUSALS)).sum()) + reasons[UNREADABLE]
         count = _Count(int(self._clock()), len(taken.statuses) + reasons[UNREADABLE], refused)
         if self._recent and self._recent[-1].second == count.second:
@@ -69,13 +77,14 @@ class RefusalMonitor:
         """Write a line for each reason that has new dead letters and has not had one lately."""
         now = self._clock()
         for reason in [each for each in self._unlogged if now >= self._next_log.get(each, now)]:
-            self._next_log[reason], refusal = now + _LOG_SECONDS, self._examples.pop(reason)
+            self._next_log[reason] = now + _LOG_SECONDS
+            refusal, event = self._examples.pop(reason)
             fields = {"reason": reason, "dead_letters": self._unlogged.pop(reason)}
             _log.warning(
                 "refusing events: %s. %s",
                 refusal.detail,
                 REMEDIES[reason],
-                extra={"fields": fields | _example(refusal)},
+                extra={"fields": fields | _example(refusal, event)},
             )
 
     @property
@@ -94,15 +103,29 @@ class RefusalMonitor:
     def forget_recent(self) -> None:
         self._recent.clear()
 
+    def _log_notes(self, taken: IntakeResult) -> None:
+        """Log each new way in which fields are read, and each warning not given lately."""
+        for text, record in taken.readings.items():
+            if text not in self._readings and len(self._readings) < _MOST_NOTES:
+                self._readings.add(text)
+                _log.info("reading events as %s", text, extra={"fields": _origin(record)})
+        now = self._clock()
+        self._warned_until = {text: end for text, end in self._warned_until.items() if end > now}
+        for text, record in taken.warnings.items():
+            if text not in self._warned_until and len(self._warned_until) < _MOST_NOTES:
+                self._warned_until[text] = now + _NOTE_SECONDS
+                _log.warning("%s", text, extra={"fields": _origin(record)})
 
-def _example(refusal: Refusal) -> dict[str, Any]:
-    """Return log fields that show a refused event or record, and where it is."""
-    record = refusal.record
-    if refusal.reason == UNREADABLE:
+
+def _example(refusal: Refusal, event: dict[str, Any] | None) -> dict[str, Any]:
+    """Return log fields that show a refused event, or else its record, and where it is."""
+    if event is None:
         text = (refusal.value or b"")[:_EXAMPLE_CHARACTERS].decode(errors="backslashreplace")
     else:
-        (event,) = decode([refusal.value], timestamps_of([record])).events.slice(0, 1).to_pylist()
         src, dst, network = (event[key][:_EXAMPLE_CHARACTERS] for key in ("src", "dst", "network"))
         text = f"{src} to {dst} at {format_time(event['time'])} in the network {network}"
-    origin = {"topic": record.topic, "partition": record.partition, "offset": record.offset}
-    return {"example": text, **origin}
+    return {"example": text, **_origin(refusal.record)}
+
+
+def _origin(record: Record) -> dict[str, Any]:
+    return {"topic": record.topic, "partition": record.partition, "offset": record.offset}

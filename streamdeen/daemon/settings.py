@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from streamdeen.kafka.client import Connection, Topic
+from streamdeen.kafka.client import Topic
+from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.kafka.topics import ReplicationFactor
 from streamdeen.settings import Duration, Heading, Settings, option
 
@@ -26,8 +27,8 @@ def dead_letter_topic(output_topic: str) -> str:
     return f"{output_topic}.dead-letters"
 
 
-class ServeSettings(Settings, Connection):
-    """All the daemon's settings: what is forecast, how to reach Kafka, and how to run."""
+class ServeSettings(Settings, TopicSettings):
+    """All the daemon's settings: what is forecast, how to read the topics, and how to run."""
 
     input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = option(
         Heading.REQUIRED,

@@ -28,6 +28,7 @@ from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
 from streamdeen.pipeline import messages
 from streamdeen.pipeline.updater import Update
+from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 
@@ -112,20 +113,26 @@ class Shard:
             self.watermark.watch(partition_name(partition), now)
         if options.keyed:
             count = max(len(each.partitions) for each in topics.values())
-            self._claims = Claims(options.state, next(iter(held)).partition, count, options.window)
+            self._claims = Claims(options.state, next(iter(held)).partition, count, options.grid)
         if options.recover:
             self.watermark.withdraw_declarations(after=now)
         self._rewind_if_ahead(now)
 
-    def take(self, partition: TopicPartition, records: list[Record]) -> IntakeResult:
-        """Give a partition's records to the updater and the watermark, and queue dead letters."""
+    def take(
+        self, partition: TopicPartition, records: list[Record], decoder: RecordDecoder
+    ) -> IntakeResult:
+        """Give a partition's records to the updater and the watermark, and queue dead letters.
+
+        It may take only the first of them, and the result says how many.
+        """
         options, name, now = self._options, partition_name(partition), time.time()
         claim = self._claims.claim if self._claims else None
-        taken = intake.take(records, self.updater, FORMATS[options.format], now, claim)
+        taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
         if len(taken.times):
             self.watermark.observe(name, taken.times, now)
         self.watermark.declare(name, taken.declared)
-        self.offsets[partition] = records[-1].offset + 1
+        if taken.read:
+            self.offsets[partition] = records[taken.read - 1].offset + 1
 
         settled = self._letters_sent_until.get(name, 0)
         refusals = [each for each in taken.refusals if each.record.offset >= settled]

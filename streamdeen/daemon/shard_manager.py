@@ -9,7 +9,7 @@ from kafka import TopicPartition
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import recovery
 from streamdeen.daemon.metrics import Metrics
-from streamdeen.daemon.output_topics import SizeLimits
+from streamdeen.daemon.output_topics import OutputTopics
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Lease, Shard
 from streamdeen.errors import BrokerError
@@ -23,10 +23,11 @@ class ShardManager:
     """Holds this instance's open shards, and tells the reader which partitions to read."""
 
     def __init__(
-        self, options: ServeSettings, source: TopicReader, limits: SizeLimits, metrics: Metrics
+        self, options: ServeSettings, source: TopicReader, outputs: OutputTopics, metrics: Metrics
     ) -> None:
-        self._options, self._source, self._limits, self._metrics = options, source, limits, metrics
-        self._topics = source.describe()
+        self._options, self._source, self._metrics = options, source, metrics
+        self._topics = source.describe()  # first, so that a missing input leaves no output topics
+        self._limits = outputs.prepare()
         self._shards: dict[str, Shard] = {}
         self._partitions: set[TopicPartition] | None = None
 

@@ -161,13 +161,8 @@ class Connection(BaseSettings):
             if files:
                 raise SettingsError("TLS files need --security-protocol SSL or SASL_SSL")
             return {}
-        try:
-            context = ssl.create_default_context(cafile=self.ssl_ca_file)
-            if self.ssl_cert_file:
-                password = os.environ.get(_KEY_PASSWORD, "")
-                context.load_cert_chain(self.ssl_cert_file, self.ssl_key_file, password)
-        except OSError as error:
-            raise UnavailableError(f"cannot load {', '.join(map(str, files))}: {error}") from None
+        password = os.environ.get(_KEY_PASSWORD, "")
+        context = tls_context(self.ssl_ca_file, self.ssl_cert_file, self.ssl_key_file, password)
         return {"ssl_context": context}
 
     def _sasl(self) -> dict[str, Any]:
@@ -176,15 +171,7 @@ class Connection(BaseSettings):
             if self.sasl_username:
                 raise SettingsError("a user needs --security-protocol SASL_SSL or SASL_PLAINTEXT")
             return {}
-        password = os.environ.get(_PASSWORD)
-        if path := self.sasl_password_file:
-            try:
-                password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-            except (OSError, UnicodeError) as error:
-                reason = getattr(error, "strerror", "it is not UTF-8")
-                raise UnavailableError(f"cannot read {path}: {reason}") from None
-            if not password:
-                raise UnavailableError(f"{path} holds no password")
+        password = read_password(self.sasl_password_file, _PASSWORD)
         if not (self.sasl_username and password):
             raise SettingsError(
                 f"SASL needs --sasl-username, and --sasl-password-file or {_PASSWORD}"
@@ -194,6 +181,34 @@ class Connection(BaseSettings):
             "sasl_plain_username": self.sasl_username,
             "sasl_plain_password": password,
         }
+
+
+def tls_context(
+    ca_file: Path | None, cert_file: Path | None, key_file: Path | None, key_password: str
+) -> ssl.SSLContext:
+    """Load TLS files into a context that verifies the server's certificate and host name."""
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+        if cert_file:
+            context.load_cert_chain(cert_file, key_file, key_password)
+    except OSError as error:
+        files = ", ".join(str(each) for each in (ca_file, cert_file, key_file) if each)
+        raise UnavailableError(f"cannot load {files}: {error}") from None
+    return context
+
+
+def read_password(path: Path | None, variable: str) -> str | None:
+    """Return the password in a file, or without a file the one in an environment variable."""
+    if path is None:
+        return os.environ.get(variable)
+    try:
+        password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", "it is not UTF-8")
+        raise UnavailableError(f"cannot read {path}: {reason}") from None
+    if not password:
+        raise UnavailableError(f"{path} holds no password")
+    return password
 
 
 class _Network(KafkaNetClient):  # type: ignore[misc]

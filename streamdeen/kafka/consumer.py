@@ -102,6 +102,10 @@ class TopicReader:
         """
         return self._ahead.popleft()[0] if self._ahead else self._fetch(seconds)
 
+    def put_back(self, polled: Polled) -> None:
+        """Make the next poll return these records again. Until then they count as unread."""
+        self._ahead.appendleft((polled, 0))
+
     @property
     def is_throttled(self) -> bool:
         """Whether a broker's quota is holding this reader back."""

@@ -10,9 +10,17 @@ from kafka import TopicPartition
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.consumer import Record, read_all
 from streamdeen.kafka.feeding import by_network, record_values
-from streamdeen.kafka.producer import RESENT_HEADER, OutgoingRecord, TransactionalProducer
+from streamdeen.kafka.producer import (
+    KEY_SCHEMA_HEADER,
+    PLAIN_HEADER,
+    RESENT_HEADER,
+    VALUE_SCHEMA_HEADER,
+    OutgoingRecord,
+    TransactionalProducer,
+)
 from streamdeen.kafka.topics import partitions_of
-from streamdeen.stream.serialization import MSGPACK, decode
+from streamdeen.stream.records.decoding import RecordDecoder
+from streamdeen.stream.serialization import MSGPACK
 
 _BATCH_OVERHEAD = 100
 _HEADER_OVERHEAD = 4
@@ -21,6 +29,9 @@ _CUT_BYTES = 64 * 1024
 """A letter that cannot be whole keeps only enough to recognise its record by."""
 _SHORTEST_DETAIL = 20
 _EVENTS_PER_RECORD = 500
+_READING_HEADERS = (PLAIN_HEADER, KEY_SCHEMA_HEADER, VALUE_SCHEMA_HEADER)
+"""The headers that say how to read a record. They stay with it into its letter and back."""
+_LONGEST_READING_HEADER = 32
 
 
 class Refusal(NamedTuple):
@@ -29,7 +40,8 @@ class Refusal(NamedTuple):
     record: Record
     reason: str
     detail: str
-    value: bytes | None  # the record's own bytes, unless only some of its events were refused
+    value: bytes | None  # the record's own bytes, unless its refused events were encoded again
+    is_encoded_again: bool = False  # if so, `value` is in the plain shape
 
 
 class Resent(NamedTuple):
@@ -51,17 +63,26 @@ def dead_letter(refusal: Refusal, topic: str, limit: int) -> OutgoingRecord:
         "timestamp": record.timestamp,
     }
     headers = {name: str(fact).encode() for name, fact in facts.items()}
+    headers |= {PLAIN_HEADER: b""} if refusal.is_encoded_again else _reading_headers(record)
     if len(key or b"") + len(value) + _overhead(headers) > limit:
         headers["cut"] = b"to fit %d bytes" % limit
         if _overhead(headers) > limit:
             headers["detail"] = headers["detail"][:_SHORTEST_DETAIL]
-        for name in ("timestamp", "detail", "topic"):
+        for name in (*_READING_HEADERS, "timestamp", "detail", "topic"):
             if _overhead(headers) > limit:
-                del headers[name]
+                headers.pop(name, None)
         room = max(min(limit - _overhead(headers), _CUT_BYTES), 0)
         key = key and key[: room // 4]
         value = value[: room - len(key or b"")]
     return OutgoingRecord(topic, key, value, list(headers.items()))
+
+
+def _reading_headers(record: Record) -> dict[str, bytes]:
+    return {
+        name: (content or b"")[:_LONGEST_READING_HEADER]
+        for name, content in record.headers
+        if name in _READING_HEADERS
+    }
 
 
 def _overhead(headers: dict[str, bytes]) -> int:
@@ -78,6 +99,7 @@ def resend(connection: Connection, topic: str, reason: str) -> Resent:
     """
     group, sent, cut = f"streamdeen.{topic}.{reason}", 0, 0
     partitions: dict[str, int] = {}
+    decoder = RecordDecoder()
 
     def records_for(letter: Record) -> Iterator[OutgoingRecord]:
         facts = dict(letter.headers)
@@ -87,9 +109,12 @@ def resend(connection: Connection, topic: str, reason: str) -> Resent:
             partitions[origin] = len(partitions_of(connection, origin))
         if reason != "wrong_partition":
             partition = int(facts["partition"]) % partitions[origin]
+            headers += _reading_headers(letter).items()
             yield OutgoingRecord(origin, letter.key, letter.value, headers, partition, timestamp)
             return
-        events = decode([letter.value], np.array([timestamp / 1000])).events
+        # The daemon writes these letters in the plain shape, so that they can be divided here.
+        events = decoder.decode([letter.value], np.array([timestamp / 1000])).events
+        headers.append((PLAIN_HEADER, b""))
         for partition, own in by_network(events, partitions[origin]):
             for value in record_values(own, MSGPACK, _EVENTS_PER_RECORD):
                 yield OutgoingRecord(origin, None, value, headers, partition, timestamp)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from kafka.partitioner import murmur2
 
 from streamdeen.kafka.client import PROMPT_MS, Connection, explained
-from streamdeen.kafka.producer import WATERMARK_HEADER, OutgoingRecord, send_all
+from streamdeen.kafka.producer import PLAIN_HEADER, WATERMARK_HEADER, OutgoingRecord, send_all
 from streamdeen.stream.events import DEFAULT_NETWORK, Events, networks_of, split_by
 from streamdeen.stream.serialization import Format, encode_events
 
@@ -27,6 +27,7 @@ class FeedPlan(NamedTuple):
     speed: float | None  # seconds of event time for each real second; None is as fast as possible
     watermark: float | None  # declared on every partition after the last event
     keyed: bool = False  # keep the default network to one partition too
+    verbatim: bool = False  # tell the daemon not to apply its options on fields to these events
 
 
 def feed(
@@ -38,6 +39,7 @@ def feed(
     unless the plan is `keyed`.
     """
     keyed = plan.keyed or networks_of(events)[0] != [DEFAULT_NETWORK]
+    headers = [(PLAIN_HEADER, b"")] if plan.verbatim else []
     producer = connection.producer(retry_backoff_ms=PROMPT_MS)
     with producer, explained(f"cannot send to {plan.topic}"):
         partitions = len(producer.partitions_for(plan.topic))
@@ -49,7 +51,7 @@ def feed(
                 # A record may mix networks: its partition must stay in the order of time.
                 for partition, own in by_network(due, partitions) if keyed else dealt:
                     for value in record_values(own, plan.form, plan.per_record):
-                        yield OutgoingRecord(plan.topic, None, value, partition=partition)
+                        yield OutgoingRecord(plan.topic, None, value, headers, partition)
                 done(first + len(due))
             if plan.watermark is not None:
                 header = (WATERMARK_HEADER, repr(plan.watermark).encode())

@@ -15,6 +15,10 @@ WATERMARK_HEADER = "watermark"
 """On an input record: Unix seconds, before which no more events will come on its partition."""
 RESENT_HEADER = "resent"
 """On an input record: it was a dead letter, so its events are taken however late they are."""
+PLAIN_HEADER = "streamdeen.plain"
+"""On an input record or a dead letter: it is in the plain shape, whatever the options on fields."""
+KEY_SCHEMA_HEADER, VALUE_SCHEMA_HEADER = "__key_schema_id", "__value_schema_id"
+"""On an input record: the id of its key's or its value's schema, if Confluent put that here."""
 
 _UNCONFIRMED_RECORDS = 20_000
 _UNCONFIRMED_BYTES = 64 * 2**20

@@ -40,10 +40,10 @@ class Deployment:
         plan = FeedPlan(topic or self.input, MSGPACK, per_record, None, watermark)
         feed(self.connection, events, plan, lambda _: None)
 
-    def send(self, *values, partition=0, headers=None, timestamp_ms=None, **producing):
+    def send(self, *values, key=None, partition=0, headers=None, timestamp_ms=None, **producing):
         with self.connection.producer(**producing) as producer:
             sent = [
-                producer.send(self.input, each, None, headers, partition, timestamp_ms)
+                producer.send(self.input, each, key, headers, partition, timestamp_ms)
                 for each in values
             ]
             return [future.get().offset for future in sent]
@@ -53,7 +53,7 @@ class Deployment:
         return self._stack.enter_context(closing(subscriber))
 
     @contextmanager
-    def serving(self, **changes):
+    def serving(self, ready=True, **changes):
         options = ServeSettings(**self.options | {"metrics_port": self.port} | changes)
         stop, failures = threading.Event(), []
 
@@ -66,7 +66,8 @@ class Deployment:
         thread = threading.Thread(target=run)
         thread.start()
         try:
-            wait_for(lambda: failures or self.get("/readyz")[0] == 200, "the daemon to be ready")
+            probe = "/readyz" if ready else "/healthz"
+            wait_for(lambda: failures or self.get(probe)[0] == 200, "the daemon to be ready")
             if not failures:
                 yield thread
         finally:

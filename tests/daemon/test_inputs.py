@@ -12,6 +12,7 @@ from streamdeen.cli import main
 from streamdeen.daemon.claims import Claims
 from streamdeen.errors import StateError
 from streamdeen.kafka.topics import create_missing
+from streamdeen.settings import Settings
 from tests.support.streams import forecast, in_windows, teams, write_csv
 
 EVENTS = teams(windows=6)
@@ -89,12 +90,23 @@ def test_a_network_on_three_partitions_gets_one_forecast_a_window_and_a_remedy(
     assert "key its records by network" in caplog.text
 
 
+def test_claims_follow_months_of_different_lengths(tmp_path):
+    grid = Settings(window="1mo", timezone="Europe/Paris").grid
+    january = grid.start_of(1705000000)
+    february, march = grid.end_of(january), grid.end_of(grid.end_of(january))
+    first, second = (Claims(tmp_path, partition, 3, grid) for partition in (0, 1))
+    assert first.claim("a", january)
+    assert [second.claim("a", start) for start in (january, february, march)] == [0, 0, 1]
+    assert [first.claim("a", start) for start in (february, march)] == [1, 0]
+
+
 def test_a_window_and_the_next_belong_to_the_first_partition_that_claims_them(tmp_path):
-    first, second = (Claims(tmp_path, partition, 3, width=10) for partition in (0, 1))
+    grid = Settings(window=10).grid
+    first, second = (Claims(tmp_path, partition, 3, grid) for partition in (0, 1))
     assert first.claim("../a", 100)
     assert [second.claim("../a", start) for start in (100, 110, 90, 150)] == [0, 0, 1, 1]
     assert [first.claim("../a", start) for start in (90, 140, 150, 160)] == [0, 1, 0, 0]
     assert second.claim("b", 100)
-    assert Claims(tmp_path, 0, 3, width=10).claim("../a", 120), "a restart keeps its claims"
-    assert Claims(tmp_path, 3, 4, width=10).claim("../a", 120), "a new partition moves keys"
+    assert Claims(tmp_path, 0, 3, grid).claim("../a", 120), "a restart keeps its claims"
+    assert Claims(tmp_path, 3, 4, grid).claim("../a", 120), "a new partition moves keys"
     assert [each.name for each in tmp_path.iterdir()] == ["claims"]

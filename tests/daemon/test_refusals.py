@@ -4,7 +4,6 @@ import json
 import logging
 import secrets
 from collections import namedtuple
-from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -19,12 +18,17 @@ from streamdeen.daemon.refusals import REMEDIES, RefusalMonitor
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.topics import create_missing
 from streamdeen.pipeline.updater import EventStatus, Updater
-from streamdeen.stream import serialization
 from streamdeen.stream.events import concatenate
+from streamdeen.stream.fields import FieldSettings
+from streamdeen.stream.records import decoding
+from streamdeen.stream.records.decoding import RecordDecoder
+from streamdeen.stream.serialization import JSON
 from tests.support.streams import START, events_of, forecast, in_windows, small, teams
 
 EVENTS = teams(windows=3)
-Record = namedtuple("Record", "key topic partition offset timestamp")
+Record = namedtuple(
+    "Record", "key topic partition offset timestamp headers value", defaults=[(), b""]
+)
 
 
 def test_records_of_any_size_and_with_any_header_leave_the_others_to_be_forecast(site):
@@ -81,16 +85,20 @@ def test_a_daemon_that_refuses_nearly_everything_says_why_and_is_not_ready(site,
         site.feed(EVENTS)
         site.wait_for_metric("ready", 1)
     (line,) = (each for each in caplog.records if "refusing" in each.message)
-    assert "src is missing. Mend the producer" in line.message
+    assert "src is missing" in line.message
+    assert "--columns SRC,DST,TIME. Mend the producer" in line.message
     assert line.fields["example"] == '{"from": "ana"}'
 
 
 def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog):
     def observe(taken, late):
         record = Record(None, "in", 0, 7, -1)
-        refusal = Refusal(record, "late", "too late", b'{"src": "a", "dst": "b", "time": 0}')
+        refusals = [Refusal(record, "late", "too late", b"")] * late
+        examples = {"late": {"src": "a", "dst": "b", "time": 0, "network": "default"}}
         statuses = np.repeat([EventStatus.TAKEN, EventStatus.LATE], [taken, late])
-        monitor.observe(IntakeResult(statuses, np.zeros(0), 0, [refusal] * late))
+        monitor.observe(
+            IntakeResult(statuses, np.zeros(0), 0, refusals, examples, [], {}, {}, 1, None)
+        )
         monitor.log()
         return monitor.refuses_nearly_all
 
@@ -109,12 +117,53 @@ def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog)
 def test_refused_events_that_grow_when_encoded_again_stay_readable(monkeypatch):
     events = [{"src": n, "dst": n + 1, "time": START + 10**9} for n in range(30_000)]
     value = msgpack.packb([*events, {"src": 1, "dst": 2, "time": START}])
-    monkeypatch.setattr(serialization, "MAX_RECORD_BYTES", len(value))
-    record = SimpleNamespace(value=value, headers=[], offset=0, timestamp=-1)
-    refusals = take([record], Updater(small()), serialization.JSON, now=START).refusals
+    monkeypatch.setattr(decoding, "MAX_RECORD_BYTES", len(value))
+    record = Record(None, "in", 0, 0, -1, value=value)
+    refusals = take([record], RecordDecoder(), Updater(small()), JSON, now=START).refusals
     assert sum(len(each.value) for each in refusals) > len(value)
-    decoded = serialization.decode([each.value for each in refusals], np.zeros(len(refusals)))
+    decoded = RecordDecoder().decode([each.value for each in refusals], np.zeros(len(refusals)))
     assert (len(decoded.events), decoded.refused) == (len(events), {})
+
+
+def test_a_warning_is_logged_once_an_hour_and_a_flood_of_them_is_cut_short(caplog):
+    def observe(*names):
+        values = [json.dumps({"from": "a", "to": "b", name: 1.5e9}) for name in names]
+        records = [Record(None, "in", 0, 0, 1000 * START, value=each.encode()) for each in values]
+        caplog.clear()
+        monitor.observe(take(records, RecordDecoder(), Updater(small()), JSON, now=START))
+        return [each.message for each in caplog.records if each.levelname == "WARNING"]
+
+    now, monitor = 0, RefusalMonitor(clock=lambda: now)
+    (warning,) = observe("paid", "paid")
+    assert "--columns from,to,paid" in warning
+    now = 3599
+    assert (observe("paid"), len(observe(*map("field{}".format, range(50))))) == ([], 19)
+    now = 3600
+    assert observe("paid") == [warning]
+
+
+def test_the_letter_for_part_of_a_mapped_record_is_read_back_as_the_same_events():
+    fields = FieldSettings(columns="dst,src,time", time_unit="ms", split=";", network_column="to")
+    rows = [
+        {"src": "a;b", "dst": "c;d", "time": 1000 * (START + each), "to": "x"}
+        for each in (0, 10**6)
+    ]
+    record = Record(b"key", "in", 0, 0, -1, value=json.dumps(rows).encode())
+
+    def intake(record, now):
+        return take([record], RecordDecoder(fields), updater, JSON, now)
+
+    updater = Updater(small())
+    for _ in range(2):  # a letter that is refused again must keep its mark
+        (refusal,) = intake(record, now=START).refusals
+        letter = dead_letter(refusal, "out", 10**6)
+        record = record._replace(value=letter.value, headers=letter.headers)
+    assert intake(record, now=START + 10**6).statuses.tolist() == [EventStatus.TAKEN] * 2
+    assert updater.snapshot().held["x"].to_pylist() == [
+        {"src": "c;d", "dst": dst, "time": START + later, "weight": 1, "network": "x"}
+        for later in (0, 10**6)
+        for dst in "ab"
+    ]
 
 
 def test_every_reason_has_a_remedy_and_can_be_sent_back():

@@ -57,7 +57,8 @@ def parse(tmp_path):
 def test_the_annotated_settings_show_every_option_and_the_true_defaults(parse):
     uncommented = re.sub(r"^# (?=\w+ = )", "", SETTINGS, flags=re.MULTILINE)
     assert tomllib.loads(uncommented).keys() == ServeSettings.model_fields.keys()
-    parse(IMAGE_COMMAND, settings=uncommented)
+    for alternative in ("time_unit", "time_format"):
+        parse(IMAGE_COMMAND, settings=uncommented.replace(f"\n{alternative} =", "\n#"))
 
     defaults = re.sub(r".*# example.*", "", uncommented)
     shown, plain = parse(IMAGE_COMMAND, settings=defaults), parse(IMAGE_COMMAND)
@@ -83,7 +84,7 @@ def test_the_services_of_compose_fit_together(parse):
     serving = parse(IMAGE_COMMAND, IMAGE_VARIABLES | services["updater"]["environment"])
     simulating, feeding = (parse(shlex.split(services[e]["command"])) for e in ("simulate", "feed"))
 
-    assert simulating.output == feeding.events
+    assert (simulating.output,) == feeding.events
     assert simulating.window == feeding.close == serving.window
     assert (feeding.topic,) == serving.input_topic
     assert f"--topic {feeding.topic} " in services["topic"]["command"]

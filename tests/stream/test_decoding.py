@@ -1,30 +1,19 @@
 """Decoding msgpack and JSON records into events, and refusing the bad ones."""
 
-import json
 import math
 from unittest import mock
 
 import msgpack
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamdeen.stream import serialization
 from streamdeen.stream.limits import MAX_TIME, MAX_WEIGHT
-from streamdeen.stream.serialization import decode
+from streamdeen.stream.records import decoding
+from tests.support.records import SENT, as_json, read
 
 GOOD = {"src": "ana", "dst": "bo", "time": 1709280000}
 ROW = GOOD | {"weight": 1.0, "network": "default"}
-SENT = 1234.5
-
-
-def read(*values):
-    return decode(values, np.full(len(values), SENT))
-
-
-def as_json(value):
-    return json.dumps(value).encode()
 
 
 @pytest.mark.parametrize("dumps", [msgpack.packb, as_json])
@@ -39,6 +28,12 @@ def as_json(value):
         ({"time": None}, {"time": SENT}),
         ({"time": "2024-03-01T09:00:00+01:00"}, {}),
         ({"time": "2024-03-01 08:00"}, {}),
+        ({"time": "2024-03-01T09:00:00+01:00[Europe/Paris]"}, {}),
+        *[({"time": GOOD["time"] * 1000**power}, {}) for power in (1, 2, 3)],
+        ({"time": "1709280000", "weight": "2.50"}, {"weight": 2.5}),
+        ({"weight": ""}, {}),
+        ({"network": {"transport": "tcp"}}, {}),
+        ({"op": "d", "before": None, "schema": 1, "payload": {}}, {}),
     ],
 )
 def test_spellings_of_an_event(dumps, given, meant):
@@ -60,7 +55,7 @@ def test_a_byte_order_mark_and_a_msgpack_timestamp():
 @pytest.mark.parametrize(
     ("value", "reason"),
     [
-        (None, "empty"),
+        (b"", "empty"),
         (b"ana,bo,1", "neither msgpack nor JSON"),
         (msgpack.packb(GOOD)[:-1], "neither msgpack nor JSON"),
         (b"[" * 100_000, "neither msgpack nor JSON"),
@@ -75,10 +70,14 @@ def test_a_byte_order_mark_and_a_msgpack_timestamp():
         (as_json(GOOD | {"src": ""}), "src is empty"),
         (as_json(GOOD | {"network": "n" * 1025}), "longer than 1024"),
         (as_json(GOOD | {"src": "\ud800"}), "not valid Unicode"),
-        (as_json(GOOD | {"time": 1709280000000}), "time is not from"),
         (as_json(GOOD | {"time": 10**400}), "time is not from"),
-        (as_json(GOOD | {"time": "20240301"}), "not ISO 8601"),
-        (as_json(GOOD | {"weight": "2"}), "weight is not a number"),
+        (as_json(GOOD | {"time": "01/03/2024"}), "could be swapped; see --time-format"),
+        (as_json(GOOD | {"time": {"seconds": 1}}), "time is neither"),
+        (as_json(GOOD | {"network": ["a"]}), "--network-column none"),
+        (as_json(GOOD | {"dst": []}), "dst is missing"),
+        (as_json(GOOD | {"dst": ["a", ["b"]]}), "dst is neither"),
+        (b"\x08\x04\x12\x03ana", "Protobuf is not read"),
+        (as_json(GOOD | {"weight": "1,234"}), "weight is not a number"),
         *[
             (as_json(GOOD | {"weight": bad}), "weight is not from")
             for bad in (-1, math.nan, math.inf)
@@ -93,8 +92,13 @@ def test_a_bad_record_is_refused_alone(value, reason):
     assert (decoded.events.to_pylist(), decoded.records.tolist()) == ([ROW, ROW], [0, 2])
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32-be"])
+def test_wide_json_is_not_taken_for_the_wire_format(encoding):
+    assert read(as_json(GOOD).decode().encode(encoding)).events.to_pylist() == [ROW]
+
+
 def test_a_record_over_the_limit_is_not_parsed(monkeypatch):
-    monkeypatch.setattr(serialization, "MAX_RECORD_BYTES", 10)
+    monkeypatch.setattr(decoding, "MAX_RECORD_BYTES", 10)
     assert read(as_json(GOOD)).refused == {0: "the record is larger than 10 bytes"}
 
 
@@ -124,6 +128,6 @@ def test_any_bytes_give_valid_events_or_a_refusal_whatever_the_other_records_hol
 @given(st.lists(contents.map(msgpack.packb) | contents.map(as_json), max_size=6))
 def test_the_fast_decoder_agrees_with_the_untyped_one(values):
     fast = read(*values)
-    with mock.patch.object(serialization, "_unpack", serialization._unpack_untyped):
+    with mock.patch.object(decoding, "_decode_plain", return_value=None):
         untyped = read(*values)
     assert (fast.events, fast.refused) == (untyped.events, untyped.refused)

@@ -4,13 +4,15 @@ import re
 import tempfile
 import time
 import timeit
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 from unittest import mock
 from urllib.request import ProxyHandler, build_opener
 
 import msgpack
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 from kafka import TopicPartition
@@ -20,14 +22,12 @@ from benchmarks.streams import HOUR
 from benchmarks.tables import show
 from streamdeen.files import read_events
 from streamdeen.kafka.client import Connection
-from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.producer import OutgoingRecord, send_all
 from streamdeen.kafka.topics import create_missing
 from streamdeen.pipeline.state import numbered_pairs
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.replay import Output, Replay
 from streamdeen.settings import Settings
-from streamdeen.stream.events import make_events
-from streamdeen.stream.serialization import MSGPACK
 from streamdeen.stream.windows import ClosedWindow
 
 _FILE = "sp_copresence_workplace2015"
@@ -59,24 +59,54 @@ def reading(data: Path) -> None:
     show(f"Reading and windowing {_FILE}, in seconds.", ["ours", "pyarrow", "ratio"], [row])
 
 
+class _Shape(NamedTuple):
+    """A way of writing an event, given its ends and its time, and the options that read it."""
+
+    write: Callable[[str, str, int], Any]
+    options: dict[str, str]
+
+
+_SHAPES = {
+    "plain": _Shape(lambda src, dst, at: {"src": src, "dst": dst, "time": at}, {}),
+    "other names, in ms": _Shape(
+        lambda src, dst, at: {"source": src, "target": dst, "timestamp": 1000 * at}, {}
+    ),
+    "nested, with --columns": _Shape(
+        lambda src, dst, at: {"actor": {"login": src}, "repo": {"name": dst}, "at": at},
+        {"columns": "actor.login,repo.name,at"},
+    ),
+}
+
+
 def intake() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
         connection = Connection(bootstrap_servers=broker.servers)
         for per_record, count in ((1, 300_000), (1000, 3_000_000)):
-            topic = f"events-{per_record}"
-            ends = np.random.default_rng(0).integers(10**5, size=(2, count)) * 2 + [[0], [1]]
-            src, dst = (pa.array(each).cast(pa.large_string()) for each in ends)
-            events = make_events(src, dst, np.arange(count) // 100 + 10.0**9)
-            create_missing(connection, {topic: {}})
-            feed(
-                connection, events, FeedPlan(topic, MSGPACK, per_record, None, None), lambda _: None
-            )
-            bare = max(_bare_rate(connection, topic, count) for _ in range(2))
-            ours = _daemon_rate(broker.servers, topic, count, Path(folder))
-            rows.append([f"{per_record:,}", f"{ours:,.0f}", f"{bare:,.0f}", f"{ours / bare:.0%}"])
-    heads = ["events a record", "serve", "a loop that polls and unpacks", "ratio"]
+            rates = []
+            for number, (name, shape) in enumerate(_SHAPES.items()):
+                topic = f"events-{per_record}-{number}"
+                create_missing(connection, {topic: {}})
+                with connection.producer() as producer:
+                    values = _record_values(shape, per_record, count)
+                    send_all(producer, (OutgoingRecord(topic, None, each) for each in values))
+                bare = max(_bare_rate(connection, topic, count) for _ in range(2))
+                ours = _daemon_rate(broker.servers, topic, count, Path(folder), shape.options)
+                rates.append(ours)
+                ratios = [f"{ours / bare:.0%}", f"{ours / rates[0]:.0%}"]
+                rows.append([f"{per_record:,}", name, f"{ours:,.0f}", f"{bare:,.0f}", *ratios])
+    heads = ["events a record", "shape", "serve", "a loop that polls and unpacks"]
+    heads += ["ratio to that loop", "ratio to the plain shape"]
     show("Events a second through Kafka, while no window closes.", heads, rows)
+
+
+def _record_values(shape: _Shape, per_record: int, count: int) -> Iterator[bytes]:
+    """Yield msgpack records that hold `count` events in all, the same ones for every shape."""
+    sources, targets = np.random.default_rng(0).integers(10**5, size=(2, count)) * 2 + [[0], [1]]
+    times = (10**9 + row // 100 for row in range(count))
+    events = map(shape.write, map(str, sources), map(str, targets), times)
+    while record := list(islice(events, per_record)):
+        yield msgpack.packb(record if per_record > 1 else record[0])
 
 
 def _bare_rate(connection: Connection, topic: str, count: int) -> float:
@@ -91,7 +121,9 @@ def _bare_rate(connection: Connection, topic: str, count: int) -> float:
         return count / (time.perf_counter() - began)
 
 
-def _daemon_rate(servers: str, topic: str, count: int, folder: Path) -> float:
+def _daemon_rate(
+    servers: str, topic: str, count: int, folder: Path, fields: dict[str, str]
+) -> float:
     port, opener = free_port(), build_opener(ProxyHandler({}))
 
     def taken() -> float:
@@ -105,6 +137,7 @@ def _daemon_rate(servers: str, topic: str, count: int, folder: Path) -> float:
         window="3650d",
         state=folder / topic,
         metrics_port=port,
+        **fields,
     )
     with Process([*STREAMDEEN, "serve", *options], folder / "serve.log") as daemon:
         daemon.wait_for_log("reading partitions")

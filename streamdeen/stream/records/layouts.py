@@ -1,0 +1,270 @@
+"""Decide which fields of a row hold the source, target, time, weight and network.
+
+The decision follows from the row's shape, which is its keys and those of the objects in it. It is
+made once for each shape, by the options or else by the names that the file reader knows.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, groupby, islice
+from operator import itemgetter
+from typing import Any
+
+import msgpack
+
+from streamdeen.stream.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
+from streamdeen.stream.names import named_ends, named_times, rival_ends
+from streamdeen.stream.records import UnreadableError
+from streamdeen.stream.records.envelopes import ENVELOPE_KEYS
+from streamdeen.stream.records.logical_types import Moment
+from streamdeen.stream.records.structs import Path, Shape, StructDecoder, shape_decoder
+from streamdeen.stream.times import is_date
+
+Row = dict[Any, Any]
+
+ROLES = ("src", "dst", "time", "weight", "network")
+KEY, TIMESTAMP = "@key", "@timestamp"
+MOST_FIELDS = 250
+"""The most fields of a row among which names or positions are matched."""
+
+_LONGEST_KEY = 100
+_SHOWN_FIELDS = 12
+_KEPT_FIELDS = 100_000
+"""The layouts that are remembered are for shapes with about this many fields in all."""
+_MATCHING_COST = 10
+_MOST_COST = 20_000
+"""Limits the work on one record's shapes. A field costs 1, and more if its name must be matched."""
+_FEW_ROWS = 4
+_RECENT_UNIX_TIME = re.compile(r"1[2-9]\d{8}(\d{3}){0,3}(\.\d+)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the rows of one shape have each of the five `ROLES`.
+
+    A place is a path in the row, or a name that an option gives and the row lacks, or None.
+    """
+
+    shape: Shape
+    places: tuple[Path | str | None, ...]
+    description: str  # such as "src=from, dst=to, time=@timestamp"
+    warnings: tuple[str, ...]
+    cost: int  # how much work it was to find
+
+    @cached_property
+    def decoder(self) -> StructDecoder | None:
+        """A faster way to read bare rows of this shape, if they hold all that is needed."""
+        keys = (each[0] if type(each) is tuple else each for each in self.shape)
+        paths: dict[str, Any] = dict(zip(ROLES, self.places, strict=True))
+        if paths["time"] == TIMESTAMP:
+            paths["time"] = None
+        if str in map(type, paths.values()) or not ENVELOPE_KEYS.isdisjoint(keys):
+            return None
+        return shape_decoder(self.shape, paths)
+
+
+class Layouts:
+    """Finds the layouts of rows under one set of options, and remembers the recent ones."""
+
+    def __init__(self, settings: FieldSettings) -> None:
+        self._settings = settings
+        self._known: dict[tuple[Shape, bool], Layout | str] = {}
+        self._known_fields = 0
+
+    def runs(
+        self, rows: list[Row], is_bare: bool, costs: dict[Shape, int]
+    ) -> Iterator[tuple[Layout, list[Row]]]:
+        """Divide rows into runs that have one layout each.
+
+        Rows are bare if they came in neither an envelope nor the wire format. `costs` is kept for
+        a whole record, and holds what it costs to find the layouts of its shapes.
+        """
+        groups: Iterable[tuple[Shape, Iterable[Row]]]
+        if len(rows) == 1 or (len(rows) > _FEW_ROWS and _have_one_shape(rows, MAX_DEPTH)):
+            groups = [(_shape(rows[0]), rows)]
+        else:
+            groups = groupby(rows, _shape)
+        for shape, group in groups:
+            run = list(group)
+            layout = self._layout(shape, run[0], is_bare)
+            if costs and shape not in costs and sum(costs.values()) > _MOST_COST:
+                raise UnreadableError("its events have too many different sets of fields")
+            costs[shape] = layout.cost
+            yield layout, run
+
+    def _layout(self, shape: Shape, row: Row, is_bare: bool) -> Layout:
+        layout = self._known.get((shape, is_bare))
+        if layout is None:
+            try:
+                layout = _find_layout(row, self._settings, is_bare)
+            except UnreadableError as error:
+                layout = str(error)
+            self._known_fields += len(repr(shape)) // 10 + 10
+            if self._known_fields > _KEPT_FIELDS:
+                self._known, self._known_fields = {}, 0
+            self._known[shape, is_bare] = layout
+        if isinstance(layout, str):
+            raise UnreadableError(layout)
+        return layout
+
+
+def _shape(row: Row, depth: int = MAX_DEPTH) -> Shape:
+    if depth == 1 or dict not in map(type, row.values()):
+        return tuple(row)
+    return tuple(
+        [(key, _shape(each, depth - 1)) if type(each) is dict else key for key, each in row.items()]
+    )
+
+
+def _have_one_shape(rows: list[Row], depth: int) -> bool:
+    """Tell whether `_shape` is the same for all rows, in far less time than it would take."""
+    keys = list(rows[0])
+    if len(keys) * len(rows) != sum(map(len, rows)) or [*chain(*rows)] != keys * len(rows):
+        return False
+    if depth == 1 or dict not in set(map(type, chain.from_iterable(map(dict.values, rows)))):
+        return True
+    for key in keys:
+        column = list(map(itemgetter(key), rows))
+        kinds = set(map(type, column))
+        if dict in kinds and (len(kinds) > 1 or not _have_one_shape(column, depth - 1)):
+            return False
+    return True
+
+
+def _leaves(row: Row, parent: Path = ()) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted path and the value of each field, lazily, since a row may have millions."""
+    for key, value in row.items():
+        if type(key) is str and len(key) <= _LONGEST_KEY:
+            if type(value) is dict and len(parent) + 1 < MAX_DEPTH:
+                yield from _leaves(value, (*parent, key))
+            else:
+                yield ".".join((*parent, key)), value
+
+
+def _find_layout(row: Row, settings: FieldSettings, is_bare: bool) -> Layout:
+    """Work out a row's layout. Its values may affect the warnings, but nothing else."""
+    leaves = dict(islice(_leaves(row), MOST_FIELDS + 1))
+    names, cost = list(leaves), len(leaves) + _MATCHING_COST
+    has_plain_ends = all(type(row.get(end, {})) is not dict for end in ("src", "dst"))
+    entries: list[str | None]
+    if settings.chosen:
+        entries = [*settings.chosen[:3]]
+    elif has_plain_ends and (is_bare or "time" in row):
+        entries = ["src", "dst", "time" if "time" in row else None]
+    else:
+        free = [
+            each for each in names if each not in (settings.named_weight, settings.named_network)
+        ]
+        entries, cost = _match_names(free, has_plain_ends), cost + _MATCHING_COST * len(free)
+    for named, default in (
+        (settings.named_weight, settings.weight_field),
+        (settings.named_network, settings.network_field),
+    ):
+        is_usable = default in row and default not in entries and type(row[default]) is not dict
+        entries.append(named or (default if is_usable else None))
+
+    # The order of the plain shape's keys means nothing, so positions do not apply to it.
+    by_position = not (has_plain_ends and is_bare)
+    places = [entry and _place(row, names, entry, by_position) for entry in entries]
+    labels = [".".join(each) if isinstance(each, tuple) else each for each in places]
+    unused = {name: value for name, value in leaves.items() if name not in labels}
+    warnings = tuple(_warnings(labels, unused, settings))
+    labels[2] = labels[2] or TIMESTAMP
+    described = (f"{role}={label}" for role, label in zip(ROLES, labels, strict=True) if label)
+    return Layout(_shape(row), tuple(places), ", ".join(described), warnings, cost)
+
+
+def _place(row: Row, names: list[str], entry: str, by_position: bool) -> Path | str:
+    """Return the path in the row that an entry means, or the entry itself if there is none."""
+    if path := find_path(row, entry):
+        return path
+    found = match_entry(names, entry) if by_position or not entry.isdigit() else []
+    if len(found) > 1:
+        raise UnreadableError(f"{len(found)} fields are named like {entry!r}; give the exact name")
+    return (found and find_path(row, names[found[0]])) or entry
+
+
+def _match_names(names: list[str], has_plain_ends: bool) -> list[str | None]:
+    """Return the names of the source, the target and the time, which may be absent."""
+    if len(names) > MOST_FIELDS:
+        raise UnreadableError(f"an event has more than {MOST_FIELDS} fields; give --columns")
+    src, dst = ("src", "dst") if has_plain_ends else _match_ends(names)
+    # Ends that lie in one object may have their time beside them.
+    parent = src[: src.rfind(".") + 1]
+    beside = [name.removeprefix(parent) for name in names] if dst.startswith(parent) else names
+    times = [names[index] for index in named_times(beside) or named_times(names)]
+    if len(times) > 1:
+        raise UnreadableError(
+            f"the time could be any of {_listed(times)}; say which, as in "
+            + flag("columns", f"{src},{dst},{times[0]}")
+        )
+    return [src, dst, times[0] if times else None]
+
+
+def _match_ends(names: list[str]) -> tuple[str, str]:
+    sources, targets = ([names[index] for index in found] for found in named_ends(names))
+    if not sources:
+        lacks, ends = ("dst", f"src,{KEY}") if "src" in names else ("src", f"{KEY},dst")
+        problem = (
+            f"{lacks} is missing, and no two of the fields ({_listed(names)}) are named like a "
+            "source and a target; name them with --columns SRC,DST,TIME"
+        )
+        if "src" in names or "dst" in names:
+            time = next((names[index] for index in named_times(names)), TIMESTAMP)
+            problem += f", or give {flag('columns', f'{ends},{time}')} if {lacks} is the key"
+        raise UnreadableError(problem)
+    for source, target in rival_ends(names):
+        sources, targets = [*sources, names[source]], [*targets, names[target]]
+    if len(sources) > 1 or len(targets) > 1:
+        raise UnreadableError(
+            f"several readings fit, with src among {_listed(sources)} and dst among "
+            f"{_listed(targets)}; say which with --columns SRC,DST,TIME"
+        )
+    return sources[0], targets[0]
+
+
+def _warnings(labels: list[Any], unused: dict[str, Any], settings: FieldSettings) -> Iterator[str]:
+    """Warn of unused fields that look like the time or the weight."""
+    src, dst, time, weight, _ = labels
+    names = list(unused)
+    if time is None:
+        likely = [names[index] for index in named_times(names)]
+        likely += [name for name, value in unused.items() if _looks_like_a_time(value)]
+        if likely:
+            yield unused_time_warning(src, dst, likely[0])
+    if weight is None and settings.weight_column is None:
+        for name in [each for each in names if each.rpartition(".")[2].lower() == "weight"][:1]:
+            yield (
+                f"the field {name!r} is not used as the weight; give "
+                f"{flag('weight_column', name)} to use it, or --weight-column none"
+            )
+
+
+def unused_time_warning(src: str, dst: str, field: str) -> str:
+    """Say that events get their record's timestamp, though `field` may be what is meant."""
+    return (
+        f"events get their record's timestamp, but the field {field!r} looks like their time; give "
+        f"{flag('columns', f'{src},{dst},{field}')} to use it, or "
+        f"{flag('columns', f'{src},{dst},{TIMESTAMP}')} to keep the record's"
+    )
+
+
+def _looks_like_a_time(value: Any) -> bool:
+    if type(value) in (Moment, msgpack.Timestamp):
+        return True
+    is_text = type(value) is str
+    if is_text or (type(value) in (int, float) and 0 < value < 1e19):
+        return bool(_RECENT_UNIX_TIME.fullmatch(str(value)[:40]) or (is_text and is_date(value)))
+    return False
+
+
+def fields_of(row: Row) -> str:
+    """List the first fields of a row, for a message."""
+    return _listed([name for name, _ in islice(_leaves(row), _SHOWN_FIELDS + 1)])
+
+
+def _listed(names: list[str]) -> str:
+    shown = ", ".join(repr(name[-_LONGEST_KEY:]) for name in names[:_SHOWN_FIELDS])
+    return shown + ", ..." * (len(names) > _SHOWN_FIELDS)
