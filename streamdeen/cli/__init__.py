@@ -22,7 +22,18 @@ from streamdeen.cli import options, startup
 from streamdeen.errors import SettingsError, StreamdeenError
 from streamdeen.text import printable
 
-_COMMANDS = ("replay", "evaluate", "serve", "feed", "tail", "resend", "inspect", "fit", "simulate")
+_COMMANDS = (
+    "preview",
+    "replay",
+    "evaluate",
+    "serve",
+    "feed",
+    "tail",
+    "resend",
+    "inspect",
+    "fit",
+    "simulate",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

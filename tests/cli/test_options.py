@@ -50,6 +50,9 @@ def test_an_origin_in_iso_8601(parse_replay):
     [
         ("replay x", "--window is required"),
         ("replay x --window 1x", "--window is '1x': a window is a duration like 90s"),
+        ("replay x --window 1h --columns a,b", "--columns is 'a,b': it takes src,dst,time"),
+        ("preview", "give files of events, or --bootstrap-servers and --topic"),
+        ("preview --topic a --bootstrap-servers kafka://b:1", "HOST:PORT"),
         ("replay x --window 0s", "--window is '0s'"),
         ("replay x --window 1h --dynamics walk", "should be 'attas' or 'rw'"),
         ("replay x --window 1h --config absent.toml", "cannot read absent.toml"),
@@ -114,8 +117,8 @@ def test_help_lists_every_option_under_a_heading(command, capsys):
         main([command, "--help"])
     shown = capsys.readouterr().out
     headings = re.findall(r"^(\S.*):$", shown, flags=re.MULTILINE)
-    assert (headings[0], headings[-1]) == ("required", "general")
-    required = shown.split("\nrequired:\n")[1].split("\n\n")[0]
+    assert (headings[0] == "required", headings[-1]) == (command != "preview", "general")
+    required = shown.partition("\nrequired:\n")[2].split("\n\n")[0]
     for name, field in import_module(f"streamdeen.cli.{command}").Arguments.model_fields.items():
         assert field.description
         listed = re.compile(rf"^  (--{name.replace('_', '-')}|{name.upper()})[ ,]", re.MULTILINE)
