@@ -26,6 +26,7 @@ BIPARTITE = "bipartite"
 UNIQUE_IDS = "unique ids"
 """The topic of the warning that ids never repeat."""
 
+_MISSING_MARKS = ["NULL", "null", "NaN", "nan", "None", "N/A", "#N/A", "<NA>", "\\N", "-"]
 _ENOUGH_EVENTS = 20
 """Fewer events than this say nothing about how ids repeat."""
 _SAMPLE_RUNS, _RUN_EVENTS = 16, 2**13
@@ -49,15 +50,19 @@ def about_columns(
             raise InputError(doubt)
         yield "rivals", f"{doubt}; the first pair is used"
     if are_different_kinds(src, dst):
-        yield suggest_bipartite(f"{src!r} and {dst!r} sound like different kinds of thing")
+        reason = f"{src!r} and {dst!r} sound like different kinds of thing"
+        yield suggest_bipartite(reason)
+        if bipartite is None and _share_ids(table, roles.src, roles.dst):
+            yield (
+                "kinds",
+                f"{reason}, but an id in both is one vertex, except in a bipartite forecast",
+            )
     if table.surplus and not fields.chosen and len(names) - table.added - table.surplus - 1 in used:
-        yield (
-            "surplus",
-            (
-                "the rows are longer than the header, whose names are taken for their first cells; "
-                f"if that is wrong, give {flag('columns')} positions"
-            ),
+        doubt = (
+            "the rows are longer than the header, whose names are taken for their first cells; "
+            f"if that is wrong, give {flag('columns')} positions"
         )
+        yield "surplus", doubt
     if roles.weight is None and fields.weight_column is None:
         unused = [index for index in range(len(table.columns)) if index not in used]
         yield from _about_unused_weights(table, unused)
@@ -67,26 +72,22 @@ def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
     for index in unused:
         name = table.label(index)
         if name.casefold() in ("weight", "weights"):
-            yield (
-                "weight",
-                (
-                    f"the column {name!r} is unused, so every event has a weight of 1; "
-                    f"{flag('weight_column', name)} uses it"
-                ),
+            doubt = (
+                f"the column {name!r} is unused, so every event has a weight of 1; "
+                f"{flag('weight_column', name)} uses it"
             )
+            yield "weight", doubt
         elif (
             not table.names
             and set(table.sample(index)) <= SIGNS
             and pc.any(pc.equal(table.cells(index), "-1")).as_py()
         ):
-            yield (
-                "signs",
-                (
-                    f"{name} is unused but holds -1, which may mark a link that is removed; "
-                    f"{flag('weight_column', str(index + 1))} with {flag('bad_rows', 'skip')} "
-                    "leaves those rows out"
-                ),
+            doubt = (
+                f"{name} is unused but holds -1, which may mark a link that is removed; "
+                f"{flag('weight_column', str(index + 1))} with {flag('bad_rows', 'skip')} "
+                "leaves those rows out"
             )
+            yield "signs", doubt
 
 
 def _share_ids(table: Table, one: int, other: int) -> bool:
@@ -109,13 +110,11 @@ def about_code_page(data: bytes, guess: str) -> Doubts:
     is_western = not re.search(rb"[\x80-\xff]{3}|[A-Za-z][\xa1-\xbf][A-Za-z]", sample)
     best = None if is_western else from_bytes(sample).best()
     if best and str(best) != sample.decode(guess, "replace"):
-        yield (
-            "code page",
-            (
-                f"the text is read as {guess}, but looks more like {best.encoding}, where it has "
-                f"{quote(str(best)[:30])}; if so, give {flag('encoding', best.encoding)}"
-            ),
+        doubt = (
+            f"the text is read as {guess}, but looks more like {best.encoding}, where it has "
+            f"{quote(str(best)[:30])}; if so, give {flag('encoding', best.encoding)}"
         )
+        yield "code page", doubt
 
 
 def about_ids(events: Events, bipartite: bool | None) -> Doubts:
@@ -131,34 +130,34 @@ def about_ids(events: Events, bipartite: bool | None) -> Doubts:
         fewer, more = sorted(map(len, ends.values()))
         role = max(ends, key=lambda role: len(ends[role]))
         if more == len(events):
-            yield (
-                UNIQUE_IDS,
-                (
-                    f"the ids of {role}, such as {quote(ends[role][0].as_py())}, never repeat, so "
-                    f"they may number the rows rather than name vertices; see {flag('columns')}"
-                ),
+            doubt = (
+                f"the ids of {role}, such as {quote(ends[role][0].as_py())}, never repeat, so "
+                f"they may number the rows rather than name vertices; see {flag('columns')}"
             )
+            yield UNIQUE_IDS, doubt
         elif fewer > 2 and 2 * more <= len(events) and bipartite is False:
             yield suggest_bipartite("no id is both a source and a target")
+    for mark in ids.filter(pc.is_in(ids, pa.array(_MISSING_MARKS, TEXT)))[:1].to_pylist():
+        remedy = f"if so, empty those cells and give {flag('bad_rows', 'skip')}"
+        yield "missing", f"the id {mark!r} is a vertex, but may mark a missing value; {remedy}"
     for role, side in ends.items():
         yield from _about_lists(role, side, ids)
 
 
 def _about_twins(ids: pa.Array) -> Doubts:
-    """Yield a warning if two ids differ only by a trailing ".0" or by a no-break space."""
-    odd = ids.filter(pc.match_substring_regex(ids, "^-?[0-9]+\\.0$|[\u00a0\u202f]"))
+    """Yield a warning if two ids differ only by a trailing ".0" or by an unseen space."""
+    odd = ids.filter(pc.match_substring_regex(ids, "^-?[0-9]+\\.0$|[\u00a0\u202f]|^ | $"))
     plain = pc.replace_substring_regex(odd, r"^(-?[0-9]+)\.0$", r"\1")
     plain = pc.utf8_trim(pc.replace_substring_regex(plain, "[\u00a0\u202f]", " "), " ")
     if len(odd) and (at := pc.index(pc.is_in(plain, ids), True).as_py()) >= 0:
         one, other = plain[at].as_py(), odd[at].as_py()
-        difference = '".0"' if other == f"{one}.0" else "a no-break space"
-        yield (
-            "twins",
-            (
-                f"the ids {quote(one)} and {quote(other)} differ only by {difference}, but are two "
-                "vertices; if they are one, write them alike"
-            ),
+        space = "a space" if other.strip(" ") == one else "a no-break space"
+        difference = '".0"' if other == f"{one}.0" else space
+        doubt = (
+            f"the ids {quote(one)} and {quote(other)} differ only by {difference}, but are two "
+            "vertices; if they are one, write them alike"
         )
+        yield "twins", doubt
 
 
 def _about_lists(role: str, side: pa.Array, ids: pa.Array) -> Doubts:

@@ -51,13 +51,15 @@ def read_times(
 def _holds_numbers(column: Column) -> bool:
     """Tell whether the times are numbers rather than dates.
 
-    They are if at least half of the sampled cells are numbers, unless nearly all of those also
-    spell a date, as 20240301 does.
+    They are if at least half of the sampled cells are numbers, or some are and none is a date,
+    unless nearly all of those also spell a date, as 20240301 does.
     """
     rows = range(0, len(column.cells), max(1, len(column.cells) // SAMPLE_ROWS))
     sample = [cell.strip() for row in rows if (cell := column.cells[row].as_py())]
     numbers = [cell for cell in sample if is_number(cell)]
-    return 2 * len(numbers) >= len(sample) and sum(map(times.is_date, numbers)) < 0.9 * len(numbers)
+    if 2 * len(numbers) < len(sample) and any(map(times.is_date, sample)):
+        return False
+    return sum(map(times.is_date, numbers)) < 0.9 * len(numbers)
 
 
 def _from_numbers(column: Column, unit: str | None) -> tuple[Floats, str]:

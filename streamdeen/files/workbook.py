@@ -36,7 +36,9 @@ def convert(workbook: IO[bytes], text: IO[bytes], columns: int) -> list[str]:
         raise ValueError(
             "the workbook is damaged, has a password, or unpacks to too much; save it as CSV"
         )
-    return json.loads(child.stderr.splitlines()[-1])
+    if not (sheets := json.loads(child.stderr.splitlines()[-1])):
+        raise ValueError(f"no sheet of the workbook has {columns} columns or more")
+    return sheets
 
 
 def _limit_resources(size: int) -> None:

@@ -89,8 +89,14 @@ def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
     for source, target in _ADDRESSES:
         yield _matching(names, source), _matching(names, target)
     yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
-    stems = [key[:-1] for key in ("".join(_words(name)) for name in names)]
-    suffixed = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
+    keys = dict.fromkeys("".join(_words(name)) for name in names)
+    stems = dict.fromkeys(key[:-1] for key in keys)
+    suffixed = [
+        (stem + one, stem + two)
+        for stem in stems
+        for one, two in ("12", "ab")
+        if stem + one in keys and stem + two in keys
+    ]
     for source, target in _END_NAMES + suffixed:
         yield _find(names, {source}), _find(names, {target})
 

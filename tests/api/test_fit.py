@@ -30,9 +30,17 @@ def test_importing_the_package_or_the_commands_does_not_load_tensorflow():
 
 
 def test_the_function_has_the_commands_settings_and_defaults():
-    _, _, *named = inspect.signature(streamdeen.fit).parameters.values()
+    _, _, *named, _ = inspect.signature(streamdeen.fit).parameters.values()
     defaults = FitSettings(window=1).model_dump(exclude={"window"})
     assert {each.name: each.default for each in named} == defaults
+
+
+def test_the_function_takes_the_options_on_reading_and_names_them_as_arguments():
+    rows = [{"a": "x", "b": "y", "t": 1, "site": site} for site in "pq"]
+    with pytest.raises(streamdeen.errors.InputError, match="with network_column='none'"):
+        streamdeen.fit(rows, window=1, columns="a,b,t", network_column="site")
+    with pytest.raises(streamdeen.errors.InputError, match="there are no events"):
+        streamdeen.fit([], window=1)
 
 
 def test_windows_with_events_become_slots_of_distinct_pairs():

@@ -22,6 +22,8 @@ def mixed(n):
         (log(lambda n: f"Ana Li,Ana\u00a0Li{'' if n else 'n'}"), "by a no-break space"),
         (log(lambda n: f"{n % 5},{n % 7}{'' if n else '; 9'}"), "--split ';'"),
         (log(lambda n: f'{n % 5},"{n % 7}{"" if n else ",2"}"'), "--split ,"),
+        ('{"src": "ana", "dst": "ana ", "time": 1}', "differ only by a space"),
+        (log(lambda n: mixed(n) if n else "1,NULL"), "'NULL' is a vertex, but may mark a missing"),
         (log(lambda n: f"u{n % 5},p{n % 7}"), "--bipartite"),
         (log(mixed, "userId,movieId,timestamp"), "--bipartite"),
         (log(mixed, "% bip unweighted"), "--bipartite"),
@@ -54,6 +56,12 @@ def test_a_doubt_names_its_remedy(read, text, warning):
 )
 def test_an_ordinary_file_raises_no_doubt(read, text, flags):
     assert not read(text, **{"bipartite": False} | flags).warnings
+
+
+def test_a_command_without_the_bipartite_flag_is_not_told_to_give_it(read):
+    (found,) = read(log(mixed, "user,item,time")).warnings.values()
+    assert "an id in both is one vertex" in found
+    assert not read(log(lambda n: f"u{n % 5},p{n % 7}", "user,item,time")).warnings
 
 
 def test_ends_that_share_no_id_are_refused_beside_a_pair_that_does(refusal, rows):

@@ -66,6 +66,10 @@ def test_a_workbook_with_the_date_and_the_time_of_day_apart(rows):
     assert rows(book) == [("a", "b", T)]
 
 
+def test_a_workbook_without_a_table(refusal):
+    assert "no sheet of the workbook has 3 columns" in refusal(workbook(log=[["a", "b"]]))
+
+
 def test_a_workbook_that_declares_billions_of_cells_is_refused(refusal):
     far = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
     assert "unpacks to too much" in refusal(

@@ -89,6 +89,7 @@ def test_the_flags_set_the_unit_or_the_format(seconds):
         (["19/3/24", "20/3/24", "3/21/24"], {}, "line 4: time '3/21/24' does not have the day"),
         (["2024-03-19", "2024-02-30"], {}, "line 3: time '2024-02-30' is not a known spelling"),
         (["2024-03-19 14:30 CST"], {}, "--time-format"),
+        ([867, "14 520", "29 283"], {}, "line 3: time '14 520' is not a number"),
         (["2024-03-19 25:30"], {}, "--time-format"),
         (["2024-03-19"], {"time_format": "%d/%m/%Y"}, "line 2: time '2024-03-19' does not match"),
         ([T], {"time_format": "%Q"}, "not a strptime pattern"),
