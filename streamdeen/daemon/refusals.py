@@ -1,6 +1,7 @@
 """Tell the operator how records are read and what is refused, and notice if that is nearly all."""
 
 import logging
+import re
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -30,6 +31,7 @@ _LOG_SECONDS = 60.0
 _NOTE_SECONDS = 3600.0
 _MOST_NOTES = 20
 """At most this many warnings are logged in `_NOTE_SECONDS`, and this many readings in all."""
+_PLAIN_READING = re.compile(r"src=src, dst=dst, time=(time|@timestamp)(, (\w+)=\3)*")
 _EXAMPLE_CHARACTERS = 200
 _RECENT_SECONDS = 30.0
 _FEWEST_EVENTS = 20
@@ -104,9 +106,10 @@ class RefusalMonitor:
         self._recent.clear()
 
     def _log_notes(self, taken: IntakeResult) -> None:
-        """Log each new way in which fields are read, and each warning not given lately."""
+        """Log each new reading of fields but the plain one, and each warning not given lately."""
         for text, record in taken.readings.items():
-            if text not in self._readings and len(self._readings) < _MOST_NOTES:
+            is_news = text not in self._readings and not _PLAIN_READING.fullmatch(text)
+            if is_news and len(self._readings) < _MOST_NOTES:
                 self._readings.add(text)
                 _log.info("reading events as %s", text, extra={"fields": _origin(record)})
         now = self._clock()

@@ -107,7 +107,9 @@ def test_months_in_a_zone_from_events_that_feed_has_marked_as_plain(site):
         return datetime(2024, month, day, tzinfo=ZoneInfo("Europe/Paris")).timestamp()
 
     days = [(month, day) for month in (2, 3, 4) for day in range(1, 25)]
-    events = events_of(*((f"a{d % 3}", f"b{d % 4}", midnight(m, d), 1, "n") for m, d in days))
+    events = events_of(
+        *((f"a{d % 3}", f"b{d % 4}", midnight(m, d) - START, 1, "n") for m, d in days)
+    )
     plan = FeedPlan(site.input, MSGPACK, 5, None, midnight(5), verbatim=True)
     feed(site.connection, events, plan, lambda _: None)
     with site.serving(window="1mo", timezone="Europe/Paris", keyed=True, time_unit="ms"):

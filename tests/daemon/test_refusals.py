@@ -85,8 +85,7 @@ def test_a_daemon_that_refuses_nearly_everything_says_why_and_is_not_ready(site,
         site.feed(EVENTS)
         site.wait_for_metric("ready", 1)
     (line,) = (each for each in caplog.records if "refusing" in each.message)
-    assert "src is missing" in line.message
-    assert "--columns SRC,DST,TIME. Mend the producer" in line.message
+    assert "src is missing. Mend the producer" in line.message
     assert line.fields["example"] == '{"from": "ana"}'
 
 

@@ -146,6 +146,12 @@ def test_the_events_of_one_record_may_differ_in_shape_and_keep_their_order():
     assert rows_of(read(rows)) == [("a", "b", 1), EVENT, ("c", "d", 2)] * 2
 
 
+def test_arrays_of_different_lengths_or_with_objects_are_read_by_position():
+    arrays = [["ana", {"id": "bo"}, T], ["cy", {"id": "di"}, T, "more"]]
+    assert rows_of(read(arrays, columns="1,2.id,3")) == [EVENT, ("cy", "di", T)]
+    assert "time is missing" in read([["ana", "bo"]] * 2, columns="1,2,3").refused[0]
+
+
 def test_weights_and_networks_can_be_named_in_the_row_or_its_envelope():
     record = change("c", ROW | {"amount": "2.5"})
     decoded = read(record, columns="src,dst,source.ts_ms,amount", network_column="source.table")
@@ -291,7 +297,7 @@ LONG = "\N{GRINNING FACE}" * MAX_ID_LENGTH
         ({"src": LONG, "dst": [1] * 50_000}, {}, "repeats a long id"),
         ({"src": 1, "dst": "a;" * 50_000, "network": LONG}, {"split": ";"}, "repeats a long id"),
         ([{"t": 1}] * 20_000, {"columns": "@key,t,t", "key": LONG.encode()}, "repeats a long id"),
-        ({"k" * 10**5: dict.fromkeys(map(str, range(20_000)))}, {}, "src is missing"),
+        ({"k" * 10**5: dict.fromkeys(map(str, range(20_000))), "x": 1}, {}, "src is missing"),
         (dict.fromkeys(map(str, range(20_000))), {}, "more than 250 fields"),
         ([{"from": 1, "to": 2, f"x{n}": 3} for n in range(5000)], {}, "too many different"),
         ([connect([{"t": 1}] * 90)] * 90, {"columns": "@key,t,t", "key": LONG.encode()}, "repeats"),

@@ -29,7 +29,10 @@ _MOST_VALUES = 4_000_000
 """Limits on the records, fields and nulls that are read, since these may take no bytes at all."""
 _LONGEST_SYMBOL = 256
 """One byte of a record stands for a whole symbol of an enum."""
+_NAMING: Sequence[str] = ("type", "name", "namespace")
 _CALLBACK = "streamdeen"
+_HELD = "streamdeen value"
+"""The only field of a record that is put around a schema of another kind."""
 _ENTRY = "streamdeen entry"
 """The name of a field of no bytes, whose callback marks the start of a record."""
 
@@ -50,15 +53,13 @@ class AvroSchema:
 
     def __init__(self, texts: Sequence[str]) -> None:
         self._depth = self._values_left = 0
+        self._mentioned: set[str] = set()
         named: dict[str, Any] = {}
         try:
             *references, own = (self._guarded(json.loads(text), 0) for text in texts)
             for reference in references:
                 fastavro.parse_schema(reference, named)
-            # fastavro parses a schema again for every value, unless it is that of a record.
-            fields = [{"name": "value", "type": own}]
-            holder = {"type": "record", "name": "streamdeen_holder", "fields": fields}
-            self._schema = fastavro.parse_schema(holder, named)
+            self._schema = fastavro.parse_schema(self._outermost(own), named)
         except Exception as error:  # fastavro raises many kinds
             problem = f"{type(error).__name__}: {str(error)[:100]}"
             raise UnreadableError(f"its Avro schema cannot be used ({problem})") from None
@@ -72,7 +73,7 @@ class AvroSchema:
         self._values_left = min(_FREE_VALUES + _VALUES_PER_BYTE * len(data), _MOST_VALUES)
         file = io.BytesIO(data)
         try:
-            holder: Any = fastavro.schemaless_reader(file, self._schema)
+            record: Any = fastavro.schemaless_reader(file, self._schema)
         except UnreadableError:
             raise
         except Exception as error:  # fastavro raises many kinds
@@ -81,7 +82,17 @@ class AvroSchema:
             ) from None
         if file.tell() < len(data):
             raise UnreadableError("it does not fit its Avro schema (bytes are left over)")
-        return holder["value"]
+        return record.get(_HELD, record)
+
+    def _outermost(self, schema: Any) -> dict[str, Any]:
+        """Return a record without callbacks to read a schema by, since that is the fastest."""
+        is_record = isinstance(schema, dict) and schema["type"] == "record"
+        if is_record and schema["name"].rpartition(".")[2] not in self._mentioned:
+            return {key: schema[key] for key in _NAMING if key in schema} | {
+                "fields": schema["fields"][1:]
+            }
+        fields = [{"name": _HELD, "type": schema}]
+        return {"type": "record", "name": "streamdeen_holder", "fields": fields}
 
     def _guarded(self, schema: Any, containers: int) -> Any:
         """Rewrite a schema with callbacks, and without defaults, which only its writers need."""
@@ -92,6 +103,7 @@ class AvroSchema:
                 each if each == "null" else self._guarded(each, containers + 1) for each in schema
             ]
         if isinstance(schema, str):
+            self._mentioned.add(schema.rpartition(".")[2])
             return _calling({"type": "null"}, self._count) if schema == "null" else schema
         kind = schema["type"]
         if kind in ("array", "map"):
@@ -105,9 +117,7 @@ class AvroSchema:
 
     def _guarded_named(self, schema: dict[str, Any]) -> dict[str, Any]:
         """Rewrite the definition of a record, an enum or a fixed number of bytes."""
-        kept: dict[str, Any] = {
-            key: schema[key] for key in ("type", "name", "namespace") if key in schema
-        }
+        kept = {key: schema[key] for key in _NAMING if key in schema}
         convert = _converter_of(schema)
         if schema["type"] == "enum":
             if max(map(len, schema["symbols"]), default=0) > _LONGEST_SYMBOL:

@@ -86,7 +86,7 @@ class RecordDecoder:
                     contents.append(events)
                     continue
                 may_be_plain = not self._names_fields or index in verbatim
-                if may_be_plain and (events := _decode_plain(value)):
+                if may_be_plain and value[0] and (events := _decode_plain(value)):
                     contents.append(events)
                     continue
             if mapped and time.monotonic() > deadline:

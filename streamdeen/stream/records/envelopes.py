@@ -7,6 +7,7 @@ row of a database as {"before": ..., "after": ..., "op": ...}, with or without t
 import re
 from contextlib import suppress
 from enum import Enum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from streamdeen.stream.fields import MAX_DEPTH
@@ -16,8 +17,8 @@ from streamdeen.stream.records.parsing import parse_json
 
 ENVELOPE_KEYS = frozenset({"schema", "op", "__deleted"})
 """A map that has none of these keys is no envelope."""
-_DATE_NAME = re.compile(r"(.*_)?(date|day)|.*_on|date_.*", re.IGNORECASE)
-_LIKELY_DAYS = range(1, 100_000)
+_MOST_DAYS = 100_000
+_is_date_name = lru_cache(1024)(re.compile(r"(?i)(.*_)?(date|day)|.*_on|date_.*").fullmatch)
 
 
 class Skip(Enum):
@@ -27,13 +28,16 @@ class Skip(Enum):
     CHANGE = "change"  # it tells of a change to a database that makes no new event
 
 
+Prefixes = tuple[str, ...] | None
+"""How a path from outside reaches a row. None is for one in no envelope or wire format at all."""
+
+
 class Opened(NamedTuple):
     """What an envelope held."""
 
     content: Any  # a row, an array of rows, or a `Skip`
-    wrappers: tuple[dict[str, Any], ...]  # the envelopes, in which a path may start too
-    operation: str | None = None  # Debezium's: c creates, r reads in a snapshot, and u updates
-    before: "Opened | None" = None  # for an update, the row as it was, if that is given
+    prefixes: Prefixes = ()
+    change: dict[str, Any] | None = None  # Debezium's envelope, whose own fields may be read too
 
 
 def is_envelope(content: Any) -> bool:
@@ -46,25 +50,20 @@ def is_envelope(content: Any) -> bool:
 def open_envelope(content: dict[str, Any]) -> Opened:
     """Open a value for which `is_envelope` holds."""
     has_schema = _is_connect(content)
-    inner = connect_payload(content)
+    inner = connect_payload(content) if has_schema else content
     if inner is None:
-        return Opened(Skip.TOMBSTONE, ())
+        return Opened(Skip.TOMBSTONE)
     if type(inner) is dict and _is_flattened_delete(inner):
-        return Opened(Skip.CHANGE, ())
-    if type(inner) is not dict or not _is_change(inner):
-        return Opened(inner, ({"payload": inner},))
-    operation = inner["op"]
-    if operation not in ("c", "r", "u"):
-        return Opened(Skip.CHANGE, ())
-
-    def opened_with(row: Any) -> Opened:
-        change = inner | {"after": _row(row, has_schema)}
-        return Opened(change["after"], (change, {"payload": change}), operation)
-
-    after, before = opened_with(inner.get("after")), inner.get("before")
-    if type(after.content) is not dict:
+        return Opened(Skip.CHANGE)
+    if has_schema and (type(inner) is not dict or not _is_change(inner)):
+        return Opened(inner, ("payload.",))
+    if inner["op"] not in ("c", "r", "u"):  # to create, to read in a snapshot, and to update
+        return Opened(Skip.CHANGE)
+    for key in ("before", "after"):
+        inner[key] = _row(inner.get(key), has_schema)
+    if type(inner["after"]) is not dict:
         raise UnreadableError("it is a change from Debezium, but has no row under after")
-    return after._replace(before=opened_with(before)) if operation == "u" and before else after
+    return Opened(inner["after"], ("after.", "payload.after."), inner)
 
 
 def connect_payload(content: Any) -> Any:
@@ -83,8 +82,10 @@ def _is_change(content: dict[str, Any]) -> bool:
     operation = content.get("op")
     if operation not in ("c", "r", "u", "d", "t", "m") or ("src" in content and "dst" in content):
         return False
-    has_row = any(type(content.get(key, 0)) in (dict, type(None)) for key in ("after", "before"))
-    return has_row or (type(content.get("source")) is dict and "ts_ms" in content)
+    if type(content.get("after")) is dict or type(content.get("before")) is dict:
+        return True
+    has_source = type(content.get("source")) is dict and "ts_ms" in content
+    return has_source or None in (content.get("after", 0), content.get("before", 0))
 
 
 def _is_flattened_delete(content: dict[str, Any]) -> bool:
@@ -99,11 +100,10 @@ def _row(row: Any, has_schema: bool) -> Any:
             return parse_json(row)
     if has_schema or type(row) is not dict:
         return row
-    return row | {
-        name: Moment(value, DAYS, is_local=True)
-        for name, value in row.items()
-        if type(value) is int and value in _LIKELY_DAYS and _DATE_NAME.fullmatch(str(name)[:100])
-    }
+    for name, value in row.items():
+        if type(value) is int and 0 < value < _MOST_DAYS and _is_date_name(str(name)[:100]):
+            row[name] = Moment(value, DAYS, is_local=True)
+    return row
 
 
 def _converter_of(schema: Any, depth: int) -> Converter | None:

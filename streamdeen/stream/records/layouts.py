@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, repeat
 from operator import itemgetter
 from typing import Any
 
@@ -17,7 +17,8 @@ import msgpack
 from streamdeen.stream.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
 from streamdeen.stream.names import named_ends, named_times, rival_ends
 from streamdeen.stream.records import UnreadableError
-from streamdeen.stream.records.envelopes import ENVELOPE_KEYS
+from streamdeen.stream.records.checking import RawEvent
+from streamdeen.stream.records.envelopes import ENVELOPE_KEYS, Prefixes
 from streamdeen.stream.records.logical_types import Moment
 from streamdeen.stream.records.structs import Path, Shape, StructDecoder, shape_decoder
 from streamdeen.stream.times import is_date
@@ -54,15 +55,47 @@ class Layout:
     cost: int  # how much work it was to find
 
     @cached_property
+    def lacking(self) -> list[tuple[str, str]]:
+        """The roles that must be looked for outside the row, each with the name that it has."""
+        named = zip(ROLES, self.places, strict=True)
+        return [
+            (role, name)
+            for role, name in named
+            if isinstance(name, str) and (role, name) != ("time", TIMESTAMP)
+        ]
+
+    def events(self, rows: list[Any]) -> list[RawEvent]:
+        """Return the events in rows of this shape, which may also be flat arrays."""
+        if len(rows) == 1 and type(rows[0]) is dict:
+            return [self._event(rows[0])]
+        columns, is_array = [], type(rows[0]) is list
+        for place in self.places:
+            column: Iterable[Any] = rows if type(place) is tuple else repeat(None, len(rows))
+            for key in place if type(place) is tuple else ():
+                column = map(itemgetter(int(key) - 1 if is_array else key), column)
+            columns.append(column)
+        return list(map(RawEvent, *columns))
+
+    def _event(self, row: Row) -> RawEvent:
+        """Return the event in one row, sooner than by columns. What the row lacks is None."""
+        values: list[Any] = []
+        for place in self.places:
+            value = None
+            if type(place) is tuple:
+                value = row
+                for key in place:
+                    value = value[key]
+            values.append(value)
+        return RawEvent(*values)
+
+    @cached_property
     def decoder(self) -> StructDecoder | None:
         """A faster way to read bare rows of this shape, if they hold all that is needed."""
         keys = (each[0] if type(each) is tuple else each for each in self.shape)
-        paths: dict[str, Any] = dict(zip(ROLES, self.places, strict=True))
-        if paths["time"] == TIMESTAMP:
-            paths["time"] = None
-        if str in map(type, paths.values()) or not ENVELOPE_KEYS.isdisjoint(keys):
+        if self.lacking or not ENVELOPE_KEYS.isdisjoint(keys):
             return None
-        return shape_decoder(self.shape, paths)
+        paths = (each if type(each) is tuple else None for each in self.places)
+        return shape_decoder(self.shape, dict(zip(ROLES, paths, strict=True)))
 
 
 class Layouts:
@@ -70,41 +103,42 @@ class Layouts:
 
     def __init__(self, settings: FieldSettings) -> None:
         self._settings = settings
-        self._known: dict[tuple[Shape, bool], Layout | str] = {}
+        self._known: dict[tuple[Shape, Prefixes], Layout | str] = {}
         self._known_fields = 0
 
     def runs(
-        self, rows: list[Row], is_bare: bool, costs: dict[Shape, int]
+        self, rows: list[Row], prefixes: Prefixes, costs: dict[Shape, int]
     ) -> Iterator[tuple[Layout, list[Row]]]:
         """Divide rows into runs that have one layout each.
 
-        Rows are bare if they came in neither an envelope nor the wire format. `costs` is kept for
-        a whole record, and holds what it costs to find the layouts of its shapes.
+        `costs` is kept for a whole record, and holds what it costs to find its shapes' layouts.
         """
         groups: Iterable[tuple[Shape, Iterable[Row]]]
-        if len(rows) == 1 or (len(rows) > _FEW_ROWS and _have_one_shape(rows, MAX_DEPTH)):
+        if len(rows) > _FEW_ROWS and _have_one_shape(rows, MAX_DEPTH):
             groups = [(_shape(rows[0]), rows)]
         else:
             groups = groupby(rows, _shape)
         for shape, group in groups:
             run = list(group)
-            layout = self._layout(shape, run[0], is_bare)
+            layout = self.of(run[0], prefixes)
             if costs and shape not in costs and sum(costs.values()) > _MOST_COST:
                 raise UnreadableError("its events have too many different sets of fields")
             costs[shape] = layout.cost
             yield layout, run
 
-    def _layout(self, shape: Shape, row: Row, is_bare: bool) -> Layout:
-        layout = self._known.get((shape, is_bare))
+    def of(self, row: Row, prefixes: Prefixes) -> Layout:
+        """Return the layout of one row, or raise `UnreadableError` if it has none."""
+        shape = _shape(row)
+        layout = self._known.get((shape, prefixes))
         if layout is None:
             try:
-                layout = _find_layout(row, self._settings, is_bare)
+                layout = _find_layout(row, self._settings, prefixes)
             except UnreadableError as error:
                 layout = str(error)
             self._known_fields += len(repr(shape)) // 10 + 10
             if self._known_fields > _KEPT_FIELDS:
                 self._known, self._known_fields = {}, 0
-            self._known[shape, is_bare] = layout
+            self._known[shape, prefixes] = layout
         if isinstance(layout, str):
             raise UnreadableError(layout)
         return layout
@@ -143,10 +177,11 @@ def _leaves(row: Row, parent: Path = ()) -> Iterator[tuple[str, Any]]:
                 yield ".".join((*parent, key)), value
 
 
-def _find_layout(row: Row, settings: FieldSettings, is_bare: bool) -> Layout:
+def _find_layout(row: Row, settings: FieldSettings, prefixes: Prefixes) -> Layout:
     """Work out a row's layout. Its values may affect the warnings, but nothing else."""
     leaves = dict(islice(_leaves(row), MOST_FIELDS + 1))
     names, cost = list(leaves), len(leaves) + _MATCHING_COST
+    is_bare = prefixes is None
     has_plain_ends = all(type(row.get(end, {})) is not dict for end in ("src", "dst"))
     entries: list[str | None]
     if settings.chosen:
@@ -167,7 +202,7 @@ def _find_layout(row: Row, settings: FieldSettings, is_bare: bool) -> Layout:
 
     # The order of the plain shape's keys means nothing, so positions do not apply to it.
     by_position = not (has_plain_ends and is_bare)
-    places = [entry and _place(row, names, entry, by_position) for entry in entries]
+    places = [entry and _place(row, names, entry, prefixes, by_position) for entry in entries]
     labels = [".".join(each) if isinstance(each, tuple) else each for each in places]
     unused = {name: value for name, value in leaves.items() if name not in labels}
     warnings = tuple(_warnings(labels, unused, settings))
@@ -176,10 +211,13 @@ def _find_layout(row: Row, settings: FieldSettings, is_bare: bool) -> Layout:
     return Layout(_shape(row), tuple(places), ", ".join(described), warnings, cost)
 
 
-def _place(row: Row, names: list[str], entry: str, by_position: bool) -> Path | str:
+def _place(
+    row: Row, names: list[str], entry: str, prefixes: Prefixes, by_position: bool
+) -> Path | str:
     """Return the path in the row that an entry means, or the entry itself if there is none."""
-    if path := find_path(row, entry):
-        return path
+    for prefix in ("", *(prefixes or ())):
+        if entry.startswith(prefix) and (path := find_path(row, entry.removeprefix(prefix))):
+            return path
     found = match_entry(names, entry) if by_position or not entry.isdigit() else []
     if len(found) > 1:
         raise UnreadableError(f"{len(found)} fields are named like {entry!r}; give the exact name")
@@ -206,6 +244,8 @@ def _match_names(names: list[str], has_plain_ends: bool) -> list[str | None]:
 def _match_ends(names: list[str]) -> tuple[str, str]:
     sources, targets = ([names[index] for index in found] for found in named_ends(names))
     if not sources:
+        if set(names) <= {"src", *ROLES[2:]} or (len(names) == 1 and "dst" not in names):
+            raise UnreadableError(f"{'dst' if 'src' in names else 'src'} is missing")
         lacks, ends = ("dst", f"src,{KEY}") if "src" in names else ("src", f"{KEY},dst")
         problem = (
             f"{lacks} is missing, and no two of the fields ({_listed(names)}) are named like a "

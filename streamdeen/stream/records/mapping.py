@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice, repeat
-from operator import itemgetter
+from functools import reduce
+from itertools import chain, repeat
+from operator import getitem, itemgetter
 from typing import Any, NamedTuple
 
 from streamdeen.stream.fields import FieldSettings, find_path
@@ -20,7 +21,6 @@ from streamdeen.stream.records.envelopes import (
 from streamdeen.stream.records.layouts import (
     KEY,
     MOST_FIELDS,
-    ROLES,
     TIMESTAMP,
     Layout,
     Layouts,
@@ -44,7 +44,7 @@ class Notes(NamedTuple):
     warnings: dict[str, int]
 
 
-@dataclass
+@dataclass(slots=True)
 class Source:
     """The record that is being read, what has been spent on it, and where to leave notes on it."""
 
@@ -92,22 +92,29 @@ class Mapper:
         content, is_framed = parse_value(source.value, self._registry)
         items = content if type(content) is list else [content]
         if not (items and is_envelope(items[0])):
-            return self._events_in(Opened(content, ()), source, is_bare=not is_framed)
-        results = [self._events_in_envelope(each, source) for each in items]
+            return self._events_in(Opened(content, () if is_framed else None), source)
+        if type(content) is dict:
+            return self._events_in_envelope(open_envelope(content), source)
+        results = []
+        for item in items:
+            opened = open_envelope(item) if is_envelope(item) else Opened(item)
+            if type(opened.content) is dict:  # as an array, its shape counts against the record
+                opened = opened._replace(content=[opened.content])
+            results.append(self._events_in_envelope(opened, source))
         kept = [each for each in results if not isinstance(each, Skip)]
         return [event for each in kept for event in each] if kept else results[0]
 
-    def _events_in_envelope(self, item: Any, source: Source) -> list[RawEvent] | Skip:
-        opened = open_envelope(item) if is_envelope(item) else Opened(item, ())
-        if isinstance(opened.content, Skip):
+    def _events_in_envelope(self, opened: Opened, source: Source) -> list[RawEvent] | Skip:
+        if type(opened.content) is Skip:
             return opened.content
         events = self._events_in(opened, source)
-        if opened.operation != "u":
+        if not opened.change or opened.change["op"] != "u":
             return events
         # A row that is edited is still one interaction, as it would be in an export of its table.
         with suppress(UnreadableError):
-            if opened.before:
-                (old,) = self._events_in(opened.before, replace(source, notes=Notes({}, {})))
+            if type(row := opened.change["before"]) is dict:
+                unheard = replace(source, notes=Notes({}, {}))
+                (old,) = self._events_in(opened._replace(content=[row]), unheard)
                 if (old.src, old.dst, old.time) == (events[0].src, events[0].dst, events[0].time):
                     return Skip.CHANGE
                 if old.src is not None and old.dst is not None:
@@ -118,34 +125,47 @@ class Mapper:
         )
         return events
 
-    def _events_in(self, opened: Opened, source: Source, is_bare: bool = False) -> list[RawEvent]:
+    def _events_in(self, opened: Opened, source: Source) -> list[RawEvent]:
         """Return the events of a row or an array of rows."""
-        events: list[RawEvent] = []
-        for layout, rows in self._layouts.runs(self._rows(opened.content), is_bare, source.costs):
-            columns: list[Iterable[Any]] = []
-            for role, place in zip(ROLES, layout.places, strict=True):
-                if type(place) is tuple:
-                    column: Iterable[Any] = rows
-                    for key in place:
-                        column = map(itemgetter(key), column)
-                    columns.append(column)
-                elif type(place) is str:
-                    columns.append(self._named_column(role, place, rows, opened, source))
-                else:
-                    columns.append(repeat(None))
-            columns[2] = self._times(columns[2], len(rows), layout, opened, source)
-            events += map(RawEvent, *columns)
+        content, prefixes, _ = opened
+        if type(content) is dict:
+            return self._events_of(self._layouts.of(content, prefixes), [content], opened, source)
+        if self._has_positions and _is_table(content):
+            layout = self._layouts.of(_by_position(content[0]), prefixes)
+            if not layout.lacking:
+                return self._events_of(layout, content, opened, source)
+        runs = self._layouts.runs(self._rows(content), prefixes, source.costs)
+        return [*chain.from_iterable(self._events_of(*run, opened, source) for run in runs)]
+
+    def _events_of(
+        self, layout: Layout, rows: list[Any], opened: Opened, source: Source
+    ) -> list[RawEvent]:
+        """Return the events of rows that have one layout."""
+        outside = [
+            (role, self._outside(role, name, rows, opened, source)) for role, name in layout.lacking
+        ]
+        events = layout.events(rows)
+        for role, values in outside:
+            for event, value in zip(events, values, strict=False):
+                setattr(event, role, value)
+        if layout.places[2] not in (None, TIMESTAMP):
+            for event in events:
+                if event.time is None:
+                    self._without_time(layout, source)
+                    break
+        elif opened.change and layout.places[2] is None and not layout.warnings:
+            src, dst = map(_dotted, layout.places[:2])
+            source.warn(unused_time_warning(src, dst, "source.ts_ms"))
+        if layout.description not in source.notes.readings:
             source.note(source.notes.readings, layout.description)
-            for warning in layout.warnings:
-                source.warn(warning)
-            if is_bare and not self._has_positions:  # which depend on the order of the keys
-                self.shortcut = layout.decoder
+        for warning in layout.warnings:
+            source.warn(warning)
+        if opened.prefixes is None and not self._has_positions:  # which follow the order of keys
+            self.shortcut = layout.decoder
         return events
 
     def _rows(self, content: Any) -> list[Row]:
-        """Return the rows that a value holds. Those that are arrays get their positions as keys."""
-        if type(content) is dict:
-            return [content]
+        """Return the rows of an array. Those that are arrays get their positions as keys."""
         if type(content) is not list:
             raise UnreadableError("an event is not a map")
         kinds = set(map(type, content))
@@ -154,40 +174,31 @@ class Mapper:
         if not self._has_positions:
             raise UnreadableError("an event is not a map; --columns 1,2,3 reads arrays by position")
         arrays = content if kinds <= {list, dict} else [content]
-        return [
-            each if type(each) is dict else dict(zip(_POSITIONS, each, strict=False))
-            for each in arrays
-        ]
+        return [each if type(each) is dict else _by_position(each) for each in arrays]
 
-    def _times(
-        self, column: Iterable[Any], count: int, layout: Layout, opened: Opened, source: Source
-    ) -> list[Any]:
-        """Return a run's times, in which None stands for the record's timestamp."""
-        src, dst, place, *_ = layout.places
-        if place is None or place == TIMESTAMP:
-            if opened.operation and place is None and not layout.warnings:
-                source.warn(unused_time_warning(_dotted(src), _dotted(dst), "source.ts_ms"))
-            return [None] * count
-        times = list(islice(column, count))
-        if None in times and self._has_columns:
-            raise UnreadableError(f"time is missing: {_dotted(place)!r} is null")
-        if None in times and place != ("time",):
+    def _without_time(self, layout: Layout, source: Source) -> None:
+        """Deal with a time that is null: refuse the record, or let its timestamp stand in."""
+        name = _dotted(layout.places[2])
+        if self._has_columns:
+            raise UnreadableError(f"time is missing: {name!r} is null")
+        if name != "time":
             source.warn(
-                f"{_dotted(place)!r} is null in some events, which get their record's timestamp; "
+                f"{name!r} is null in some events, which get their record's timestamp; "
                 "name it in --columns to refuse them instead"
             )
-        return times
 
-    def _named_column(
+    def _outside(
         self, role: str, name: str, rows: list[Row], opened: Opened, source: Source
     ) -> Iterable[Any]:
         """Return the values of a field that an option names, and that these rows do not have."""
-        if role == "time" and name == TIMESTAMP:
-            return repeat(None)
-        value = self._outside(name, opened, source)
+        value = _ABSENT
+        if source.key and name.partition(".")[0] == KEY:
+            value = self._from_key(source.key, name, source)
+        elif opened.change:
+            value = _look_up(opened.change, name.removeprefix("payload."))
         if value is not _ABSENT:
             return source.repeat(value, len(rows))
-        is_plain = not opened.wrappers and rows[0].keys() >= _PLAIN_FIELDS
+        is_plain = not opened.prefixes and rows[0].keys() >= _PLAIN_FIELDS
         if role in _PLAIN_FIELDS:
             if is_plain:
                 raise PlainShapeError(name)
@@ -198,26 +209,36 @@ class Mapper:
         source.warn(f"some events have no field {name!r}, and get the default {role}")
         return repeat(None)
 
-    def _outside(self, name: str, opened: Opened, source: Source) -> Any:
-        """Look for a field in the envelopes around a row, or in the record's key."""
-        holders: tuple[Any, ...] = opened.wrappers
-        if source.key and (name == KEY or name.startswith(f"{KEY}.")):
-            if source.parsed_key is _ABSENT:
-                source.parsed_key = connect_payload(parse_key(source.key, self._registry))
-            key = source.parsed_key
-            if name == KEY and type(key) is dict:
-                if len(key) != 1:
-                    raise UnreadableError(
-                        f"its key has the fields {fields_of(key)}; name one, as in {KEY}.FIELD"
-                    )
-                (key,) = key.values()
-            holders = ({KEY: key},)
-        for value in holders:
-            if path := find_path(value, name):
-                for step in path:
-                    value = value[step]
-                return value
-        return _ABSENT
+    def _from_key(self, data: bytes, name: str, source: Source) -> Any:
+        """Return the record's key, or the field of it that `name` leads to."""
+        if source.parsed_key is _ABSENT:
+            source.parsed_key = connect_payload(parse_key(data, self._registry))
+        key = source.parsed_key
+        if name != KEY:
+            return _look_up({KEY: key}, name)
+        if type(key) is not dict:
+            return key
+        if len(key) != 1:
+            raise UnreadableError(
+                f"its key has the fields {fields_of(key)}; name one, as in {KEY}.FIELD"
+            )
+        return next(iter(key.values()))
+
+
+def _by_position(array: list[Any]) -> Row:
+    return dict(zip(_POSITIONS, array, strict=False))
+
+
+def _is_table(content: Any) -> bool:
+    """Tell whether a value is an array of flat arrays of one length, which need no keys."""
+    if type(content) is not list or set(map(type, content)) != {list}:
+        return False
+    return len(set(map(len, content))) == 1 and dict not in set(map(type, chain(*content)))
+
+
+def _look_up(holder: dict[str, Any], name: str) -> Any:
+    path = find_path(holder, name)
+    return reduce(getitem, path, holder) if path else _ABSENT
 
 
 def _dotted(place: Any) -> str:

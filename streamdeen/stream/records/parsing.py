@@ -53,10 +53,13 @@ def parse_key(data: bytes, registry: Registry | None) -> Any:
 
     Sixteen bytes that are not text are returned as they are, to be read as a UUID.
     """
+    if data.isalnum():
+        return data.decode()
     with suppress(UnicodeError):
         if not _CONTROL_CHARACTER.search(text := data.decode()):
-            with suppress(*_PARSE_ERRORS):
-                return parse_json(data) if text.lstrip()[:1] in ('"', "{") else text
+            if text.lstrip()[:1] in ('"', "{"):
+                with suppress(*_PARSE_ERRORS):
+                    return parse_json(data)
             return text
     with suppress(*_PARSE_ERRORS):
         if type(content := _parse_msgpack(data)) in (str, dict, bytes):
