@@ -45,10 +45,10 @@ def _parse_duration(value: object) -> object:
     return round(float(match[1]) * _SECONDS_PER_UNIT[match[2] or "s"], 6)
 
 
-def _parse_window(value: object) -> int | str:
+def _parse_span(value: object) -> int | str:
     """Convert a duration to seconds. Weeks, months and years stay text, in one spelling each."""
     if not isinstance(value, str) or _DURATION.fullmatch(value.strip()):
-        return TypeAdapter[int](Annotated[Duration, Field(gt=0)]).validate_python(value)
+        return TypeAdapter[int](Duration).validate_python(value)
     match = re.fullmatch(r"(\d+)(w|mo|y)", value.strip())
     if not match:
         raise ValueError(
@@ -59,6 +59,12 @@ def _parse_window(value: object) -> int | str:
     if not 0 < count * _DAYS_PER_CALENDAR_UNIT[unit] * _SECONDS_PER_UNIT["d"] <= MAX_TIME:
         raise ValueError("should be greater than 0, and no more than about 3,000 years")
     return f"{count // 12}y" if unit == "mo" and count % 12 == 0 else f"{count}{unit}"
+
+
+def _parse_window(value: object) -> int | str:
+    if not (window := _parse_span(value)):
+        raise ValueError("should be greater than 0")
+    return window
 
 
 def format_duration(duration: int | str) -> str:
@@ -105,8 +111,10 @@ def _check_timezone(name: str) -> str:
 
 
 Duration = Annotated[int, BeforeValidator(_parse_duration), Field(ge=0, le=int(MAX_TIME))]
-Window = Annotated[int | str, PlainValidator(_parse_window)]
+Span = Annotated[int | str, PlainValidator(_parse_span)]
 """A number of seconds, or a number of calendar weeks, months or years such as "3mo"."""
+Window = Annotated[int | str, PlainValidator(_parse_window)]
+"""A `Span` that is not 0."""
 
 
 class Heading(StrEnum):

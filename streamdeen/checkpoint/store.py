@@ -26,7 +26,7 @@ from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint, bytes_of
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
-from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings
+from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings, format_duration
 
 _NAME = re.compile(r"(\d{12})-[0-9a-f]{8}\.(checkpoint|partial|part\d+)")
 _log = logging.getLogger(__name__)
@@ -143,6 +143,8 @@ def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
     if changed := [
         name for name in saved if name not in ADJUSTABLE_SETTINGS and saved[name] != wanted[name]
     ]:
+        for values in (saved, wanted):
+            values["window"] = format_duration(values["window"])
         differences = ", ".join(f"{name} = {saved[name]} (not {wanted[name]})" for name in changed)
         raise StateError(f"the state was made with {differences}: use those, or a new --state")
     return Updater.restore(checkpoint.snapshot._replace(settings=settings))

@@ -1,5 +1,6 @@
 """Send a file's events to a Kafka topic."""
 
+import math
 from typing import Literal
 
 from streamdeen.cli.event_file import EventFileArguments
@@ -7,8 +8,9 @@ from streamdeen.cli.terminal import note, progress
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.feeding import FeedPlan, feed
 from streamdeen.kafka.topics import ReplicationFactor, create_missing
-from streamdeen.settings import Duration, Heading, option
+from streamdeen.settings import Heading, Span, option
 from streamdeen.stream.serialization import FORMATS
+from streamdeen.stream.windows import window_grid
 
 
 class Arguments(Connection, EventFileArguments):
@@ -49,27 +51,33 @@ class Arguments(Connection, EventFileArguments):
         description="send the events this many times faster than they happened "
         "(default: as fast as possible)",
     )
-    close: Duration | None = option(
+    close: Span | None = option(
         Heading.SENDING,
         "DURATION",
         default=None,
         description="after the last event, declare that none follows for this long; give the "
-        "daemon's --window, or 31d for 1mo, to make it close the last window",
+        "daemon's --window to make it close the last window",
     )
+
+    def watermark_after(self, last: float) -> float | None:
+        """Return the time that --close declares, given that of the last event."""
+        if isinstance(self.close, str):
+            second = math.floor(last)
+            return window_grid(self.close, second, self.timezone).end_of(second)
+        return last + self.close if self.close else None
 
 
 def run(arguments: Arguments) -> None:
     """Create the topic if it is missing, and send the events in order of time."""
     events = arguments.read()
-    watermark = arguments.close and events["time"][-1].as_py() + arguments.close
-    record_format = FORMATS[arguments.format]
     plan = FeedPlan(
         arguments.topic,
-        record_format,
+        FORMATS[arguments.format],
         arguments.events_per_record,
         arguments.speed,
-        watermark or None,
+        arguments.watermark_after(events["time"][-1].as_py()),
         arguments.keyed,
+        verbatim=arguments.changes_plain_events,
     )
     topic_configs: dict[str, dict[str, str]] = {arguments.topic: {}}
     create_missing(arguments, topic_configs, arguments.partitions, arguments.replication_factor)

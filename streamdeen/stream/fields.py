@@ -156,6 +156,11 @@ class FieldSettings(BaseSettings):
         return _split_columns(self.columns)
 
     @property
+    def changes_plain_events(self) -> bool:
+        """Whether these options could alter an event that has been read once and written out."""
+        return any(getattr(self, name) for name in FieldSettings.model_fields if name != "timezone")
+
+    @property
     def named_weight(self) -> str | None:
         """The weight column that the user has named, which must exist, or None."""
         named = self.weight_column or next(iter(self.chosen[3:]), None)

@@ -89,16 +89,13 @@ def _candidate_ends(names: list[str]) -> Iterator[tuple[list[int], list[int]]]:
     for source, target in _ADDRESSES:
         yield _matching(names, source), _matching(names, target)
     yield _mentions(names, _SOURCES), _mentions(names, _TARGETS)
-    keys = dict.fromkeys("".join(_words(name)) for name in names)
-    stems = dict.fromkeys(key[:-1] for key in keys)
-    suffixed = [
-        (stem + one, stem + two)
-        for stem in stems
-        for one, two in ("12", "ab")
-        if stem + one in keys and stem + two in keys
-    ]
+    positions: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        positions.setdefault("".join(_words(name)), []).append(index)
+    stems = dict.fromkeys(key[:-1] for key in positions)
+    suffixed = [(stem + one, stem + two) for stem in stems for one, two in ("12", "ab")]
     for source, target in _END_NAMES + suffixed:
-        yield _find(names, {source}), _find(names, {target})
+        yield positions.get(source, []), positions.get(target, [])
 
 
 def are_reversed(first: str, second: str) -> bool:

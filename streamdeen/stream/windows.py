@@ -289,12 +289,16 @@ def _best_window(
 ) -> tuple[str | None, int]:
     """Return the window to suggest for events at these sorted times, and how many they would fill.
 
-    Of several that divide the events alike it is the widest, which leaves the fewest empty.
+    It is no wider than the events' span. Of several that divide the events alike it is the widest,
+    which leaves the fewest empty.
     """
     wanted = min(_GOOD_WINDOW_COUNT, max(events / _GOOD_EVENTS, 2))
     dividing: list[tuple[str, int]] = []
     for name, window in _SUGGESTED_WINDOWS.items():
-        if (count := _count_windows(times, window_grid(window, origin, timezone))) > 1:
+        grid = window_grid(window, origin, timezone)
+        if grid.width > times[-1] - times[0]:
+            continue
+        if (count := _count_windows(times, grid)) > 1:
             dividing.append((name, count))
         if count >= wanted:
             break

@@ -61,7 +61,7 @@ def test_pruning_spares_the_last_two_a_successor_and_other_files(checkpoint, tmp
 
 def test_only_adjustable_settings_may_change(checkpoint):
     assert resume(checkpoint, small(top_k=3, max_pairs=99)).settings.top_k == 3
-    with pytest.raises(StateError, match=r"window = 100 \(not 60\), seed = 0 \(not 1\)"):
+    with pytest.raises(StateError, match=r"window = 100s \(not 1m\), seed = 0 \(not 1\)"):
         resume(checkpoint, small(window=60, seed=1))
 
 

@@ -33,5 +33,11 @@ def test_of_windows_that_divide_the_events_alike_the_widest_is_suggested():
 
 
 def test_the_suggestion_follows_the_zone():
-    events = make_events(["a"] * 2, ["b"] * 2, [-1, 0])
-    assert [suggested_window(events, each) for each in ("UTC", "Europe/Paris")] == ["1y", "1h"]
+    events = make_events(["a"] * 60, ["b"] * 60, [-60, 6 * 3600, 86400] * 20)
+    assert [suggested_window(events, each) for each in ("UTC", "Europe/Paris")] == ["1d", "6h"]
+
+
+def test_the_suggestion_is_no_wider_than_the_events_span():
+    saturday_to_tuesday = np.arange(2, 6).repeat(6) * 86400.0
+    events = make_events(["a"] * 24, ["b"] * 24, saturday_to_tuesday)
+    assert suggested_window(events, "UTC") == "1d"
