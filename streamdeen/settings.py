@@ -198,13 +198,18 @@ def validate(
     except ValidationError as error:
         problems = []
         for each in error.errors():
-            problem = each["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            problem = problem_of(each)
             for name in map(str, each["loc"][:1]):
                 origin = (origins or {}).get(name, name)
                 given = f"{origin} is {values.get(name)!r}: {problem}"
                 problem = given if name in values else f"{origin} is required"
             problems.append(problem)
         raise SettingsError("; ".join(problems)) from None
+
+
+def problem_of(error: Mapping[str, Any]) -> str:
+    """Return what one of pydantic's errors says, in words that can follow a setting's name."""
+    return str(error["msg"]).removeprefix("Value error, ").removeprefix("Input ")
 
 
 class WindowSettings(BaseSettings):

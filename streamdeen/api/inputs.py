@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from streamdeen.errors import EventsWarning
@@ -25,6 +25,8 @@ class EventReader:
 
         A warning points at the line that called the caller, which is in the user's own code.
         """
+        if isinstance(events, Iterator) and not hasattr(events, "__arrow_c_stream__"):
+            events = list(events)
         options, paths = self._checked(overrides), _as_paths(events)
         with naming_arguments():
             if paths:
@@ -40,8 +42,11 @@ class EventReader:
         return reading.events
 
     def _checked(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        options = {**self._options, **overrides}
+        if unknown := [name for name in options if name not in ReadSettings.model_fields]:
+            raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         with naming_arguments():
-            return validate(ReadSettings, {**self._options, **overrides}).model_dump()
+            return validate(ReadSettings, options).model_dump()
 
 
 def _as_paths(events: Any) -> list[str]:

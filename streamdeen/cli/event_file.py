@@ -1,17 +1,20 @@
 """The arguments that are shared by the commands that read files of events."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
+
+from pydantic import ValidationError, ValidationInfo, field_validator
 
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.output_files import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
-from streamdeen.errors import SettingsError
+from streamdeen.errors import InputError, SettingsError
 from streamdeen.files import Reading, ReadSettings, read_events
 from streamdeen.files.content import display_name
 from streamdeen.files.folders import list_files
-from streamdeen.settings import Heading, option
+from streamdeen.settings import Heading, option, problem_of
 from streamdeen.stream.events import Events
+from streamdeen.stream.fields import flag
 
 
 class EventFileArguments(ReadSettings):
@@ -22,6 +25,18 @@ class EventFileArguments(ReadSettings):
         "EVENTS",
         description="files or folders of events to read, or - for standard input",
     )
+
+    @field_validator("columns", "time_format", "time_unit", "encoding", mode="wrap")
+    @classmethod
+    def _fail_as_input(cls, value: object, check: Any, field: ValidationInfo) -> object:
+        """Make wrong text in these options a failure to read, whose exit status scripts rely on."""
+        try:
+            return check(value)
+        except ValidationError as error:
+            if not isinstance(value, str):
+                raise
+            problem = problem_of(error.errors()[0])
+            raise InputError(f"{flag(str(field.field_name))} is {value!r}: {problem}") from None
 
     def input_at(self, path: str | Path) -> str | None:
         """Return the file of events that writing to `path` would overwrite, if there is one."""

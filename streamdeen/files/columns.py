@@ -14,7 +14,7 @@ from typing import NoReturn
 from streamdeen.errors import InputError
 from streamdeen.files.table import Table, is_number, quote, to_number
 from streamdeen.stream.fields import FieldSettings, flag, match_entry
-from streamdeen.stream.names import are_reversed, named_ends, named_times
+from streamdeen.stream.names import are_reversed, named_ends, named_times, seen_from_ends
 from streamdeen.stream.times import CLOCK, is_date
 
 SIGNS = {"1", "+1", "-1"}
@@ -117,7 +117,12 @@ def _guess_with_header(table: Table, names: list[str]) -> list[int]:
     sources, targets = named_ends(names)
     free = [i for i, name in enumerate(names) if name not in ("", "weight", "network")]
     free = [index for index in free if index not in sources + targets]
-    time = _only(named_times(names) or _timestamp_columns(table, free))
+    if table.added and len(sources) == len(targets) == 1:
+        names = seen_from_ends(names, names[sources[0]], names[targets[0]])
+    times = named_times(names, surely=True) or _timestamp_columns(table, free)
+    if len(times) != 1:  # A less certain name decides only where the cells do not.
+        times = [index for index in named_times(names) if index in times or not times]
+    time = _only(times)
     if time is None:
         _refuse_to_guess(table, "which column is the time")
     if len(sources) == len(targets) == 1:

@@ -34,8 +34,8 @@ from streamdeen.stream.fields import flag
 _PIPE_IN_MEMORY = 64 * 2**20
 """The most bytes of a pipe that are buffered in memory. A longer one is copied to disk."""
 
-NOT_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
-"""The files of a folder or a zip archive that are ignored: hidden ones, READMEs and licences."""
+_NOT_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
+"""The members of a zip archive that are ignored: hidden files, READMEs and licences."""
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _MOST_EXPANSION = 100
 """Text that has to be read whole may unpack to a piece or two, and this many times its size."""
@@ -162,7 +162,7 @@ def _open_zip_member(file: Any) -> Any:
     """Open the only data file in a zip archive."""
     archive = zipfile.ZipFile(file)
     names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
-    names = [name for name in names if not NOT_DATA.match(PurePosixPath(name).name)]
+    names = [name for name in names if not _NOT_DATA.match(PurePosixPath(name).name)]
     if len(names) != 1:
         raise InputError(
             f"the zip archive must hold one data file, but has {names[:5]}; unpack it, and give "

@@ -17,7 +17,7 @@ from streamdeen.files.columns import SIGNS, Roles
 from streamdeen.files.table import TEXT, Table, quote
 from streamdeen.stream.events import Events
 from streamdeen.stream.fields import FieldSettings, flag
-from streamdeen.stream.names import are_different_kinds, rival_ends
+from streamdeen.stream.names import are_different_kinds, is_weight_name, rival_ends
 
 Doubts = Iterator[tuple[str, str]]
 
@@ -27,6 +27,7 @@ UNIQUE_IDS = "unique ids"
 """The topic of the warning that ids never repeat."""
 
 _MISSING_MARKS = ["NULL", "null", "NaN", "nan", "None", "N/A", "#N/A", "<NA>", "\\N", "-"]
+_HTML_ENTITY = re.compile(r"&#?\w+;")
 _ENOUGH_EVENTS = 20
 """Fewer events than this say nothing about how ids repeat."""
 _SAMPLE_RUNS, _RUN_EVENTS = 16, 2**13
@@ -46,7 +47,7 @@ def about_columns(
             f"two pairs of columns fit, {src!r} with {dst!r} and {names[other[0]]!r} with "
             f"{names[other[1]]!r}; say which, as in {flag('columns', entries)}"
         )
-        if not (bipartite or _share_ids(table, roles.src, roles.dst)) and _share_ids(table, *other):
+        if not bipartite and _is_likelier(table, other, (roles.src, roles.dst)):
             raise InputError(doubt)
         yield "rivals", f"{doubt}; the first pair is used"
     if are_different_kinds(src, dst):
@@ -71,7 +72,7 @@ def about_columns(
 def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
     for index in unused:
         name = table.label(index)
-        if name.casefold() in ("weight", "weights"):
+        if is_weight_name(name):
             doubt = (
                 f"the column {name!r} is unused, so every event has a weight of 1; "
                 f"{flag('weight_column', name)} uses it"
@@ -88,6 +89,12 @@ def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
                 "leaves those rows out"
             )
             yield "signs", doubt
+
+
+def _is_likelier(table: Table, pair: tuple[int, int], other: tuple[int, int]) -> bool:
+    """Tell whether a pair of columns has more ids than another, and alone has some in both."""
+    ours, theirs = ({*table.sample(a), *table.sample(b)} for a, b in (pair, other))
+    return len(ours) > len(theirs) and _share_ids(table, *pair) and not _share_ids(table, *other)
 
 
 def _share_ids(table: Table, one: int, other: int) -> bool:
@@ -166,7 +173,7 @@ def _about_lists(role: str, side: pa.Array, ids: pa.Array) -> Doubts:
     parts = [[part.strip(" []{}'\"") for part in re.split("[;,|]", cell)] for cell in cells]
     known = set(ids.filter(pc.is_in(ids, pa.array(chain(*parts), TEXT))).to_pylist())
     for cell, members in zip(cells, parts, strict=True):
-        if ";" in cell or cell.count("@") > 1 or known.issuperset(members):
+        if ";" in _HTML_ENTITY.sub("", cell) or cell.count("@") > 1 or known.issuperset(members):
             separator = next(mark for mark in ";|," if mark in cell)
             remedy = f"{flag('split', separator)} makes an event for each"
             remedy = remedy if role == "dst" else "only targets can be split"

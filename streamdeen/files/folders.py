@@ -9,10 +9,13 @@ from typing import NamedTuple, NoReturn
 from urllib.parse import unquote
 
 from streamdeen.errors import InputError
-from streamdeen.files.content import NOT_DATA
 
-_BOOKKEEPING = re.compile(r"_|~\$|.*(\.crc|_\$folder\$)$|(Thumbs\.db|desktop\.ini)$")
-"""What Spark, Hadoop, Excel and Windows leave beside data, such as _SUCCESS."""
+_NOT_DATA = re.compile(
+    r"[._]|~\$|.*(\.crc|_\$folder\$)$|(thumbs\.db|desktop\.ini)$"
+    r"|(readme|licen[cs]e)(\.(?!csv|tsv|json|parquet|xls)[\w.-]+)?$|readme.*\.(md|txt)$",
+    re.IGNORECASE,
+)
+"""Hidden files, READMEs, licences, and what Spark, Excel and Windows leave, such as _SUCCESS."""
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -60,7 +63,7 @@ def _walk(top: str) -> Iterator[EventFile]:
 
 
 def _is_data(name: str) -> bool:
-    return not (NOT_DATA.match(name) or _BOOKKEEPING.match(name))
+    return not _NOT_DATA.match(name)
 
 
 def _refuse(error: OSError) -> NoReturn:

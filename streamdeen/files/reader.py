@@ -19,7 +19,15 @@ from streamdeen.files.columns import Roles, find_roles
 from streamdeen.files.content import Content, Piece
 from streamdeen.files.delimited import read_delimited
 from streamdeen.files.folders import EventFile, list_files
-from streamdeen.files.table import TEXT, NoEventsError, Table, read_ids, read_networks, read_weights
+from streamdeen.files.table import (
+    SAMPLE_ROWS,
+    TEXT,
+    NoEventsError,
+    Table,
+    read_ids,
+    read_networks,
+    read_weights,
+)
 from streamdeen.files.times import read_times
 from streamdeen.settings import Heading, option, validate
 from streamdeen.stream.events import Events, concatenate, make_events
@@ -288,6 +296,7 @@ def _convert_rows(table: Table, roles: Roles, fields: FieldSettings) -> tuple[Ev
         weight = read_weights(table.column(roles.weight, "weight"))
     if roles.network is not None:
         network = read_networks(table.column(roles.network, "network"))
+    _refuse_other_header(table, [roles.src, roles.dst, roles.time])
     events = make_events(src, dst if targets.rows is None else src, seconds, weight, network)
     kept = ~table.rejected
     if targets.rows is not None:
@@ -296,3 +305,13 @@ def _convert_rows(table: Table, roles: Roles, fields: FieldSettings) -> tuple[Ev
     else:
         events, kept = events.slice(table.repeated_rows), kept[table.repeated_rows :]
     return events if kept.all() else events.filter(kept), spelling
+
+
+def _refuse_other_header(table: Table, used: list[int]) -> None:
+    """Refuse a bad row that is a header in another order, since the rows below it follow that."""
+    names = table.names or []
+    for row in np.flatnonzero(table.rejected)[:SAMPLE_ROWS].tolist() if names else ():
+        cells = [table.text(index, row) for index in used]
+        if set(cells) <= set(names) - {""} and cells != [names[index] for index in used]:
+            place = table.bad_rows.locate(table.unit, table.place(row))
+            raise InputError(f"{place}: a header in another order begins; give each part as a file")

@@ -56,7 +56,7 @@ def read_parquet(file: Any, bad_rows: BadRows, rows: int | None = None) -> Itera
         for batch in parquet.iter_batches(rows or PARQUET_ROWS):
             batch.validate(full=True)
             arrow = pa.table(batch)
-            table = from_columns("Parquet", arrow.column_names, arrow.columns, bad_rows)
+            table = _from_columns("Parquet", arrow.column_names, arrow.columns, bad_rows)
             table.place = partial(operator.add, rows_read + 1)
             yield table
             rows_read += len(batch)
@@ -66,7 +66,7 @@ def read_parquet(file: Any, bad_rows: BadRows, rows: int | None = None) -> Itera
         raise NoEventsError
 
 
-def from_columns(form: str, names: list[str], columns: list[Cells], bad_rows: BadRows) -> Table:
+def _from_columns(form: str, names: list[str], columns: list[Cells], bad_rows: BadRows) -> Table:
     """Make a table of named columns, leaving out the index columns that pandas adds."""
     own = [pair for pair in zip(names, columns, strict=True) if "__index_" not in pair[0]]
     nested = dict(leaf for name, cells in own for leaf in _leaves(name, cells, MAX_DEPTH))
@@ -93,7 +93,7 @@ def _leaves(name: str, cells: Any, depth: int) -> Iterator[tuple[str, Cells]]:
 
 def from_python(data: Any, wanted: list[str], bad_rows: BadRows) -> Table:
     """Make a table of a list of dicts, a dict of columns, a DataFrame or an Arrow table."""
-    if isinstance(data, Sequence):
+    if isinstance(data, Sequence) and not isinstance(data, bytes):
         return _from_records("records", list(data), wanted, bad_rows, "row")
     try:
         if hasattr(data, "iloc"):  # A pandas index counts as columns if it has names.
@@ -111,10 +111,10 @@ def from_python(data: Any, wanted: list[str], bad_rows: BadRows) -> Table:
             raise ValueError("the columns differ in length")
     except _CONVERSION_ERRORS as error:
         raise InputError(
-            "events are paths, a DataFrame, a list of dicts, or a dict of columns of one length "
-            f"({error})"
+            "events are paths, a DataFrame, a list of dicts, or a dict of columns of one length; "
+            f"this {type(data).__name__} is none of them ({error})"
         ) from None
-    return from_columns("columns", [str(name) for name, _ in named], columns, bad_rows)
+    return _from_columns("columns", [str(name) for name, _ in named], columns, bad_rows)
 
 
 def _python_column(values: Any) -> Cells:
@@ -200,17 +200,27 @@ def _read_regular_lines(data: bytes, wanted: list[str], bad_rows: BadRows) -> Ta
         "JSON lines", sample, records, wanted, lambda path: _may_occur(path, data), count, bad_rows
     )
     table.unit, names = "line", table.names or []
+    plain = range(len(names) - table.added)
+    chosen = [i for i, name in enumerate(names) if i in plain or name in wanted]
+    if not _fill_from_arrow(table, [i for i in chosen if i not in table.objects], sample, data):
+        return None
+    late = (name for name in wanted if name in names and not _find_first(sample, name))
+    if absent := {name for name in late if _is_all_null(table.cells(names.index(name)))}:
+        return _read_regular_lines(data, [name for name in wanted if name not in absent], bad_rows)
+    return table
+
+
+def _fill_from_arrow(table: Table, chosen: list[int], sample: list[Any], data: bytes) -> bool:
+    """Have Arrow parse the chosen columns of JSON lines into `table`. Tell whether it could."""
+    names = table.names or []
     # Declared types keep Arrow from reading ids as dates, or long integers as floats.
     paths: dict[int, tuple[str, ...]] = {}
     tree: dict[str, Any] = {}
-    for index, name in enumerate(names):
-        if index in table.objects or (index >= len(names) - table.added and name not in wanted):
-            continue
-        keys = next(filter(None, (find_path(record, name) for record in sample)), (name,))
-        if kind := _arrow_type(name, _values_at(lambda: sample, name)):
-            paths[index] = keys
+    for index in chosen:
+        if kind := _arrow_type(names[index], _values_at(lambda: sample, names[index])):
+            paths[index] = *parents, last = _find_first(sample, names[index]) or (names[index],)
             with suppress(TypeError, AttributeError):  # A key may hold an object only at times.
-                reduce(lambda node, key: node.setdefault(key, {}), keys[:-1], tree)[keys[-1]] = kind
+                reduce(lambda node, key: node.setdefault(key, {}), parents, tree)[last] = kind
     try:
         options = pyarrow.json.ParseOptions(pa.schema(_struct(tree)), False, "ignore")
         arrow = pyarrow.json.read_json(arrow_reader(data), parse_options=options)
@@ -219,11 +229,21 @@ def _read_regular_lines(data: bytes, wanted: list[str], bad_rows: BadRows) -> Ta
             if not ("." in names[index] and cells.null_count):  # It may be nested another way.
                 table.columns[index] = cells
     except (pa.ArrowException, UnicodeError):
-        return None
-    return table if arrow.num_rows == count else None
+        return False
+    return arrow.num_rows == table.size
+
+
+def _find_first(records: list[Any], path: str) -> tuple[str, ...] | None:
+    """Return the keys that a dotted path leads through in the first record that has it."""
+    return next(filter(None, (find_path(record, path) for record in records)), None)
+
+
+def _is_all_null(cells: Cells) -> bool:
+    return (cells.count(None) if isinstance(cells, list) else cells.null_count) == len(cells)
 
 
 def _may_occur(path: str, data: bytes) -> bool:
+    """Tell whether a path's last key is anywhere in the text, though perhaps at another depth."""
     return path.rpartition(".")[2].encode(errors="ignore") + b'"' in data
 
 
@@ -302,23 +322,18 @@ def _table_of(
     own = dict.fromkeys(key for record in sample for key in record if isinstance(key, str))
     leaves = dict.fromkeys(path for record in sample for path in flatten(record))
     known = {name.casefold() for name in own | leaves}
-    late = (
-        p
-        for p in wanted
-        if p in ("weight", "network") or not (p.isdigit() or p.casefold() in known)
-    )
-    own |= dict.fromkeys(path for path in late if path not in own | leaves and occurs(path))
+    for path in wanted:
+        is_loose = path not in ("weight", "network")  # It may be a position, or in another case.
+        is_found = path in own | leaves or (
+            is_loose and (path.isdigit() or path.casefold() in known)
+        )
+        if not is_found and occurs(path):
+            own[path] = None
     names = list(own | leaves)
-    plain = {
-        key
-        for record in sample
-        for key, value in record.items()
-        if not (value is None or isinstance(value, Mapping))
-    }
-    nesting = {key for record in sample for key in record if isinstance(record[key], Mapping)}
-    objects = frozenset(
-        index for index, name in enumerate(names) if name in nesting and name not in plain
-    )
+    values = [pair for record in sample for pair in record.items() if pair[1] is not None]
+    nesting = {key for key, value in values if isinstance(value, Mapping)}
+    nesting -= {key for key, value in values if not isinstance(value, Mapping)}
+    objects = frozenset(index for index, name in enumerate(names) if name in nesting)
     columns: list[Any] = [partial(_values_at, records, name) for name in names]
     return Table(form, names, columns, size, bad_rows, objects=objects, added=len(names) - len(own))
 

@@ -24,7 +24,7 @@ from streamdeen.files.bad_rows import BadRows
 from streamdeen.stream.events import DEFAULT_NETWORK, split_targets
 from streamdeen.stream.fields import flag
 from streamdeen.stream.limits import MAX_ID_LENGTH, MAX_WEIGHT
-from streamdeen.stream.times import NUMBER, Floats
+from streamdeen.stream.times import MAYBE_THOUSANDS, NUMBER, Floats
 
 TEXT = pa.large_string()
 SAMPLE_ROWS = 200
@@ -32,7 +32,6 @@ SAMPLE_ROWS = 200
 LONGEST_ROW = 2**20
 """The most bytes in a row of text that Arrow is sure to parse."""
 _SHORT_INPUT_BYTES = 4 * 2**20
-_MAYBE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$"
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 Cells: TypeAlias = pa.ChunkedArray | list[Any]
@@ -102,9 +101,20 @@ class Table:
     def sample(self, index: int) -> list[str]:
         """Return the text of a column's cells, in a sample of rows spread evenly over the table."""
         if index not in self._samples:
-            cells, rows = self.cells(index), range(0, self.size, max(1, self.size // SAMPLE_ROWS))
-            self._samples[index] = [_sample(cells, row) for row in rows]
+            rows = range(0, self.size, max(1, self.size // SAMPLE_ROWS))
+            self._samples[index] = [self.text(index, row) for row in rows]
         return self._samples[index]
+
+    def text(self, index: int, row: int) -> str:
+        """Return one cell as text, or an empty string if it is missing or cannot be text."""
+        if isinstance(cells := self.cells(index), list):
+            return _python_text(cells[row]) or ""
+        try:
+            if pa.types.is_dictionary(cells.type):
+                return _python_text(cells[row].as_py()) or ""
+            return _arrow_text(cells.slice(row, 1))[0].as_py() or ""
+        except (pa.ArrowException, ValueError, OverflowError):
+            return ""
 
     def column(self, index: int, role: str) -> "Column":
         """Convert the column at `index` to text, rejecting values that cannot serve as `role`."""
@@ -141,7 +151,12 @@ class Table:
         try:
             column = replace(column, cells=_arrow_text(cells))
         except pa.ArrowException:
-            raise InputError(f"{column.role} cannot be {column.name!r}, of {cells.type}") from None
+            remedy = f"see {flag('columns')}"
+            if column.role in ("weight", "network"):
+                remedy = f"{flag(column.role + '_column', 'none')} ignores it"
+            raise InputError(
+                f"{column.role} cannot be {column.name!r}, of {cells.type}; {remedy}"
+            ) from None
         if pa.types.is_floating(cells.type):
             column.require(pc.is_finite(cells).fill_null(True), "is not a finite number")
         return column
@@ -262,7 +277,7 @@ def read_numbers(column: Column) -> Floats:
     column.require(is_numeric, "is not a number")
     cells = pc.if_else(is_numeric, cells, pa.scalar(None, TEXT))
     if commas := pc.sum(pc.match_substring(cells, ",")).as_py():
-        unclear = np.asarray(pc.match_substring_regex(cells, _MAYBE_THOUSANDS).fill_null(False))
+        unclear = np.asarray(pc.match_substring_regex(cells, MAYBE_THOUSANDS).fill_null(False))
         if unclear.sum() == commas:
             problem = "may have a decimal or a thousands comma; write it without"
             column.refuse(int(unclear.argmax()), problem)
@@ -325,15 +340,3 @@ def _python_text(value: Any) -> str | None:
     if isinstance(value, float | np.floating) and math.isfinite(value):
         return str(int(value) if value.is_integer() else value)
     return str(value) if isinstance(value, date | time | np.datetime64 | UUID | Decimal) else None
-
-
-def _sample(cells: Cells, row: int) -> str:
-    """Return one cell as text, or an empty string if it is missing or cannot be text."""
-    if isinstance(cells, list):
-        return _python_text(cells[row]) or ""
-    try:
-        if pa.types.is_dictionary(cells.type):
-            return _python_text(cells[row].as_py()) or ""
-        return _arrow_text(cells.slice(row, 1))[0].as_py() or ""
-    except (pa.ArrowException, ValueError, OverflowError):
-        return ""

@@ -4,10 +4,12 @@ These are whether the cells are numbers or dates, the unit of numbers, and the o
 month. The spellings themselves are in `stream.times`.
 """
 
+from datetime import date
+
 import numpy as np
 import pyarrow as pa
 
-from streamdeen.files.table import SAMPLE_ROWS, Column, Table, is_number, read_numbers
+from streamdeen.files.table import SAMPLE_ROWS, Cells, Column, Table, is_number, read_numbers
 from streamdeen.stream import times
 from streamdeen.stream.fields import UNITS_PER_SECOND, FieldSettings, flag
 from streamdeen.stream.limits import MAX_TIME
@@ -23,10 +25,14 @@ def read_times(
     --time-format or --time-unit, the spelling is worked out from the cells.
     """
     cells, zone = table.cells(time), fields.timezone
+    if not isinstance(cells, list) and _is_coded_timestamp(cells.type):
+        cells = cells.cast(cells.type.value_type)
     is_typed = clock is None and not isinstance(cells, list) and pa.types.is_timestamp(cells.type)
     column = (
         Column("time", table.label(time), cells, table) if is_typed else table.column(time, "time")
     )
+    if clock is None and _holds_dates(cells):  # They have no spelling for the options to describe.
+        fields = FieldSettings(timezone=zone)
     if clock is not None:
         column = column.joined(table.column(clock, "time"))
     if column.cells.null_count:
@@ -46,6 +52,17 @@ def read_times(
         (seconds >= -MAX_TIME) & (seconds <= MAX_TIME), f"is out of range for {spelling}"
     )
     return seconds, spelling
+
+
+def _is_coded_timestamp(kind: pa.DataType) -> bool:
+    return pa.types.is_dictionary(kind) and pa.types.is_timestamp(kind.value_type)
+
+
+def _holds_dates(cells: Cells) -> bool:
+    """Tell whether the cells are Python's or Arrow's own dates, rather than text or numbers."""
+    if isinstance(cells, list):
+        return all(isinstance(cell, date | None) for cell in cells)
+    return pa.types.is_date(cells.type)
 
 
 def _holds_numbers(column: Column) -> bool:

@@ -14,8 +14,6 @@ from streamdeen.kafka.topics import partitions_of
 from streamdeen.stream.events import Events
 from streamdeen.stream.records.envelopes import Skip
 
-__all__ = ["RefusedRecord", "TopicSample", "TopicSettings", "sample_topic"]
-
 _RECORDS = 500
 _BYTES = 2 * 2**20
 _SECONDS = 5.0

@@ -16,11 +16,14 @@ _TIMES = [
     {"time"},
     {"timestamp", "ts", "t", "datetime", "unixtime", "unixts", "unixtimestamp", "epoch"},
     {"date", "when", "seconds", "eventtime", "createdat", "sentat", "step", "timestep", "snapshot"},
+]
+"""Names for the time column, from the most certain group to the least."""
+_LIKELY_TIMES = [
     {stem + unit for stem in ("time", "timestamp", "ts", "eventtime") for unit in _UNITS},
     {"timereceived" + unit for unit in ("", *_UNITS)},
     {stem + unit for stem in ("timeflowstart", "flowstart") for unit in ("", *_UNITS)},
 ]
-"""Names for the time column, from the most certain group to the least."""
+"""Less certain names, since time_ms may just as well be how long something took."""
 _ADDRESSES = [
     ("origh", "resph"),
     ("(src|source)ip(v[46])?(addr|address)?", "(dst|dest|destination)ip(v[46])?(addr|address)?"),
@@ -42,9 +45,24 @@ def count_named_roles(names: list[str]) -> int:
     return bool(named_times(names)) + 2 * all(named_ends(names))
 
 
-def named_times(names: list[str]) -> list[int]:
-    """Return the positions of the columns whose names most clearly mean a time, if any."""
-    return next(filter(None, (_find(names, wanted) for wanted in _TIMES)), [])
+def named_times(names: list[str], *, surely: bool = False) -> list[int]:
+    """Return the positions of the columns whose names most clearly mean a time, if any.
+
+    With `surely`, names such as time_ms do not count.
+    """
+    groups = _TIMES if surely else _TIMES + _LIKELY_TIMES
+    return next(filter(None, (_find(names, wanted) for wanted in groups)), [])
+
+
+def seen_from_ends(names: list[str], src: str, dst: str) -> list[str]:
+    """Shorten dotted paths inside the object that holds both ends, where the time may be too."""
+    parent = src[: src.rfind(".") + 1]
+    return [name.removeprefix(parent) for name in names] if dst.startswith(parent) else names
+
+
+def is_weight_name(name: str) -> bool:
+    """Tell whether a column or a nested field is named so that a user would expect it to weigh."""
+    return name.rpartition(".")[2].casefold() in ("weight", "weights")
 
 
 def named_ends(names: list[str]) -> tuple[list[int], list[int]]:

@@ -31,6 +31,8 @@ Texts: TypeAlias = pa.Array | pa.ChunkedArray
 UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 """A number written as text, with a decimal point or a decimal comma."""
+MAYBE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$"
+"""A number whose comma may just as well separate thousands."""
 
 _MONTHS = "january february march april may june july august september october november december"
 CLOCK = re.compile(
@@ -131,15 +133,6 @@ def from_texts(
     return seconds
 
 
-def from_text(
-    text: str, pattern: str | None = None, unit: str | None = None, zone: str = "UTC"
-) -> float:
-    """Convert one value as `from_texts` does, which is far faster for many."""
-    return float(
-        from_texts(pa.array([text.encode(errors="replace").decode()]), pattern, unit, zone)[0]
-    )
-
-
 def from_pattern(texts: Texts, pattern: str, zone: str = "UTC") -> Floats:
     """Convert dates with a strptime pattern."""
     texts, rows = _distinct(texts)
@@ -148,10 +141,8 @@ def from_pattern(texts: Texts, pattern: str, zone: str = "UTC") -> Floats:
         # Days and times of day repeat far more than whole dates do, so each is parsed by itself.
         days, clocks = _split_day_and_clock(texts)
         midnight = _strptime("", "")[0]
-        local = _per_distinct(days, lambda day: _strptime(halves[1], day))[0]
-        local += _per_distinct(clocks, lambda clock: (_strptime(halves[2], clock)[0] - midnight,))[
-            0
-        ]
+        local = _per_distinct(days, partial(_strptime, halves[1]))[0]
+        local += _per_distinct(clocks, partial(_strptime, halves[2]))[0] - midnight
     offsets, rest = np.full(len(texts), np.nan), np.isnan(local)
     if rest.any():
         local[rest], offsets[rest] = _per_distinct(texts.filter(rest), partial(_strptime, pattern))

@@ -97,7 +97,7 @@ def test_errors_name_arguments_and_keep_the_users_text(events, message):
 def test_wrong_options_are_refused_at_once():
     with pytest.raises(SettingsError, match="give time_format for dates or time_unit for numbers"):
         EventReader({"time_format": "%Y", "time_unit": "s"})
-    with pytest.raises(SettingsError, match="colums"):
+    with pytest.raises(TypeError, match="colums"):
         EventReader({}).read(COLUMNS, {"colums": "1,2,3"})
 
 
@@ -110,3 +110,20 @@ def test_a_doubt_is_voiced_once_and_bad_rows_every_time():
     first, doubt, second = (str(each.message) for each in caught)
     assert first == second == skipped
     assert doubt.endswith("weight_column='Weight' uses it")
+
+
+def test_an_iterator_of_dicts_or_of_arrow_batches():
+    table = pa.table(COLUMNS)
+    assert read(iter(table.to_pylist())) == read(table.to_reader()) == COLUMNS
+
+
+@pytest.mark.parametrize("options", [{}, {"time_unit": "ms"}, {"time_format": "%d/%m/%Y"}])
+@pytest.mark.parametrize("column", [list, pd.Series, pd.Categorical])
+def test_datetimes_keep_their_zone_whatever_the_options_say(column, options):
+    moments = column([datetime.fromtimestamp(each, UTC) for each in COLUMNS["time"]])
+    assert read(COLUMNS | {"time": moments}, timezone="Asia/Tokyo", **options) == COLUMNS
+
+
+def test_a_network_column_of_the_wrong_type_can_be_turned_off():
+    with pytest.raises(InputError, match="network_column='none' ignores it"):
+        read(COLUMNS | {"network": [True, False]})

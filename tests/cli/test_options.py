@@ -50,7 +50,7 @@ def test_an_origin_in_iso_8601(parse_replay):
     [
         ("replay x", "--window is required"),
         ("replay x --window 1x", "--window is '1x': a window is a duration like 90s"),
-        ("replay x --window 1h --columns a,b", "--columns is 'a,b': it takes src,dst,time"),
+        ("replay x --window 1h --bad-rows ignore", "should be 'stop' or 'skip'"),
         ("preview", "give files of events, or --bootstrap-servers and --topic"),
         ("preview --topic a --bootstrap-servers kafka://b:1", "HOST:PORT"),
         ("replay x --window 0s", "--window is '0s'"),
@@ -124,3 +124,18 @@ def test_help_lists_every_option_under_a_heading(command, capsys):
         listed = re.compile(rf"^  (--{name.replace('_', '-')}|{name.upper()})[ ,]", re.MULTILINE)
         assert listed.search(shown)
         assert bool(listed.search(required)) == field.is_required()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--columns 1,2",
+        "--time-unit days",
+        "--time-format day",
+        "--encoding runes",
+        "--time-format %Y --time-unit s",
+    ],
+)
+def test_a_wrong_way_to_read_a_file_is_a_failure_to_read(capsys, options):
+    assert main(["replay", "x", "--window", "1d", *options.split()]) == 1
+    assert capsys.readouterr().err.startswith(f"streamdeen: {options.split()[-2]} is ")

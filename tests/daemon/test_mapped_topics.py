@@ -12,7 +12,8 @@ from benchmarks.harness import flags, wait_for
 from streamdeen.cli import main
 from streamdeen.errors import UnavailableError
 from streamdeen.kafka.feeding import FeedPlan, by_network, feed
-from streamdeen.kafka.sampling import TopicSettings, sample_topic
+from streamdeen.kafka.sampling import sample_topic
+from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.stream.serialization import MSGPACK
 from tests.support.records import MockRegistry, as_json, framed
 from tests.support.streams import START, WIDTH, events_of, forecast, in_windows, teams

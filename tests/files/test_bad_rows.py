@@ -101,3 +101,9 @@ def test_skipping_settles_no_ambiguity_and_hides_no_wrong_column(read, refusal):
 def test_a_row_is_judged_alike_whether_or_not_another_is_bad(rows):
     text = f'src,dst,time\n"Al" Jones,5" disk,{T}\n'
     assert rows(text) == rows(f"{text}a,b\n", bad_rows="skip") == [("Al Jones", '5" disk', T)]
+
+
+def test_a_header_in_another_order_is_not_skipped(read, refusal):
+    joined = "src,dst,time\na,b,1\na,c,2\n{}\nb,a,3"
+    assert len(read(joined.format('"src","dst","time"'), bad_rows="skip").events) == 3
+    assert refusal(joined.format("dst,src,time"), bad_rows="skip").startswith("line 4: a header")

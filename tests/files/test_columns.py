@@ -114,3 +114,15 @@ def test_a_refusal_about_a_weight_or_network_names_the_flag(refusal, flags, mess
 @pytest.mark.parametrize("columns", [["a, b", "c", "t"], '"a, b",c,t'])
 def test_a_name_may_hold_a_comma(rows, columns):
     assert rows("c;a, b;t\ny;x;1\n", columns=columns) == [("x", "y", 1)]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "time"),
+    [
+        ("opened,time_ms", "2024-03-01,12", 1709251200),
+        ("size,time_s", "7,12", 12),
+        ("closed_ms,ts_ms", "1709251299000,1709251200000", 1709251200),
+    ],
+)
+def test_a_name_like_time_ms_decides_only_where_the_cells_do_not(rows, header, row, time):
+    assert rows(f"src,dst,{header}\na,b,{row}") == [("a", "b", time)]

@@ -82,3 +82,22 @@ def test_a_code_page_is_suggested(read, encoding, names):
     content = log(lambda n: f"{ids[n % 5]},{ids[n % 7]}").encode(encoding)
     suggested = read(content).warnings["code page"].split("--encoding ")[1]
     assert read(content, encoding=suggested).events["dst"].to_pylist()[:7] == ids
+
+
+def test_a_nested_weight_is_not_taken_for_a_column_of_its_own(read, refusal):
+    text = '{"row": {"src": "a", "dst": "b", "time": 1, "weight": 3, "amount": 2}}'
+    reading = read(text)
+    assert "weight=" not in reading.description
+    assert "--weight-column row.weight uses it" in reading.warnings["weight"]
+    assert "--weight-column names 'amount', but" in refusal(text, weight_column="amount")
+
+
+def test_a_few_currencies_do_not_displace_payers_and_payees(read):
+    header = "payer,payee,source_currency,target_currency,time"
+    reading = read(log(lambda n: f"p{n % 5},shop{n % 7},c{n % 2},c{n % 3}", header))
+    assert "src=payer, dst=payee" in reading.description
+    assert "the first pair is used" in reading.warnings["rivals"]
+
+
+def test_an_html_entity_makes_no_list(read):
+    assert not read(log(lambda n: f"A &amp; B{n % 5},A &amp; B{n % 7}")).warnings

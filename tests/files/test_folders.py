@@ -77,3 +77,12 @@ def test_no_output_overwrites_any_input(folder, capsys, command):
     assert main([*command.split(), "--window", "1s"]) == 2
     assert "would overwrite" in capsys.readouterr().err
     assert len(read_events("logs").events) == 3
+
+
+def test_data_about_licences_is_not_taken_for_a_licence(folder):
+    for name in ("LICENSE", "licence.txt", "README.konect", "readme_first.txt"):
+        (folder / name).write_text("Some words")
+    for name in ("licences-2024.csv", "license.csv", "licensees/1.txt"):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text("src,dst,time\nx,y,9\n")
+    assert read_events("logs").events["src"].to_pylist() == ["b", "a", "c", "x", "x", "x"]

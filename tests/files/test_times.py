@@ -54,7 +54,7 @@ SPELLINGS = {
     ("text", "expected"), [(text, time) for time, texts in SPELLINGS.items() for text in texts]
 )
 def test_spellings(seconds, text, expected):
-    assert seconds(text) == [expected] == [shared.from_text(str(text))]
+    assert seconds(text) == [expected] == shared.from_texts(pa.array([str(text)])).tolist()
 
 
 def test_zones_may_differ_or_be_absent(seconds):

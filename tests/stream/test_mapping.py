@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamdeen.stream.fields import FieldSettings
 from streamdeen.stream.limits import MAX_ID_LENGTH, MAX_TIME, MAX_WEIGHT
 from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.records.envelopes import Skip
@@ -130,6 +131,47 @@ def test_a_record_means_the_same_after_one_of_nearly_its_shape(dumps, columns):
     for other in map(dumps, others):
         alone, after = read(other, columns=columns), read(dumps(first), other, columns=columns)
         assert (after.events[1:], after.refused.get(1)) == (alone.events, alone.refused.get(0))
+
+
+def in_change(row, op="c"):
+    return as_json({"before": None, "after": row, "source": {"ts_ms": 1000 * T}, "op": op})
+
+
+def in_connect(row):
+    return as_json(connect(row, [{"field": "ts", "name": "io.debezium.time.Timestamp"}]))
+
+
+def in_frame(row):
+    return framed(1, as_json(row))
+
+
+def in_array(row):
+    return as_json(list(row.values()))
+
+
+@pytest.mark.parametrize("wrap", [as_json, in_change, in_connect, in_frame, in_array])
+@pytest.mark.parametrize("columns", [None, "@key,to,ts", "from,to,source.ts_ms", "1,2,3"])
+def test_a_shortcut_changes_no_meaning(wrap, columns):
+    first = {"from": "ana", "to": "bo", "ts": T, "date": 19783}
+    rows = [first | {key: each} for key in first for each in (None, 7, ["a"], {"id": 1})]
+    rows += [first, first | {"__deleted": True}, dict(reversed(first.items()))]
+    others = [*map(wrap, rows), *(in_change(first, op) for op in "rud"), as_json([first, first])]
+    keys = [b"cy"] * len(others) + [None, b'{"id": 7}', b'"cy"', b"\xff"]
+    others += [wrap(first)] * 4
+
+    def meaning(values, keys):
+        decoder = RecordDecoder(FieldSettings(columns=columns))
+        decoded, last = decoder.decode(values, np.full(len(values), SENT), keys), len(values) - 1
+        events = decoded.events.filter(decoded.records == last)
+        return events, decoded.refused.get(last), decoded.skipped.get(last)
+
+    for other, key in zip(others, keys, strict=True):
+        assert meaning([wrap(first), other], [b"di", key]) == meaning([other], [key])
+
+
+@pytest.mark.parametrize("digits", [202403010100, 20240301010000, "20240301010000"])
+def test_a_date_and_time_in_digits_is_read_as_in_a_file(digits):
+    assert rows_of(read(ROW | {"time": digits}, timezone="Europe/Paris")) == [EVENT]
 
 
 def test_nanoseconds_are_rounded_alike_beside_any_other_spelling():
@@ -263,6 +305,8 @@ def test_a_time_of_day_is_no_time():
         (change("c", {"src": "ana", "dst": "bo"}), {}, SENT, "--columns src,dst,source.ts_ms"),
         (change("u", ROW), {}, T, "counts as a new event"),
         (change("u", ROW, {"id": 1, "src": None, "dst": None}), {}, T, "counts as a new event"),
+        ({"from": "ana", "to": "bo", "time_ms": 12, "at": T}, {}, 12, "--columns from,to,at"),
+        ({"from": "ana", "to": "bo", "date": 20240301}, {}, 20240301, "--time-format %Y%m%d"),
         (ROW | {"Weight": 2}, {}, T, "--weight-column Weight"),
         (ROW, {"time_unit": "ms"}, T / 1000, "--time-unit ms puts events in 1970"),
         (ROW, {"weight_column": "amount"}, T, "no field 'amount'"),

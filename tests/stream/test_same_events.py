@@ -31,6 +31,10 @@ def order(n):
     return {"buyer": {"id": n % 4}, "sellers": "x; y", "paid": paid, "sum": n / 7, "shop": n % 2}
 
 
+def wrapped(n):
+    return {"timestamp": T + 99, "value": {"from": n % 3, "to": "bo", "time": T + n}}
+
+
 def reading(n):
     return {
         "source": float(n % 3),
@@ -45,6 +49,7 @@ def reading(n):
     ("row", "options"),
     [
         (flow, {}),
+        (wrapped, {}),
         (mail, {"timezone": "Europe/Paris"}),
         (reading, {"network_column": "none"}),
         (reading, {"time_unit": "us"}),

@@ -29,7 +29,6 @@ REPEATS_TOO_MUCH = (
     "the record repeats a long id for so many events that they would take over "
     f"{_ID_BYTES_PER_BYTE} times its size; send fewer in each record"
 )
-_MAYBE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$"
 _NANOSECONDS = r"(?P<whole>:[0-9]{2})(?P<fraction>\.[0-9]{7,})"
 _NONE = type(None)
 _NO_WEIGHTS = "--weight-column none ignores it"
@@ -241,7 +240,11 @@ def _times(
         if kind is _NONE:
             is_absent[rows] = True
         elif kind in (int, float, Decimal):
-            seconds[rows] = times.from_numbers(_floats(own), unit)
+            numbers = _floats(own)
+            seconds[rows] = times.from_numbers(numbers, unit)
+            if pattern is None and unit is None and (spelled := _may_spell_times(numbers)).any():
+                digits = pa.array(numbers[spelled].astype(np.int64)).cast(pa.large_string())
+                seconds[rows[spelled]] = times.from_texts(digits, zone=zone)
             if pattern is not None:  # digits such as 20240301 may be written as a number
                 dates = times.from_pattern(
                     pa.array(map(str, own), pa.large_string()), pattern, zone
@@ -262,6 +265,14 @@ def _times(
         )
     problems.note(np.isnan(seconds) & ~is_absent, problem)
     return seconds, is_absent
+
+
+def _may_spell_times(numbers: np.ndarray) -> np.ndarray:
+    """Mark numbers like 202403011015 and 20240301101500, which no live stream has as Unix times."""
+    to_minutes, to_seconds = (
+        (numbers > 19 * size) & (numbers < 21 * size) for size in (1e10, 1e12)
+    )
+    return (to_minutes | to_seconds) & (numbers == np.floor(numbers))
 
 
 def _from_texts(texts: pa.Array, settings: FieldSettings) -> np.ndarray:
@@ -302,7 +313,9 @@ def _weights(values: list[Any], problems: _Problems) -> np.ndarray:
         elif kind is str:
             texts = pc.utf8_trim_whitespace(_arrow_texts("weight", own, rows, problems))
             fits = pc.match_substring_regex(texts, times.NUMBER)
-            fits = np.asarray(pc.and_not(fits, pc.match_substring_regex(texts, _MAYBE_THOUSANDS)))
+            fits = np.asarray(
+                pc.and_not(fits, pc.match_substring_regex(texts, times.MAYBE_THOUSANDS))
+            )
             is_number[rows] = fits | np.asarray(pc.equal(texts, ""))
             weights[rows[fits]] = pc.replace_substring(texts.filter(fits), ",", ".").cast("float64")
         elif kind is not _NONE:

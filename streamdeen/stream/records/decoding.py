@@ -1,7 +1,7 @@
 """Decode the records of a poll into events, and say why any record is refused or skipped.
 
-A record in the plain shape, with the fields src and dst, goes straight into typed structs. So does
-one in the shape that was last met. Any other takes the slower way through `mapping`.
+A record in the plain shape, with the fields src and dst, goes straight into typed structs. One
+in the shape that was last met takes a shortcut. Any other takes the slower way through `mapping`.
 """
 
 import math
@@ -20,10 +20,12 @@ from streamdeen.stream.records.envelopes import Skip
 from streamdeen.stream.records.mapping import Mapper, Notes, PlainShapeError, Source
 from streamdeen.stream.records.parsing import Registry
 from streamdeen.stream.records.structs import struct_decoder
+from streamdeen.stream.times import is_date
 
 MAX_RECORD_BYTES = 16 * 2**20
 _PROBED_BYTES = 16 * 1024
 """How much of a poll's plain records is read again the slower way, to see what else they hold."""
+_FEW_TIMES = 20
 _DEFAULTS = FieldSettings()
 _decode_plain = struct_decoder(RawEvent)
 
@@ -77,11 +79,13 @@ class RecordDecoder:
         mapped: set[int] = set()
         refused, notes, obstacle = {}, Notes({}, {}), None
         verbatim, deadline = set(verbatim), time.monotonic() + seconds
-        self._mapper.shortcut = None  # so that the first record of each shape leaves its notes
+        keys = keys or [None] * len(values)
+        shortcut = None  # Each call starts without one, so that each shape leaves its notes.
         for index, value in enumerate(values):
+            if mapped and time.monotonic() > deadline:
+                break
             if value and len(value) <= MAX_RECORD_BYTES:
-                shortcut = self._mapper.shortcut
-                if shortcut and index not in verbatim and (events := shortcut(value)):
+                if shortcut and index not in verbatim and (events := shortcut(value, keys[index])):
                     mapped.add(index)
                     contents.append(events)
                     continue
@@ -89,11 +93,9 @@ class RecordDecoder:
                 if may_be_plain and value[0] and (events := _decode_plain(value)):
                     contents.append(events)
                     continue
-            if mapped and time.monotonic() > deadline:
-                break
             mapped.add(index)
             try:
-                result = self._map(index, keys[index] if keys else None, value, notes, verbatim)
+                result = self._map(index, keys[index], value, notes, verbatim)
             except RegistryError as error:
                 obstacle = error
                 break
@@ -101,15 +103,16 @@ class RecordDecoder:
                 result, refused[index] = [], str(refusal)
             if isinstance(result, Skip):
                 skipped[index] = result
+            elif result and value and index not in verbatim:
+                shortcut = self._mapper.shortcut(value) or shortcut
             contents.append([] if isinstance(result, Skip) else result)
 
         count = len(contents)
         sizes = np.fromiter([len(each) if each else 0 for each in values], int, count)
         checked = self._check(contents, timestamps, sizes, verbatim)
         self._probe(values, checked, mapped | verbatim, notes)
-        self._doubt_unit(checked, notes)
-        if self._has_options:
-            mapped |= set(range(count)) - verbatim
+        self._doubt_times(checked, notes)
+        mapped |= set(range(count)) - verbatim if self._has_options else set()
         refused |= checked.refused
         return Decoded(*checked[:2], refused, skipped, mapped, notes, count, obstacle)
 
@@ -160,10 +163,17 @@ class RecordDecoder:
         events = concatenate([ours.events, plain.events]).take(order)
         return Checked(events, records[order], ours.refused | plain.refused, ours.timeless)
 
-    def _doubt_unit(self, checked: Checked, notes: Notes) -> None:
-        """Warn if --time-unit makes 1970 of numbers that would be the present in seconds."""
-        if (unit := self._settings.time_unit) and unit != "s":
-            numbers = checked.events["time"].to_numpy() * UNITS_PER_SECOND[unit]
+    def _doubt_times(self, checked: Checked, notes: Notes) -> None:
+        """Warn of times in 1970 that would be the present in seconds, or that spell dates."""
+        unit, seconds = self._settings.time_unit, checked.events["time"].to_numpy()
+        if not unit and len(seconds) and all(map(_spells_a_date, seconds[:_FEW_TIMES])):
+            text = (
+                "times such as 20240301 are read as seconds, but look like dates; give "
+                "--time-format %Y%m%d, or --time-unit s"
+            )
+            notes.warnings[text] = int(checked.records[0])
+        if unit and unit != "s":
+            numbers = seconds * UNITS_PER_SECOND[unit]
             for index in checked.records[(numbers > 1e9) & (numbers < 4e9)][:1].tolist():
                 text = f"--time-unit {unit} puts events in 1970, whose times look like seconds"
                 notes.warnings[text] = index
@@ -186,3 +196,7 @@ class RecordDecoder:
                 self._map(index, None, values[index], notes, set())
             if (room := room - size) < 0:
                 return
+
+
+def _spells_a_date(seconds: float) -> bool:
+    return 19e6 < seconds < 21e6 and seconds.is_integer() and is_date(f"{seconds:.0f}")

@@ -10,15 +10,20 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import msgspec
+
 from streamdeen.stream.fields import MAX_DEPTH
 from streamdeen.stream.records import UnreadableError
 from streamdeen.stream.records.logical_types import DAYS, Converter, Moment, converter
-from streamdeen.stream.records.parsing import parse_json
+from streamdeen.stream.records.parsing import Registry, parse_json, parse_value
 
 ENVELOPE_KEYS = frozenset({"schema", "op", "__deleted"})
 """A map that has none of these keys is no envelope."""
+NEW_ROW = ("c", "r")
+"""Debezium's operations that bring a row for the first time: to create, and to read a snapshot."""
 _MOST_DAYS = 100_000
-_is_date_name = lru_cache(1024)(re.compile(r"(?i)(.*_)?(date|day)|.*_on|date_.*").fullmatch)
+_DATE_NAME = re.compile(r"(?i)(.*_)?(date|day)|.*_on|date_.*")
+_LARGEST_KEPT_SCHEMA = 256 * 1024
 
 
 class Skip(Enum):
@@ -40,6 +45,32 @@ class Opened(NamedTuple):
     change: dict[str, Any] | None = None  # Debezium's envelope, whose own fields may be read too
 
 
+class _Connect(msgspec.Struct, forbid_unknown_fields=True):
+    """Connect's envelope, with its schema left as text."""
+
+    schema: msgspec.Raw
+    payload: Any
+
+
+_decode_connect = msgspec.json.Decoder(_Connect).decode
+
+
+def parse_content(value: bytes, registry: Registry | None) -> tuple[Any, Prefixes]:
+    """Parse a record's value. Return it, with the prefixes that it has if it is no envelope.
+
+    Connect repeats its schema in every record, so each schema is worked through only once. The
+    envelope then has its payload converted already, and no schema.
+    """
+    if value.startswith(b'{"schema"') and len(value) <= _LARGEST_KEPT_SCHEMA:
+        with suppress(ValueError, msgspec.MsgspecError, RecursionError):
+            envelope = _decode_connect(value)
+            convert = _converter_of_text(bytes(envelope.schema))
+            payload = convert(envelope.payload) if convert else envelope.payload
+            return {"schema": None, "payload": payload}, None
+    content, is_framed = parse_value(value, registry)
+    return content, () if is_framed else None
+
+
 def is_envelope(content: Any) -> bool:
     """Tell whether a value is an envelope, or a row that Debezium has marked as deleted."""
     if type(content) is not dict or content.keys().isdisjoint(ENVELOPE_KEYS):
@@ -57,7 +88,7 @@ def open_envelope(content: dict[str, Any]) -> Opened:
         return Opened(Skip.CHANGE)
     if has_schema and (type(inner) is not dict or not _is_change(inner)):
         return Opened(inner, ("payload.",))
-    if inner["op"] not in ("c", "r", "u"):  # to create, to read in a snapshot, and to update
+    if inner["op"] not in (*NEW_ROW, "u"):
         return Opened(Skip.CHANGE)
     for key in ("before", "after"):
         inner[key] = _row(inner.get(key), has_schema)
@@ -101,9 +132,19 @@ def _row(row: Any, has_schema: bool) -> Any:
     if has_schema or type(row) is not dict:
         return row
     for name, value in row.items():
-        if type(value) is int and 0 < value < _MOST_DAYS and _is_date_name(str(name)[:100]):
+        if type(value) is int and 0 < value < _MOST_DAYS and is_date_name(str(name)):
             row[name] = Moment(value, DAYS, is_local=True)
     return row
+
+
+def is_date_name(name: str) -> bool:
+    """Tell whether a small number in a column of this name counts days, if no schema says."""
+    return bool(_DATE_NAME.fullmatch(name[:100]))
+
+
+@lru_cache(64)
+def _converter_of_text(schema: bytes) -> Converter | None:
+    return _converter_of(parse_json(schema), MAX_DEPTH)
 
 
 def _converter_of(schema: Any, depth: int) -> Converter | None:
@@ -126,6 +167,6 @@ def _converter_of(schema: Any, depth: int) -> Converter | None:
     def convert_fields(struct: Any) -> Any:
         if type(struct) is not dict:
             return struct
-        return {key: by_name[key](each) if key in by_name else each for key, each in struct.items()}
+        return struct | {key: by_name[key](struct[key]) for key in by_name.keys() & struct.keys()}
 
     return convert_fields if by_name else None

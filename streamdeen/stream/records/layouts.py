@@ -15,7 +15,13 @@ from typing import Any
 import msgpack
 
 from streamdeen.stream.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
-from streamdeen.stream.names import named_ends, named_times, rival_ends
+from streamdeen.stream.names import (
+    is_weight_name,
+    named_ends,
+    named_times,
+    rival_ends,
+    seen_from_ends,
+)
 from streamdeen.stream.records import UnreadableError
 from streamdeen.stream.records.checking import RawEvent
 from streamdeen.stream.records.envelopes import ENVELOPE_KEYS, Prefixes
@@ -30,6 +36,7 @@ KEY, TIMESTAMP = "@key", "@timestamp"
 MOST_FIELDS = 250
 """The most fields of a row among which names or positions are matched."""
 
+_POSITIONS = [str(number + 1) for number in range(MOST_FIELDS)]
 _LONGEST_KEY = 100
 _SHOWN_FIELDS = 12
 _KEPT_FIELDS = 100_000
@@ -38,6 +45,7 @@ _MATCHING_COST = 10
 _MOST_COST = 20_000
 """Limits the work on one record's shapes. A field costs 1, and more if its name must be matched."""
 _FEW_ROWS = 4
+_LONGEST_DURATION = 1e8
 _RECENT_UNIX_TIME = re.compile(r"1[2-9]\d{8}(\d{3}){0,3}(\.\d+)?")
 
 
@@ -67,7 +75,7 @@ class Layout:
     def events(self, rows: list[Any]) -> list[RawEvent]:
         """Return the events in rows of this shape, which may also be flat arrays."""
         if len(rows) == 1 and type(rows[0]) is dict:
-            return [self._event(rows[0])]
+            return [self.event(rows[0])]
         columns, is_array = [], type(rows[0]) is list
         for place in self.places:
             column: Iterable[Any] = rows if type(place) is tuple else repeat(None, len(rows))
@@ -76,7 +84,7 @@ class Layout:
             columns.append(column)
         return list(map(RawEvent, *columns))
 
-    def _event(self, row: Row) -> RawEvent:
+    def event(self, row: Row) -> RawEvent:
         """Return the event in one row, sooner than by columns. What the row lacks is None."""
         values: list[Any] = []
         for place in self.places:
@@ -90,9 +98,9 @@ class Layout:
 
     @cached_property
     def decoder(self) -> StructDecoder | None:
-        """A faster way to read bare rows of this shape, if they hold all that is needed."""
+        """A faster way to read bare rows of this shape, if they lack nothing but the key."""
         keys = (each[0] if type(each) is tuple else each for each in self.shape)
-        if self.lacking or not ENVELOPE_KEYS.isdisjoint(keys):
+        if any(name != KEY for _, name in self.lacking) or not ENVELOPE_KEYS.isdisjoint(keys):
             return None
         paths = (each if type(each) is tuple else None for each in self.places)
         return shape_decoder(self.shape, dict(zip(ROLES, paths, strict=True)))
@@ -115,9 +123,9 @@ class Layouts:
         """
         groups: Iterable[tuple[Shape, Iterable[Row]]]
         if len(rows) > _FEW_ROWS and _have_one_shape(rows, MAX_DEPTH):
-            groups = [(_shape(rows[0]), rows)]
+            groups = [(shape_of(rows[0]), rows)]
         else:
-            groups = groupby(rows, _shape)
+            groups = groupby(rows, shape_of)
         for shape, group in groups:
             run = list(group)
             layout = self.of(run[0], prefixes)
@@ -128,7 +136,7 @@ class Layouts:
 
     def of(self, row: Row, prefixes: Prefixes) -> Layout:
         """Return the layout of one row, or raise `UnreadableError` if it has none."""
-        shape = _shape(row)
+        shape = shape_of(row)
         layout = self._known.get((shape, prefixes))
         if layout is None:
             try:
@@ -144,16 +152,24 @@ class Layouts:
         return layout
 
 
-def _shape(row: Row, depth: int = MAX_DEPTH) -> Shape:
+def by_position(array: list[Any]) -> Row:
+    """Make a row of an array, with the positions of its values as keys."""
+    return dict(zip(_POSITIONS, array, strict=False))
+
+
+def shape_of(row: Row, depth: int = MAX_DEPTH) -> Shape:
     if depth == 1 or dict not in map(type, row.values()):
         return tuple(row)
     return tuple(
-        [(key, _shape(each, depth - 1)) if type(each) is dict else key for key, each in row.items()]
+        [
+            (key, shape_of(each, depth - 1)) if type(each) is dict else key
+            for key, each in row.items()
+        ]
     )
 
 
 def _have_one_shape(rows: list[Row], depth: int) -> bool:
-    """Tell whether `_shape` is the same for all rows, in far less time than it would take."""
+    """Tell whether `shape_of` is the same for all rows, in far less time than it would take."""
     keys = list(rows[0])
     if len(keys) * len(rows) != sum(map(len, rows)) or [*chain(*rows)] != keys * len(rows):
         return False
@@ -201,24 +217,23 @@ def _find_layout(row: Row, settings: FieldSettings, prefixes: Prefixes) -> Layou
         entries.append(named or (default if is_usable else None))
 
     # The order of the plain shape's keys means nothing, so positions do not apply to it.
-    by_position = not (has_plain_ends and is_bare)
-    places = [entry and _place(row, names, entry, prefixes, by_position) for entry in entries]
+    has_order = not (has_plain_ends and is_bare)
+    places = [entry and _place(row, names, entry, prefixes, has_order) for entry in entries]
     labels = [".".join(each) if isinstance(each, tuple) else each for each in places]
-    unused = {name: value for name, value in leaves.items() if name not in labels}
-    warnings = tuple(_warnings(labels, unused, settings))
+    warnings = tuple(_warnings(labels, leaves, settings))
     labels[2] = labels[2] or TIMESTAMP
     described = (f"{role}={label}" for role, label in zip(ROLES, labels, strict=True) if label)
-    return Layout(_shape(row), tuple(places), ", ".join(described), warnings, cost)
+    return Layout(shape_of(row), tuple(places), ", ".join(described), warnings, cost)
 
 
 def _place(
-    row: Row, names: list[str], entry: str, prefixes: Prefixes, by_position: bool
+    row: Row, names: list[str], entry: str, prefixes: Prefixes, has_order: bool
 ) -> Path | str:
     """Return the path in the row that an entry means, or the entry itself if there is none."""
     for prefix in ("", *(prefixes or ())):
         if entry.startswith(prefix) and (path := find_path(row, entry.removeprefix(prefix))):
             return path
-    found = match_entry(names, entry) if by_position or not entry.isdigit() else []
+    found = match_entry(names, entry) if has_order or not entry.isdigit() else []
     if len(found) > 1:
         raise UnreadableError(f"{len(found)} fields are named like {entry!r}; give the exact name")
     return (found and find_path(row, names[found[0]])) or entry
@@ -229,9 +244,7 @@ def _match_names(names: list[str], has_plain_ends: bool) -> list[str | None]:
     if len(names) > MOST_FIELDS:
         raise UnreadableError(f"an event has more than {MOST_FIELDS} fields; give --columns")
     src, dst = ("src", "dst") if has_plain_ends else _match_ends(names)
-    # Ends that lie in one object may have their time beside them.
-    parent = src[: src.rfind(".") + 1]
-    beside = [name.removeprefix(parent) for name in names] if dst.startswith(parent) else names
+    beside = seen_from_ends(names, src, dst)
     times = [names[index] for index in named_times(beside) or named_times(names)]
     if len(times) > 1:
         raise UnreadableError(
@@ -265,17 +278,22 @@ def _match_ends(names: list[str]) -> tuple[str, str]:
     return sources[0], targets[0]
 
 
-def _warnings(labels: list[Any], unused: dict[str, Any], settings: FieldSettings) -> Iterator[str]:
+def _warnings(labels: list[Any], leaves: dict[str, Any], settings: FieldSettings) -> Iterator[str]:
     """Warn of unused fields that look like the time or the weight."""
     src, dst, time, weight, _ = labels
-    names = list(unused)
+    names = [name for name in leaves if name not in labels]
+    dated = (name for name in names if _looks_like_a_time(leaves[name]))
     if time is None:
-        likely = [names[index] for index in named_times(names)]
-        likely += [name for name, value in unused.items() if _looks_like_a_time(value)]
-        if likely:
-            yield unused_time_warning(src, dst, likely[0])
+        if likely := next(chain((names[index] for index in named_times(names)), dated), None):
+            yield unused_time_warning(src, dst, likely)
+    elif not settings.chosen and time != "time" and _may_be_a_duration(leaves.get(time)):
+        for name in islice(dated, 1):
+            yield (
+                f"{time!r} is taken for the time, but {name!r} looks more like it; say which, as "
+                f"in {flag('columns', f'{src},{dst},{name}')}"
+            )
     if weight is None and settings.weight_column is None:
-        for name in [each for each in names if each.rpartition(".")[2].lower() == "weight"][:1]:
+        for name in islice(filter(is_weight_name, names), 1):
             yield (
                 f"the field {name!r} is not used as the weight; give "
                 f"{flag('weight_column', name)} to use it, or --weight-column none"
@@ -289,6 +307,10 @@ def unused_time_warning(src: str, dst: str, field: str) -> str:
         f"{flag('columns', f'{src},{dst},{field}')} to use it, or "
         f"{flag('columns', f'{src},{dst},{TIMESTAMP}')} to keep the record's"
     )
+
+
+def _may_be_a_duration(value: Any) -> bool:
+    return type(value) in (int, float) and value < _LONGEST_DURATION
 
 
 def _looks_like_a_time(value: Any) -> bool:

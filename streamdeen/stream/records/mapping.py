@@ -17,21 +17,22 @@ from streamdeen.stream.records.envelopes import (
     connect_payload,
     is_envelope,
     open_envelope,
+    parse_content,
 )
 from streamdeen.stream.records.layouts import (
     KEY,
-    MOST_FIELDS,
     TIMESTAMP,
     Layout,
     Layouts,
     Row,
+    by_position,
     fields_of,
     unused_time_warning,
 )
-from streamdeen.stream.records.parsing import Registry, parse_key, parse_value
-from streamdeen.stream.records.structs import Shape, StructDecoder
+from streamdeen.stream.records.parsing import Registry, parse_key
+from streamdeen.stream.records.shortcuts import Shortcut, shortcut_for
+from streamdeen.stream.records.structs import Shape
 
-_POSITIONS = [str(number + 1) for number in range(MOST_FIELDS)]
 _PLAIN_FIELDS = {"src", "dst", "time"}
 _MOST_NOTES = 100
 _ABSENT = object()
@@ -83,16 +84,15 @@ class Mapper:
         named = [*settings.chosen, settings.named_weight, settings.named_network]
         self._has_columns = bool(settings.chosen)
         self._has_positions = any(each and each.isdigit() for each in named)
-        self.shortcut: StructDecoder | None = None
-        """A faster way to read records like the last, which leaves no notes."""
+        self._last: tuple[Opened, Layout] | None = None
 
     def events(self, source: Source) -> list[RawEvent] | Skip:
         """Return a record's events, or the reason that it rightly has none."""
-        self.shortcut = None
-        content, is_framed = parse_value(source.value, self._registry)
+        self._last = None
+        content, prefixes = parse_content(source.value, self._registry)
         items = content if type(content) is list else [content]
         if not (items and is_envelope(items[0])):
-            return self._events_in(Opened(content, () if is_framed else None), source)
+            return self._events_in(Opened(content, prefixes), source)
         if type(content) is dict:
             return self._events_in_envelope(open_envelope(content), source)
         results = []
@@ -103,6 +103,11 @@ class Mapper:
             results.append(self._events_in_envelope(opened, source))
         kept = [each for each in results if not isinstance(each, Skip)]
         return [event for each in kept for event in each] if kept else results[0]
+
+    def shortcut(self, value: bytes) -> Shortcut | None:
+        """Return a faster way to read records like `value`, just read. It leaves no notes."""
+        last, self._last = self._last, None
+        return last and shortcut_for(value, *last, self._registry, self._has_positions)
 
     def _events_in_envelope(self, opened: Opened, source: Source) -> list[RawEvent] | Skip:
         if type(opened.content) is Skip:
@@ -131,7 +136,7 @@ class Mapper:
         if type(content) is dict:
             return self._events_of(self._layouts.of(content, prefixes), [content], opened, source)
         if self._has_positions and _is_table(content):
-            layout = self._layouts.of(_by_position(content[0]), prefixes)
+            layout = self._layouts.of(by_position(content[0]), prefixes)
             if not layout.lacking:
                 return self._events_of(layout, content, opened, source)
         runs = self._layouts.runs(self._rows(content), prefixes, source.costs)
@@ -160,8 +165,7 @@ class Mapper:
             source.note(source.notes.readings, layout.description)
         for warning in layout.warnings:
             source.warn(warning)
-        if opened.prefixes is None and not self._has_positions:  # which follow the order of keys
-            self.shortcut = layout.decoder
+        self._last = opened, layout
         return events
 
     def _rows(self, content: Any) -> list[Row]:
@@ -174,7 +178,7 @@ class Mapper:
         if not self._has_positions:
             raise UnreadableError("an event is not a map; --columns 1,2,3 reads arrays by position")
         arrays = content if kinds <= {list, dict} else [content]
-        return [each if type(each) is dict else _by_position(each) for each in arrays]
+        return [each if type(each) is dict else by_position(each) for each in arrays]
 
     def _without_time(self, layout: Layout, source: Source) -> None:
         """Deal with a time that is null: refuse the record, or let its timestamp stand in."""
@@ -223,10 +227,6 @@ class Mapper:
                 f"its key has the fields {fields_of(key)}; name one, as in {KEY}.FIELD"
             )
         return next(iter(key.values()))
-
-
-def _by_position(array: list[Any]) -> Row:
-    return dict(zip(_POSITIONS, array, strict=False))
 
 
 def _is_table(content: Any) -> bool:

@@ -1,12 +1,11 @@
 """Decode records of a known shape straight into typed structs, which is several times faster.
 
-Such a decoder takes only what the slower way through `mapping` would read in just the same way. It
-gives None for anything else, so using one never changes what a record means.
+Such a decoder gives None for a record of any other shape.
 """
 
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
@@ -37,14 +36,19 @@ def struct_decoder(struct: Any) -> StructDecoder:
     return decode
 
 
-def shape_decoder(shape: Shape, paths: dict[str, Path | None]) -> StructDecoder | None:
+def shape_decoder(
+    shape: Shape, paths: dict[str, Path | None], choices: dict[Path, tuple[str, ...]] | None = None
+) -> StructDecoder | None:
     """Return a decoder for rows of just this shape, in any order of keys, if there can be one.
 
-    `paths` has the fields of a `RawEvent`, which the structs get as properties.
+    `paths` has the fields of a `RawEvent`, which the structs get as properties. `choices` has
+    the only values that are allowed at some paths.
     """
     attributes: dict[Path, str] = {}
+    kinds: dict[Path | None, Any] = {paths["time"]: str | int | float}
+    kinds |= {path: Literal[each] for path, each in (choices or {}).items()}
     try:
-        fields = _fields(shape, (), paths["time"], attributes)
+        fields = _fields(shape, (), kinds, attributes)
         roles = {
             role: path and property(attrgetter(attributes[path])) for role, path in paths.items()
         }
@@ -54,7 +58,7 @@ def shape_decoder(shape: Shape, paths: dict[str, Path | None]) -> StructDecoder 
 
 
 def _fields(
-    shape: Shape, parent: Path, time: Path | None, attributes: dict[Path, str]
+    shape: Shape, parent: Path, kinds: dict[Path | None, Any], attributes: dict[Path, str]
 ) -> list[Any]:
     """Declare a shape's fields, and add the attribute of each path to `attributes`."""
     fields = []
@@ -64,9 +68,9 @@ def _fields(
         attributes[path] = f"{attributes[parent]}.{name}" if parent else name
         if len(attributes) > _MOST_FIELDS or type(key) is not str:
             raise ValueError(key)
-        kind: Any = str | int | float if path == time else _SCALAR | list[_SCALAR]
+        kind = kinds.get(path, _SCALAR | list[_SCALAR])
         if inner is not None:
-            kind = _struct(_fields(inner, path, time, attributes))
+            kind = _struct(_fields(inner, path, kinds, attributes))
         fields.append((name, kind, msgspec.field(name=key)))
     return fields
 
