@@ -120,3 +120,8 @@ def test_a_fit_beyond_a_containers_memory_is_refused(tmp_path, monkeypatch):
     each = np.arange(1000)
     with pytest.raises(StreamdeenError, match=r"1,000 windows, 1,001 vertices .* there is 2\.0;"):
         streamdeen.fit({"src": each, "dst": each + 1, "time": each}, window=1)
+
+
+def test_an_unknown_keyword_is_a_type_error():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'lag'"):
+        streamdeen.fit("events.csv", window="1d", lag=2)

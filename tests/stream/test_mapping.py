@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamdeen.cli import preview
 from streamdeen.stream.fields import FieldSettings
 from streamdeen.stream.limits import MAX_ID_LENGTH, MAX_TIME, MAX_WEIGHT
 from streamdeen.stream.records.decoding import RecordDecoder
@@ -307,6 +308,7 @@ def test_a_time_of_day_is_no_time():
         (change("u", ROW, {"id": 1, "src": None, "dst": None}), {}, T, "counts as a new event"),
         ({"from": "ana", "to": "bo", "time_ms": 12, "at": T}, {}, 12, "--columns from,to,at"),
         ({"from": "ana", "to": "bo", "date": 20240301}, {}, 20240301, "--time-format %Y%m%d"),
+        (ROW | {"time": "10:15", "on": "2024-03-01"}, {"columns": "src,dst,on"}, T, "midnight"),
         (ROW | {"Weight": 2}, {}, T, "--weight-column Weight"),
         (ROW, {"time_unit": "ms"}, T / 1000, "--time-unit ms puts events in 1970"),
         (ROW, {"weight_column": "amount"}, T, "no field 'amount'"),
@@ -318,6 +320,14 @@ def test_a_doubtful_reading_comes_with_a_warning(content, options, time, warning
     assert rows_of(decoded, 4) == [("ana", "bo", time, 1)]
     (text,) = decoded.notes.warnings
     assert warning in text
+
+
+@pytest.mark.parametrize("bipartite", [False, True])
+def test_users_and_items_suggest_a_bipartite_network(bipartite):
+    settings = preview.Arguments(events=["-"], bipartite=bipartite)
+    value = as_json({"user_id": 1, "item_id": 1, "ts": T})
+    warnings = RecordDecoder(settings).decode([value], np.zeros(1)).notes.warnings
+    assert ["--bipartite" in each for each in warnings] == ([] if bipartite else [True])
 
 
 def test_one_record_with_an_unused_time_is_noticed_among_many():

@@ -16,6 +16,7 @@ import msgpack
 
 from streamdeen.stream.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
 from streamdeen.stream.names import (
+    are_different_kinds,
     is_weight_name,
     named_ends,
     named_times,
@@ -27,7 +28,7 @@ from streamdeen.stream.records.checking import RawEvent
 from streamdeen.stream.records.envelopes import ENVELOPE_KEYS, Prefixes
 from streamdeen.stream.records.logical_types import Moment
 from streamdeen.stream.records.structs import Path, Shape, StructDecoder, shape_decoder
-from streamdeen.stream.times import is_date
+from streamdeen.stream.times import CLOCK, is_date
 
 Row = dict[Any, Any]
 
@@ -279,25 +280,45 @@ def _match_ends(names: list[str]) -> tuple[str, str]:
 
 
 def _warnings(labels: list[Any], leaves: dict[str, Any], settings: FieldSettings) -> Iterator[str]:
-    """Warn of unused fields that look like the time or the weight."""
-    src, dst, time, weight, _ = labels
-    names = [name for name in leaves if name not in labels]
-    dated = (name for name in names if _looks_like_a_time(leaves[name]))
-    if time is None:
-        if likely := next(chain((names[index] for index in named_times(names)), dated), None):
-            yield unused_time_warning(src, dst, likely)
-    elif not settings.chosen and time != "time" and _may_be_a_duration(leaves.get(time)):
-        for name in islice(dated, 1):
-            yield (
-                f"{time!r} is taken for the time, but {name!r} looks more like it; say which, as "
-                f"in {flag('columns', f'{src},{dst},{name}')}"
-            )
+    """Warn of unused fields that look like the time or the weight, and of ends of two kinds."""
+    src, dst, _, weight, _ = labels
+    unused = [name for name in leaves if name not in labels]
+    yield from islice(_time_warnings(labels, leaves, unused, settings), 1)
     if weight is None and settings.weight_column is None:
-        for name in islice(filter(is_weight_name, names), 1):
+        for name in islice(filter(is_weight_name, unused), 1):
             yield (
                 f"the field {name!r} is not used as the weight; give "
                 f"{flag('weight_column', name)} to use it, or --weight-column none"
             )
+    if not getattr(settings, "bipartite", True) and are_different_kinds(src, dst):
+        yield (
+            f"{src!r} and {dst!r} sound like different kinds of thing; if the network is "
+            "bipartite, give --bipartite"
+        )
+
+
+def _time_warnings(
+    labels: list[Any], leaves: dict[str, Any], unused: list[str], settings: FieldSettings
+) -> Iterator[str]:
+    """Yield a warning for each unused field that may be the time, or a part of it."""
+    src, dst, time, *_ = labels
+    named = [unused[index] for index in named_times(unused)]
+    dated = (name for name in unused if _looks_like_a_time(leaves[name]))
+    if time is None:
+        yield from (unused_time_warning(src, dst, name) for name in chain(named, dated))
+    elif not settings.chosen and time != "time" and _may_be_a_duration(leaves.get(time)):
+        for name in dated:
+            yield (
+                f"{time!r} is taken for the time, but {name!r} looks more like it; say which, as "
+                f"in {flag('columns', f'{src},{dst},{name}')}"
+            )
+    elif type(day := leaves.get(time)) is str and is_date(day) and not CLOCK.search(day):
+        for name in named:
+            if type(clock := leaves[name]) is str and CLOCK.fullmatch(clock[:_LONGEST_KEY]):
+                yield (
+                    f"events are at midnight of {time!r}, without the time of day in {name!r}; "
+                    "have the producer write both in one field"
+                )
 
 
 def unused_time_warning(src: str, dst: str, field: str) -> str:
