@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.model import attention, kalman
+from streamdeen.model import activity, attention, kalman
 from streamdeen.model.backend import Tensor, arrays, compiled, tensors, tf
 from streamdeen.model.online import em
 from streamdeen.model.types import Edges, Marginals, Parameters, Process, Sites, Start
@@ -56,6 +56,7 @@ class _Block(NamedTuple):
     process: Process
     sites: Sites
     attention: _Attention | None
+    loadings: Tensor  # see `activity`; None for the paper's model
 
 
 class _BlockStep(NamedTuple):
@@ -78,22 +79,33 @@ class _BlockSummary(NamedTuple):
 class Blocks:
     """The priors and sites of the active vertices' chains, which the sweeps improve in place.
 
-    Create it for a `shape` of [slot, vertex, state], and fill each block through `views`. The
-    attribute `spans` holds the vertices of each block, and `shape` includes the padding.
+    Create it for a `shape` of [slot, vertex, entry], and fill each block through `views`. The
+    attribute `spans` holds the vertices of each block, and the attribute `shape` is that of their
+    masses, with the padding: [slot, vertex, state].
 
     Inputs and results live in a few large arrays. Small arrays that outlived the call for a block
     would fragment the heap, which wastes gigabytes at a million vertices.
     """
 
     def __init__(
-        self, shape: tuple[int, int, int], process: Process, *, single_block: bool
+        self,
+        shape: tuple[int, int, int],
+        process: Process,
+        loadings: np.ndarray | None,
+        *,
+        single_block: bool,
     ) -> None:
         slots, vertices, entries = shape
         self._size = _padded_size(vertices, SIZE) if single_block else SIZE
-        self.spans, self._process = spans(vertices, self._size), tensors(process)
+        self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], tensors(process)
+        self._loadings = tensors(loadings)
         self._attention: _Attention | None = None
         blocks = len(self.spans)
-        self.shape = (slots, blocks * self._size, entries)
+        self.shape = (
+            slots,
+            blocks * self._size,
+            entries if loadings is None else loadings.shape[1],
+        )
         # A chain that is only padding starts after the last slot, and so counts for nothing.
         self._first_slots = np.full((blocks, self._size), slots, np.int32)
         self._priors = np.ones((blocks, 2, self._size, entries), np.float32)
@@ -110,7 +122,7 @@ class Blocks:
 
     def views(self, number: int) -> tuple[Start, Sites]:
         """Return writable views of one block's starts and sites, without the padding."""
-        (start, _, sites, _), span = self._block(number), self.spans[number]
+        (start, _, sites, _, _), span = self._block(number), self.spans[number]
         real = slice(span.stop - span.start)
         return Start(*(each[real] for each in start)), Sites(*(each[:, real] for each in sites))
 
@@ -137,6 +149,20 @@ class Blocks:
         in_threads(step_block, range(len(self.spans)))
         return totals.sum(axis=0)
 
+    def predicted_mass(self, process: Process) -> np.ndarray:
+        """Return E[exp h] in the newest slot, if the chains followed `process`: [vertex, state].
+
+        Only the earlier slots' sites are used, so the newest slot has no say in the result.
+        """
+        mass, steps = np.empty(self.shape[1:], np.float32), tensors(process)
+
+        def predict_block(number: int) -> None:
+            start, _, sites, _, _ = self._block(number)
+            self._rows(mass[None], number)[:] = memoryview(_predict_block(start, steps, sites))
+
+        in_threads(predict_block, range(len(self.spans)))
+        return mass
+
     def summarise(self, table: np.ndarray) -> StateSummary:
         """Overwrite `table` with exp E[h], and return the states' ELBO terms and moments."""
         terms, moments = len(StateTerms._fields), len(em.Regression._fields)
@@ -155,7 +181,9 @@ class Blocks:
 
     def _block(self, number: int) -> _Block:
         start = Start(self._first_slots[number], *self._priors[number])
-        return _Block(start, self._process, Sites(*self._sites[number]), self._attention)
+        return _Block(
+            start, self._process, Sites(*self._sites[number]), self._attention, self._loadings
+        )
 
     def _rows(self, table: np.ndarray, number: int) -> np.ndarray:
         return table[:, number * self._size : (number + 1) * self._size]
@@ -165,7 +193,9 @@ class Blocks:
 def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tensor) -> _BlockStep:
     """Do the work of `Blocks.step` for one block."""
     present, q = kalman.present(block.start, counts.shape[0]), _marginals(block)
-    rates = exposure * present * kalman.expected_exp(q)
+    rates = exposure * present * _mass(block, q)
+    if block.loadings is not None:  # an activity gets the counts and rates of its whole mixture
+        counts, rates = (each @ tf.transpose(block.loadings) for each in (counts, rates))
     sites = kalman.step_sites(block.sites, q, counts, rates, stepping * kalman.DAMPING)
     block, gradient = block._replace(sites=sites), None
     if block.attention:
@@ -174,7 +204,7 @@ def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tenso
         limit = _MAX_INFLUENCE_GRADIENT
         gradient = stepping * tf.clip_by_value(gradient, -limit, limit)
         block = block._replace(attention=block.attention._replace(gradient=gradient))
-    mass = present * kalman.expected_exp(_marginals(block))
+    mass = present * _mass(block, _marginals(block))
     return _BlockStep(sites, gradient, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
 
 
@@ -194,7 +224,20 @@ def _summarise_block(block: _Block) -> _BlockSummary:
         entropy=kalman.entropy(start, q),
     )
     sums = tf.concat([tf.stack(terms), *em.state_moments(start, q, steps)], axis=0)
-    return _BlockSummary(tf.exp(q.mean), drift, sums)
+    return _BlockSummary(tf.exp(activity.to_states(q.mean, block.loadings)), drift, sums)
+
+
+@compiled
+def _predict_block(start: Start, process: Process, sites: Sites) -> Tensor:
+    """Do the work of `Blocks.predicted_mass` for one block. A vertex born just now has no mass."""
+    earlier = Sites(*(tf.concat([each[:-1], 0 * each[-1:]], axis=0) for each in sites))
+    q = kalman.smooth(start, process, earlier)
+    return (kalman.linked(start, q.mean.shape[0]) * kalman.expected_exp(q))[-1]
+
+
+def _mass(block: _Block, q: Marginals) -> Tensor:
+    """Return E[exp h], also for the slots before a vertex's birth: [slot, vertex, state]."""
+    return tf.exp(activity.to_states(q.mean + q.variance / 2, block.loadings))
 
 
 def _marginals(block: _Block) -> Marginals:

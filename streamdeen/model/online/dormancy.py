@@ -16,7 +16,7 @@ from streamdeen.arrays import layered
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import mask_of
-from streamdeen.model import kalman
+from streamdeen.model import activity, kalman
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
 from streamdeen.model.online.state import (
@@ -47,7 +47,7 @@ def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
     def mass_of_span(span: slice) -> np.ndarray:
         if not dormant[span].any():
             return np.zeros(model.deferred.exposure.shape[1])
-        mass = prior_of(model.beliefs.read(span)).expected_exp()
+        mass = model.prior_mass(model.beliefs.read(span))
         return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
     return np.array(in_threads(mass_of_span, spans(len(dormant))), np.float64).sum(axis=0)
@@ -75,14 +75,17 @@ def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineMode
     shared with no earlier model.
     """
 
+    # A level is a matter of g alone, so the two-sided model's activities stay as they are.
+    lowering = np.pad(excess, (0, model.sites.states.shift.shape[2] - len(excess)))
+
     def lowered(beliefs: np.ndarray) -> np.ndarray:
         beliefs = catch_up(model, beliefs.copy())
-        beliefs["mean"] -= excess
+        beliefs["mean"] -= lowering
         return beliefs
 
     def lower_sites(span: slice) -> None:
         precision, shift = (each[:, span].astype(np.float32) for each in model.sites.states)
-        model.sites.states.shift[:, span] = (shift - precision * excess).astype(STORED_SITE_TYPE)
+        model.sites.states.shift[:, span] = (shift - precision * lowering).astype(STORED_SITE_TYPE)
 
     if excess.any():
         in_threads(lower_sites, spans(len(model.active)))
@@ -107,12 +110,20 @@ def catch_up(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
         exposure, step_variance = (
             np.cumsum(each[::-1], axis=0)[missed - 1] for each in model.deferred
         )
+        rows = beliefs[behind]
         # Treat the missed slots as one slot with their total exposure. It is placed midway between
         # the first and the last of them, so part of the steps' variance comes before it.
         variance_before = (step_variance[:, None] - model.deferred.step_variance[-1]) / 2
-        prior = Gaussian(beliefs["mean"][behind], beliefs["variance"][behind] + variance_before)
-        mean, variance = kalman.update_on_silence(prior, exposure)
-        variance += step_variance[:, None] - variance_before
+        walks, activities = slice(exposure.shape[1]), slice(exposure.shape[1], None)
+        if model.loadings is not None:  # the exposure of each entry, given the others
+            rates = np.einsum("vs,es->ve", exposure * model.prior_mass(rows), model.loadings)
+            exposure = rates / np.maximum(prior_of(rows).expected_exp(), 1e-30)
+        rows["variance"][:, walks] += variance_before
+        mean, variance = kalman.update_on_silence(prior_of(rows), exposure)
+        variance[:, walks] += step_variance[:, None] - variance_before
+        mean[:, activities], variance[:, activities] = activity.revert(
+            Gaussian(mean[:, activities], variance[:, activities]), (missed[:, None] + 1) / 2
+        )
         moved = kalman.cap_variance(Gaussian(mean, variance), em.MAX_VARIANCE)
         beliefs["mean"][behind], beliefs["variance"][behind] = moved
         beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]

@@ -4,6 +4,7 @@ The paper learns θ by gradient steps on the ELBO of all slots (section 3). Onli
 a multiple of the identity, so each parameter is a coefficient or the residual variance of a scalar
 regression, y = slope·x + intercept + noise. The E-step measures the moments of each regression
 under q, `absorb` keeps their running averages, and `m_step` solves for θ by least squares.
+The states' step variance is the exception, and `step_variance` says why.
 """
 
 from typing import NamedTuple
@@ -104,13 +105,13 @@ def absorb(running: Moments, new: Moments) -> Moments:
     return Moments(*map(mix, running, new))
 
 
-def m_step(running: Moments, communities: int, roles: int) -> Parameters:
+def m_step(running: Moments, step_variance: float, communities: int, entries: int) -> Parameters:
     """The M-step: return the θ that fits the running moments best, within this module's bounds.
 
     All communities share their parameters, so every matrix is a multiple of the identity.
+    `entries` is the size of a vertex's state.
     """
-    entries = communities * roles
-    influence, _, step_variance = _least_squares(running.states, intercept=False)
+    influence, _, _ = _least_squares(running.states, intercept=False)
     _, birth_mean, birth_variance = _least_squares(running.newborns, intercept=True)
     return Parameters(
         processes=Chains(

@@ -3,7 +3,7 @@
 `fit_open_slots` repeats a sweep until the fit settles. A sweep has two halves:
 
 1. Share each edge among the communities by its responsibilities π, and add up the counts of edge
-   ends that this gives each vertex (`assign_communities`).
+   ends that this gives each vertex (see `assignment`).
 2. Take a natural-gradient step towards those counts on the sites of the states h (`Blocks.step`)
    and of the shared chains k and λ (`step_shared_chains`), and then recompute ζ.
 
@@ -11,17 +11,16 @@ The paper alternates in the same way, but moves the chains with Adam (section 3)
 result is put together in `_Sweeper.finish`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, total_of
 from streamdeen.arrays.resources import in_threads
 from streamdeen.model import kalman
 from streamdeen.model.backend import Tensor, arrays, compiled, tensors, tf
 from streamdeen.model.elbo import ElboTerms, best_unseen, birth_bound, newborn_mass
 from streamdeen.model.online import em
+from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities, assign_two_sided
 from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.types import Edges, Marginals, Parameters, Shared, Sites, Start
 
@@ -37,15 +36,13 @@ and stay alike.
 WEIGHT_FLOOR = 0.1
 """This fraction of the community weights is spread evenly, so that an idle community can return."""
 _MIN_EDGES_FOR_THREADS = 20_000
-_NO_SAMPLING = np.zeros(0, np.float32)
-_TINY = 1e-37
 
 
 class SharedInputs(NamedTuple):
     """The inputs of `step_shared_chains` that are the same in every sweep."""
 
     starts: Shared[Start]
-    parameters: Parameters
+    parameters: Parameters  # with the birth prior of h itself, and not of a chain's entries
     newcomers: Tensor  # the number of vertices that are first seen in each slot: [slot]
 
 
@@ -55,7 +52,8 @@ class OnlineProblem(NamedTuple):
     edges: Edges
     shared: SharedInputs
     dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
-    uniform: np.ndarray  # a random number in [0, 1) for each edge of the newest slot
+    uniform: np.ndarray  # a random number in [0, 1) for the newest slot: [edge, mixture]
+    two_sided: bool
 
 
 class OnlineFit(NamedTuple):
@@ -91,8 +89,8 @@ class SharedStep(NamedTuple):
     q: Shared[Marginals]
     unseen: Tensor  # η: [slot]
     unseen_mass: Tensor  # what the unseen vertices add to ζ: [slot, 1, state]
-    weights: Tensor  # E[exp k] / ζ_c: [slot, 1, community]
-    median_weights: Tensor  # exp E[k] / ζ_c: [slot, 1, community]
+    weights: Tensor  # E[exp k] / ζ_c: [slot, mixture, community]
+    median_weights: Tensor  # exp E[k] / ζ_c: [slot, mixture, community]
     terms: SharedTerms
     moments: Shared[Tensor]  # the sums of `em.autoregression_moments`
 
@@ -109,15 +107,16 @@ def fit_open_slots(problem: OnlineProblem, sites: Shared[Sites], states: Blocks)
     by popularity. The sweeps are therefore not exact ascent on the ELBO that they report.
     """
     sweeper, log_likelihood = _Sweeper(problem, sites, states), 0.0
+    total_weight = problem.edges.weight.sum() * problem.uniform.shape[1]
     for sweep in range(MAX_SWEEPS):
         weights = sweeper.shared.weights.numpy()
         weights = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
-        uniform = problem.uniform if sweep < SAMPLED_SWEEPS else _NO_SAMPLING
+        uniform = problem.uniform if sweep < SAMPLED_SWEEPS else NO_SAMPLING
         before = log_likelihood
         community_edges, log_likelihood = sweeper.assign_edges(weights, uniform)
         sweeper.step_chains(community_edges)
         # The comparison is negated so that a NaN also ends the loop.
-        if not abs(log_likelihood - before) > TOLERANCE * problem.edges.weight.sum():
+        if not abs(log_likelihood - before) > TOLERANCE * total_weight:
             break
     return sweeper.finish()
 
@@ -137,7 +136,8 @@ class _Sweeper:
             [column[problem.edges.slot == slot] for column in problem.edges[1:]]
             for slot in range(slots)
         ]
-        self._communities = sites.weights.shift.shape[2]
+        self._communities = sites.weights.shift[0].size  # in all mixtures together
+        self._assign = assign_two_sided if problem.two_sided else assign_communities
         self._roles = entries // self._communities
         self._exposure = np.zeros((slots, 1, entries), np.float32)
         self._step(sites, np.zeros_like(sites.weights.shift), stepping=0.0)
@@ -145,29 +145,31 @@ class _Sweeper:
     def assign_edges(self, weights: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, float]:
         """Replace the table's masses with counts, by sharing out the edges of every slot.
 
-        Return the expected edges of each community, [slot, 1, community], and the log-likelihood.
+        Return the expected edges of each community, in the shape of `weights`, and the likelihood.
         If `uniform` is not empty, the newest slot's edges each go to one sampled community.
         """
-        zeta = self._zeta.reshape(len(weights), self._roles, -1)
-        scales = (weights[:, 0] / zeta[:, 0] / zeta[:, -1]).astype(np.float32)
+        zeta = self._zeta.reshape(len(weights), self._roles, *weights.shape[1:])
+        scales = (weights / zeta[:, 0] / zeta[:, -1]).astype(np.float32)
 
         def assign_slot(slot: int) -> tuple[np.ndarray, float]:
             mass = self._table[slot].reshape(-1, self._roles, self._communities)
             counts = np.zeros_like(mass)
-            draws = uniform if slot == len(scales) - 1 else _NO_SAMPLING
+            draws = uniform if slot == len(scales) - 1 else NO_SAMPLING
             src, dst, weight = self._edges_by_slot[slot]
-            result = assign_communities(src, dst, weight, mass, scales[slot], draws, counts)
+            result = self._assign(src, dst, weight, mass, scales[slot], draws, counts)
             mass[:] = counts
             return result
 
         is_large = len(self._problem.edges.src) > _MIN_EDGES_FOR_THREADS
         results = (in_threads if is_large else map)(assign_slot, range(len(scales)))
         community_edges, log_likelihoods = zip(*results, strict=True)
-        return np.array(community_edges, np.float32)[:, None], sum(log_likelihoods)
+        return np.array(community_edges, np.float32).reshape(weights.shape), sum(log_likelihoods)
 
     def step_chains(self, community_edges: np.ndarray) -> None:
         """Step every chain towards the table's counts, and replace those with the new masses."""
-        ends = np.tile(community_edges, self._roles) * (2 / self._roles)
+        ends = np.tile(community_edges.reshape(-1, 1, self._communities), self._roles) * (
+            2 / self._roles
+        )
         self._exposure = (ends / self._zeta).astype(np.float32)
         self._step(self.shared.sites, community_edges, stepping=1.0)
 
@@ -176,7 +178,7 @@ class _Sweeper:
         mass = self._table[-1].copy()
         states, shared = self._states.summarise(self._table), arrays(self.shared)
         # The table now holds exp E[h], under which the log-likelihood is `elbo.edge_bound`.
-        _, edge_bound = self.assign_edges(shared.median_weights, _NO_SAMPLING)
+        _, edge_bound = self.assign_edges(shared.median_weights, NO_SAMPLING)
         terms = ElboTerms(
             edges=edge_bound,
             births=float(shared.terms.births),
@@ -221,14 +223,15 @@ def step_shared_chains(
 ) -> SharedStep:
     """Update η, and take a natural-gradient step on the community weights k and the log-rate λ.
 
-    The counts of k are the `community_edges`, [slot, 1, community] (section 2.2). The count of λ
+    The counts of k are the `community_edges`, in the shape of k (section 2.2). The count of λ
     is E[L], the newcomers plus η (section 2.4). If `stepping` is 0 and not 1, the sites are left
     alone and η is zero, since the exposure that it depends on is not known yet.
     """
     starts, parameters, newcomers = inputs
     processes = Shared(parameters.processes.weights, parameters.processes.births)
     q = Shared(*map(kalman.smooth, starts, processes, sites))
-    unseen = stepping * best_unseen(starts.births, parameters, q.births, exposure)
+    mixtures = community_edges.shape[1]  # each of them accounts for every edge
+    unseen = stepping * best_unseen(starts.births, parameters, q.births, exposure / mixtures)
     rates = Shared(
         weights=tf.reduce_sum(community_edges, axis=2, keepdims=True) * _weights(q.weights),
         births=kalman.present(starts.births, newcomers.shape[0]) * kalman.expected_exp(q.births),
@@ -255,58 +258,6 @@ def step_shared_chains(
 
 
 def _weights(q: Marginals) -> Tensor:
-    """Return the community weights E[exp k] / Σₘ E[exp kₘ]: [slot, 1, community]."""
+    """Return the community weights E[exp k] / Σₘ E[exp kₘ]: [slot, mixture, community]."""
     unnormalised = kalman.expected_exp(q)
     return unnormalised / tf.reduce_sum(unnormalised, axis=2, keepdims=True)
-
-
-@kernel
-def assign_communities(
-    src: np.ndarray,
-    dst: np.ndarray,
-    weight: np.ndarray,
-    mass: np.ndarray,
-    scale: np.ndarray,
-    uniform: np.ndarray,
-    counts: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """Share one slot's edges among the communities, and add their expected ends to `counts`.
-
-        πₘ ∝ mass[src, sender, m] · scale[m] · mass[dst, receiver, m]
-
-    `mass` and `counts` are [vertex, role, community]. If `uniform` has a number for each edge,
-    that number samples one community from π, which then gets the whole edge. π is never stored
-    for more than one edge.
-
-    Return the expected edges of each community, [community], and the weighted log-likelihood.
-    """
-    communities, receiver = len(scale), mass.shape[1] - 1
-    odds = np.empty(communities, np.float32)
-    community_edges, log_likelihood = np.zeros(communities), 0.0
-    for edge in range(len(src)):
-        u, v = src[edge], dst[edge]
-        for m in range(communities):
-            odds[m] = mass[u, 0, m] * scale[m] * mass[v, receiver, m]
-        total = total_of(odds) + np.float32(_TINY)
-        log_likelihood += weight[edge] * math.log(total)
-        if len(uniform):
-            _sample_community(odds, uniform[edge] * total, total)
-        for m in range(communities):
-            odds[m] = weight[edge] * (odds[m] / total)
-            community_edges[m] += odds[m]
-        for m in range(communities):
-            counts[u, 0, m] += odds[m]
-        for m in range(communities):
-            counts[v, receiver, m] += odds[m]
-    return community_edges, log_likelihood
-
-
-@lean_kernel
-def _sample_community(odds: np.ndarray, point: float, total: np.float32) -> None:
-    """Give the `total` to the first community whose cumulative odds reach `point`, in place."""
-    chosen = 0
-    while chosen < len(odds) - 1 and point > odds[chosen]:
-        point -= odds[chosen]
-        chosen += 1
-    for m in range(len(odds)):
-        odds[m] = total if m == chosen else 0

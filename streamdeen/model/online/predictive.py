@@ -7,40 +7,44 @@
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.model import kalman
+from streamdeen.model import activity, kalman
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online.inference import OnlineFit
-from streamdeen.model.online.state import NextSlot, OnlineModel, prior_of
+from streamdeen.model.online.state import NextSlot, OnlineModel
 from streamdeen.model.types import Parameters, PredictiveDistribution
 
 
 def predict_next_slot(
-    fit: OnlineFit, parameters: Parameters, active: np.ndarray, vertices: int, pairs: int
+    model: OnlineModel, fit: OnlineFit, parameters: Parameters, active: np.ndarray, pairs: int
 ) -> NextSlot:
     """Move the newest slot's posterior one step ahead (equations 3, 6 and 10).
 
-    A step multiplies an active vertex's mass by exp(B²/2 + ATTAS's drift). `vertices` is the
-    number of known vertices. The next slot is assumed to have as many edges as the newest one,
-    which had `pairs`. To save memory, `fit.mass` is overwritten and becomes part of the result.
+    A step multiplies an active vertex's mass by exp(B²/2 + ATTAS's drift). The two-sided model's
+    activity is taken to last for this one step, without reverting. The next slot is assumed to have
+    as many edges as the newest one, which had `pairs`. To save memory, `fit.mass` is overwritten
+    and becomes part of the result.
     """
     newest = (Gaussian(q.mean[-1], q.variance[-1]) for q in fit.q)
     weights, births = map(kalman.predict, newest, parameters.processes[1:])
-    mixture, potential = weights.expected_exp()[0], births.expected_exp().item()
-    newborn = Gaussian(parameters.birth_mean, parameters.birth_variance).expected_exp()
-    chance_of_an_edge = -np.expm1(-(fit.exposure[-1] * newborn).sum())
-    log_growth = np.diag(parameters.processes.states.scale) ** 2 / 2
+    mixtures, potential = weights.expected_exp(), births.expected_exp().item()
+    newborn = activity.mass(
+        Gaussian(parameters.birth_mean, parameters.birth_variance), model.loadings
+    )
+    chance_of_an_edge = -np.expm1(-(fit.exposure[-1] * newborn).sum() / len(mixtures))
+    step_variance = np.diag(parameters.processes.states.scale) ** 2
+    log_growth = step_variance[: len(newborn)] / 2
     if fit.drift is not None:
         log_growth = log_growth + fit.drift[-1, : len(active)]
     mass = fit.mass[: len(active)]
     mass *= np.exp(log_growth)
     return NextSlot(
-        weights=mixture / mixture.sum(),
+        weights=(mixtures / mixtures.sum(axis=1, keepdims=True)).ravel() / len(mixtures),
         vertices=active,
         mass=mass,
         unseen_mass=potential * newborn,
         # With n vertices seen, we assume that n more will come, and that an unseen id is any one
         # of them. Its chance of being among the next slot's potential vertices is then L / n.
-        unseen_vertex_mass=min(potential / vertices, 1) * newborn,
+        unseen_vertex_mass=min(potential / len(model.born), 1) * newborn,
         edges=float(pairs),
         newcomers=float(np.exp(births.mean.item()) * chance_of_an_edge),
     )
@@ -54,7 +58,7 @@ def predictive_distribution(model: OnlineModel) -> PredictiveDistribution:
     ζ includes the potential new vertices, so the known vertices' shares sum to less than 1.
     """
     next_slot = model.next_slot
-    mass = model.beliefs.map(lambda beliefs: prior_of(beliefs).expected_exp())
+    mass = model.beliefs.map(model.prior_mass)
     mass[next_slot.vertices] = next_slot.mass
     parts = [mass[span] for span in spans(len(mass))]
     sums = in_threads(lambda part: np.einsum("vs->s", part), parts)

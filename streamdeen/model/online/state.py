@@ -10,12 +10,16 @@ import numpy as np
 from ml_dtypes import bfloat16
 
 from streamdeen.arrays.layered import LayeredTable
+from streamdeen.model import activity
 from streamdeen.model.kalman import Gaussian
-from streamdeen.model.online import em
+from streamdeen.model.online import em, step_variance
+from streamdeen.model.online.step_variance import StepVariance
 from streamdeen.model.types import Chains, Edges, Parameters, Shared, Sites
 
 STORED_SITE_TYPE = bfloat16
 """Stored sites of the states are only the next sweeps' starting point, so 3 digits are enough."""
+_TWO_SIDED_STEP_VARIANCE = 0.05
+"""It is fixed, and small because the activity factor follows the bursts."""
 _FIRST_WEIGHTS_VARIANCE = 1.0
 _FIRST_BIRTHS_VARIANCE = 9.0
 
@@ -23,11 +27,18 @@ _FIRST_BIRTHS_VARIANCE = 9.0
 class OnlineOptions(NamedTuple):
     """The settings of online inference, which are fixed for the life of a model."""
 
-    communities: int
+    communities: int  # in each mixture
     lag: int  # the number of slots that are fitted together, including the newest
     attention: bool  # ATTAS if true, and otherwise the random walk
     directed: bool
     seed: int
+    two_sided: bool = False  # the two-sided model with its activity factor, or the paper's
+    mixtures: int = 1  # how many two-sided mixtures are fitted side by side, and averaged
+
+    @property
+    def roles(self) -> int:
+        """The number of distributions over vertices that a community has."""
+        return 2 if self.directed or self.two_sided else 1
 
 
 class DeferredUpdates(NamedTuple):
@@ -60,6 +71,7 @@ class OnlineModel(NamedTuple):
 
     slots_seen: int
     moments: em.Moments  # the running statistics that determine θ
+    step_variance: StepVariance  # the one part of θ that is not learned by EM
     born: np.ndarray  # the slot of each vertex's birth, counted from the stream's first: [vertex]
     beliefs: LayeredTable  # a row of `belief_type` for each vertex
     deferred: DeferredUpdates
@@ -69,12 +81,23 @@ class OnlineModel(NamedTuple):
     sites: Chains[Sites]
     next_slot: NextSlot
 
+    @property
+    def loadings(self) -> np.ndarray | None:
+        """The two-sided model's `activity.loadings`. The paper's model has none."""
+        states, entries = self.next_slot.mass.shape[1], self.sites.states.shift.shape[2]
+        return activity.loadings(states, entries - states) if entries > states else None
+
+    def prior_mass(self, beliefs: np.ndarray) -> np.ndarray:
+        """Return E[exp h] under the priors in these rows of `beliefs`: [vertex, state]."""
+        return activity.mass(prior_of(beliefs), self.loadings)
+
 
 def belief_type(entries: int, communities: int) -> np.dtype:
     """Return the structured dtype of one vertex's row in `OnlineModel.beliefs`.
 
     `mean` and `variance` are the prior of its state in the oldest open slot, or at its birth if
-    that is later. `memberships` is a decayed sum of its expected edge ends in each community.
+    that is later. `memberships` is a decayed sum of its expected edge ends in each community,
+    and is empty in the two-sided model, whose communities are not published.
     `slots_seen` is the model's count of slots when the row was last brought up to date.
     """
     return np.dtype(
@@ -92,45 +115,56 @@ def prior_of(beliefs: np.ndarray) -> Gaussian:
     return Gaussian(beliefs["mean"], beliefs["variance"])
 
 
-def no_deferred_updates(entries: int) -> DeferredUpdates:
-    """Return an empty record of deferred updates, for states with this many entries."""
-    return DeferredUpdates(np.zeros((0, entries), np.float32), np.zeros(0, np.float32))
+def no_deferred_updates(states: int) -> DeferredUpdates:
+    """Return an empty record of deferred updates, for a `state` axis of this length."""
+    return DeferredUpdates(np.zeros((0, states), np.float32), np.zeros(0, np.float32))
 
 
 def new_model(options: OnlineOptions) -> OnlineModel:
     """Return a model that has seen no slots and knows no vertices."""
-    communities = options.communities
-    entries, no_indices = communities * (1 + options.directed), np.zeros(0, np.int32)
+    communities, mixtures, two_sided = options.communities, options.mixtures, options.two_sided
+    states, no_indices = options.roles * mixtures * communities, np.zeros(0, np.int32)
+    entries = states + mixtures * two_sided
 
-    def prior(width: int, variance: float) -> Gaussian:
-        zeros = np.zeros((1, width), np.float32)
+    def prior(chains: int, width: int, variance: float) -> Gaussian:
+        zeros = np.zeros((chains, width), np.float32)
         return Gaussian(zeros, zeros + variance)
 
     def sites(chains: int, width: int, dtype: type = np.float32) -> Sites:
         return Sites(*np.zeros((2, options.lag - 1, chains, width), dtype))
 
-    weights, zeros = np.full(communities, 1 / communities, np.float32), np.zeros(entries)
+    weights = np.full(mixtures * communities, 1 / (mixtures * communities), np.float32)
+    first_variance = _TWO_SIDED_STEP_VARIANCE if two_sided else step_variance.FIRST_VALUE
+    zeros = np.zeros(states)
     return OnlineModel(
         slots_seen=0,
         moments=em.initial_moments(),
+        step_variance=StepVariance(first_variance),
         born=no_indices,
-        beliefs=LayeredTable.of(np.zeros(0, belief_type(entries, communities))),
-        deferred=no_deferred_updates(entries),
+        beliefs=LayeredTable.of(np.zeros(0, belief_type(entries, 0 if two_sided else communities))),
+        deferred=no_deferred_updates(states),
         priors=Shared(
-            prior(communities, _FIRST_WEIGHTS_VARIANCE), prior(1, _FIRST_BIRTHS_VARIANCE)
+            prior(mixtures, communities, _FIRST_WEIGHTS_VARIANCE),
+            prior(1, 1, _FIRST_BIRTHS_VARIANCE),
         ),
         edges=Edges(no_indices, no_indices, no_indices, np.zeros(0, np.float32)),
         active=no_indices,
-        sites=Chains(sites(0, entries, STORED_SITE_TYPE), sites(1, communities), sites(1, 1)),
+        sites=Chains(
+            sites(0, entries, STORED_SITE_TYPE), sites(mixtures, communities), sites(1, 1)
+        ),
         next_slot=NextSlot(
-            weights, no_indices, np.zeros((0, entries), np.float32), zeros + 1, zeros, 0.0, 0.0
+            weights, no_indices, np.zeros((0, states), np.float32), zeros + 1, zeros, 0.0, 0.0
         ),
     )
 
 
 def current_parameters(model: OnlineModel, options: OnlineOptions) -> Parameters:
     """Return the θ that the model has learned so far."""
-    return em.m_step(model.moments, options.communities, 1 + options.directed)
+    states = options.roles * options.mixtures * options.communities
+    parameters = em.m_step(model.moments, model.step_variance.value, options.communities, states)
+    return (
+        activity.with_activities(parameters, options.mixtures) if options.two_sided else parameters
+    )
 
 
 def add_edges(
@@ -147,7 +181,7 @@ def add_edges(
     was born later has its birth moved back to it.
     """
     known, stream_slot = len(model.born), model.slots_seen - (options.lag - 1) + slot
-    model = add_vertices(model, options, max(known, int(src.max()) + 1, int(dst.max()) + 1))
+    model = add_vertices(model, options, int(max(src.max(initial=-1), dst.max(initial=-1))) + 1)
     born = model.born.copy()
     born[known:] = stream_slot
     for ends in (src, dst):

@@ -9,10 +9,11 @@ import numpy as np
 
 from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.sets import distinct, find
-from streamdeen.model import kalman
+from streamdeen.model import activity, kalman
 from streamdeen.model.backend import tf
 from streamdeen.model.kalman import Gaussian
-from streamdeen.model.online import dormancy, em, inference
+from streamdeen.model.online import dormancy, em, inference, step_variance
+from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities
 from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.online.inference import OnlineProblem
 from streamdeen.model.online.predictive import predict_next_slot
@@ -40,9 +41,12 @@ def advance(
     parameters = current_parameters(model, options)
     model = add_edges(model, options, options.lag - 1, src, dst, weight)
     opened = OpenSlots(model, options, parameters)
+    if not options.two_sided:
+        gain = _gain_of_a_larger_step_variance(model, opened, parameters)
+        model = model._replace(step_variance=step_variance.learn(model.step_variance, gain))
     fit = inference.fit_open_slots(opened.problem, opened.sites, opened.states)
     elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
-    next_slot = predict_next_slot(fit, parameters, opened.active, len(model.born), pairs=len(src))
+    next_slot = predict_next_slot(model, fit, parameters, opened.active, pairs=len(src))
     model = model._replace(moments=em.absorb(model.moments, fit.moments), next_slot=next_slot)
     # The chains need no check of their own, since each of their entries has a term in the ELBO.
     results = tf.nest.flatten((elbo, model.moments, next_slot))
@@ -50,7 +54,7 @@ def advance(
         raise FloatingPointError("the fit is not finite")
 
     total_mass = next_slot.mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass
-    zeta = (total_mass + next_slot.unseen_mass).reshape(-1, options.communities)
+    zeta = (total_mass + next_slot.unseen_mass).reshape(options.roles, -1)
     ends_per_mass = (next_slot.edges * next_slot.weights / zeta).astype(np.float32)
     model = _retire_active(model, opened, parameters, fit, ends_per_mass)
     model = _retire_rest(model, opened, parameters, fit)
@@ -99,15 +103,25 @@ class OpenSlots:
         self.problem = OnlineProblem(
             edges=edges._replace(src=position[edges.src], dst=position[edges.dst]),
             shared=inference.SharedInputs(
-                starts=Shared(*(Start(first_slot, *prior) for prior in model.priors)),
-                parameters=parameters,
+                starts=Shared(
+                    *(Start(first_slot.repeat(len(prior.mean)), *prior) for prior in model.priors)
+                ),
+                parameters=parameters._replace(
+                    birth_mean=activity.to_states(parameters.birth_mean, model.loadings),
+                    birth_variance=activity.to_states(parameters.birth_variance, model.loadings),
+                ),
                 newcomers=np.bincount(born[born >= 0], minlength=options.lag).astype(np.float32),
             ),
             dormant_mass=dormancy.dormant_mass(model, self.active),
-            uniform=random.random(len(edges.src), np.float32)[edges.slot == options.lag - 1],
+            uniform=random.random((len(edges.src), options.mixtures), np.float32)[
+                edges.slot == options.lag - 1
+            ],
+            two_sided=options.two_sided,
         )
         shape = (options.lag, len(self.active), len(parameters.birth_mean))
-        self.states = Blocks(shape, parameters.processes.states, single_block=options.attention)
+        self.states = Blocks(
+            shape, parameters.processes.states, model.loadings, single_block=options.attention
+        )
         in_threads(self._fill_block, range(len(self.states.spans)))
         if options.attention:
             self.states.enable_attention(self.problem.edges, parameters, random)
@@ -129,6 +143,38 @@ class OpenSlots:
         sites.shift[born[new], new] = self._parameters.birth_mean
 
 
+def _gain_of_a_larger_step_variance(
+    model: OnlineModel, opened: OpenSlots, parameters: Parameters
+) -> float:
+    """Return how much better a larger step variance than a smaller one predicts the newest slot.
+
+    It is the difference in the mean log-likelihood of the edges between vertices that were known
+    before the slot. Call this before the fit, which would let the slot inform its own prediction.
+    """
+    problem, process, (slots, _, _) = (
+        opened.problem,
+        parameters.processes.states,
+        opened.states.shape,
+    )
+    was_known = model.born[opened.active] < model.slots_seen
+    slot, src, dst, weight = problem.edges
+    scored = (slot == slots - 1) & was_known[src] & was_known[dst]
+    if slots == 1 or not scored.any():
+        return 0.0
+
+    def log_likelihood(factor: float) -> float:
+        trial = process._replace(scale=process.scale * np.float32(factor**0.5))
+        mass = opened.states.predicted_mass(trial)
+        growth = np.exp((slots - 1) * trial.scale[0, 0] ** 2 / 2)  # as a silent active vertex's
+        zeta = mass.sum(axis=0, dtype=np.float64) + problem.dormant_mass * growth
+        shares = (mass / zeta.astype(np.float32)).reshape(len(mass), -1, len(weights))
+        edges = src[scored], dst[scored], weight[scored]
+        return assign_communities(*edges, shares, weights[None], NO_SAMPLING, 0 * shares)[1]
+
+    weights, factor = model.next_slot.weights, step_variance.TRIAL_FACTOR
+    return (log_likelihood(factor) - log_likelihood(1 / factor)) / float(weight[scored].sum())
+
+
 def _retire_active(
     model: OnlineModel,
     opened: OpenSlots,
@@ -142,7 +188,7 @@ def _retire_active(
     prediction. `ends_per_mass` is the edge ends that the next slot is expected to give a unit of
     mass: [role, community]. This frees `opened.states`.
     """
-    active, (slots, _, entries) = opened.active, fit.exposure.shape
+    active, slots, entries = opened.active, len(fit.exposure), len(parameters.birth_mean)
     beliefs = np.empty(len(active), model.beliefs.base.dtype)
     stored_sites = Sites(*np.empty((2, slots - 1, len(active), entries), STORED_SITE_TYPE))
 
@@ -159,9 +205,10 @@ def _retire_active(
         moved = kalman.cap_variance(moved, em.MAX_VARIANCE)
         is_born = model.born[vertices] <= opened.oldest
         rows["mean"][is_born], rows["variance"][is_born] = (each[is_born] for each in moved)
-        mass = model.next_slot.mass[span].reshape(-1, *ends_per_mass.shape)
-        ends = (mass * ends_per_mass).mean(axis=1)
-        rows["memberships"] = dormancy.MEMBERSHIP_DECAY * rows["memberships"] + ends
+        if rows["memberships"].size:
+            mass = model.next_slot.mass[span].reshape(-1, *ends_per_mass.shape)
+            ends = (mass * ends_per_mass).mean(axis=1)
+            rows["memberships"] = dormancy.MEMBERSHIP_DECAY * rows["memberships"] + ends
         rows["slots_seen"] = model.slots_seen + 1
         beliefs[span] = rows
 
@@ -182,17 +229,17 @@ def _retire_rest(
     This folds it into the priors of k and λ, records its update of the dormant vertices as
     deferred, and drops its edges and shared sites.
     """
-    priors, step_variance = model.priors, 0.0
+    priors, variance = model.priors, 0.0
     if opened.oldest >= 0:
         filtered = (
             kalman.update(prior, sites.precision[0], sites.shift[0])
             for prior, sites in zip(priors, fit.sites, strict=True)
         )
         priors = Shared(*map(kalman.predict, filtered, parameters.processes[1:]))
-        step_variance = parameters.processes.states.scale[0, 0] ** 2
+        variance = parameters.processes.states.scale[0, 0] ** 2
     edges = Edges(*(column[model.edges.slot > 0] for column in model.edges))
     later = (Sites(*(values[1:] for values in each)) for each in fit.sites)
-    return dormancy.defer_slot(model, fit.exposure[0], step_variance)._replace(
+    return dormancy.defer_slot(model, fit.exposure[0], variance)._replace(
         slots_seen=model.slots_seen + 1,
         priors=priors,
         edges=edges._replace(slot=edges.slot - 1),
