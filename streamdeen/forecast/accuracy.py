@@ -55,20 +55,22 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
     known = np.maximum(happened.src, happened.dst) < before.vertices
     truth = pair_keys(happened.src, happened.dst)[known]
 
-    def came_true(links: Links) -> np.ndarray:
-        return find(truth, pair_keys(links.src, links.dst))[0]
-
-    hit, p = came_true(forecast.links), forecast.links.p
+    hit, p = came_true(forecast.links, happened), forecast.links.p
     bins = np.minimum(p * BINS, BINS - 1).astype(int)
     return Score(
         pairs=len(truth),
         hits=int(hit.sum()),
         new_pairs=int((~find(before.keys, truth)[0]).sum()),
-        new_hits=int(came_true(forecast.new_links).sum()),
+        new_hits=int(came_true(forecast.new_links, happened).sum()),
         listed=np.bincount(bins, minlength=BINS),
         expected=np.bincount(bins, p, BINS),
         observed=np.bincount(bins, hit, BINS),
     )
+
+
+def came_true(links: Links, happened: Pairs) -> np.ndarray:
+    """Mark the links that are among the pairs that `happened`."""
+    return find(pair_keys(happened.src, happened.dst), pair_keys(links.src, links.dst))[0]
 
 
 def total_score(scores: Iterable[Score]) -> Score:

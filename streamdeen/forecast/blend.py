@@ -5,21 +5,39 @@ have. `features.feature_names` names the weights.
 
 Each head keeps a Gaussian distribution over its weights. When a window closes, that distribution
 first decays towards the prior, so that the blend can follow a stream that changes. It is then
-updated with the window's examples by Laplace's approximation.
+updated with the window's examples by Laplace's approximation. The pairs of one window are far from
+independent, and the loss allows for that in three ways:
+
+- A source that is busy makes all its pairs likelier at once. So most of the loss is a softmax over
+  each source's candidates, which asks only whom it chose, given that it chose somebody. The
+  logistic loss, which sets the level of the probabilities, has a smaller weight.
+- A busy window makes all pairs likelier at once. So each window has a random intercept, which is
+  integrated out.
+- No window counts for much more than a typical one, however large it is.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
-_RETENTION = 0.9
+from streamdeen.arrays.top import run_offsets
+
+_RETENTION = 0.97
 """The share of a head's evidence that is kept from one window to the next."""
-_PRIOR_PRECISION = 3.0
+_PRIOR_PRECISION = 10.0
+_LOGISTIC_WEIGHT = {"new": 0.2, "met": 0.5}
+_SOFTMAX_WEIGHT = {"new": 1.0, "met": 0.0}
+_INTERCEPT_VARIANCE = 0.25
+_LARGEST_WINDOW = 2.0
+"""A window's positives count as at most this many times those of a typical window."""
+_FEWEST_POSITIVES = 50.0
+"""A typical window is taken to have at least this many."""
 _MAX_NEWTON_STEPS = 8
 _MAX_HALVINGS = 20
-_TOLERANCE = 0.5
-"""Newton's method stops when a step promises less than this, in nats over all the examples."""
+_TOLERANCE = 3.0
+"""Newton's method stops after a step that promises less than this, in nats."""
 
 
 class Head(NamedTuple):
@@ -27,80 +45,128 @@ class Head(NamedTuple):
 
     mean: np.ndarray  # [feature]
     precision: np.ndarray  # [feature, feature]
+    positives: float  # the weighted positives of a typical window, or zero before the first
 
 
 class Blend(NamedTuple):
-    """All that the blend has learned."""
+    """The weights that the blend has learned."""
 
     new: Head  # scores pairs that have never met
     met: Head  # scores pairs that have met before
 
 
 class Examples(NamedTuple):
-    """Labelled candidates from one window."""
+    """A sample of one window's pairs for one head, grouped by source."""
 
-    met: np.ndarray  # whether the pair had met before the window, which selects its head
+    src: np.ndarray
     features: np.ndarray  # [pair, feature]
     outcome: np.ndarray  # whether the pair met in the window
-    weight: np.ndarray  # one over the probability that the pair was sampled
+    is_candidate: np.ndarray
+    offset: np.ndarray  # what the sampling adds to the logit of the pair's outcome
+    weight: np.ndarray
 
 
 def new_blend(weights: np.ndarray) -> Blend:
     """Return the prior, centred on these weights: [head, feature]."""
-    return Blend(*(Head(mean, _PRIOR_PRECISION * np.eye(len(mean))) for mean in weights))
+    return Blend(*(Head(mean, _PRIOR_PRECISION * np.eye(len(mean)), 0.0) for mean in weights))
 
 
-def learn(blend: Blend, prior: Blend, examples: Examples) -> Blend:
-    """Return the blend after one window: decayed towards `prior`, and updated with `examples`."""
+def learn(blend: Blend, prior: Blend, examples: list[Examples]) -> Blend:
+    """Return the blend after one window: decayed towards `prior`, and updated with each head's
+    examples.
+    """
     heads = []
-    for head, prior_head, rows in zip(blend, prior, (~examples.met, examples.met), strict=True):
-        own_examples = Examples(*(column[rows] for column in examples))
-        heads.append(_laplace_update(_decay_towards(head, prior_head), own_examples))
+    for name, head, first, own in zip(Blend._fields, blend, prior, examples, strict=True):
+        positives = float(own.weight @ own.outcome)
+        counted = min(positives, _LARGEST_WINDOW * max(head.positives, _FEWEST_POSITIVES))
+        if head.positives and counted < positives:
+            own = own._replace(weight=own.weight * (counted / positives))
+        typical = head.positives + (counted - head.positives) / 10 if head.positives else positives
+        loss = _Loss(own, _LOGISTIC_WEIGHT[name], _SOFTMAX_WEIGHT[name])
+        heads.append(Head(*_laplace_update(*_decay_towards(head, first), loss), typical))
     return Blend(*heads)
 
 
-def _decay_towards(head: Head, prior: Head) -> Head:
-    """Return a weighted mean of the head and the prior, taken in their natural parameters."""
+def _decay_towards(head: Head, prior: Head) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and precision of a weighted mean of the two, in their natural parameters."""
     kept, fresh = _RETENTION * head.precision, (1 - _RETENTION) * prior.precision
-    return Head(np.linalg.solve(kept + fresh, kept @ head.mean + fresh @ prior.mean), kept + fresh)
+    return np.linalg.solve(kept + fresh, kept @ head.mean + fresh @ prior.mean), kept + fresh
 
 
-def _laplace_update(before: Head, examples: Examples) -> Head:
-    """Return the Gaussian at the posterior's mode, with the posterior's curvature as precision.
+class _Loss:
+    """The negative log-likelihood of one head's examples, as a function of their logits z.
+
+    The softmax runs over each source's candidates. A source with n positives among them counts as
+    √n choices, since those are often one decision, such as a message to a whole team.
+    """
+
+    def __init__(self, examples: Examples, logistic_weight: float, softmax_weight: float) -> None:
+        src, features, self._outcome, is_candidate, self._offset, weight = examples
+        self.features = np.ones((len(src), features.shape[1] + 1))  # the last is the intercept's
+        self.features[:, :-1] = features
+        self._weight = logistic_weight * weight
+
+        self._offsets = run_offsets(src)
+        self._sizes, self._excluded = np.diff(self._offsets), np.where(is_candidate, 0, -1e4)
+        chosen = self._outcome & is_candidate
+        self._chosen = softmax_weight * weight * chosen / np.sqrt(np.maximum(self._sums(chosen), 1))
+        self._choices = self._sums(self._chosen)
+
+    def value(self, logits: np.ndarray) -> float:
+        z = logits + self._offset
+        logistic = self._weight @ (np.logaddexp(0, z) - self._outcome * z)
+        return logistic - self._chosen @ self._log_softmax(z)
+
+    def derivatives(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Hessian in the weights, with the intercept last."""
+        z, x = logits + self._offset, self.features
+        p, share = expit(z), np.exp(self._log_softmax(z))
+        expected = self._choices * share
+        gradient = (self._weight * (p - self._outcome) + expected - self._chosen) @ x
+        scaled = x * np.sqrt(self._weight * p * (1 - p) + expected)[:, None]
+        # The softmax depends only on how the features vary about each source's mean.
+        layout = np.arange(len(z), dtype=np.int32), self._offsets
+        means = sparse.csr_array((share * np.sqrt(self._choices), *layout)) @ x
+        return gradient, scaled.T @ scaled - means.T @ means
+
+    def _log_softmax(self, z: np.ndarray) -> np.ndarray:
+        z = z + self._excluded
+        z -= np.maximum.reduceat(z, self._offsets[:-1]).repeat(self._sizes)
+        return z - np.log(self._sums(np.exp(z)))
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """Give each example the sum of the values of its source's examples."""
+        return np.add.reduceat(values, self._offsets[:-1], dtype=float).repeat(self._sizes)
+
+
+def _laplace_update(
+    mean: np.ndarray, precision: np.ndarray, loss: _Loss
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior's mode, and its curvature there with the intercept integrated out.
 
     The mode is found by Newton's method. A step is halved until it does not raise the loss.
     """
-    _, x, outcome, weight = examples
+    if not len(loss.features):
+        return mean, precision
+    prior_mean, prior_precision = np.append(mean, 0), np.zeros((len(mean) + 1,) * 2)
+    prior_precision[:-1, :-1], prior_precision[-1, -1] = precision, 1 / _INTERCEPT_VARIANCE
 
-    def logits(mean: np.ndarray) -> np.ndarray:
-        return (x @ mean.astype(np.float32)).astype(np.float64)
-
-    def loss(mean: np.ndarray) -> float:
+    def objective(weights: np.ndarray) -> float:
         """Return the negative log posterior, up to a constant."""
-        z, moved = logits(mean), mean - before.mean
-        return weight @ (np.logaddexp(0, z) - outcome * z) + moved @ before.precision @ moved / 2
+        moved = weights - prior_mean
+        return loss.value(loss.features @ weights) + moved @ prior_precision @ moved / 2
 
-    mean, current_loss = before.mean, loss(before.mean)
+    weights, current = prior_mean, objective(prior_mean)
     for _ in range(_MAX_NEWTON_STEPS):
-        p = expit(logits(mean))
-        scaled = x * np.sqrt(weight * p * (1 - p)).astype(np.float32)[:, None]
-        precision = before.precision + _gram(scaled)
-        gradient = (weight * (p - outcome)).astype(np.float32) @ x
-        gradient = gradient + before.precision @ (mean - before.mean)
-        step = np.linalg.solve(precision, gradient)
+        gradient, curvature = loss.derivatives(loss.features @ weights)
+        gradient += prior_precision @ (weights - prior_mean)
+        curvature += prior_precision
+        step = np.linalg.solve(curvature, gradient)
         for size in 0.5 ** np.arange(_MAX_HALVINGS):
-            if (trial_loss := loss(mean - size * step)) <= current_loss:
-                mean, current_loss = mean - size * step, trial_loss
+            if (trial := objective(weights - size * step)) <= current:
+                weights, current = weights - size * step, trial
                 break
         if step @ gradient < _TOLERANCE:
             break
-    return Head(mean, precision)
-
-
-def _gram(x: np.ndarray) -> np.ndarray:
-    """Return XᵀX in double precision.
-
-    The features are nearly collinear, so in single precision rounding would outweigh the prior.
-    """
-    x = x.astype(np.float64)
-    return x.T @ x
+    coupling = curvature[:-1, -1]
+    return weights[:-1], curvature[:-1, :-1] - np.outer(coupling, coupling) / curvature[-1, -1]

@@ -3,8 +3,8 @@
 Scoring every pair would take quadratic time, so a forecast ranks only a source's strongest past
 partners and some of its non-neighbours, which are the vertices that it has never met:
 
-- those that the model rates highest, among vertices with a large share of some community;
-- those that have lately gained the most new partners;
+- those that each model rates highest, among vertices with a large share of some community;
+- those that have lately gained the most new partners, or were active just before the window;
 - those that each kind of short random walk from the source is likeliest to reach.
 """
 
@@ -14,25 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int
-from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.top import largest, select_largest
 from streamdeen.forecast.graph import (
-    WALK_WIDTH,
     WALKS,
     Adjacency,
     PairIndex,
-    PairWeights,
     WalkBuffer,
     clear_walks,
-    empty_adjacency,
     new_walk_buffer,
     walk,
     walk_probabilities,
 )
 from streamdeen.forecast.leaders import peak_shares
-from streamdeen.forecast.memory import RECEIVER, SENDER, SLOW, Counters, PairMemory
+from streamdeen.forecast.memory import RECEIVER, SLOW, Counters, PairMemory
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
+from streamdeen.stream.pairs import pair_ends
 
 _PARTNERS = 48
 """How many past partners a source gets, or `top_k` if that is more."""
@@ -60,20 +57,34 @@ class Candidates(NamedTuple):
         return Candidates(*(column.take(indices, axis=-1) for column in self))
 
 
+class _ModelPool(NamedTuple):
+    """The targets among which one model chooses."""
+
+    prominent: np.ndarray  # vertices with a large share of some community
+    target_factors: np.ndarray  # P(community) P(target | community): [community, prominent target]
+
+
 class _Pools(NamedTuple):
     """Everything that candidates are drawn from. It is built once and shared by all sources."""
 
     pair_index: PairIndex
     is_target: np.ndarray  # whether the vertex may be proposed: [vertex]
     partners: Adjacency  # the strength of each pair, summed over both directions
-    transitions: tuple[Adjacency, Adjacency]  # the recent and the lasting transition matrix
-    prominent: np.ndarray  # vertices with a large share of some community
-    target_factors: np.ndarray  # P(community) P(target | community): [community, prominent target]
+    transitions: tuple[Adjacency, ...]  # of the walks
+    models: tuple[_ModelPool, ...]
     popular: np.ndarray  # the vertices that gain partners fastest
-    partner_gains: np.ndarray  # their decayed counts of new partners: [popular vertex]
+    partner_gains: np.ndarray  # how fast: [popular vertex]
     max_partners: int
     max_non_neighbours: int  # for each strategy
     model_may_pick_partners: bool  # whether the model also chooses among past partners
+
+
+class _Asked(NamedTuple):
+    """Targets that are wanted beside the candidates: `dst[firsts[i]:ends[i]]` for source i."""
+
+    firsts: np.ndarray
+    ends: np.ndarray
+    dst: np.ndarray
 
 
 class _Workspace(NamedTuple):
@@ -83,6 +94,7 @@ class _Workspace(NamedTuple):
     taken: np.ndarray  # whether it is already a candidate for the source: [vertex]
     scores: np.ndarray  # a strategy's scores, with those of past partners set to zero
     selected: np.ndarray  # the indices of a strategy's best scores
+    is_candidate: np.ndarray  # false for a pair that is listed only because it was asked for
     src: np.ndarray  # this field and the following ones become the `Candidates`
     dst: np.ndarray
     rows: np.ndarray
@@ -92,47 +104,47 @@ class _Workspace(NamedTuple):
 class CandidateGenerator:
     """Proposes candidates for one forecast. Several threads may call `propose` at once.
 
-    `index` and `weights` are derived from `memory`. `is_target` marks the vertices that may be
-    proposed, which in a bipartite network are those of the target side.
+    `index`, the pairs' `strength` and the walks' `transitions` are derived from `memory`. `models`
+    has one or two predictive distributions. `is_target` marks the vertices that may be proposed,
+    which in a bipartite network are those of the target side. The window begins at `start`.
     """
 
     def __init__(
         self,
         memory: PairMemory,
         index: PairIndex,
-        weights: PairWeights,
-        predictive: PredictiveDistribution,
+        strength: np.ndarray,
+        transitions: tuple[Adjacency, ...],
+        models: list[PredictiveDistribution],
         is_target: np.ndarray,
+        start: int,
         settings: Settings,
     ) -> None:
-        self._memory, self._predictive = memory, predictive
+        self._memory, self._models = memory, models
         self._per_thread = threading.local()
-
-        def symmetric(edge_weights: np.ndarray) -> Adjacency:
-            return index.adjacency(edge_weights).plus_transpose(directed=memory.is_directed)
 
         def best_targets(scores: np.ndarray, size: int) -> np.ndarray:
             allowed = np.flatnonzero(is_target).astype(np.int32)
             return np.sort(allowed[largest(scores[allowed], size)])
 
-        recent = lasting = empty_adjacency(memory.vertices)
-        if settings.scorer == "blend":  # the model alone has no use for walks
-            recent, lasting = in_threads(
-                lambda each: symmetric(each).transition_matrix(WALK_WIDTH),
-                [weights.recent, weights.lasting],
-            )
-        gains = memory.map_rows(memory.roles[RECEIVER], _partner_gains)
-        prominent = best_targets(peak_shares(predictive.shares), _PROMINENT_POOL)
+        def pool_of(model: PredictiveDistribution) -> _ModelPool:
+            prominent = best_targets(peak_shares(model.shares), _PROMINENT_POOL)
+            factors = (model.shares[prominent, RECEIVER] * model.weights).T
+            return _ModelPool(prominent, np.ascontiguousarray(factors))
+
+        def partner_gains(vertices: Counters) -> np.ndarray:
+            """Sum the new partners over all decays but the slowest, and favour those active now."""
+            latest = vertices.latest_strength(start, memory.width)[:, 1]
+            return np.einsum("vd->v", vertices.first_meetings[:, :SLOW]) * (1 + latest)
+
+        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains)
         popular = best_targets(gains, _POPULAR_POOL)
         self._pools = _Pools(
             pair_index=index,
             is_target=is_target,
-            partners=symmetric(weights.strength),
-            transitions=(recent, lasting),
-            prominent=prominent,
-            target_factors=np.ascontiguousarray(
-                (predictive.shares[prominent, RECEIVER] * predictive.weights).T
-            ),
+            partners=index.adjacency(strength).plus_transpose(directed=memory.is_directed),
+            transitions=transitions,
+            models=tuple(map(pool_of, models)),
             popular=popular,
             partner_gains=gains[popular] + np.float32(1e-6),
             max_partners=max(_PARTNERS, settings.top_k),
@@ -143,25 +155,36 @@ class CandidateGenerator:
 
     def propose(self, sources: np.ndarray) -> Candidates:
         """Return the candidates of a batch of sources, in the order of the sources."""
-        pools = self._pools
+        return self.propose_with(sources, np.zeros(0, np.int64))[0]
+
+    def propose_with(self, sources: np.ndarray, keys: np.ndarray) -> tuple[Candidates, np.ndarray]:
+        """Return the candidates of sorted sources, and also their pairs among the sorted `keys`.
+
+        The second result marks the pairs that are candidates in their own right.
+        """
+        pools, (src, dst) = self._pools, pair_ends(keys)
+        firsts, ends = np.searchsorted(src, [sources, sources + 1])
         walks, relation, taken = self._vertex_buffers()
-        strategies = WALKS + 3  # the walks, the popular vertices, and the model up to twice
+        strategies = WALKS + 3  # the walks, the popular vertices, and two choices by the models
         capacity = len(sources) * (pools.max_partners + strategies * pools.max_non_neighbours)
-        longest_pool = max(len(walks.reached), len(pools.prominent), len(pools.popular))
+        capacity += int((ends - firsts).sum())
+        longest_pool = max(len(walks.reached), _PROMINENT_POOL, _POPULAR_POOL)
         work = _Workspace(
             relation=relation,
             taken=taken,
             scores=np.empty(longest_pool, np.float32),
             selected=np.empty(max(pools.max_partners, pools.max_non_neighbours), np.int32),
+            is_candidate=np.ones(capacity, bool),
             src=np.empty(capacity, np.int32),
             dst=np.empty(capacity, np.int32),
             rows=np.empty(capacity, np.int32),
             walks=np.empty((WALKS, capacity), np.float32),
         )
-        shares = self._predictive.shares[sources, SENDER]
-        count = _collect(sources.astype(np.int32), shares, pools, walks, work)
+        shares = tuple(model.source_shares(sources) for model in self._models)
+        asked = _Asked(firsts, ends, dst.astype(np.int32))
+        count = _collect(sources.astype(np.int32), shares, asked, pools, walks, work)
         columns = work.src, work.dst, work.rows, work.walks
-        return Candidates(*(column[..., :count] for column in columns))
+        return Candidates(*(column[..., :count] for column in columns)), work.is_candidate[:count]
 
     def from_pairs(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
         """Turn any pairs, grouped by source, into candidates, so that they can be scored."""
@@ -183,24 +206,23 @@ class CandidateGenerator:
         return self._per_thread.buffers
 
 
-def _partner_gains(vertices: Counters) -> np.ndarray:
-    """Return each vertex's count of new partners, summed over all decays but the slowest."""
-    return np.einsum("vd->v", vertices.first_meetings[:, :SLOW])
-
-
 @kernel
 def _collect(
-    sources: np.ndarray, shares: np.ndarray, pools: _Pools, walks: WalkBuffer, work: _Workspace
+    sources: np.ndarray,
+    shares: tuple[np.ndarray, ...],
+    asked: _Asked,
+    pools: _Pools,
+    walks: WalkBuffer,
+    work: _Workspace,
 ) -> int:
     """Write the candidates of every source to `work`, and return how many there are.
 
-    `shares` holds P(source | community): [source, community].
+    `shares` holds each model's P(source | community): [source, community].
     """
     index, partners, count = pools.pair_index, pools.partners, runtime_int(0)
-    affinity = np.empty(len(pools.prominent), np.float32)
+    affinity = np.empty(len(pools.models[0].prominent), np.float32)
     for number, source in enumerate(sources):
         first, used = count, walk(source, pools.transitions, walks)
-        _fill_affinity(shares[number], pools.target_factors, affinity)
         work.relation[source], work.taken[source] = _ITSELF, True
 
         row = slice(partners.offsets[source], partners.offsets[source + 1])
@@ -208,14 +230,22 @@ def _collect(
             partners.dst[row], partners.values[row], pools.max_partners, pools, work, count
         )
         if pools.model_may_pick_partners:  # no partner is marked yet, so none is skipped
-            count = _add_non_neighbours(pools.prominent, affinity, pools, work, count)
+            _fill_affinity(shares[0][number], pools.models[0].target_factors, affinity)
+            count = _add_non_neighbours(pools.models[0].prominent, affinity, pools, work, count)
         for edge in range(index.offsets[source], index.offsets[source + 1]):
             work.relation[index.dst[edge]] = index.rows[edge] + 1
-        count = _add_non_neighbours(pools.prominent, affinity, pools, work, count)
+        for model in range(len(shares)):
+            prominent, target_factors = pools.models[model]
+            _fill_affinity(shares[model][number], target_factors, affinity)
+            count = _add_non_neighbours(prominent, affinity, pools, work, count)
         count = _add_non_neighbours(pools.popular, pools.partner_gains, pools, work, count)
         for kind in range(WALKS):
             reached, probabilities = walks.reached[:used], walks.probabilities[kind]
             count = _add_non_neighbours(reached, probabilities, pools, work, count)
+        for vertex in asked.dst[asked.firsts[number] : asked.ends[number]]:
+            if not work.taken[vertex]:
+                work.dst[count], work.is_candidate[count] = vertex, False
+                count += 1
 
         _finish_source(source, first, count, walks, work)
         for edge in range(index.offsets[source], index.offsets[source + 1]):

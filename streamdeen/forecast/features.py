@@ -1,72 +1,50 @@
 """The features that describe a candidate pair to the blend.
 
-`feature_names` lists them in the order of the blend's weights. There is a constant, then what the
-model says of the pair, the probabilities of short walks between its ends, and the histories of the
-pair and of its ends. Counts and rates enter as logarithms, so that one prior suits any stream.
+`feature_names` lists them in the order of the blend's weights. There is a constant, the volume that
+the window is expected to have, what the two models say of the pair, the short walks between its
+ends, their profiles, and the histories of the pair and of its ends. Counts and rates enter as
+logarithms, so that one prior suits any stream.
 
 docs/contributing.md lists the places to touch when you add a feature.
 """
 
+from collections.abc import Iterator
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, summing_kernel, total_of
-from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.graph import WALK_NAMES, Adjacency
+from streamdeen.forecast.graph import WALK_NAMES
 from streamdeen.forecast.memory import (
     COUNT_NAMES,
     DECAY_NAMES,
     PERIOD_NAMES,
     PERIODS,
-    RECEIVER,
-    SENDER,
     SLOW,
     Counters,
     PairMemory,
     phases,
 )
-from streamdeen.model.types import PredictiveDistribution
-
-_HOPS = 2
-"""How many times memberships are averaged over partners. `_compare` is unrolled for two."""
-_OVERLAPS = tuple(f"overlap_{i}_{j}" for i in range(_HOPS + 1) for j in range(_HOPS + 1))
-
-MODEL_FEATURES = (
-    "rate",  # the number of edges that the model expects of the pair
-    "source_activity",  # the source's share of all edges, relative to the average vertex
-    "target_activity",
-    "lift",  # the rate, relative to what the two activities alone would give
-    *_OVERLAPS,  # the similarity of the source's memberships after i hops and the target's after j
-    # Products with the logarithm of an end's number of meetings, which let the blend trust the
-    # model more where it has seen more of a vertex.
-    "source_experience_x_lift",
-    "source_experience_x_overlap",
-    "target_experience_x_lift",
-    "target_experience_x_overlap",
-)
+from streamdeen.forecast.model_features import MODEL_FEATURES, ModelFeatures
+from streamdeen.forecast.profiles import PROFILE_FEATURES, ProfileFeatures
+from streamdeen.forecast.volume import VOLUME_FEATURES
 
 HISTORY_FEATURES = (
     *COUNT_NAMES,  # the decayed counters of pair memory
     "total_meetings",  # without decay
     "recency",  # falls with the time since the latest event, measured in windows
     *(f"{period}_cycle" for period in PERIOD_NAMES),  # whether it tends to meet at this time
+    *(f"latest_{span}" for span in ("thirtieth", "sixth", "window")),  # decayed in event time
 )
 
-_OVERLAP_ROWS = slice(MODEL_FEATURES.index(_OVERLAPS[0]), MODEL_FEATURES.index(_OVERLAPS[-1]) + 1)
 _HISTORY_COLUMN = {name: column for column, name in enumerate(HISTORY_FEATURES)}
 
-_LOG_OFFSETS = {"rate": 1, "source_activity": 0.01, "target_activity": 0.01, "lift": 0.01}
-"""These model features enter as log(value + offset) / 2."""
-_RATE_UNIT = 1e-5
 _WALK_UNIT = 1e-4
 _COUNT_UNIT = 0.1
 _RECENCY_UNIT = 0.01
 _LEAST_AGE = 0.03
 """Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
-_SELF_WEIGHT = 0.5
-"""In the average over its partners, a vertex's own memberships count as this many meetings."""
 
 
 def feature_names(*, directed: bool) -> list[str]:
@@ -84,8 +62,12 @@ def _feature_blocks(directed: bool) -> dict[str, list[str]]:
     ends = [end + role for end in ("source", "target") for role in roles]
     return {
         "bias": ["bias"],
+        "volume": [f"volume.{name}" for name in VOLUME_FEATURES],
         "model": [f"model.{name}" for name in MODEL_FEATURES],
+        "two_sided": [f"two_sided.{name}" for name in MODEL_FEATURES],
         "walk": [f"walk.{name}" for name in WALK_NAMES],
+        "walk_lift": [f"walk_lift.{name}" for name in WALK_NAMES],
+        "profile": [f"profile.{name}" for name in PROFILE_FEATURES],
         "pair": [f"pair.{name}" for name in HISTORY_FEATURES],
         "ends": [f"{end}.{name}" for end in ends for name in HISTORY_FEATURES],
         "reverse_pair": [f"reverse_pair.{name}" for name in HISTORY_FEATURES if directed],
@@ -98,8 +80,11 @@ def prior_weights(*, directed: bool) -> np.ndarray:
     A head is one of the blend's two regressions: for pairs that have not met, and that have.
     """
     shared = {
-        "model.rate": 0.3,
-        **{f"walk.{name}": 0.15 for name in WALK_NAMES},
+        "model.rate": 0.2,
+        "two_sided.rate": 0.1,
+        "volume.daily_change": 0.7,
+        "volume.weekly_change": 0.7,
+        **{f"{block}.{name}": 0.07 for block in ("walk", "walk_lift") for name in WALK_NAMES},
         **{f"pair.strength_{speed}": 0.3 for speed in DECAY_NAMES},
     }
     heads = shared | {"bias": -7.0}, shared | {"bias": -3.5}
@@ -107,21 +92,28 @@ def prior_weights(*, directed: bool) -> np.ndarray:
     return np.array([[head.get(name, 0.0) for name in names] for head in heads])
 
 
+class FeatureInputs(NamedTuple):
+    """What the features of one window are computed from."""
+
+    memory: PairMemory
+    model: ModelFeatures
+    two_sided: ModelFeatures
+    stationary: np.ndarray  # see `graph.WalkGraphs`
+    volume: np.ndarray  # the `VOLUME_FEATURES`
+    start: int  # of the window that is forecast
+    width: int
+
+
 class FeatureBuilder:
     """Computes the features and the logits of candidates for one window.
 
-    `weights` are the blend's: [head, feature]. `window` is the start and the width, in seconds, of
-    the window that is forecast.
+    `weights` are the blend's: [head, feature].
     """
 
-    def __init__(
-        self,
-        memory: PairMemory,
-        model_features: "ModelFeatures",
-        weights: np.ndarray,
-        window: tuple[int, int],
-    ) -> None:
-        self._memory, self._model_features, self._window = memory, model_features, window
+    def __init__(self, inputs: FeatureInputs, weights: np.ndarray) -> None:
+        self._inputs, self._window, memory = inputs, (inputs.start, inputs.width), inputs.memory
+        self._memory = memory
+        self._profiles = ProfileFeatures(memory.profiles, memory.windows, *self._window)
         blocks = _feature_blocks(memory.is_directed)
         *cuts, _ = np.cumsum([len(names) for names in blocks.values()])
         self._weights = dict(zip(blocks, np.split(weights, cuts, axis=1), strict=True))
@@ -137,13 +129,13 @@ class FeatureBuilder:
 
     def matrix(self, candidates: Candidates) -> np.ndarray:
         """Return the candidates' features, in the order of `feature_names`: [pair, feature]."""
-        src, dst, rows, walks = candidates
+        src, dst, rows, _ = candidates
         memory = self._memory
         ends = (memory.lookup(table, end) for end in (src, dst) for table in memory.roles)
         blocks = {
             "bias": [np.ones((len(src), 1), np.float32)],
-            "model": [self._model_features.compute(src, dst).T],
-            "walk": [_log_scale(walks, _WALK_UNIT).T],
+            "volume": [np.tile(self._inputs.volume, (len(src), 1))],
+            **{name: [block.T] for name, block in self._shared_blocks(candidates)},
             "pair": [self._pair_history(rows)],
             "ends": [_history(each, *self._window) for each in ends],
             "reverse_pair": (
@@ -158,13 +150,13 @@ class FeatureBuilder:
         This equals a product with `matrix`, but it is much cheaper: the terms of the vertices are
         computed in advance, and the empty histories of pairs that have not met are skipped.
         """
-        src, dst, rows, walks = candidates
+        src, dst, rows, _ = candidates
         memory, weights = self._memory, self._weights
         head = (rows >= 0).view(np.int8)  # 0 if the pair has not met, and 1 if it has
-        by_head = np.einsum("hf,fp->hp", weights["model"], self._model_features.compute(src, dst))
-        by_head += (
-            np.einsum("hf,fp->hp", weights["walk"], _log_scale(walks, _WALK_UNIT)) + weights["bias"]
-        )
+        constant = weights["bias"] + (weights["volume"] * self._inputs.volume).sum(1, keepdims=True)
+        by_head = np.tile(constant, len(src))
+        for name, block in self._shared_blocks(candidates):
+            by_head += np.einsum("hf,fp->hp", weights[name], block)
         logits = np.where(head, by_head[1], by_head[0])
         _, heads, ends = self._vertex_terms.shape
         for end, vertices in enumerate((src, dst)):
@@ -180,6 +172,21 @@ class FeatureBuilder:
             terms = self._weighted_history(counters, weights[block])
             logits[met] += np.where(head[met], terms[:, 1], terms[:, 0])
         return logits
+
+    def _shared_blocks(self, candidates: Candidates) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield by name the blocks that `logits` and `matrix` compute alike: [feature, pair]."""
+        (src, dst, rows, walks), inputs = candidates, self._inputs
+        yield "model", inputs.model.compute(src, dst)
+        yield "two_sided", inputs.two_sided.compute(src, dst)
+        yield "walk", _log_scale(walks, _WALK_UNIT)
+        # How much likelier the target is to be reached from this source than from anywhere.
+        anywhere = inputs.stationary.take(dst, axis=1).repeat(
+            len(walks) // len(inputs.stationary), 0
+        )
+        yield "walk_lift", _log_scale(walks / anywhere, 1)
+        meetings, met = np.zeros(len(src), np.float32), rows >= 0
+        meetings[met] = self._memory.lookup(self._memory.pairs, rows[met]).meetings[:, SLOW]
+        yield "profile", self._profiles.compute(src, dst, meetings)
 
     def _weighted_history(self, counters: Counters, weights: np.ndarray) -> np.ndarray:
         """Multiply each row's history by weights [..., feature], and return [row, ...]."""
@@ -208,6 +215,8 @@ def _history(counters: Counters, start: int, width: int) -> np.ndarray:
     age = np.maximum(start - counters.last_time, 0) / width  # a wrong time may lie after `start`
     recency = (1 / (age + _LEAST_AGE)).astype(np.float32)
     history[:, column["recency"]] = _log_scale(recency, _RECENCY_UNIT)
+    latest = counters.latest_strength(start, width)
+    history[:, column["latest_thirtieth"] :] = _log_scale(latest, _COUNT_UNIT)
 
     # A cycle feature is about the mean cosine between the phases of past meetings and the mean
     # phase of the window. The latter is zero if the window spans whole days or whole weeks.
@@ -227,147 +236,3 @@ def _log_scale(values: np.ndarray, unit: float) -> np.ndarray:
     scaled = values * np.float32(1 / unit)
     scaled += 1
     return np.multiply(np.log(scaled, out=scaled), 0.5, out=scaled)
-
-
-class ModelFeatures:
-    """Computes the `MODEL_FEATURES`: a pair's rate, how active its ends are, and how alike.
-
-    The rate alone follows every burst of activity, so it is also split into the activity of each
-    end and the similarity of their memberships, P(community | vertex). A vertex with few edges has
-    noisy memberships. They are therefore compared as they are, averaged over the vertex's partners
-    (one hop), and averaged once more (two hops). `partners` holds the weights of those averages.
-    """
-
-    def __init__(
-        self, memory: PairMemory, partners: Adjacency, predictive: PredictiveDistribution
-    ) -> None:
-        self._predictive, (vertices, roles, communities) = predictive, predictive.shares.shape
-        self._experience = [
-            role.map(lambda rows: np.log1p(rows["total"]) / 3) for role in memory.roles
-        ]
-        self._activity = np.empty((roles, vertices), np.float32)
-        # Memberships are kept as square roots, whose dot product is the Bhattacharyya coefficient.
-        self._roots = np.empty((roles, vertices, _HOPS + 1, communities), np.float32)
-
-        by_role = [partners, partners.transposed()] if memory.is_directed else [partners]
-        chunks = [(role, span) for role in range(roles) for span in spans(vertices)]
-        in_threads(self._fill_own_memberships, chunks)
-        for hop in range(_HOPS):
-            in_threads(partial(self._fill_next_hop, by_role, hop), chunks)
-
-    def compute(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Return the features of these pairs, in the order of `MODEL_FEATURES`: [feature, pair]."""
-        predictive = self._predictive
-        features = np.empty((len(MODEL_FEATURES), len(src)), np.float32)
-        row = dict(zip(MODEL_FEATURES, features, strict=True))  # views of `features`
-        rate, overlaps = row["rate"], features[_OVERLAP_ROWS]
-        _compare(src, dst, predictive.shares, predictive.draws, self._roots, rate, overlaps)
-
-        self._activity[SENDER].take(src, out=row["source_activity"], mode="clip")
-        self._activity[RECEIVER].take(dst, out=row["target_activity"], mode="clip")
-        pairs_per_edge = np.float32(len(predictive.shares) ** 2 / max(predictive.edges, 1))
-        activities = row["source_activity"] * row["target_activity"]
-        row["lift"][:] = rate * pairs_per_edge / (activities + 1e-30)
-        rate /= _RATE_UNIT
-        for name, offset in _LOG_OFFSETS.items():
-            row[name][:] = np.log(row[name] + offset) / 2
-
-        for end, role, vertices in (("source", SENDER, src), ("target", RECEIVER, dst)):
-            experience = self._experience[role].take(vertices)
-            row[f"{end}_experience_x_lift"][:] = experience * row["lift"]
-            row[f"{end}_experience_x_overlap"][:] = experience * row["overlap_1_1"]
-        return features
-
-    def _fill_own_memberships(self, chunk: tuple[int, slice]) -> None:
-        """Compute the activity and the memberships at hop 0 of some vertices in one role."""
-        role, span = chunk
-        shares, weights = self._predictive.shares, self._predictive.weights
-        _normalise(
-            shares, weights, role, self._roots[role], self._activity[role], span.start, span.stop
-        )
-
-    def _fill_next_hop(self, by_role: list[Adjacency], hop: int, chunk: tuple[int, slice]) -> None:
-        """Compute the memberships at `hop + 1`. A vertex's partners have the opposite role."""
-        role, span = chunk
-        own, other = self._roots[role], self._roots[RECEIVER if role == SENDER else SENDER]
-        _average_over_partners(by_role[role], own, other, hop, span.start, span.stop)
-
-
-@lean_kernel
-def _normalise(
-    shares: np.ndarray,
-    weights: np.ndarray,
-    role: int,
-    roots: np.ndarray,
-    activity: np.ndarray,
-    first: int,
-    end: int,
-) -> None:
-    """Split P(vertex, community) into activity and memberships, for vertices `first` up to `end`.
-
-    `activity` gets P(vertex) times the number of vertices, which is 1 on average. Hop 0 of `roots`
-    gets the square roots of P(community | vertex).
-    """
-    for vertex in range(first, end):
-        for m in range(len(weights)):
-            roots[vertex, 0, m] = shares[vertex, role, m] * weights[m] + np.float32(1e-20)
-        total = total_of(roots[vertex, 0])
-        activity[vertex] = total * len(shares)
-        for m in range(len(weights)):
-            roots[vertex, 0, m] = np.sqrt(roots[vertex, 0, m] / total)
-
-
-@kernel
-def _average_over_partners(
-    partners: Adjacency, own: np.ndarray, other: np.ndarray, hop: int, first: int, end: int
-) -> None:
-    """Set each vertex's memberships at `hop + 1` to a mean of its own and its partners' at `hop`.
-
-    `own` and `other` hold the square roots of the memberships in the vertex's role and in its
-    partners' role: [vertex, hop, community].
-    """
-    communities = own.shape[2]
-    mixed = np.empty(communities, np.float32)
-    for vertex in range(first, end):
-        total = np.float32(_SELF_WEIGHT)
-        for m in range(communities):
-            mixed[m] = total * own[vertex, hop, m] * own[vertex, hop, m]
-        for edge in range(partners.offsets[vertex], partners.offsets[vertex + 1]):
-            partner, weight = partners.dst[edge], partners.values[edge]
-            total += weight
-            for m in range(communities):
-                mixed[m] += weight * other[partner, hop, m] * other[partner, hop, m]
-        for m in range(communities):
-            own[vertex, hop + 1, m] = np.sqrt(mixed[m] / total)
-
-
-@summing_kernel
-def _compare(
-    src: np.ndarray,
-    dst: np.ndarray,
-    shares: np.ndarray,
-    draws: np.ndarray,
-    roots: np.ndarray,
-    rate: np.ndarray,
-    overlaps: np.ndarray,
-) -> None:
-    """Write each pair's expected edges to `rate`, and its overlap features to `overlaps`.
-
-    An overlap is 2 Σₘ √(pₘ qₘ), for the memberships p of the source and q of the target.
-    """
-    receiver, zero = len(roots) - 1, np.float32(0)
-    for pair in range(len(src)):
-        u, v, total = np.uint32(src[pair]), np.uint32(dst[pair]), zero
-        for m in range(len(draws)):
-            total += shares[u, SENDER, m] * draws[m] * shares[v, receiver, m]
-        rate[pair] = total
-        for hop in range(_HOPS + 1):
-            no_hop = one_hop = two_hops = zero
-            for m in range(len(draws)):
-                doubled = roots[SENDER, u, hop, m] + roots[SENDER, u, hop, m]
-                no_hop += doubled * roots[receiver, v, 0, m]
-                one_hop += doubled * roots[receiver, v, 1, m]
-                two_hops += doubled * roots[receiver, v, 2, m]
-            first = (_HOPS + 1) * hop
-            overlaps[first, pair], overlaps[first + 1, pair] = no_hop, one_hop
-            overlaps[first + 2, pair] = two_hops

@@ -11,14 +11,19 @@ import numpy as np
 from scipy import sparse
 
 from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, total_of
+from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.top import best_of_rows, select_largest
 from streamdeen.forecast.memory import FAST, MEDIUM, SLOW, Counters, PairMemory
 
-WALK_NAMES = ("recent_2_steps", "recent_3_steps", "lasting_2_steps", "lasting_3_steps")
-"""The kinds of walk: two or three steps, under the recent or the lasting `PairWeights`."""
+WALK_NAMES = tuple(
+    f"{weights}_{steps}_steps" for weights in ("recent", "lasting", "latest") for steps in (2, 3)
+)
+"""The kinds of walk: two or three steps, under each of three `PairWeights`."""
 WALKS = len(WALK_NAMES)
 WALK_WIDTH = 32
 """A walk follows at most this many edges out of a vertex, which bounds the cost of a hub."""
+_FAINTEST = 1e-3
+"""A pair whose latest strength is below this is no edge for the walks that follow it."""
 _MAX_REACHED = 1 + WALKS * WALK_WIDTH**2
 
 
@@ -45,13 +50,13 @@ class Adjacency(NamedTuple):
         likely to stop at a vertex whose edges are all faint.
         """
         kept = best_of_rows(self.offsets, self.values, width)
-        sizes = np.minimum(np.diff(self.offsets), width)
-        values = self.values.take(kept) / (1 + _row_sums(self)).repeat(sizes)
-        return Adjacency(
-            np.cumulative_sum(sizes, dtype=np.int32, include_initial=True),
-            self.dst.take(kept),
-            values,
-        )
+        offsets = np.searchsorted(kept, self.offsets).astype(np.int32)
+        values = self.values.take(kept) / (1 + self.row_sums()).repeat(np.diff(offsets))
+        return Adjacency(offsets, self.dst.take(kept), values)
+
+    def row_sums(self) -> np.ndarray:
+        """Return each vertex's weighted degree."""
+        return _row_sums(self)
 
     def _to_scipy(self) -> sparse.csr_array:
         vertices = len(self.offsets) - 1
@@ -86,7 +91,7 @@ class PairIndex(NamedTuple):
     rows: np.ndarray  # [edge]
 
     def adjacency(self, weights: np.ndarray) -> Adjacency:
-        """Return the adjacency matrix, given a weight above zero for each row of pair memory."""
+        """Return the adjacency matrix, given a weight for each row of pair memory."""
         return Adjacency(self.offsets, self.dst, np.ascontiguousarray(weights).take(self.rows))
 
 
@@ -97,27 +102,52 @@ def pair_index(memory: PairMemory) -> PairIndex:
 
 
 class PairWeights(NamedTuple):
-    """Three ways to weigh the pairs as edges. Each has a value above zero for each pair's row."""
+    """Four ways to weigh the pairs as edges. Each has a value for each pair's row."""
 
     strength: np.ndarray  # ranks a source's past partners as candidates
     recent: np.ndarray  # meetings under a fast decay, for walks
     lasting: np.ndarray  # meetings under the slowest decay, for walks and for smoothing memberships
+    latest: np.ndarray  # the strength of the last sixth of a window or so, for walks; mostly zero
 
 
-def pair_weights(memory: PairMemory) -> PairWeights:
-    """Compute all the edge weights that a forecast needs, in one pass over the pairs' counters."""
+def pair_weights(memory: PairMemory, start: int) -> PairWeights:
+    """Compute the edge weights for the window at `start`, in one pass over the pairs' counters."""
 
     def weigh(pairs: Counters) -> np.ndarray:
         strength, meetings = pairs.strength, pairs.meetings
+        latest = pairs.latest_strength(start, memory.width)[:, 1]
         return np.column_stack(
             [
                 strength[:, FAST] + strength[:, MEDIUM] + strength[:, SLOW] / 2 + 1e-6,
                 meetings[:, FAST] + 1e-3,
                 meetings[:, SLOW] + 1e-3,
+                latest * (latest > _FAINTEST),
             ]
         )
 
     return PairWeights(*memory.map_rows(memory.pairs, weigh).T)
+
+
+class WalkGraphs(NamedTuple):
+    """The graphs that the walks follow, in either direction of a pair: recent, lasting and latest."""
+
+    transitions: tuple[Adjacency, ...]
+    stationary: (
+        np.ndarray
+    )  # each vertex's share of the edges, where a long walk ends: [graph, vertex]
+
+
+def walk_graphs(index: PairIndex, weights: PairWeights, *, directed: bool) -> WalkGraphs:
+    """Build the transition matrices, on several threads."""
+
+    def build(edge_weights: np.ndarray) -> tuple[Adjacency, np.ndarray]:
+        edges = index.adjacency(edge_weights).plus_transpose(directed=directed)
+        degrees = 1 + edges.row_sums()
+        return edges.transition_matrix(WALK_WIDTH), degrees / degrees.sum()
+
+    built = in_threads(build, [weights.recent, weights.lasting, weights.latest])
+    transitions, stationary = zip(*built, strict=True)
+    return WalkGraphs(transitions, np.array(stationary))
 
 
 class WalkBuffer(NamedTuple):
@@ -145,7 +175,7 @@ def new_walk_buffer(vertices: int) -> WalkBuffer:
 
 @kernel
 def walk_probabilities(
-    src: np.ndarray, dst: np.ndarray, transitions: tuple[Adjacency, Adjacency], walks: WalkBuffer
+    src: np.ndarray, dst: np.ndarray, transitions: tuple[Adjacency, ...], walks: WalkBuffer
 ) -> np.ndarray:
     """Return the probability that a walk from src ends at dst: [kind of walk, pair].
 
@@ -162,11 +192,11 @@ def walk_probabilities(
 
 
 @lean_kernel
-def walk(source: int, transitions: tuple[Adjacency, Adjacency], walks: WalkBuffer) -> int:
+def walk(source: int, transitions: tuple[Adjacency, ...], walks: WalkBuffer) -> int:
     """Fill a clear buffer with the walks from `source`, and return the number of positions used.
 
-    `transitions` holds the recent and the lasting transition matrix. The third step is taken only
-    from the `WALK_WIDTH` likeliest ends of the second.
+    `transitions` holds the recent, the lasting and the latest transition matrix. The third step is
+    taken only from the `WALK_WIDTH` likeliest ends of the second.
     """
     used, width = runtime_int(1), runtime_int(WALK_WIDTH)
     for number in range(len(transitions)):

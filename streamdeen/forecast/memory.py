@@ -7,7 +7,8 @@ window in which a pair had at least one event.
 
 Counters decay by a constant factor for each slot, or window with events, so a pause in the stream
 erases nothing. A row records the slot in which it was last written, and the decay since then is
-applied when it is read. A silent pair therefore needs no update.
+applied when it is read. A silent pair therefore needs no update. The `latest` counts differ, in
+that they decay in event time, and so tell the end of a window from its start.
 
 The functions that update a `PairMemory` return a new one and leave their argument unchanged.
 """
@@ -20,7 +21,8 @@ import numpy as np
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct, find
-from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
+from streamdeen.forecast import profiles
+from streamdeen.stream.pairs import TIME_CONSTANTS, Pairs, pair_ends, pair_keys, strength
 
 DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
 """Every quantity is counted four times, and each count is multiplied by one of these per slot."""
@@ -52,15 +54,21 @@ _COLUMN_DECAYS = np.concatenate(
 _DECAY_BY_AGE = _COLUMN_DECAYS ** np.arange(1400, dtype=np.float32)[:, None]
 """What is left of each count after some slots: [age, column]. Older rows use the last age."""
 
+_LATEST_RATES = (-1 / TIME_CONSTANTS).astype(np.float32)
+
 COUNTERS_TYPE = np.dtype(
     [
         ("counts", np.float32, (len(_COLUMN_DECAYS),)),
         ("total", np.float32),
         ("window", np.int32),
         ("last_time", np.float64),
+        ("latest", np.float32, (len(TIME_CONSTANTS),)),
     ]
 )
-"""A row as it is stored, also in checkpoints. Its `counts` are decayed up to slot `window`."""
+"""A row as it is stored, also in checkpoints. 
+
+Its `counts` are decayed up to slot `window`, and its `latest` up to `last_time`.
+"""
 
 
 class Counters(NamedTuple):
@@ -69,6 +77,16 @@ class Counters(NamedTuple):
     counts: np.ndarray  # every decayed count; the properties name its parts: [row, column]
     total: np.ndarray  # the number of meetings, without decay: [row]
     last_time: np.ndarray  # the time of the latest event, or -inf if there was none: [row]
+    latest: np.ndarray  # the events' weight, decayed up to `last_time`: [row, time constant]
+
+    def latest_strength(self, time: float, width: float) -> np.ndarray:
+        """Return `latest` decayed up to `time`, and damped as strengths are: [row, time constant].
+
+        `width` is that of a window. A wrong time may lie after `time`, and counts as just now.
+        """
+        age = (np.maximum(time - self.last_time, 0) / width).astype(np.float32)
+        exponents = np.maximum(age[:, None] * _LATEST_RATES, -30)  # denormal numbers are slow
+        return strength(self.latest * np.exp(exponents))
 
     @property
     def strength(self) -> np.ndarray:
@@ -107,6 +125,8 @@ class PairMemory(NamedTuple):
     rows: np.ndarray  # the row of `pairs` for each key: [entry]
     pairs: LayeredTable  # a row of COUNTERS_TYPE for each pair
     roles: list[LayeredTable]  # a row for each vertex; if directed, as sender and as receiver
+    profiles: LayeredTable  # a row of `profiles.PROFILE_TYPE` for each vertex
+    width: int  # of a window, in seconds, which sets the decay in event time
 
     @property
     def vertices(self) -> int:
@@ -134,12 +154,11 @@ class PairMemory(NamedTuple):
         return rows
 
 
-def new_memory(*, directed: bool) -> PairMemory:
+def new_memory(width: int, *, directed: bool) -> PairMemory:
     """Return the memory of a network that has had no events."""
     empty = LayeredTable.of(_blank_rows(0))
-    return PairMemory(
-        0, np.zeros(0, np.int64), np.zeros(0, np.int32), empty, [empty] * (1 + directed)
-    )
+    index = np.zeros(0, np.int64), np.zeros(0, np.int32)
+    return PairMemory(0, *index, empty, [empty] * (1 + directed), profiles.no_profiles(), width)
 
 
 def decay(memory: PairMemory) -> PairMemory:
@@ -165,7 +184,7 @@ def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
         stored = np.concatenate([table.take(touched[:known]), _blank_rows(len(touched) - known)])
         stored["counts"], stored["window"] = _decayed(stored, memory.windows).counts, memory.windows
         for each in row_numbers:
-            _add_in_place(stored, *increments, position[each])
+            _add_in_place(stored, increments, position[each], _LATEST_RATES / memory.width)
         return table.put(touched, stored).compacted()
 
     vertices = max(memory.vertices, int(pairs.src.max()) + 1, int(pairs.dst.max()) + 1)
@@ -174,6 +193,7 @@ def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
     return _add_to_index(memory, pairs.src[new], pairs.dst[new], rows[new])._replace(
         pairs=add(memory.pairs, rows),
         roles=[add(table, *ends) for table, ends in zip(roles, ends_by_role, strict=True)],
+        profiles=profiles.add_pairs(memory.profiles, pairs, memory.windows, age),
     )
 
 
@@ -182,7 +202,7 @@ def keep_rows(memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarr
 
     The vertices and pairs that remain keep their order and are renumbered from zero.
     """
-    keys, rows, roles = memory.keys, memory.rows, memory.roles
+    keys, rows, by_vertex = memory.keys, memory.rows, [*memory.roles, memory.profiles]
     entry_stays = pair_stays[rows]
     if vertex_stays.all():
         keys = keys[entry_stays]
@@ -190,10 +210,17 @@ def keep_rows(memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarr
         numbers, (src, dst) = np.cumsum(vertex_stays) - 1, pair_ends(keys)
         entry_stays &= vertex_stays[src] & vertex_stays[dst]
         keys = pair_keys(numbers[src[entry_stays]], numbers[dst[entry_stays]])
-        roles = [LayeredTable.of(table.take(np.flatnonzero(vertex_stays))) for table in roles]
+        staying = np.flatnonzero(vertex_stays)
+        by_vertex = [LayeredTable.of(table.take(staying)) for table in by_vertex]
     kept, new_row = distinct(memory.pairs.size, rows[entry_stays])
     pairs = LayeredTable.of(memory.pairs.take(kept))
-    return PairMemory(memory.windows, keys, new_row[rows[entry_stays]], pairs, roles)
+    return memory._replace(
+        keys=keys,
+        rows=new_row[rows[entry_stays]],
+        pairs=pairs,
+        roles=by_vertex[:-1],
+        profiles=by_vertex[-1],
+    )
 
 
 def phases(times: np.ndarray) -> np.ndarray:
@@ -213,7 +240,7 @@ def _decayed(stored: np.ndarray, window: int) -> Counters:
     """Decay stored rows from the slot in which each was written up to the slot `window`."""
     counts = _DECAY_BY_AGE.take(window - stored["window"], axis=0, mode="clip")
     counts *= stored["counts"]
-    return Counters(counts, stored["total"], stored["last_time"])
+    return Counters(counts, stored["total"], stored["last_time"], stored["latest"])
 
 
 def _increments(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
@@ -221,20 +248,26 @@ def _increments(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
     amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
     cosines_and_sines = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
     counts = np.hstack([amounts, cosines_and_sines]) * _DECAY_BY_AGE[age]
-    return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time)
+    return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time, pairs.latest)
 
 
 @kernel
-def _add_in_place(
-    stored: np.ndarray, counts: np.ndarray, total: np.ndarray, times: np.ndarray, rows: np.ndarray
-) -> None:
-    """Add each pair's increments to the row of `stored` that `rows` gives. Rows may repeat."""
+def _add_in_place(stored: np.ndarray, added: Counters, rows: np.ndarray, rates: np.ndarray) -> None:
+    """Add each pair's increments to the row of `stored` that `rows` gives. Rows may repeat.
+
+    `rates` are the logarithms of what is left of the `latest` counts after a second.
+    """
     for pair in range(len(rows)):
         record = stored[rows[pair]]
-        for column in range(counts.shape[1]):
-            record["counts"][column] += counts[pair, column]
-        record["total"] += total[pair]
-        record["last_time"] = max(record["last_time"], times[pair])
+        for column in range(added.counts.shape[1]):
+            record["counts"][column] += added.counts[pair, column]
+        record["total"] += added.total[pair]
+        later_by = added.last_time[pair] - record["last_time"]
+        for column in range(len(rates)):
+            old, new = record["latest"][column], added.latest[pair, column]
+            left = np.exp(abs(later_by) * rates[column])
+            record["latest"][column] = old * left + new if later_by > 0 else old + new * left
+        record["last_time"] = max(record["last_time"], added.last_time[pair])
 
 
 def _grown(table: LayeredTable, size: int) -> LayeredTable:

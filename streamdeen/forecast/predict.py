@@ -5,21 +5,30 @@ two lists that are published for each source: its likeliest links, and its likel
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import expit
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
+from streamdeen.forecast import volume
 from streamdeen.forecast.blend import Blend
+from streamdeen.forecast.calibration import Calibration, corrected
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
-from streamdeen.forecast.features import FeatureBuilder, ModelFeatures
-from streamdeen.forecast.graph import PairIndex, pair_index, pair_weights
+from streamdeen.forecast.features import FeatureBuilder, FeatureInputs
+from streamdeen.forecast.graph import (
+    PairIndex,
+    empty_adjacency,
+    pair_index,
+    pair_weights,
+    walk_graphs,
+)
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
+from streamdeen.forecast.model_features import ModelFeatures
+from streamdeen.forecast.volume import Volume
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
@@ -62,27 +71,30 @@ def no_forecast() -> Forecast:
     return Forecast(none, *[Links(none, none, np.zeros(0))] * 2)
 
 
+class Knowledge(NamedTuple):
+    """What is known of a network before a window, as far as a predictor needs it."""
+
+    memory: PairMemory
+    predictive: PredictiveDistribution
+    two_sided: PredictiveDistribution | None  # only the blend uses this and the following
+    blend: Blend
+    volume: Volume
+    calibration: Calibration
+
+
 class LinkPredictor:
     """Gives the probability that pairs meet in the window that begins at the time `start`.
 
-    `memory`, `predictive` and `blend` are the network's state before that window. The setting
-    `scorer` chooses between the blend and the model alone. Creating a predictor is cheap, because
-    the structures that scoring needs are built on first use.
+    The setting `scorer` chooses between the blend and the model alone. Creating a predictor is
+    cheap, because the structures that scoring needs are built on first use.
     """
 
     averages_both_ends: ClassVar[bool] = True
     """Whether the scores of an undirected pair from its two ends estimate the same probability."""
 
-    def __init__(
-        self,
-        memory: PairMemory,
-        predictive: PredictiveDistribution,
-        blend: Blend,
-        start: int,
-        settings: Settings,
-    ) -> None:
-        self.memory, self.predictive, self.settings = memory, predictive, settings
-        self._blend, self._start = blend, start
+    def __init__(self, known: Knowledge, start: int, settings: Settings) -> None:
+        self.memory, self.predictive, self.settings = known.memory, known.predictive, settings
+        self.known, self._start = known, start
 
     @cached_property
     def index(self) -> PairIndex:
@@ -109,11 +121,18 @@ class LinkPredictor:
         generator, _ = self._components
         return generator.propose(sources)
 
+    def candidates_and(
+        self, sources: np.ndarray, keys: np.ndarray
+    ) -> tuple[Candidates, np.ndarray]:
+        """Return the sources' candidates with their other pairs among `keys`, and which are which."""
+        generator, _ = self._components
+        return generator.propose_with(sources, keys)
+
     def probability(self, candidates: Candidates) -> np.ndarray:
         """Return the probability that each candidate meets, as seen from its source."""
         if self.settings.scorer == "model":  # of at least one edge, for a Poisson count
             return -np.expm1(-self.predictive.rate(candidates.src, candidates.dst))
-        return expit(self.features.logits(candidates))
+        return corrected(self.known.calibration, self.features.logits(candidates))
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return the probability of any pairs of known vertices, given in any order.
@@ -138,22 +157,40 @@ class LinkPredictor:
         Each intermediate has an entry for every pair, so it is freed before the next stage
         allocates its own arrays.
         """
-        memory, predictive, settings = self.memory, self.predictive, self.settings
-        edge_weights = pair_weights(memory)
-        generator = CandidateGenerator(
-            memory, self.index, edge_weights, predictive, self._has_role(RECEIVER), settings
+        known, memory, index, start = self.known, self.memory, self.index, self._start
+        weights = pair_weights(memory, start)
+        generator = partial(
+            CandidateGenerator,
+            memory,
+            index,
+            is_target=self._has_role(RECEIVER),
+            start=start,
+            settings=self.settings,
         )
-        if settings.scorer == "model":
-            return generator, None
-        lasting = edge_weights.lasting.copy()  # a view would keep all three weights alive
-        del edge_weights
-        partners = self.index.adjacency(lasting)
-        del lasting
-        model_features = ModelFeatures(memory, partners, predictive)
+        if known.two_sided is None:  # the model alone has no use for walks
+            no_walks = (empty_adjacency(memory.vertices),)
+            return generator(weights.strength, no_walks, [known.predictive]), None
+
+        graphs = walk_graphs(index, weights, directed=memory.is_directed)
+        candidates = generator(
+            weights.strength, graphs.transitions, [known.predictive, known.two_sided]
+        )
+        partners = index.adjacency(weights.lasting)
+        del weights
+        model = ModelFeatures(memory, partners, known.predictive)
+        # The two-sided model learns from first meetings, so every partner counts about the same.
+        partners = partners._replace(values=np.minimum(partners.values, 1))
+        if memory.is_directed:
+            partners = partners.plus_transpose(directed=True)
+        two_sided = ModelFeatures(memory, partners, known.two_sided)
         del partners
-        weights = np.array([head.mean for head in self._blend], np.float32)
-        window = self._start, settings.grid.end_of(self._start) - self._start
-        return generator, FeatureBuilder(memory, model_features, weights, window)
+        end = self.settings.grid.end_of(start)
+        expected = volume.features(known.volume, start, end)
+        inputs = FeatureInputs(
+            memory, model, two_sided, graphs.stationary, expected, start, end - start
+        )
+        blend = np.array([head.mean for head in known.blend], np.float32)
+        return candidates, FeatureBuilder(inputs, blend)
 
     def _has_role(self, role: int) -> np.ndarray:
         """Mark the vertices that can take a role. Only a bipartite network excludes any."""

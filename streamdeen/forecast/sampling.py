@@ -1,51 +1,112 @@
 """Draw the examples that the blend learns from when a window closes.
 
-A large window has too many candidates to learn from them all, and nearly all are negatives: pairs
-that did not meet. So the sources are sampled, and then the negatives among their candidates. Each
-example is weighted by the inverse of its probability of being drawn, which keeps the loss unbiased.
+A window has far too many pairs to learn from them all, and nearly all are negatives: pairs that did
+not meet. So sources are sampled, and weighted by the inverse of their chance of being drawn. Of
+their pairs the positives are kept, with a sample of the negatives that favours those which the
+blend thought likely. An offset on the logit makes up for that, as in the local case-control
+sampling of Fithian and Hastie (2014).
+
+The pairs that were not candidates take part too, through their positives and some random targets.
+Otherwise the blend would have to extrapolate to them.
 """
 
 import numpy as np
+from scipy.special import expit
 
 from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.predict import LinkPredictor, in_batches
-from streamdeen.stream.pairs import Pairs, pair_keys
+from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 _ACTIVE_SOURCES = 2048
 """At most this many of the sources that had an event in the window are drawn."""
 _QUIET_SOURCES = 256
 """As many quiet sources are drawn as active ones, but no fewer than this if there are enough."""
-_NEGATIVES = 15_000
-"""At most this many negatives are drawn for each head of the blend."""
+_RANDOM_TARGETS = 8
+"""Each source is paired with about this many targets that need not be its candidates."""
+_NEGATIVES_PER_POSITIVE = 10
+_FEWEST_NEGATIVES, _MOST_NEGATIVES = 400, 12_000
+"""The bounds on the negatives that are drawn for each head of the blend."""
+_MOST_PARTNERS = 32
+"""A vertex with more positives than this in a head counts as if it had only this many.
+
+That keeps a scan, or a flood of one target, from drowning what the other vertices did.
+"""
 
 
 def sample_examples(
     predictor: LinkPredictor, happened: Pairs, random: np.random.Generator
-) -> Examples:
-    """Return a weighted sample of the window's candidates, labelled by whether they met.
+) -> list[Examples]:
+    """Return a sample of the window's pairs for each head, labelled by whether they met.
 
     `predictor` must be the one that forecast the window, so that no feature has seen the outcome.
     `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
     """
-    sources, vertices = predictor.sources(), predictor.memory.vertices
-    active = mask_of(max(vertices, int(happened.src[-1]) + 1), happened.src)[sources]
+    memory, sources, targets = predictor.memory, predictor.sources(), predictor.targets()
+    size = max(memory.vertices, int(happened.src.max()) + 1, int(happened.dst.max()) + 1)
+    possible = mask_of(size, sources)[happened.src] & mask_of(size, targets)[happened.dst]
+    src, dst = happened.src[possible], happened.dst[possible]
+    truth, had_met = pair_keys(src, dst), memory.rows_of(src, dst) >= 0
+
+    active = mask_of(memory.vertices, src)[sources]
     limit = min(int(active.sum()), _ACTIVE_SOURCES)
-    source_weight = np.zeros(vertices)
+    source_weight = np.zeros(memory.vertices)
     source_weight[sources] = _subsample(active, limit, random)
     source_weight[sources] += _subsample(~active, max(limit, _QUIET_SOURCES), random)
-    batches = in_batches(predictor.candidates, np.flatnonzero(source_weight))
-    candidates = Candidates(*(np.concatenate(each, axis=-1) for each in zip(*batches, strict=True)))
+    drawn = np.flatnonzero(source_weight)
 
-    keys = pair_keys(candidates.src, candidates.dst)
-    outcome, _ = find(pair_keys(happened.src, happened.dst), keys)
-    met = candidates.rows >= 0
-    negative_weight = sum(_subsample(~outcome & head, _NEGATIVES, random) for head in (met, ~met))
-    weight = source_weight[candidates.src] * (outcome + negative_weight)
-    kept = np.flatnonzero(weight)
-    features = predictor.features.matrix(candidates.take(kept))
-    return Examples(met[kept], features, outcome[kept], weight[kept])
+    # Each target has this chance of being among a source's random ones.
+    chance = -np.expm1(-_RANDOM_TARGETS / len(targets))
+    anyone = drawn.repeat(random.poisson(_RANDOM_TARGETS, len(drawn)))
+    others = np.union1d(truth, pair_keys(anyone, random.choice(targets, len(anyone))))
+    other_src, other_dst = pair_ends(others)
+    others = others[(source_weight[other_src] > 0) & (other_src != other_dst)]
+
+    def scored(batch: np.ndarray) -> tuple[np.ndarray, ...]:
+        pairs, is_candidate = predictor.candidates_and(batch, others)
+        return *pairs, is_candidate, predictor.features.logits(pairs)
+
+    *columns, is_candidate, logits = (
+        np.concatenate(each, axis=-1) for each in zip(*in_batches(scored, drawn), strict=True)
+    )
+    pairs = Candidates(*columns)
+    outcome, _ = find(truth, pair_keys(pairs.src, pairs.dst))
+
+    def examples_of(met: bool) -> Examples:
+        rows = np.flatnonzero((pairs.rows >= 0) == met)
+        weight = source_weight[pairs.src[rows]]
+        for ends, own_ends in ((src, pairs.src), (dst, pairs.dst)):
+            partners = np.bincount(ends[had_met == met], minlength=memory.vertices)
+            weight *= _MOST_PARTNERS / np.maximum(partners[own_ends[rows]], _MOST_PARTNERS)
+        listed = np.where(is_candidate[rows], 1, chance)
+        p = expit(logits[rows].astype(float)) / listed + 1e-12
+        keep = _chances_of_negatives(pairs.src[rows], outcome[rows], p)
+        kept = outcome[rows] | (random.random(len(rows)) < keep)
+        chosen = rows[kept]
+        return Examples(
+            src=pairs.src[chosen],
+            features=predictor.features.matrix(pairs.take(chosen)),
+            outcome=outcome[chosen],
+            is_candidate=is_candidate[chosen],
+            offset=-np.log(keep * listed)[kept],
+            weight=weight[kept],
+        )
+
+    return [examples_of(met=False), examples_of(met=True)]
+
+
+def _chances_of_negatives(src: np.ndarray, outcome: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the chance with which each pair is kept if it is a negative.
+
+    It grows with the probability `p` that the blend gave it. A third of the sample is spread over
+    all sources, and two thirds over those with a positive, which the softmax learns from.
+    """
+    positives = np.bincount(src, outcome)
+    wanted = np.clip(_NEGATIVES_PER_POSITIVE * positives.sum(), _FEWEST_NEGATIVES, _MOST_NEGATIVES)
+    choices, p = np.sqrt(positives), p**0.75
+    share = p / p.sum() + 2 * choices[src] / max(choices.sum(), 1) * p / np.bincount(src, p)[src]
+    return np.minimum(wanted * share / 3, 1)
 
 
 def _subsample(mask: np.ndarray, limit: int, random: np.random.Generator) -> np.ndarray:

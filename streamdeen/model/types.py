@@ -111,6 +111,20 @@ class PredictiveDistribution(NamedTuple):
     shares: np.ndarray  # P(vertex | community): [vertex, role, community]
     unseen_vertex: np.ndarray  # the shares of one given vertex yet to appear: [1, role, community]
     edges: float  # the expected number of edges
+    two_sided: bool = False
+    """If true, there is one role, and the `community` axis runs over all first sides and then over
+    all second sides. An edge joins a side to the `opposite` one.
+    """
+
+    @property
+    def opposite(self) -> np.ndarray:
+        """For each community of an edge's target, that of its source: [community]."""
+        communities = len(self.weights)
+        return np.roll(np.arange(communities), communities // 2 * self.two_sided)
+
+    def source_shares(self, src: np.ndarray) -> np.ndarray:
+        """Return P(source | the target's community): [source, community]."""
+        return self.shares[src, 0].take(self.opposite, axis=1)
 
     @property
     def draws(self) -> np.ndarray:
@@ -123,7 +137,7 @@ class PredictiveDistribution(NamedTuple):
 
     def rate(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return each pair's expected number of edges, Σₘ drawsₘ · P(src | m) · P(dst | m)."""
-        return np.einsum("pm,pm,m->p", self.shares[src, 0], self.shares[dst, -1], self.draws)
+        return np.einsum("pm,pm,m->p", self.source_shares(src), self.shares[dst, -1], self.draws)
 
     def with_unseen_vertex(self) -> "PredictiveDistribution":
         """Return a copy with one more vertex at the end, which stands for any unseen vertex."""

@@ -7,9 +7,11 @@ import pyarrow as pa
 
 from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
 from streamdeen.forecast.blend import Blend, new_blend
+from streamdeen.forecast.calibration import Calibration, no_calibration
 from streamdeen.forecast.features import prior_weights
 from streamdeen.forecast.memory import PairMemory, new_memory
-from streamdeen.forecast.predict import Forecast, LinkPredictor, no_forecast
+from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, no_forecast
+from streamdeen.forecast.volume import Volume, no_volume
 from streamdeen.model import online
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
@@ -24,9 +26,12 @@ class Network(NamedTuple):
 
     ids: pa.Array  # each vertex's id, by its number
     model: online.OnlineModel
+    two_sided: online.OnlineModel | None  # the model of first meetings; only the blend has one
     open_slots: np.ndarray  # the start of the window in each of the model's open slots
     memory: PairMemory
     blend: Blend
+    volume: Volume
+    calibration: Calibration
     newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast
@@ -38,9 +43,14 @@ def new_network(settings: Settings) -> Network:
     return Network(
         ids=pa.array([], pa.large_string()),
         model=online.new_model(model_options(settings)),
+        two_sided=online.new_model(two_sided_options(settings))
+        if settings.scorer == "blend"
+        else None,
         open_slots=np.zeros(0, np.int64),
-        memory=new_memory(directed=settings.ordered),
+        memory=new_memory(settings.grid.width, directed=settings.ordered),
         blend=first_blend(settings),
+        volume=no_volume(),
+        calibration=no_calibration(),
         newcomers=empty_birth_forecast(),
         start=None,
         forecast=no_forecast(),
@@ -56,6 +66,16 @@ def model_options(settings: Settings) -> online.OnlineOptions:
     )
 
 
+def two_sided_options(settings: Settings) -> online.OnlineOptions:
+    """Return the options of the two-sided model: four mixtures of four communities.
+
+    It finds each edge's sides by itself, and so has no use for its direction.
+    """
+    return online.OnlineOptions(
+        4, settings.lag, False, False, settings.seed, two_sided=True, mixtures=4
+    )
+
+
 def first_blend(settings: Settings) -> Blend:
     """Return the blend's prior, which it starts from and fades towards."""
     return new_blend(prior_weights(directed=settings.ordered))
@@ -66,8 +86,18 @@ def predictor_for(
 ) -> LinkPredictor:
     """Build a predictor for the network's next window. A baseline passes its class as `kind`."""
     assert network.start is not None
-    predictive = online.predictive_distribution(network.model)
-    return kind(network.memory, predictive, network.blend, network.start, settings)
+    two_sided = None
+    if network.two_sided and settings.scorer == "blend" and kind is LinkPredictor:
+        two_sided = online.predictive_distribution(network.two_sided)
+    known = Knowledge(
+        network.memory,
+        online.predictive_distribution(network.model),
+        two_sided,
+        network.blend,
+        network.volume,
+        network.calibration,
+    )
+    return kind(known, network.start, settings)
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:
@@ -75,7 +105,9 @@ def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[p
     if settings.bipartite:
         events = mark_sides(events)
     ids, src, dst = number_vertices(ids, events)
-    return ids, distinct_pairs(src, dst, events, directed=settings.ordered)
+    return ids, distinct_pairs(
+        src, dst, events, directed=settings.ordered, width=settings.grid.width
+    )
 
 
 class Publication(NamedTuple):

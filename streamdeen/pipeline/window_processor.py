@@ -3,8 +3,8 @@
 The steps are these, in order:
 1. Fold in the events that came late for earlier windows.
 2. Score the last forecast against what happened, and let the blend learn from it.
-3. Fit the model with the window as its newest slot.
-4. Add the window's pairs to pair memory, and update the forecast of new vertices.
+3. Fit the models with the window as its newest slot.
+4. Add the window's pairs to pair memory, and update the forecasts of volume and of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
 6. Rank each vertex's likeliest partners for the next window.
 """
@@ -16,13 +16,13 @@ import numpy as np
 from streamdeen.arrays import resources
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import find, mask_of
-from streamdeen.forecast import accuracy, births, blend, sampling
+from streamdeen.forecast import accuracy, births, blend, calibration, sampling, volume
 from streamdeen.forecast.accuracy import Score
-from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
 from streamdeen.forecast.predict import LinkPredictor, rank
 from streamdeen.model import online
+from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.pipeline import state
 from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
@@ -109,14 +109,17 @@ class WindowProcessor:
         happened, score = in_both_directions(pairs, directed=settings.ordered), None
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
-            folded = folded._replace(blend=self._updated_blend(happened))
+            folded = self._with_outcome(folded, happened)
         self.network, self._predictor = folded._replace(ids=ids), None
         del folded
 
         self._release_memory()
-        self.network, elbo = _fit_model(self.network, pairs, window.start, settings)
+        self.network, elbo = _fit_models(self.network, pairs, window.start, settings)
         self._release_memory()
-        self.network = self.network._replace(memory=add_pairs(decay(self.network.memory), pairs))
+        self.network = self.network._replace(
+            memory=add_pairs(decay(self.network.memory), pairs),
+            volume=volume.observe(self.network.volume, pairs, window.start, window.end),
+        )
         self.network = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
         return WindowStats(
@@ -129,15 +132,22 @@ class WindowProcessor:
             elbo=elbo,
         )
 
-    def _updated_blend(self, happened: Pairs) -> Blend:
-        """Return the blend after it has learned from the pairs that `happened`."""
+    def _with_outcome(self, network: Network, happened: Pairs) -> Network:
+        """Let the blend and the calibration learn from how the last forecast fared."""
         before, settings = self.network, self._settings
         if settings.scorer == "model":
-            return before.blend
+            return network
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
-        predictor = self._predictor or state.predictor_for(before, settings)
+        predictor, links = (
+            self._predictor or state.predictor_for(before, settings),
+            before.forecast.links,
+        )
         examples = sampling.sample_examples(predictor, happened, random)
-        return blend.learn(before.blend, state.first_blend(settings), examples)
+        came_true = accuracy.came_true(links, happened)
+        return network._replace(
+            blend=blend.learn(before.blend, state.first_blend(settings), examples),
+            calibration=calibration.observe(before.calibration, links.p, came_true),
+        )
 
     def _release_memory(self) -> None:
         if len(self.network.model.active) > _MANY_ACTIVE:
@@ -150,23 +160,47 @@ def _with_births(network: Network, arrivals: np.ndarray) -> Network:
     return network._replace(newcomers=births.observe(network.newcomers, arrivals, by_model))
 
 
-def _fit_model(
+def _fit_models(
     network: Network, pairs: Pairs, start: int, settings: Settings
 ) -> tuple[Network, float | None]:
-    """Fit the model to a new slot, and return the network and the ELBO per edge.
+    """Fit the models to a new slot, and return the network and the paper's model's ELBO per edge.
 
-    If the fit is not finite, the model only gains the new vertices, and the ELBO is None.
+    If a fit is not finite, both models only gain the new vertices, and the ELBO is None.
     """
-    options = state.model_options(settings)
-    try:
+
+    def advance(
+        model: OnlineModel, options: OnlineOptions, edges: Pairs
+    ) -> tuple[OnlineModel, float]:
         online.warm_up(options._replace(seed=0))
-        model, elbo = online.advance(network.model, options, pairs.src, pairs.dst, pairs.strength)
+        return online.advance(model, options, edges.src, edges.dst, edges.strength)
+
+    two_sided = network.two_sided
+    try:
+        model, elbo = advance(network.model, state.model_options(settings), pairs)
+        if two_sided:
+            first = _first_meetings(pairs, network.memory)
+            two_sided, _ = advance(two_sided, state.two_sided_options(settings), first)
     except FloatingPointError:
-        model = online.add_vertices(network.model, options, len(network.ids))
-        return network._replace(model=model), None
+        return _with_new_vertices(network, settings), None
     starts = np.append(network.open_slots, start)
     still_open = starts[1:] if len(starts) >= settings.lag else starts
-    return network._replace(model=model, open_slots=still_open), elbo
+    return network._replace(model=model, two_sided=two_sided, open_slots=still_open), elbo
+
+
+def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
+    """Return what the two-sided model learns from: the pairs that had never met, once each."""
+    first = pairs.take(memory.rows_of(pairs.src, pairs.dst) < 0)
+    return first._replace(strength=np.ones_like(first.strength))
+
+
+def _with_new_vertices(network: Network, settings: Settings) -> Network:
+    """Give the models the vertices of `network.ids` that they lack, with no edges."""
+    model, two_sided, vertices = network.model, network.two_sided, len(network.ids)
+    return network._replace(
+        model=online.add_vertices(model, state.model_options(settings), vertices),
+        two_sided=two_sided
+        and online.add_vertices(two_sided, state.two_sided_options(settings), vertices),
+    )
 
 
 def fold_late_events(network: Network, late: Events, settings: Settings) -> Network:
@@ -174,16 +208,19 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
 
     Those of an open slot are added as if they had come in time. The others go to pair memory alone.
     """
+
+    def add_edges(
+        model: OnlineModel, options: OnlineOptions, slot: int, edges: Pairs
+    ) -> OnlineModel:
+        return online.add_edges(model, options, slot, edges.src, edges.dst, edges.strength)
+
     open_slots = network.open_slots
     starts = settings.grid.starts(late["time"].to_numpy())
     in_slot = np.isin(starts, open_slots)
     if not in_slot.all():
         ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)
-        network = network._replace(
-            ids=ids,
-            model=online.add_vertices(network.model, state.model_options(settings), len(ids)),
-            memory=add_pairs(network.memory, pairs, age=len(open_slots)),
-        )
+        memory = add_pairs(network.memory, pairs, age=len(open_slots))
+        network = _with_new_vertices(network._replace(ids=ids, memory=memory), settings)
         late = late.filter(in_slot)
     # The newest slot has age 0. The oldest is folded in first.
     ages = len(open_slots) - np.searchsorted(open_slots, late["time"].to_numpy(), side="right")
@@ -191,18 +228,18 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
         slot = settings.lag - 2 + minus_age
         ids, pairs = state.numbered_pairs(network.ids, events, settings)
         extra = _added_to_slot(pairs, network.model, slot)
-        options = state.model_options(settings)
+        first = _first_meetings(pairs, network.memory)
         network = network._replace(
             ids=ids,
-            model=online.add_edges(
-                network.model, options, slot, extra.src, extra.dst, extra.strength
-            ),
+            model=add_edges(network.model, state.model_options(settings), slot, extra),
+            two_sided=network.two_sided
+            and add_edges(network.two_sided, state.two_sided_options(settings), slot, first),
             memory=add_pairs(network.memory, extra, age=-minus_age),
         )
     return network
 
 
-def _added_to_slot(pairs: Pairs, model: online.OnlineModel, slot: int) -> Pairs:
+def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:
     """Return what late pairs add to those that the slot holds already.
 
     A pair meets at most once in a window, and its strength is not linear in its summed weight.
@@ -235,6 +272,7 @@ def _evict_vertices(network: Network, room: int) -> Network:
     return network._replace(
         ids=network.ids.filter(stays),
         model=online.keep_vertices(model, stays),
+        two_sided=network.two_sided and online.keep_vertices(network.two_sided, stays),
         memory=keep_rows(memory, stays, np.ones(memory.pairs.size, bool)),
     )
 

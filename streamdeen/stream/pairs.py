@@ -4,6 +4,7 @@ The model and the pair memory work on these numbers and pairs, never on ids or s
 result here depends on the order in which the window's events arrived.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.stream.events import Events
+
+TIME_CONSTANTS = np.array([1 / 30, 1 / 6, 1])
+"""Events are also counted with a decay in event time, with these time constants in windows."""
+_ROUNDING = 2.0**20
+"""Decayed weights are rounded to one over this, which makes their sums exact in any order."""
 
 _NOT_IN_WINDOW = pa.scalar(-1, pa.int32())
 
@@ -33,6 +39,16 @@ class Pairs(NamedTuple):
     """The time of the pair's first event in the window."""
     last_time: np.ndarray
     """The time of the pair's last event in the window."""
+    forward: np.ndarray
+    """The summed weight of the events that src sent to dst."""
+    backward: np.ndarray
+    """The same for those that dst sent to src, which only an undirected pair has."""
+    latest: np.ndarray
+    """The summed weight, decayed in event time up to `last_time`: [pair, time constant]."""
+
+    def take(self, rows: np.ndarray) -> "Pairs":
+        """Return the pairs that these indices or this mask select."""
+        return Pairs(*(column[rows] for column in self))
 
 
 def number_vertices(ids: pa.Array, events: Events) -> tuple[pa.Array, np.ndarray, np.ndarray]:
@@ -56,8 +72,14 @@ def number_vertices(ids: pa.Array, events: Events) -> tuple[pa.Array, np.ndarray
     return ids, src, dst
 
 
-def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed: bool) -> Pairs:
-    """Merge the events that have the same pair. `src` and `dst` come from `number_vertices`."""
+def distinct_pairs(
+    src: np.ndarray, dst: np.ndarray, events: Events, *, directed: bool, width: float = math.inf
+) -> Pairs:
+    """Merge the events that have the same pair. `src` and `dst` come from `number_vertices`.
+
+    `width` is that of a window, in seconds. It is the unit of the `TIME_CONSTANTS`.
+    """
+    is_backward = (src > dst) & (not directed)
     if not directed:
         src, dst = np.minimum(src, dst), np.maximum(src, dst)
     coded = pa.array(pair_keys(src, dst)).dictionary_encode()
@@ -68,11 +90,18 @@ def distinct_pairs(src: np.ndarray, dst: np.ndarray, events: Events, *, directed
     np.maximum.at(last, pair, times)
     if (weight != weight[:1]).any():  # A sum of floats depends on their order, so fix one.
         by_weight = np.argsort(weight)
-        pair, weight = pair[by_weight], weight[by_weight]
-    order = np.argsort(keys)
-    summed = np.bincount(pair, weight)[order]
-    meetings = np.ones(len(keys), bool)
-    return Pairs(*pair_ends(keys[order]), meetings, strength(summed), first[order], last[order])
+        pair, weight, times, is_backward = (
+            each[by_weight] for each in (pair, weight, times, is_backward)
+        )
+    forward, backward = np.bincount(2 * pair + is_backward, weight, 2 * len(keys)).reshape(-1, 2).T
+    age, scaled = ((times - last[pair]) / width).astype(np.float32), weight * _ROUNDING
+    latest = [
+        np.bincount(pair, np.rint(scaled * np.exp(age / constant))) / _ROUNDING
+        for constant in TIME_CONSTANTS.tolist()
+    ]
+    meetings, summed = np.ones(len(keys), bool), strength(forward + backward)
+    columns = meetings, summed, first, last, forward, backward, np.array(latest, np.float32).T
+    return Pairs(*pair_ends(keys), *columns).take(np.argsort(keys))
 
 
 def strength(weight: np.ndarray) -> np.ndarray:
@@ -116,10 +145,11 @@ def in_both_directions(pairs: Pairs, *, directed: bool) -> Pairs:
     """
     if directed:
         return pairs
-    mirrored = pairs._replace(src=pairs.dst, dst=pairs.src)
-    both = Pairs(*map(np.append, pairs, mirrored))
-    order = np.argsort(pair_keys(both.src, both.dst))
-    return Pairs(*(column[order] for column in both))
+    mirrored = pairs._replace(
+        src=pairs.dst, dst=pairs.src, forward=pairs.backward, backward=pairs.forward
+    )
+    both = Pairs(*map(np.concatenate, zip(pairs, mirrored, strict=True)))
+    return both.take(np.argsort(pair_keys(both.src, both.dst)))
 
 
 def mark_sides(table: Events) -> Events:

@@ -1,7 +1,7 @@
 """The state chains h of the active vertices, stored and updated in blocks of a fixed size.
 
 Under the random walk, the vertices are independent once their counts of edge ends are given. So
-two XLA programs of one fixed shape serve a network of any size, the blocks can run on separate
+a few XLA programs of two fixed sizes serve a network of any size, the blocks can run on separate
 threads, and a block stays in the processor's cache. ATTAS couples each vertex to its neighbours,
 so it has a single block, padded to a power of two.
 """
@@ -18,6 +18,8 @@ from streamdeen.model.types import Edges, Marginals, Parameters, Process, Sites,
 
 SIZE = 1024
 """The number of vertices in a block."""
+SMALL_SIZE = 256
+"""The same for a network with few active vertices, which would leave a larger block mostly empty."""
 _MIN_PADDED_EDGES = 4 * SIZE
 _MAX_INFLUENCE_GRADIENT = 1.0
 """Attention is nearly a hard choice, so its gradient has rare spikes. They are clipped to this."""
@@ -96,7 +98,9 @@ class Blocks:
         single_block: bool,
     ) -> None:
         slots, vertices, entries = shape
-        self._size = _padded_size(vertices, SIZE) if single_block else SIZE
+        self._size = SMALL_SIZE if vertices <= 2 * SMALL_SIZE else SIZE
+        if single_block:
+            self._size = _padded_size(vertices, SMALL_SIZE)
         self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], tensors(process)
         self._loadings = tensors(loadings)
         self._attention: _Attention | None = None

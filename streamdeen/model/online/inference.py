@@ -25,6 +25,8 @@ from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.types import Edges, Marginals, Parameters, Shared, Sites, Start
 
 MAX_SWEEPS = 12
+TWO_SIDED_SWEEPS = 6
+"""The two-sided model averages several fits, which gains more than further sweeps of each would."""
 TOLERANCE = 2e-3
 """The sweeps stop when the mean log-likelihood of an edge changes by less than this."""
 SAMPLED_SWEEPS = 2
@@ -108,7 +110,7 @@ def fit_open_slots(problem: OnlineProblem, sites: Shared[Sites], states: Blocks)
     """
     sweeper, log_likelihood = _Sweeper(problem, sites, states), 0.0
     total_weight = problem.edges.weight.sum() * problem.uniform.shape[1]
-    for sweep in range(MAX_SWEEPS):
+    for sweep in range(TWO_SIDED_SWEEPS if problem.two_sided else MAX_SWEEPS):
         weights = sweeper.shared.weights.numpy()
         weights = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
         uniform = problem.uniform if sweep < SAMPLED_SWEEPS else NO_SAMPLING

@@ -64,8 +64,9 @@ def predictive_distribution(model: OnlineModel) -> PredictiveDistribution:
     sums = in_threads(lambda part: np.einsum("vs->s", part), parts)
     zeta = np.array([*sums, next_slot.unseen_mass], np.float64).sum(axis=0).astype(np.float32)
     in_threads(lambda part: np.divide(part, zeta, out=part), parts)
-    shape = (-1, len(zeta) // len(next_slot.weights), len(next_slot.weights))
-    unseen_shares = (next_slot.unseen_vertex_mass / zeta).astype(np.float32)
-    return PredictiveDistribution(
-        next_slot.weights, mass.reshape(shape), unseen_shares.reshape(shape), next_slot.edges
-    )
+    two_sided = model.loadings is not None
+    weights = np.tile(next_slot.weights / 2, 2) if two_sided else next_slot.weights
+    shape = (-1, len(zeta) // len(weights), len(weights))
+    unseen_shares = (next_slot.unseen_vertex_mass / zeta).astype(np.float32).reshape(shape)
+    edges = max(next_slot.edges, 1.0)
+    return PredictiveDistribution(weights, mass.reshape(shape), unseen_shares, edges, two_sided)

@@ -1,0 +1,72 @@
+"""Correct the blend's probabilities by how the published ones have fared.
+
+The blend is a linear model, and its forecast for a window is for a typical volume. So the links
+that it gives, say, 40% may come true more or less often than that. The correction is a rising,
+piecewise linear map of the logit. At each knot it adds what would have made the published links
+near that knot come true as often as they were said to.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+_KNOTS = np.array([-10, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4], float)
+_FAR = 1000.0
+"""Beyond the outer knots the correction is constant, up to a logit that never occurs."""
+_RETENTION = 0.95
+_PRIOR_HITS = 10.0
+"""Each knot starts as if this many of its links had come true, exactly as often as expected."""
+_LEAST_SLOPE = 0.2
+"""The map rises at least this fast, so that it never changes the order of two pairs."""
+
+
+class Calibration(NamedTuple):
+    """Decayed sums over the published links, each shared between its two nearest knots: [knot]."""
+
+    listed: np.ndarray  # the number of links
+    expected: np.ndarray  # the sum of their probabilities before the correction
+    observed: np.ndarray  # how many came true
+
+
+def no_calibration() -> Calibration:
+    """Return a calibration that changes no probability."""
+    return Calibration(*np.zeros((3, len(_KNOTS))))
+
+
+def corrected(calibration: Calibration, logits: np.ndarray) -> np.ndarray:
+    """Return the probabilities to publish for these logits of the blend."""
+    return expit(np.interp(logits, *_map(calibration)).astype(np.float32))
+
+
+def observe(before: Calibration, p: np.ndarray, came_true: np.ndarray) -> Calibration:
+    """Return the calibration after a window, given the links that were published under `before`."""
+    raw, published = _map(before)
+    logits = np.interp(logit(p), published, raw)
+    position = np.interp(logits, _KNOTS, np.arange(len(_KNOTS)))
+    lower = np.minimum(position.astype(np.intp), len(_KNOTS) - 2)
+    upper_share = position - lower
+
+    def by_knot(values: np.ndarray | float) -> np.ndarray:
+        below = np.bincount(lower, (1 - upper_share) * values, len(_KNOTS))
+        return below + np.bincount(lower + 1, upper_share * values, len(_KNOTS))
+
+    sums = by_knot(1.0), by_knot(expit(logits)), by_knot(came_true)
+    return Calibration(*(_RETENTION * old + new for old, new in zip(before, sums, strict=True)))
+
+
+def _map(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of the map: the blend's logits, and the published ones."""
+    listed, expected, observed = calibration
+    prior = expit(_KNOTS)
+    prior_links = _PRIOR_HITS / np.minimum(prior, 1 - prior)
+    fared, said = (
+        logit((hits + prior * prior_links) / (listed + prior_links))
+        for hits in (observed, expected)
+    )
+    lowered = (1 - _LEAST_SLOPE) * _KNOTS + fared - said
+    # The mean of the nearest rising sequences from above and from below.
+    rising = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2
+    shifts = np.pad(rising - (1 - _LEAST_SLOPE) * _KNOTS, 1, mode="edge")
+    corners = np.array([-_FAR, *_KNOTS, _FAR])
+    return corners, corners + shifts
