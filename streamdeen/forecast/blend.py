@@ -26,9 +26,9 @@ from streamdeen.arrays.top import run_offsets
 
 _RETENTION = 0.97
 """The share of a head's evidence that is kept from one window to the next."""
-_PRIOR_PRECISION = 10.0
-_LOGISTIC_WEIGHT = {"new": 0.2, "met": 0.5}
-_SOFTMAX_WEIGHT = {"new": 1.0, "met": 0.0}
+_PRIOR_PRECISION = 20.0
+_LOGISTIC_WEIGHT = {"new": 0.1, "met": 0.5}
+_SOFTMAX_WEIGHT = {"new": 1.0, "met": 0.5}
 _INTERCEPT_VARIANCE = 0.25
 _LARGEST_WINDOW = 2.0
 """A window's positives count as at most this many times those of a typical window."""

@@ -14,10 +14,10 @@ from scipy.special import expit, logit
 _KNOTS = np.array([-10, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4], float)
 _FAR = 1000.0
 """Beyond the outer knots the correction is constant, up to a logit that never occurs."""
-_RETENTION = 0.95
+_RETENTION = 0.85
 _PRIOR_HITS = 10.0
 """Each knot starts as if this many of its links had come true, exactly as often as expected."""
-_LEAST_SLOPE = 0.2
+_LEAST_SLOPE = 0.05
 """The map rises at least this fast, so that it never changes the order of two pairs."""
 
 

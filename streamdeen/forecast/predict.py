@@ -19,6 +19,7 @@ from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.calibration import Calibration, corrected
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
 from streamdeen.forecast.features import FeatureBuilder, FeatureInputs
+from streamdeen.forecast.floods import Floods
 from streamdeen.forecast.graph import (
     PairIndex,
     empty_adjacency,
@@ -80,6 +81,7 @@ class Knowledge(NamedTuple):
     blend: Blend
     volume: Volume
     calibration: Calibration
+    floods: Floods
 
 
 class LinkPredictor:
@@ -132,7 +134,12 @@ class LinkPredictor:
         """Return the probability that each candidate meets, as seen from its source."""
         if self.settings.scorer == "model":  # of at least one edge, for a Poisson count
             return -np.expm1(-self.predictive.rate(candidates.src, candidates.dst))
-        return corrected(self.known.calibration, self.features.logits(candidates))
+        p = corrected(self.known.calibration, self.features.logits(candidates))
+        if len(self.known.floods.targets):
+            src, dst, rows, _ = candidates
+            rates = self.known.floods.rates_of(src, dst, directed=self.settings.ordered)
+            p += (1 - p) * rates * (rows >= 0)
+        return p
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return the probability of any pairs of known vertices, given in any order.

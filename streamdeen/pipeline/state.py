@@ -9,6 +9,7 @@ from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
 from streamdeen.forecast.blend import Blend, new_blend
 from streamdeen.forecast.calibration import Calibration, no_calibration
 from streamdeen.forecast.features import prior_weights
+from streamdeen.forecast.floods import Floods, no_floods
 from streamdeen.forecast.memory import PairMemory, new_memory
 from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, no_forecast
 from streamdeen.forecast.volume import Volume, no_volume
@@ -32,6 +33,7 @@ class Network(NamedTuple):
     blend: Blend
     volume: Volume
     calibration: Calibration
+    floods: Floods
     newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast
@@ -51,6 +53,7 @@ def new_network(settings: Settings) -> Network:
         blend=first_blend(settings),
         volume=no_volume(),
         calibration=no_calibration(),
+        floods=no_floods(),
         newcomers=empty_birth_forecast(),
         start=None,
         forecast=no_forecast(),
@@ -96,6 +99,7 @@ def predictor_for(
         network.blend,
         network.volume,
         network.calibration,
+        network.floods,
     )
     return kind(known, network.start, settings)
 

@@ -16,7 +16,7 @@ import numpy as np
 from streamdeen.arrays import resources
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import find, mask_of
-from streamdeen.forecast import accuracy, births, blend, calibration, sampling, volume
+from streamdeen.forecast import accuracy, births, blend, calibration, floods, sampling, volume
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
@@ -138,15 +138,17 @@ class WindowProcessor:
         if settings.scorer == "model":
             return network
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
-        predictor, links = (
-            self._predictor or state.predictor_for(before, settings),
-            before.forecast.links,
-        )
+        predictor = self._predictor or state.predictor_for(before, settings)
         examples = sampling.sample_examples(predictor, happened, random)
+        links = before.forecast.links
+        flooded = floods.observe(before.floods, before.memory, happened, links.dst, links.p)
+        if len(flooded.targets):
+            links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
         came_true = accuracy.came_true(links, happened)
         return network._replace(
             blend=blend.learn(before.blend, state.first_blend(settings), examples),
             calibration=calibration.observe(before.calibration, links.p, came_true),
+            floods=flooded,
         )
 
     def _release_memory(self) -> None:
@@ -273,6 +275,7 @@ def _evict_vertices(network: Network, room: int) -> Network:
         ids=network.ids.filter(stays),
         model=online.keep_vertices(model, stays),
         two_sided=network.two_sided and online.keep_vertices(network.two_sided, stays),
+        floods=floods.keep_vertices(network.floods, stays),
         memory=keep_rows(memory, stays, np.ones(memory.pairs.size, bool)),
     )
 
