@@ -29,9 +29,16 @@ class Calibration(NamedTuple):
     observed: np.ndarray  # how many came true
 
 
-def no_calibration() -> Calibration:
-    """Return a calibration that changes no probability."""
-    return Calibration(*np.zeros((3, len(_KNOTS))))
+class Calibrations(NamedTuple):
+    """The links of vertices that came in a surge fare differently, and are corrected apart."""
+
+    ordinary: Calibration
+    of_surges: Calibration
+
+
+def no_calibrations() -> Calibrations:
+    """Return calibrations that change no probability."""
+    return Calibrations(*[Calibration(*np.zeros((3, len(_KNOTS))))] * 2)
 
 
 def corrected(calibration: Calibration, logits: np.ndarray) -> np.ndarray:

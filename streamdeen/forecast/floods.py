@@ -1,9 +1,15 @@
-"""Keep floods apart from the rest of the forecast, and expect them to come again.
+"""Keep floods apart from the rest of the forecast.
 
-In a flood, thousands of a target's past partners return at once. The blend and the calibration
-describe an ordinary window, and must not learn from that, or one flood would change the forecast
-for everybody. But a target that has been flooded by the same partners twice is likely to be so
-again. So it gets a rate of its own, which adds to the probability of its own pairs and of no others.
+The models, the blend and the calibration describe ordinary windows. If they learned from a flood as
+from anything else, it would change the forecast for everybody. Two kinds are recognised.
+
+In a surge, far more new vertices appear than ever before, as with forged addresses or a scan. Their
+edges go to pair memory, but not to the models. They share a small `standing` among them, which is
+their weight in all that is learned until they come back in another window.
+
+In a recurring flood, thousands of one target's past partners return at once. What has happened
+twice may well happen again. So the target gets a rate of its own, which adds to the probability of
+its own pairs and of no others.
 """
 
 from typing import NamedTuple
@@ -14,11 +20,17 @@ from streamdeen.arrays.sets import find
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.stream.pairs import Pairs
 
+_SURGE_FACTOR, _FEWEST_NEWCOMERS = 4, 25
+"""A surge has over four times the recent peak of new vertices, which counts as at least 25."""
+_PEAK_RETENTION = 0.98
+_SETTLING_WINDOWS = 4
+"""No surge is recognised in a network's first windows, which show what is usual."""
+
 _RETENTION = 0.95
 _FEWEST_PARTNERS = 100
 _LEAST_SHARE = 0.2
 _LEAST_EXCESS = 10
-"""A flood brings back at least 100 partners, which are a fifth of all the pairs that met again in
+"""A recurring flood brings back at least 100 partners, which are a fifth of all the pairs that met again in
 the window, and ten times as many as the forecast expected.
 """
 _LEAST_RATE = 1e-4
@@ -26,8 +38,9 @@ _LEAST_RATE = 1e-4
 
 
 class Floods(NamedTuple):
-    """The targets that have been flooded lately."""
+    """The targets that have been flooded lately, and the measure of a surge."""
 
+    peak_newcomers: float  # the most new vertices in one window, fading with time
     targets: np.ndarray  # sorted vertices
     rates: np.ndarray  # a running mean over windows of the share of its partners that flooded it
 
@@ -42,7 +55,21 @@ class Floods(NamedTuple):
 
 def no_floods() -> Floods:
     """Return the record of a network that has had none."""
-    return Floods(np.zeros(0, np.int32), np.zeros(0, np.float32))
+    return Floods(0.0, np.zeros(0, np.int32), np.zeros(0, np.float32))
+
+
+def admit(before: Floods, newcomers: int, windows: int) -> tuple[Floods, float]:
+    """Note a window's new vertices, and return the standing of each: 1, unless they are a surge.
+
+    The network has had this many `windows` before. Surges that go on raise the peak, and so become
+    what is usual.
+    """
+    peak = max(before.peak_newcomers, _FEWEST_NEWCOMERS)
+    if windows < _SETTLING_WINDOWS:
+        peak = max(peak, newcomers)
+    standing = _FEWEST_NEWCOMERS / newcomers if newcomers > _SURGE_FACTOR * peak else 1.0
+    peak = max(_PEAK_RETENTION * peak, min(newcomers, 2 * peak))
+    return before._replace(peak_newcomers=float(peak)), standing
 
 
 def observe(
@@ -65,10 +92,10 @@ def observe(
     )
     rates += (1 - _RETENTION) * (is_flooded * returned / np.maximum(partners, 1) - rates)
     targets = np.flatnonzero(rates > _LEAST_RATE).astype(np.int32)
-    return Floods(targets, rates[targets])
+    return before._replace(targets=targets, rates=rates[targets])
 
 
 def keep_vertices(floods: Floods, stays: np.ndarray) -> Floods:
     """Keep the targets that a mask of vertices marks, renumbered as the network's vertices are."""
     kept, numbers = stays[floods.targets], np.cumsum(stays, dtype=np.int32) - 1
-    return Floods(numbers[floods.targets[kept]], floods.rates[kept])
+    return floods._replace(targets=numbers[floods.targets[kept]], rates=floods.rates[kept])

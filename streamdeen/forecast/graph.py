@@ -132,18 +132,20 @@ class WalkGraphs(NamedTuple):
     """The graphs that the walks follow, in either direction of a pair: recent, lasting and latest."""
 
     transitions: tuple[Adjacency, ...]
-    stationary: (
-        np.ndarray
-    )  # each vertex's share of the edges, where a long walk ends: [graph, vertex]
+    stationary: np.ndarray  # about the chance that a long walk ends there: [graph, vertex]
 
 
-def walk_graphs(index: PairIndex, weights: PairWeights, *, directed: bool) -> WalkGraphs:
+def walk_graphs(
+    index: PairIndex, weights: PairWeights, standing: np.ndarray, *, directed: bool
+) -> WalkGraphs:
     """Build the transition matrices, on several threads."""
 
     def build(edge_weights: np.ndarray) -> tuple[Adjacency, np.ndarray]:
         edges = index.adjacency(edge_weights).plus_transpose(directed=directed)
         degrees = 1 + edges.row_sums()
-        return edges.transition_matrix(WALK_WIDTH), degrees / degrees.sum()
+        # The total is taken from the geometric mean, which the target of a flood hardly moves.
+        total = standing.sum() * np.exp(np.average(np.log(degrees), weights=standing))
+        return edges.transition_matrix(WALK_WIDTH), degrees / np.float32(total)
 
     built = in_threads(build, [weights.recent, weights.lasting, weights.latest])
     transitions, stationary = zip(*built, strict=True)

@@ -136,6 +136,10 @@ class PairMemory(NamedTuple):
     def is_directed(self) -> bool:
         return len(self.roles) == 2
 
+    def standing(self) -> np.ndarray:
+        """Return each vertex's weight in what is learned, which is below 1 only after a surge."""
+        return self.profiles.map(lambda rows: rows["standing"])
+
     def lookup(self, table: LayeredTable, rows: np.ndarray) -> Counters:
         """Return the current counters in these rows of `pairs` or of one of `roles`."""
         return _decayed(table.take(rows), self.windows)
@@ -166,10 +170,11 @@ def decay(memory: PairMemory) -> PairMemory:
     return memory._replace(windows=memory.windows + 1)
 
 
-def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
+def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0, standing: float = 1.0) -> PairMemory:
     """Count one window's pairs, and add rows for the pairs and vertices that are new.
 
     `age` says how many slots before the newest they met. It is above zero only for late events.
+    `standing` is that of the new vertices; see `floods`.
     """
     rows = memory.rows_of(pairs.src, pairs.dst)
     new = rows < 0
@@ -193,7 +198,7 @@ def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0) -> PairMemory:
     return _add_to_index(memory, pairs.src[new], pairs.dst[new], rows[new])._replace(
         pairs=add(memory.pairs, rows),
         roles=[add(table, *ends) for table, ends in zip(roles, ends_by_role, strict=True)],
-        profiles=profiles.add_pairs(memory.profiles, pairs, memory.windows, age),
+        profiles=profiles.add_pairs(memory.profiles, pairs, memory.windows, age, standing),
     )
 
 

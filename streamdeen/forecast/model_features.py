@@ -48,12 +48,18 @@ class ModelFeatures:
     noisy memberships. They are therefore compared as they are, averaged over the vertex's partners
     (one hop), and averaged once more (two hops). `partners` holds the weights of those averages. In a
     two-sided model, a vertex is compared with the opposite sides of its partners and targets.
+    `population` is the number of vertices, each counted with its standing.
     """
 
     def __init__(
-        self, memory: PairMemory, partners: Adjacency, predictive: PredictiveDistribution
+        self,
+        memory: PairMemory,
+        partners: Adjacency,
+        predictive: PredictiveDistribution,
+        population: float,
     ) -> None:
         self._predictive, (vertices, roles, communities) = predictive, predictive.shares.shape
+        self._population = np.float32(population)
         self._experience = [
             role.map(lambda rows: np.log1p(rows["total"]) / 3) for role in memory.roles
         ]
@@ -64,6 +70,7 @@ class ModelFeatures:
         by_role = [partners, partners.transposed()] if roles == 2 else [partners]
         chunks = [(role, span) for role in range(roles) for span in spans(vertices)]
         in_threads(self._fill_own_memberships, chunks)
+        self._activity *= self._population
         for hop in range(_HOPS):
             in_threads(partial(self._fill_next_hop, by_role, hop), chunks)
 
@@ -82,7 +89,7 @@ class ModelFeatures:
 
         self._activity[SENDER].take(src, out=row["source_activity"], mode="clip")
         self._activity[RECEIVER].take(dst, out=row["target_activity"], mode="clip")
-        pairs_per_edge = np.float32(len(predictive.shares) ** 2 / max(predictive.edges, 1))
+        pairs_per_edge = np.float32(float(self._population) ** 2 / max(predictive.edges, 1))
         activities = row["source_activity"] * row["target_activity"]
         row["lift"][:] = rate * pairs_per_edge / (activities + 1e-30)
         rate /= _RATE_UNIT
@@ -123,14 +130,13 @@ def _normalise(
 ) -> None:
     """Split P(vertex, community) into activity and memberships, for vertices `first` up to `end`.
 
-    `activity` gets P(vertex) times the number of vertices, which is 1 on average. Hop 0 of `roots`
-    gets the square roots of P(community | vertex).
+    `activity` gets P(vertex), and hop 0 of `roots` gets the square roots of P(community | vertex).
     """
     for vertex in range(first, end):
         for m in range(len(weights)):
             roots[vertex, 0, m] = shares[vertex, role, m] * weights[m] + np.float32(1e-20)
         total = total_of(roots[vertex, 0])
-        activity[vertex] = total * len(shares)
+        activity[vertex] = total
         for m in range(len(weights)):
             roots[vertex, 0, m] = np.sqrt(roots[vertex, 0, m] / total)
 

@@ -16,7 +16,7 @@ from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
 from streamdeen.forecast import volume
 from streamdeen.forecast.blend import Blend
-from streamdeen.forecast.calibration import Calibration, corrected
+from streamdeen.forecast.calibration import Calibrations, corrected
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
 from streamdeen.forecast.features import FeatureBuilder, FeatureInputs
 from streamdeen.forecast.floods import Floods
@@ -80,7 +80,7 @@ class Knowledge(NamedTuple):
     two_sided: PredictiveDistribution | None  # only the blend uses this and the following
     blend: Blend
     volume: Volume
-    calibration: Calibration
+    calibrations: Calibrations
     floods: Floods
 
 
@@ -102,6 +102,11 @@ class LinkPredictor:
     def index(self) -> PairIndex:
         """Each source's past partners."""
         return pair_index(self.memory)
+
+    @cached_property
+    def standing(self) -> np.ndarray:
+        """Each vertex's weight in what is learned; see `floods`."""
+        return self.memory.standing()
 
     @property
     def features(self) -> FeatureBuilder:
@@ -134,12 +139,18 @@ class LinkPredictor:
         """Return the probability that each candidate meets, as seen from its source."""
         if self.settings.scorer == "model":  # of at least one edge, for a Poisson count
             return -np.expm1(-self.predictive.rate(candidates.src, candidates.dst))
-        p = corrected(self.known.calibration, self.features.logits(candidates))
+        src, dst, rows, _ = candidates
+        logits, (ordinary, of_surges) = self.features.logits(candidates), self.known.calibrations
+        p, surging = corrected(ordinary, logits), self.is_of_surge(src, dst)
+        p[surging] = corrected(of_surges, logits[surging])
         if len(self.known.floods.targets):
-            src, dst, rows, _ = candidates
             rates = self.known.floods.rates_of(src, dst, directed=self.settings.ordered)
             p += (1 - p) * rates * (rows >= 0)
         return p
+
+    def is_of_surge(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Mark the pairs of which an end came in a surge, and has not been seen since."""
+        return np.minimum(self.standing.take(src), self.standing.take(dst)) < 1
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return the probability of any pairs of known vertices, given in any order.
@@ -178,18 +189,18 @@ class LinkPredictor:
             no_walks = (empty_adjacency(memory.vertices),)
             return generator(weights.strength, no_walks, [known.predictive]), None
 
-        graphs = walk_graphs(index, weights, directed=memory.is_directed)
+        graphs = walk_graphs(index, weights, self.standing, directed=memory.is_directed)
         candidates = generator(
             weights.strength, graphs.transitions, [known.predictive, known.two_sided]
         )
         partners = index.adjacency(weights.lasting)
         del weights
-        model = ModelFeatures(memory, partners, known.predictive)
+        model = ModelFeatures(memory, partners, known.predictive, self.standing.sum())
         # The two-sided model learns from first meetings, so every partner counts about the same.
         partners = partners._replace(values=np.minimum(partners.values, 1))
         if memory.is_directed:
             partners = partners.plus_transpose(directed=True)
-        two_sided = ModelFeatures(memory, partners, known.two_sided)
+        two_sided = ModelFeatures(memory, partners, known.two_sided, self.standing.sum())
         del partners
         end = self.settings.grid.end_of(start)
         expected = volume.features(known.volume, start, end)

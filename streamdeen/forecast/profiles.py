@@ -17,13 +17,14 @@ PROFILE_TYPE = np.dtype(
         ("active", np.uint64),
         ("sent", np.float32),
         ("received", np.float32),
+        ("standing", np.float32),
         ("window", np.int32),
     ]
 )
 """A row as it is stored, also in checkpoints.
 
 `sent` and `received` are the summed weights of the vertex's events. Bit i of `active` is set if it
-had an event i slots before the slot `window`.
+had an event i slots before the slot `window`. `standing` is 1 except after a surge; see `floods`.
 """
 
 PROFILE_FEATURES = (
@@ -46,8 +47,13 @@ def no_profiles() -> LayeredTable:
     return LayeredTable.of(np.zeros(0, PROFILE_TYPE))
 
 
-def add_pairs(profiles: LayeredTable, pairs: Pairs, window: int, age: int) -> LayeredTable:
-    """Note the pairs that met `age` slots before the slot `window`, and add rows for new ends."""
+def add_pairs(
+    profiles: LayeredTable, pairs: Pairs, window: int, age: int, standing: float
+) -> LayeredTable:
+    """Note the pairs that met `age` slots before the slot `window`, and add rows for new ends.
+
+    Those get this `standing`.
+    """
     ends = np.append(pairs.src, pairs.dst)
     touched, position = distinct(int(ends.max()) + 1, ends)
     known, at = int(np.searchsorted(touched, profiles.size)), position[ends]
@@ -59,6 +65,7 @@ def add_pairs(profiles: LayeredTable, pairs: Pairs, window: int, age: int) -> La
     rows["first_time"] = first_times
     rows["sent"] += np.bincount(at, np.append(pairs.forward, pairs.backward))
     rows["received"] += np.bincount(at, np.append(pairs.backward, pairs.forward))
+    rows["standing"][rows["window"] != window - age], rows["standing"][known:] = 1, standing
     rows["active"] = _active_slots(rows, window) | np.uint64(1) << np.uint64(age)
     rows["window"] = window
     return profiles.put(touched, rows).compacted()

@@ -53,7 +53,8 @@ def sample_examples(
     limit = min(int(active.sum()), _ACTIVE_SOURCES)
     source_weight = np.zeros(memory.vertices)
     source_weight[sources] = _subsample(active, limit, random)
-    source_weight[sources] += _subsample(~active, max(limit, _QUIET_SOURCES), random)
+    for group in (predictor.standing[sources] == 1, predictor.standing[sources] < 1):
+        source_weight[sources] += _subsample(~active & group, max(limit, _QUIET_SOURCES), random)
     drawn = np.flatnonzero(source_weight)
 
     # Each target has this chance of being among a source's random ones.
@@ -72,15 +73,16 @@ def sample_examples(
     )
     pairs = Candidates(*columns)
     outcome, _ = find(truth, pair_keys(pairs.src, pairs.dst))
+    standing = np.minimum(predictor.standing[pairs.src], predictor.standing[pairs.dst])
 
     def examples_of(met: bool) -> Examples:
         rows = np.flatnonzero((pairs.rows >= 0) == met)
-        weight = source_weight[pairs.src[rows]]
+        weight = source_weight[pairs.src[rows]] * standing[rows]
         for ends, own_ends in ((src, pairs.src), (dst, pairs.dst)):
             partners = np.bincount(ends[had_met == met], minlength=memory.vertices)
             weight *= _MOST_PARTNERS / np.maximum(partners[own_ends[rows]], _MOST_PARTNERS)
         listed = np.where(is_candidate[rows], 1, chance)
-        p = expit(logits[rows].astype(float)) / listed + 1e-12
+        p = expit(logits[rows].astype(float)) * standing[rows] / listed + 1e-12
         keep = _chances_of_negatives(pairs.src[rows], outcome[rows], p)
         kept = outcome[rows] | (random.random(len(rows)) < keep)
         chosen = rows[kept]

@@ -56,7 +56,7 @@ def observe(before: Volume, pairs: Pairs, start: int, end: int) -> Volume:
     degree = np.bincount(np.append(pairs.src, pairs.dst))
     amounts = 1 / np.maximum(degree[pairs.src], degree[pairs.dst])
     closing = amounts[pairs.last_time >= end - _CLOSING_SHARE * (end - start)].sum()
-    volume = float(np.log(amounts.sum()))
+    volume = float(np.log(max(amounts.sum(), 1)))
 
     def running(
         mean: np.ndarray | float, value: np.ndarray | float, retention: float

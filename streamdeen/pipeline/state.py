@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
 from streamdeen.forecast.blend import Blend, new_blend
-from streamdeen.forecast.calibration import Calibration, no_calibration
+from streamdeen.forecast.calibration import Calibrations, no_calibrations
 from streamdeen.forecast.features import prior_weights
 from streamdeen.forecast.floods import Floods, no_floods
 from streamdeen.forecast.memory import PairMemory, new_memory
@@ -32,7 +32,7 @@ class Network(NamedTuple):
     memory: PairMemory
     blend: Blend
     volume: Volume
-    calibration: Calibration
+    calibrations: Calibrations
     floods: Floods
     newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
@@ -52,7 +52,7 @@ def new_network(settings: Settings) -> Network:
         memory=new_memory(settings.grid.width, directed=settings.ordered),
         blend=first_blend(settings),
         volume=no_volume(),
-        calibration=no_calibration(),
+        calibrations=no_calibrations(),
         floods=no_floods(),
         newcomers=empty_birth_forecast(),
         start=None,
@@ -98,7 +98,7 @@ def predictor_for(
         two_sided,
         network.blend,
         network.volume,
-        network.calibration,
+        network.calibrations,
         network.floods,
     )
     return kind(known, network.start, settings)

@@ -110,15 +110,16 @@ class WindowProcessor:
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
             folded = self._with_outcome(folded, happened)
+        folded, ordinary, standing = _without_surge(folded, len(ids), pairs, settings)
         self.network, self._predictor = folded._replace(ids=ids), None
         del folded
 
         self._release_memory()
-        self.network, elbo = _fit_models(self.network, pairs, window.start, settings)
+        self.network, elbo = _fit_models(self.network, ordinary, window.start, settings)
         self._release_memory()
-        self.network = self.network._replace(
-            memory=add_pairs(decay(self.network.memory), pairs),
-            volume=volume.observe(self.network.volume, pairs, window.start, window.end),
+        self.network = _with_new_vertices(self.network, settings, standing)._replace(
+            memory=add_pairs(decay(self.network.memory), pairs, standing=standing),
+            volume=volume.observe(self.network.volume, ordinary, window.start, window.end),
         )
         self.network = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
@@ -144,16 +145,36 @@ class WindowProcessor:
         flooded = floods.observe(before.floods, before.memory, happened, links.dst, links.p)
         if len(flooded.targets):
             links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
-        came_true = accuracy.came_true(links, happened)
+        came_true, surging = accuracy.came_true(links, happened), predictor.is_of_surge(*links[:2])
+        calibrations = (
+            calibration.observe(each, links.p[own], came_true[own])
+            for each, own in zip(before.calibrations, (~surging, surging), strict=True)
+        )
         return network._replace(
             blend=blend.learn(before.blend, state.first_blend(settings), examples),
-            calibration=calibration.observe(before.calibration, links.p, came_true),
+            calibrations=calibration.Calibrations(*calibrations),
             floods=flooded,
         )
 
     def _release_memory(self) -> None:
         if len(self.network.model.active) > _MANY_ACTIVE:
             resources.release_free_memory()
+
+
+def _without_surge(
+    network: Network, vertices: int, pairs: Pairs, settings: Settings
+) -> tuple[Network, Pairs, float]:
+    """Look for a surge in a window that brings the network to this many `vertices`.
+
+    Return the network, the pairs that the models should learn from, and the newcomers' standing.
+    """
+    known = len(network.ids)
+    if settings.scorer == "model":  # the paper's model takes every edge as it comes
+        return network, pairs, 1.0
+    flooded, standing = floods.admit(network.floods, vertices - known, network.volume.windows)
+    if standing < 1:
+        pairs = pairs.take(np.maximum(pairs.src, pairs.dst) < known)
+    return network._replace(floods=flooded), pairs, standing
 
 
 def _with_births(network: Network, arrivals: np.ndarray) -> Network:
@@ -167,7 +188,7 @@ def _fit_models(
 ) -> tuple[Network, float | None]:
     """Fit the models to a new slot, and return the network and the paper's model's ELBO per edge.
 
-    If a fit is not finite, both models only gain the new vertices, and the ELBO is None.
+    If a fit is not finite, both models stay as they were, and the ELBO is None.
     """
 
     def advance(
@@ -183,7 +204,7 @@ def _fit_models(
             first = _first_meetings(pairs, network.memory)
             two_sided, _ = advance(two_sided, state.two_sided_options(settings), first)
     except FloatingPointError:
-        return _with_new_vertices(network, settings), None
+        return network, None
     starts = np.append(network.open_slots, start)
     still_open = starts[1:] if len(starts) >= settings.lag else starts
     return network._replace(model=model, two_sided=two_sided, open_slots=still_open), elbo
@@ -195,13 +216,13 @@ def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
     return first._replace(strength=np.ones_like(first.strength))
 
 
-def _with_new_vertices(network: Network, settings: Settings) -> Network:
+def _with_new_vertices(network: Network, settings: Settings, standing: float = 1.0) -> Network:
     """Give the models the vertices of `network.ids` that they lack, with no edges."""
     model, two_sided, vertices = network.model, network.two_sided, len(network.ids)
     return network._replace(
-        model=online.add_vertices(model, state.model_options(settings), vertices),
+        model=online.add_vertices(model, state.model_options(settings), vertices, standing),
         two_sided=two_sided
-        and online.add_vertices(two_sided, state.two_sided_options(settings), vertices),
+        and online.add_vertices(two_sided, state.two_sided_options(settings), vertices, standing),
     )
 
 

@@ -191,17 +191,20 @@ def add_edges(
     return model._replace(born=born, edges=Edges(*edges))
 
 
-def add_vertices(model: OnlineModel, options: OnlineOptions, vertices: int) -> OnlineModel:
+def add_vertices(
+    model: OnlineModel, options: OnlineOptions, vertices: int, share: float = 1.0
+) -> OnlineModel:
     """Return the model grown to a total of `vertices`.
 
-    The added vertices have the birth prior. They count as born before the open slots, and are
-    dormant until they get an edge.
+    The added vertices have the birth prior, with its mass multiplied by `share`. They count as
+    born before the open slots, and are dormant until they get an edge.
     """
     numbers, parameters = np.arange(len(model.born), vertices), current_parameters(model, options)
     if not len(numbers):
         return model
     added = np.zeros(len(numbers), model.beliefs.base.dtype)
     added["mean"], added["variance"] = parameters.birth_mean, parameters.birth_variance
+    added["mean"][:, : model.next_slot.mass.shape[1]] += np.log(share)
     added["slots_seen"] = model.slots_seen
     return model._replace(
         born=np.pad(model.born, (0, len(added)), constant_values=model.slots_seen - options.lag),
