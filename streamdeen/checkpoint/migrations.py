@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from ml_dtypes import bfloat16
 
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
@@ -16,6 +17,17 @@ Tree = dict[str, Any]
 _FORMAT_2_LEADERS = 5
 _FORMAT_2_COUNTERS = np.dtype(
     [("counts", "f4", (16,)), ("total", "f4"), ("window", "i4"), ("last_time", "f8")]
+)
+_FORMAT_4_COUNTERS = np.dtype([*_FORMAT_2_COUNTERS.descr, ("latest", "f4", (3,))])
+_FORMAT_4_PROFILES = np.dtype(
+    [
+        ("first_time", "f8"),
+        ("active", "u8"),
+        ("sent", "f4"),
+        ("received", "f4"),
+        ("standing", "f4"),
+        ("window", "i4"),
+    ]
 )
 
 
@@ -121,4 +133,126 @@ def _source_position_of_format_3(old: Tree) -> Tree:
     }
 
 
-MIGRATIONS = [_to_format_2, _to_format_3]
+def _to_format_4(tree: Tree) -> None:
+    """Upgrade format 3, which had only the paper's model, and fewer features in the blend.
+
+    All that is new starts from its prior and has a weight of zero, so the state gives the same
+    probabilities as before.
+    """
+    settings = tree["snapshot"]["settings"]
+    for network in tree["snapshot"]["networks"].values():
+        model, memory = network["model"], network["memory"]
+        steps = model["moments"]["states"]
+        slope = min(max(steps["xy"] / max(steps["xx"], 1e-9), 0), 1)
+        variance = steps["yy"] - 2 * slope * steps["xy"] + slope**2 * steps["xx"]
+        model["step_variance"] = _step_variance_of_format_4(min(max(variance, 0.02), 1.0))
+        has_blend = settings["scorer"] == "blend"
+        network["two_sided"] = _two_sided_model_of_format_4(model) if has_blend else None
+        _upgrade_memory_to_format_4(memory, settings["window"])
+        for head in network["blend"].values():
+            _upgrade_head_to_format_4(head, directed=len(memory["roles"]) == 2)
+
+        network["volume"] = {
+            **dict.fromkeys(["windows", "end", "last", "closing_pace", "recent", "lasting"], 0),
+            **dict.fromkeys(["season_sums", "season_counts"], np.zeros((2, 48))),
+            "recent_seasons": np.zeros(2),
+        }
+        calibration = dict.fromkeys(["listed", "expected", "observed"], np.zeros(11))
+        network["calibrations"] = {"ordinary": calibration, "of_surges": calibration}
+        network["floods"] = {
+            "peak_newcomers": 0.0,
+            "targets": np.zeros(0, "i4"),
+            "rates": np.zeros(0, "f4"),
+        }
+
+
+def _step_variance_of_format_4(value: float) -> Tree:
+    return {"value": value, "steps": 0, "gradient_size": 0.0}
+
+
+def _two_sided_model_of_format_4(plain: Tree) -> Tree:
+    """Return a two-sided model that knows the plain model's vertices, and none of its edges."""
+    mixtures, communities, states, entries = 4, 4, 32, 36
+    slots_seen, slots = plain["slots_seen"], len(plain["sites"]["births"]["shift"])
+    vertices, no_indices = len(plain["born"]), np.zeros(0, "i4")
+    widths = {"mean": entries, "variance": entries, "memberships": 0}
+    fields = [(name, "f4", (width,)) for name, width in widths.items()]
+    beliefs = np.zeros(vertices, np.dtype([*fields, ("slots_seen", "i4")]))
+    beliefs["variance"] = [6.0] * states + [0.3 / 0.19] * mixtures
+    beliefs["slots_seen"] = slots_seen
+
+    def sites(*shape: int, dtype: type = np.float32) -> Tree:
+        return dict.fromkeys(["precision", "shift"], np.zeros((slots, *shape), dtype))
+
+    def prior(shape: tuple[int, int], variance: float) -> Tree:
+        return {"mean": np.zeros(shape, "f4"), "variance": np.full(shape, variance, "f4")}
+
+    def regression(xx: float, xy: float, yy: float) -> Tree:
+        return {"count": 100.0, "x": 0.0, "y": 0.0, "xx": xx, "xy": xy, "yy": yy}
+
+    return {
+        "slots_seen": slots_seen,
+        "moments": {
+            "states": regression(0.1, 0.0, 0.1),
+            "weights": regression(1.0, 0.9, 0.91),
+            "births": regression(1.0, 1.0, 1.2),
+            "newborns": regression(0.0, 0.0, 6.0),
+        },
+        "step_variance": _step_variance_of_format_4(0.05),
+        "born": np.full(vertices, slots_seen - slots - 1, "i4"),
+        "beliefs": _layered_table(beliefs),
+        "deferred": {"exposure": np.zeros((0, states), "f4"), "step_variance": np.zeros(0, "f4")},
+        "priors": {"weights": prior((mixtures, communities), 1.0), "births": prior((1, 1), 9.0)},
+        "edges": {**dict.fromkeys(["slot", "src", "dst"], no_indices), "weight": np.zeros(0, "f4")},
+        "active": no_indices,
+        "sites": {
+            "states": sites(0, entries, dtype=bfloat16),
+            "weights": sites(mixtures, communities),
+            "births": sites(1, 1),
+        },
+        "next_slot": {
+            "weights": np.full(mixtures * communities, 1 / (mixtures * communities), "f4"),
+            "vertices": no_indices,
+            "mass": np.zeros((0, states), "f4"),
+            "unseen_mass": np.ones(states),
+            "unseen_vertex_mass": np.zeros(states),
+            "edges": 0.0,
+            "newcomers": 0.0,
+        },
+    }
+
+
+def _upgrade_memory_to_format_4(memory: Tree, width: int) -> None:
+    """Add empty counts in event time to every row, and give each vertex a profile.
+
+    A vertex's first time was not kept, so its last time stands in for it.
+    """
+    for table in (memory["pairs"], *memory["roles"]):
+        for layer in ("base", "top"):
+            old, table[layer] = table[layer], np.zeros(len(table[layer]), _FORMAT_4_COUNTERS)
+            for name in old.dtype.names:
+                table[layer][name] = old[name]
+
+    senders = memory["roles"][0]
+    vertices = max(len(senders["base"]), int(senders["changed"].max(initial=-1)) + 1)
+    last_times = np.full(vertices, -np.inf)
+    for role in memory["roles"]:
+        for rows, layer in ((slice(len(role["base"])), "base"), (role["changed"], "top")):
+            last_times[rows] = np.maximum(last_times[rows], role[layer]["last_time"])
+    profiles = np.zeros(vertices, _FORMAT_4_PROFILES)
+    profiles["first_time"], profiles["standing"] = last_times, 1
+    memory["profiles"], memory["width"] = _layered_table(profiles), width
+
+
+def _upgrade_head_to_format_4(head: Tree, *, directed: bool) -> None:
+    """Move a regression's weights to their places among the new features."""
+    histories = 6 if directed else 3
+    # Where the bias, the model's features, the walks and each history begin now, and their sizes.
+    blocks = [(0, 1), (7, 17), (41, 4), *((64 + 19 * each, 16) for each in range(histories))]
+    places = np.concatenate([first + np.arange(size) for first, size in blocks])
+    mean, precision = np.zeros(64 + 19 * histories), 20 * np.eye(64 + 19 * histories)
+    mean[places], precision[np.ix_(places, places)] = head["mean"], head["precision"]
+    head.update(mean=mean, precision=precision, positives=0.0)
+
+
+MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4]

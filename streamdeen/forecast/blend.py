@@ -8,9 +8,9 @@ first decays towards the prior, so that the blend can follow a stream that chang
 updated with the window's examples by Laplace's approximation. The pairs of one window are far from
 independent, and the loss allows for that in three ways:
 
-- A source that is busy makes all its pairs likelier at once. So most of the loss is a softmax over
-  each source's candidates, which asks only whom it chose, given that it chose somebody. The
-  logistic loss, which sets the level of the probabilities, has a smaller weight.
+- A source that is busy makes all its pairs likelier at once. So part of the loss is a softmax over
+  each source's candidates, which asks only whom it chose, given that it chose somebody. The rest
+  is the logistic loss, which sets the level of the probabilities.
 - A busy window makes all pairs likelier at once. So each window has a random intercept, which is
   integrated out.
 - No window counts for much more than a typical one, however large it is.
@@ -27,8 +27,12 @@ from streamdeen.arrays.top import run_offsets
 _RETENTION = 0.97
 """The share of a head's evidence that is kept from one window to the next."""
 _PRIOR_PRECISION = 20.0
-_LOGISTIC_WEIGHT = {"new": 0.1, "met": 0.5}
-_SOFTMAX_WEIGHT = {"new": 1.0, "met": 0.5}
+_LOSS_WEIGHTS = ((0.1, 1.0), (0.5, 0.5))
+"""The weights of the logistic loss and of the softmax, for each head.
+
+The softmax stands for the logistic model only where probabilities are small, so it counts less for
+pairs that have met.
+"""
 _INTERCEPT_VARIANCE = 0.25
 _LARGEST_WINDOW = 2.0
 """A window's positives count as at most this many times those of a typical window."""
@@ -72,17 +76,15 @@ def new_blend(weights: np.ndarray) -> Blend:
 
 
 def learn(blend: Blend, prior: Blend, examples: list[Examples]) -> Blend:
-    """Return the blend after one window: decayed towards `prior`, and updated with each head's
-    examples.
-    """
+    """Return the blend after one window: decayed towards `prior`, and updated with `examples`."""
     heads = []
-    for name, head, first, own in zip(Blend._fields, blend, prior, examples, strict=True):
+    for shares, head, first, own in zip(_LOSS_WEIGHTS, blend, prior, examples, strict=True):
         positives = float(own.weight @ own.outcome)
         counted = min(positives, _LARGEST_WINDOW * max(head.positives, _FEWEST_POSITIVES))
         if head.positives and counted < positives:
             own = own._replace(weight=own.weight * (counted / positives))
         typical = head.positives + (counted - head.positives) / 10 if head.positives else positives
-        loss = _Loss(own, _LOGISTIC_WEIGHT[name], _SOFTMAX_WEIGHT[name])
+        loss = _Loss(own, *shares)
         heads.append(Head(*_laplace_update(*_decay_towards(head, first), loss), typical))
     return Blend(*heads)
 

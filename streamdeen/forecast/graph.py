@@ -129,7 +129,7 @@ def pair_weights(memory: PairMemory, start: int) -> PairWeights:
 
 
 class WalkGraphs(NamedTuple):
-    """The graphs that the walks follow, in either direction of a pair: recent, lasting and latest."""
+    """The recent, lasting and latest graphs, whose edges the walks follow in either direction."""
 
     transitions: tuple[Adjacency, ...]
     stationary: np.ndarray  # about the chance that a long walk ends there: [graph, vertex]

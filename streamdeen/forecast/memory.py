@@ -65,7 +65,7 @@ COUNTERS_TYPE = np.dtype(
         ("latest", np.float32, (len(TIME_CONSTANTS),)),
     ]
 )
-"""A row as it is stored, also in checkpoints. 
+"""A row as it is stored, also in checkpoints.
 
 Its `counts` are decayed up to slot `window`, and its `latest` up to `last_time`.
 """

@@ -46,8 +46,8 @@ class ModelFeatures:
     The rate alone follows every burst of activity, so it is also split into the activity of each
     end and the similarity of their memberships, P(community | vertex). A vertex with few edges has
     noisy memberships. They are therefore compared as they are, averaged over the vertex's partners
-    (one hop), and averaged once more (two hops). `partners` holds the weights of those averages. In a
-    two-sided model, a vertex is compared with the opposite sides of its partners and targets.
+    (one hop), and averaged once more (two hops). `partners` holds the weights of those averages.
+    In a two-sided model, a vertex is compared with the opposite sides of its partners and targets.
     `population` is the number of vertices, each counted with its standing.
     """
 

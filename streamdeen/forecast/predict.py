@@ -131,7 +131,7 @@ class LinkPredictor:
     def candidates_and(
         self, sources: np.ndarray, keys: np.ndarray
     ) -> tuple[Candidates, np.ndarray]:
-        """Return the sources' candidates with their other pairs among `keys`, and which are which."""
+        """Return the sources' candidates with their pairs among `keys`, and mark the former."""
         generator, _ = self._components
         return generator.propose_with(sources, keys)
 

@@ -1,4 +1,4 @@
-"""Each vertex's profile: how old it is, whether it mostly sends or receives, and when it was active.
+"""Each vertex's profile: its age, whether it mostly sends or receives, and when it was active.
 
 The counters of pair memory say how much a vertex does. Its profile says what kind of vertex it is,
 and lets the blend see whether two vertices keep the same hours. Profiles note who sent an event

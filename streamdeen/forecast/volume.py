@@ -72,7 +72,7 @@ def observe(before: Volume, pairs: Pairs, start: int, end: int) -> Volume:
     counts[where] += 1
     return Volume(
         windows=before.windows + 1,
-        end=end,
+        end=int(end),
         last=volume,
         closing_pace=float(np.log((closing / _CLOSING_SHARE + 1) / (amounts.sum() + 1))),
         recent=float(running(before.recent, volume, _RECENT_RETENTION)),

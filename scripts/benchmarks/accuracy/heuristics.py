@@ -16,7 +16,7 @@ from streamdeen.model import online
 from streamdeen.model.online import dormancy
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.pipeline import window_processor
-from streamdeen.pipeline.state import Network, model_options
+from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 
 
@@ -35,14 +35,14 @@ def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
 
 @contextmanager
 def without_the_model() -> Iterator[None]:
-    """Turn the model off, so that the blend ranks pairs by its other features alone.
+    """Turn both models off, so that the blend ranks pairs by its other features alone.
 
-    Nothing is fitted, and the predictive distribution is all zeros, so it proposes no candidates.
+    Nothing is fitted, and the predictive distributions are all zeros, so they propose no candidates.
     """
 
     def count_the_slot(network: Network, *given: Any) -> tuple[Network, None]:
-        model = online.add_vertices(network.model, model_options(given[-1]), len(network.ids))
-        return network._replace(model=model._replace(slots_seen=model.slots_seen + 1)), None
+        model = network.model._replace(slots_seen=network.model.slots_seen + 1)
+        return network._replace(model=model), None
 
     def blank(model: online.OnlineModel) -> PredictiveDistribution:
         predictive = real(model)
@@ -50,7 +50,7 @@ def without_the_model() -> Iterator[None]:
 
     real = online.predictive_distribution
     with (
-        mock.patch.object(window_processor, "_fit_model", count_the_slot),
+        mock.patch.object(window_processor, "_fit_models", count_the_slot),
         mock.patch.object(online, "predictive_distribution", blank),
     ):
         yield
