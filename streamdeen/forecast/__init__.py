@@ -1,12 +1,14 @@
 """Link prediction: from the model's predictive distribution and pair memory to ranked forecasts.
 
 To make a forecast, `predict` asks `candidates` for the pairs that are worth scoring, has `features`
-describe them, and ranks them with the weights that `blend` has learned. Candidates and features
-are computed from the decayed counters in `memory`, which `graph` turns into adjacency matrices.
+describe them, ranks them with the weights that `blend` has learned, and corrects the probabilities
+by `calibration`. The features come from the models (`model_features`), from the decayed counters in
+`memory`, which `graph` turns into adjacency matrices, from the vertices' `profiles`, and from the
+`volume` that the window is expected to have.
 
 When the window closes, `accuracy` scores its forecast and `sampling` draws the examples that the
-blend learns from. `births` forecasts the number of new vertices, and `leaders` finds the most
-prominent vertices of each community.
+blend learns from. `floods` keeps what is far out of the ordinary from being learned. `births`
+forecasts the number of new vertices, and `leaders` finds each community's most prominent vertices.
 
 This package is private.
 """

@@ -30,8 +30,8 @@ _RETENTION = 0.95
 _FEWEST_PARTNERS = 100
 _LEAST_SHARE = 0.2
 _LEAST_EXCESS = 10
-"""A recurring flood brings back at least 100 partners, which are a fifth of all the pairs that met again in
-the window, and ten times as many as the forecast expected.
+"""A recurring flood brings back at least 100 partners, which are a fifth of all the pairs that met
+again in the window, and ten times as many as the forecast expected.
 """
 _LEAST_RATE = 1e-4
 """A target whose rate has fallen below this is forgotten."""

@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.daemon.recovery import SourcePosition
 from streamdeen.forecast.leaders import community_leaders
+from streamdeen.model import online
+from streamdeen.model.backend import tf
+from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from tests.support.streams import START, WIDTH, small, teams
 
@@ -43,6 +46,21 @@ def test_it_opens_and_goes_on(name):
     ids, links = update.publication.ids.to_pylist(), update.publication.forecast.links
     likely = links.take(links.p > 0.2)
     assert np.mean([ids[a][0] == ids[b][0] for a, b in zip(*likely[:2], strict=True)]) == 1
+
+
+def test_what_is_new_starts_from_its_prior():
+    network, fresh = opened("format-3")[1].network("default"), state.new_network(small())
+    options = state.two_sided_options(small())
+    expected = online.add_vertices(fresh.two_sided._replace(slots_seen=4), options, 27)
+    found = network.two_sided._replace(beliefs=prior_of(network.two_sided.beliefs.base))
+    expected = expected._replace(beliefs=prior_of(expected.beliefs.top))
+    for one, other in (
+        (found, expected),
+        (network.volume, fresh.volume),
+        (network.calibrations, fresh.calibrations),
+    ):
+        for values in zip(*map(tf.nest.flatten, (one, other)), strict=True):
+            assert_allclose(*(np.asarray(each, float) for each in values), rtol=1e-6, strict=True)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_ranks_and_average_precision_on_a_small_example():
 def test_a_negative_is_neither_the_source_nor_a_true_partner():
     src, dst = np.array([[0, 0, 1, 12], [1, 2, 12, 0]])
     drawn = sampled_metrics.sample_queries(
-        Pairs(src, dst, *[src] * 4), 10, np.arange(10), np.random.default_rng(0)
+        Pairs(src, dst, *[src] * 7), 10, np.arange(10), np.random.default_rng(0)
     )
     assert sorted(drawn.dst[:, 0]) == [1, 2]
     assert set(drawn.dst[:, 1:].ravel()) == set(range(3, 10))

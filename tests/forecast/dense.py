@@ -4,6 +4,7 @@ import numpy as np
 
 from streamdeen.forecast.memory import FAST, SLOW
 from streamdeen.stream.pairs import pair_ends
+from tests.support.streams import START, WIDTH
 
 VERTICES = 150
 
@@ -21,11 +22,23 @@ def pruned(matrix, limit):
     return matrix * (ranks < limit)
 
 
+def graphs(predictor):
+    """Yield the recent, the lasting and the latest graph, each with its edges both ways."""
+
+    def latest(pairs):
+        strength = pairs.latest_strength(START + 5 * WIDTH, WIDTH)[:, 1]
+        return np.where(strength > 1e-3, strength, 0)
+
+    for value in (
+        *(lambda pairs, at=at: pairs.meetings[:, at] + 1e-3 for at in (FAST, SLOW)),
+        latest,
+    ):
+        yield dense(predictor, value) + dense(predictor, value).T
+
+
 def walks(predictor):
-    """Yield the probabilities of recent walks of two and three steps, and then of lasting ones."""
-    for decay in (FAST, SLOW):
-        adjacency = dense(predictor, lambda pairs, decay=decay: pairs.meetings[:, decay] + 1e-3)
-        adjacency = adjacency + adjacency.T
+    """Yield the probabilities of walks of two and of three steps, on each of the graphs."""
+    for adjacency in graphs(predictor):
         step = pruned(adjacency, 32) / (1 + adjacency.sum(axis=1, keepdims=True))
         yield from (step @ step, pruned(step @ step, 32) @ step)
 

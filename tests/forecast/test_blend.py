@@ -12,45 +12,86 @@ from streamdeen.stream.pairs import in_both_directions
 from tests.support.streams import in_windows, last_network, small, teams
 
 
-def test_a_head_reaches_the_mode_of_its_posterior_and_leaves_the_other_alone():
-    random = np.random.default_rng(0)
-    x = np.column_stack([np.ones(5000), random.normal(size=(5000, 2))]).astype(np.float32)
-    outcome, weight = (
-        random.random(5000) < special.expit(x @ [-2, 1, 0]),
-        random.uniform(1, 3, 5000),
-    )
-    prior = blend.new_blend(np.array([[-7.0, 0, 0], [9.0, -3, 3]]))
-    new, met = blend.learn(prior, prior, Examples(np.ones(5000, bool), x, outcome, weight))
-
-    def loss(w):
-        moved = w - prior.met.mean
-        signed = np.where(outcome, 1, -1) * (x @ w)
-        return moved @ prior.met.precision @ moved / 2 - weight @ special.log_expit(signed)
-
-    assert_allclose(met.mean, optimize.minimize(loss, np.zeros(3)).x, atol=2e-3)
-    assert_allclose(new.mean, prior.new.mean)
+def examples(random, sources, level=-2.0, slope=1.0):
+    """Ten pairs for each source, of which eight are candidates."""
+    size = 10 * sources
+    x = np.column_stack([np.ones(size), random.normal(size=(size, 2))]).astype(np.float32)
+    offset, weight = random.uniform(0, 1, size), random.uniform(1, 3, size)
+    outcome = random.random(size) < special.expit(x @ [level, slope, 0] + offset)
+    return Examples(np.arange(size) // 10, x, outcome, np.arange(size) % 10 < 8, offset, weight)
 
 
-def test_weights_undo_the_sampling_of_sources_and_negatives(monkeypatch):
+def learned(state, prior, new):
+    return blend.learn(state, prior, [new, Examples(*(column[:0] for column in new))])
+
+
+def test_a_head_gets_the_mode_and_curvature_of_its_posterior_and_leaves_the_other_alone(
+    monkeypatch,
+):
+    monkeypatch.setattr(blend, "_TOLERANCE", 1e-9)
+    given = _, x, outcome, is_candidate, offset, weight = examples(np.random.default_rng(0), 200)
+    prior = blend.new_blend(np.array([[-4.0, 0, 0], [9.0, -3, 3]]))
+    new, met = learned(prior, prior, given)
+
+    def loss(values):
+        moved, z = values[:3] - prior.new.mean, x @ values[:3] + values[3] + offset
+        logistic = -weight @ special.log_expit(np.where(outcome, z, -z))
+        chosen, weights, logits = (
+            each[is_candidate].reshape(-1, 8) for each in (outcome, weight, z)
+        )
+        by_source = (chosen * weights * special.log_softmax(logits, axis=1)).sum(axis=1)
+        softmax = -(by_source / np.sqrt(np.maximum(chosen.sum(axis=1), 1))).sum()
+        return 10 * moved @ moved + 2 * values[3] ** 2 + 0.1 * logistic + softmax
+
+    mode = optimize.minimize(loss, np.zeros(4)).x
+    hessian = optimize.approx_fprime(mode, lambda at: optimize.approx_fprime(at, loss, 1e-4), 1e-4)
+    assert_allclose(new.mean, mode[:3], atol=1e-4)
+    assert_allclose(np.linalg.inv(new.precision), np.linalg.inv(hessian)[:3, :3], atol=1e-4)
+    assert_allclose(met.mean, prior.met.mean)
+
+
+def test_one_huge_window_does_not_overwrite_what_was_learned():
+    random, prior = np.random.default_rng(0), blend.new_blend(np.array([[-2.0, 0, 0]] * 2))
+    state = prior
+    for _ in range(60):
+        state = learned(state, prior, examples(random, 50))
+    flooded = learned(state, prior, examples(random, 20_000, level=1.0, slope=-1.0))
+    assert state.new.mean[1] > 0.6
+    assert_allclose(flooded.new.mean, state.new.mean, atol=0.2)
+
+
+def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):
     events, settings = teams(windows=5, size=30), small()
     network = last_network(in_windows(events, 0, 4), settings)
     _, pairs = state.numbered_pairs(network.ids, in_windows(events, 4, 5), settings)
+    happened, predictor = (
+        in_both_directions(pairs, directed=False),
+        state.predictor_for(network, settings),
+    )
+    known = len(network.ids)
+    outcome = np.zeros((2 * known, 2 * known), int)
+    outcome[happened.src, happened.dst] = 1
+    src, dst = np.nonzero(~np.eye(known, dtype=bool))
+    everything = np.bincount(2 * (network.memory.rows_of(src, dst) >= 0) + outcome[src, dst])
 
     def totals(seed):
-        """Return the number of examples, and their summed weight for each head and outcome."""
-        happened, random = in_both_directions(pairs, directed=False), np.random.default_rng(seed)
-        met, _, outcome, weight = sampling.sample_examples(
-            state.predictor_for(network, settings), happened, random
-        )
-        return len(weight), np.bincount(2 * met + outcome, weight)
+        """Return the number of examples, and the pairs that they stand for by head and outcome."""
+        heads = sampling.sample_examples(predictor, happened, np.random.default_rng(seed))
+        sums = [
+            np.bincount(each.outcome, each.weight * np.exp(each.offset * ~each.outcome), 2)
+            for each in heads
+        ]
+        return sum(len(each.src) for each in heads), np.concatenate(sums)
 
-    size, everything = totals(0)
-    assert everything.sum() == size
-    for name, limit in {"_ACTIVE_SOURCES": 25, "_QUIET_SOURCES": 10, "_NEGATIVES": 50}.items():
+    for name, limit in {
+        "_ACTIVE_SOURCES": 25,
+        "_QUIET_SOURCES": 10,
+        "_MOST_NEGATIVES": 200,
+    }.items():
         monkeypatch.setattr(sampling, name, limit)
-    sizes, samples = zip(*map(totals, range(60)), strict=True)
-    assert max(sizes) < size / 10
-    assert_allclose(np.mean(samples, axis=0), everything, rtol=0.08)
+    sizes, samples = zip(*map(totals, range(100)), strict=True)
+    assert max(sizes) < everything.sum() / 10
+    assert_allclose(np.mean(samples, axis=0), everything, rtol=0.1)
 
 
 def test_batches_on_several_threads_give_the_same_forecast_as_one_batch(monkeypatch):

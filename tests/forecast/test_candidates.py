@@ -4,6 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from tests.forecast.dense import VERTICES, dense, mostly_close, pruned, walks
+from tests.support.streams import START, WIDTH
 
 
 def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(predictor):
@@ -11,10 +12,21 @@ def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(predicto
     non_neighbours = ~met & ~np.eye(VERTICES, dtype=bool)
     strength = dense(predictor, lambda pairs: pairs.strength @ [0, 1, 1, 0.5] + 1e-6)
     gains = predictor.memory.map_rows(
-        predictor.memory.roles[-1], lambda each: each.first_meetings[:, :3].sum(1)
+        predictor.memory.roles[-1],
+        lambda each: (
+            each.first_meetings[:, :3].sum(1)
+            * (1 + each.latest_strength(START + 5 * WIDTH, WIDTH)[:, 1])
+        ),
     )
     by_model = shares[:, 0] * predictor.predictive.weights @ shares[:, -1].T
-    strategies = [by_model, pruned(gains[None], 128), *walks(predictor)]
+    two_sided = predictor.known.two_sided
+    one, other = np.split(two_sided.shares[:, 0] * two_sided.weights**0.5, 2, axis=1)
+    strategies = [
+        by_model,
+        one @ other.T + other @ one.T,
+        pruned(gains[None], 128),
+        *walks(predictor),
+    ]
     expected = (
         pruned(strength + strength.T, 48)
         + sum(pruned(each * non_neighbours, 20) for each in strategies)

@@ -5,10 +5,12 @@ from collections import Counter, defaultdict
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from streamdeen.forecast import features
+from streamdeen.forecast import model_features
 from streamdeen.forecast.features import feature_names, prior_weights
-from tests.forecast.dense import VERTICES, dense, mostly_close, walks
+from streamdeen.stream.pairs import strength
+from tests.forecast.dense import VERTICES, dense, graphs, mostly_close, walks
 from tests.support.streams import START, WIDTH
 
 
@@ -28,7 +30,7 @@ def scaled(values, unit):
     return np.log1p(np.asarray(values) / unit) / 2
 
 
-@pytest.mark.parametrize(("directed", "count"), [(False, 70), (True, 118)])
+@pytest.mark.parametrize(("directed", "count"), [(False, 121), (True, 178)])
 def test_each_stored_weight_has_a_name_of_its_own(directed, count):
     """A change to the number of features needs a migration of checkpoints."""
     names = feature_names(directed=directed)
@@ -95,10 +97,58 @@ def test_history_columns_match_the_raw_events(
 
 
 def test_walk_columns_match_dense_walks(predictor, candidates, columns):
-    names = ["recent_2_steps", "recent_3_steps", "lasting_2_steps", "lasting_3_steps"]
-    for name, matrix in zip(names, walks(predictor), strict=True):
-        expected = scaled(matrix[candidates.src, candidates.dst], 1e-4)
-        assert mostly_close(columns[f"walk.{name}"] + 1, expected + 1)
+    degrees = [1 + each.sum(axis=1) for each in graphs(predictor) for _ in range(2)]
+    names = [f"{graph}_{n}_steps" for graph in ("recent", "lasting", "latest") for n in (2, 3)]
+    for name, matrix, degree in zip(names, walks(predictor), degrees, strict=True):
+        reached = matrix[candidates.src, candidates.dst]
+        anywhere = degree[candidates.dst] / (VERTICES * stats.gmean(degree))
+        assert mostly_close(columns[f"walk.{name}"] + 1, scaled(reached, 1e-4) + 1)
+        assert mostly_close(columns[f"walk_lift.{name}"] + 1, scaled(reached / anywhere, 1) + 1)
+
+
+def test_profiles_and_event_time_counts_match_the_raw_events(
+    random_events, network, settings, candidates, columns
+):
+    number = {name: vertex for vertex, name in enumerate(network.ids.to_pylist())}
+    sent, latest = np.zeros((2, VERTICES, VERTICES))
+    first_time, active = np.full(VERTICES, np.inf), np.zeros((VERTICES, 5), bool)
+    for event in random_events.to_pylist():
+        u, v, time = number[event["src"]], number[event["dst"]], event["time"] - START
+        if u != v:
+            sent[u, v] += event["weight"]
+            latest[u, v] += event["weight"] * np.exp((time / WIDTH - 5) * 6)
+            first_time[[u, v]] = np.minimum(first_time[[u, v]], time)
+            active[[u, v], int(time // WIDTH)] = True
+
+    src, dst = candidates.src, candidates.dst
+    latest = latest if settings.ordered else latest + latest.T
+    sending = (sent.sum(axis=1) - sent.sum(axis=0)) / (sent.sum(axis=1) + sent.sum(axis=0) + 2)
+    target = "target_as_receiver" if settings.ordered else "target"
+    for name, expected in {
+        "pair.latest_sixth": scaled(strength(latest[src, dst]), 0.1),
+        f"{target}.latest_sixth": scaled(strength(latest.sum(axis=0)[dst]), 0.1),
+        "profile.target_age": np.log1p(5 - first_time[dst] / WIDTH) / 2,
+        "profile.source_sending": sending[src],
+        "profile.sending_product": 4 * sending[src] * sending[dst],
+        "profile.shared_windows": np.log1p((active[src] & active[dst]).sum(axis=1)),
+    }.items():
+        assert_allclose(columns[name], expected, atol=1e-4)
+
+
+def test_the_two_sided_model_compares_opposite_sides(predictor, candidates, columns):
+    predictive, src, dst = predictor.known.two_sided, candidates.src, candidates.dst
+    joint = predictive.shares[:, 0] * predictive.weights
+    one, other = np.split(predictive.shares[:, 0] * predictive.weights**0.5, 2, axis=1)
+    rate = 2 * predictive.edges * (one @ other.T + other @ one.T)
+    assert_allclose(columns["two_sided.rate"], scaled(rate[src, dst], 1e-5), rtol=1e-4)
+
+    partners = np.minimum(dense(predictor, lambda pairs: pairs.meetings[:, -1] + 1e-3), 1)
+    partners = partners + partners.T if predictor.settings.ordered else partners
+    own = joint / joint.sum(axis=1, keepdims=True)
+    averaged = partners @ np.roll(own, 16, axis=1) + own / 2
+    averaged /= averaged.sum(axis=1, keepdims=True)
+    expected = 2 * np.sqrt(np.roll(averaged, 16, axis=1)[src] * own[dst]).sum(axis=1)
+    assert_allclose(columns["two_sided.overlap_1_0"], expected, rtol=1e-4)
 
 
 def test_model_columns_match_the_predictive_distribution(predictor, candidates, columns):
@@ -147,7 +197,7 @@ def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
         memory = np.random.default_rng(seed).random(1000, np.float32)
         weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
         shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
-        features._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        model_features._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
         return found.item()
 
     assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))

@@ -14,7 +14,7 @@ from streamdeen.stream.pairs import Pairs, pair_ends
 @pytest.mark.parametrize("directed", [False, True])
 def test_decayed_counters_match_sums_over_the_whole_history(directed, monkeypatch):
     monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
-    random, memory, history = np.random.default_rng(0), new_memory(directed=directed), []
+    random, memory, history = np.random.default_rng(0), new_memory(10**5, directed=directed), []
     for window in range(30):
         ends = random.integers(4 + window // 2, size=(5, 2))
         ends = np.unique(ends if directed else np.sort(ends), axis=0)
@@ -23,7 +23,17 @@ def test_decayed_counters_match_sums_over_the_whole_history(directed, monkeypatc
             random.random(len(src), np.float32),
             1e5 * (window + random.random(len(src))),
         )
-        pairs = Pairs(src, dst, np.ones(len(src), bool), strength, times, times)
+        pairs = Pairs(
+            src,
+            dst,
+            np.ones(len(src), bool),
+            strength,
+            times,
+            times,
+            strength,
+            0 * strength,
+            strength[:, None].repeat(3, axis=1),
+        )
         memory = add_pairs(decay(memory), pairs)
         history += zip([29 - window] * len(src), src, dst, strength, times, strict=True)
 

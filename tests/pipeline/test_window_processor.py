@@ -105,7 +105,7 @@ def test_past_the_caps_the_most_dormant_go_first():
     assert {"old", "friend", "19a", "16a"} <= set(last.ids.to_pylist())
     assert len(last.ids) == 62 - sum(each.stats.evicted_vertices for each in updates)
     pairs = remembered(last)
-    assert pairs["old", "friend"][-2] == 20
+    assert pairs["old", "friend"][-5] == 20
     assert all((b, a) in pairs and (a[:2] == b[:2] or "old" in (a, b)) for a, b in pairs)
     assert all(a[:2] == b[:2] or "old" in (a, b) for _, a, b in open_edges(last))
 

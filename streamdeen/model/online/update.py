@@ -158,7 +158,7 @@ def _gain_of_a_larger_step_variance(
     )
     was_known = model.born[opened.active] < model.slots_seen
     slot, src, dst, weight = problem.edges
-    scored = (slot == slots - 1) & was_known[src] & was_known[dst]
+    scored = (slot == slots - 1) & was_known[src] & was_known[dst] & (weight > 0)
     if slots == 1 or not scored.any():
         return 0.0
 

@@ -1,0 +1,76 @@
+"""A flood or a scan leaves the forecasts for everyone else nearly as they were."""
+
+import numpy as np
+import pytest
+
+from streamdeen.forecast import floods
+from streamdeen.pipeline import state
+from streamdeen.stream.events import concatenate, make_events
+from tests.support.streams import START, WIDTH, small, steps, teams
+
+FORGED = [f"x{number}" for number in range(2000)]
+ORDINARY = teams(windows=12, per_window=150, size=16)
+SETTINGS = small(directed=True)
+
+
+def in_window(window, src, dst):
+    return make_events(src, dst, START + WIDTH * (window + np.linspace(0, 0.99, len(src))))
+
+
+def links_of_others(network):
+    """Return the published probabilities of the two teams that the floods do not touch."""
+    ids, links = network.ids.to_pylist(), network.forecast.links
+    return {(ids[u], ids[v]): p for u, v, p in zip(*links, strict=True) if ids[u][0] in "bc"}
+
+
+def networks_with(*extra):
+    return [network for _, network in steps(concatenate([ORDINARY, *extra]), SETTINGS)]
+
+
+def change(calm, flooded):
+    """Return by what share of their sum the others' probabilities differ."""
+    before, after = links_of_others(calm), links_of_others(flooded)
+    return sum(abs(p - after.get(pair, 0)) for pair, p in before.items()) / sum(before.values())
+
+
+@pytest.fixture(scope="module")
+def calm():
+    return networks_with()
+
+
+def test_a_scan_changes_little_for_the_others(calm):
+    scanned = networks_with(in_window(8, ["a0"] * len(FORGED), FORGED))
+    assert max(map(change, calm, scanned)) < 0.15
+
+
+def test_a_flood_that_has_come_twice_is_expected_again_for_its_own_pairs(calm):
+    flooded = networks_with(*(in_window(at, FORGED, ["a0"] * len(FORGED)) for at in (6, 11)))
+    assert max(map(change, calm[:11], flooded)) < 0.15
+    ids = flooded[-1].ids.to_pylist()
+    assert not len(flooded[-2].floods.targets)
+    assert flooded[-1].floods.targets.tolist() == [ids.index("a0")]
+
+    def scores(network):
+        src, dst = np.array(
+            [[ids.index(each) for each in pair] for pair in (("x5", "a0"), ("b1", "b2"))]
+        ).T
+        return state.predictor_for(network, SETTINGS).score_pairs(src, dst)
+
+    without = scores(flooded[-1]._replace(floods=floods.no_floods()))
+    added = (scores(flooded[-1]) - without) / (1 - without)
+    assert added.tolist() == pytest.approx([0.05, 0], abs=0.002)
+
+
+def test_surges_that_go_on_become_what_is_usual():
+    record, standings = floods.no_floods(), []
+    for window, newcomers in enumerate([5, 90, 5, 5, 300, 9000, 9000, 9000, 9000]):
+        record, standing = floods.admit(record, newcomers, window)
+        standings.append(standing)
+    assert standings == [1, 1, 1, 1, 1, 25 / 9000, 25 / 9000, 25 / 9000, 25 / 9000]
+    assert floods.admit(record, 9000, 9)[1] == 1
+
+
+def test_eviction_renumbers_the_flooded_targets():
+    record = floods.Floods(0.0, np.int32([1, 2, 4]), np.float32([0.5, 0.25, 0.125]))
+    kept = floods.keep_vertices(record, np.array([False, True, False, True, True]))
+    assert (kept.targets.tolist(), kept.rates.tolist()) == ([0, 2], [0.5, 0.125])
