@@ -310,6 +310,15 @@ class Settings(WindowSettings):
         description="forecast for at most this many vertices of a network, choosing those "
         "likeliest to be active",
     )
+    quiet_after: int | None = option(
+        Heading.LIMITS,
+        "N",
+        default=None,
+        ge=1,
+        le=1_000_000,
+        description="stop forecasting for a vertex that has been silent for this many windows "
+        "with events, until it has an event again; by default it is forecast for in every window",
+    )
     max_vertices: int = option(
         Heading.LIMITS,
         "N",
@@ -352,7 +361,15 @@ class Settings(WindowSettings):
 
 
 ADJUSTABLE_SETTINGS = frozenset(
-    {"top_k", "max_sources", "max_vertices", "max_pairs", "max_window_events", "max_networks"}
+    {
+        "top_k",
+        "max_sources",
+        "quiet_after",
+        "max_vertices",
+        "max_pairs",
+        "max_window_events",
+        "max_networks",
+    }
 )
 """The settings that may differ from those of the saved state that a run continues from."""
 
