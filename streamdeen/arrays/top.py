@@ -17,8 +17,10 @@ def largest(values: np.ndarray, limit: int) -> np.ndarray:
 
 
 def run_offsets(labels: np.ndarray) -> np.ndarray:
-    """Return the offsets that make a row of each run of equal labels. No label may be negative."""
-    return np.flatnonzero(np.diff(labels, prepend=-1, append=-2)).astype(np.int32)
+    """Return the offsets that make a row of each run of equal labels."""
+    is_offset = np.ones(len(labels) + 1, bool)
+    np.not_equal(labels[1:], labels[:-1], out=is_offset[1:-1])
+    return np.flatnonzero(is_offset).astype(np.int32)
 
 
 @kernel

@@ -34,6 +34,8 @@ The softmax stands for the logistic model only where probabilities are small, so
 pairs that have met.
 """
 _INTERCEPT_VARIANCE = 0.25
+_LEVEL_DRIFT = 0.05
+"""The variance of the bias's step from one window to the next, by which it follows a trend."""
 _LARGEST_WINDOW = 2.0
 """A window's positives count as at most this many times those of a typical window."""
 _FEWEST_POSITIVES = 50.0
@@ -90,9 +92,14 @@ def learn(blend: Blend, prior: Blend, examples: list[Examples]) -> Blend:
 
 
 def _decay_towards(head: Head, prior: Head) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and precision of a weighted mean of the two, in their natural parameters."""
+    """Return the mean and precision of a weighted mean of the two, in their natural parameters.
+
+    The bias, which is the first weight, also takes a step of a random walk.
+    """
     kept, fresh = _RETENTION * head.precision, (1 - _RETENTION) * prior.precision
-    return np.linalg.solve(kept + fresh, kept @ head.mean + fresh @ prior.mean), kept + fresh
+    precision = kept + fresh
+    mean, of_bias = np.linalg.solve(precision, kept @ head.mean + fresh @ prior.mean), precision[0]
+    return mean, precision - np.outer(of_bias, of_bias) / (1 / _LEVEL_DRIFT + of_bias[0])
 
 
 class _Loss:

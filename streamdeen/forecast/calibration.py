@@ -43,7 +43,19 @@ def no_calibrations() -> Calibrations:
 
 def corrected(calibration: Calibration, logits: np.ndarray) -> np.ndarray:
     """Return the probabilities to publish for these logits of the blend."""
-    return expit(np.interp(logits, *_map(calibration)).astype(np.float32))
+    if not len(logits):
+        return logits.copy()
+    corners, published = _map(calibration)
+    shifts = (published - corners).astype(np.float32)
+    # The knots are whole numbers, so a table with a row for each spares a search among them.
+    table = np.interp(np.arange(_KNOTS[0], _KNOTS[-1] + 2), corners, shifts).astype(np.float32)
+    position = np.clip(logits, float(_KNOTS[0]), float(_KNOTS[-1])) - float(_KNOTS[0])
+    whole = np.floor(position)
+    row = whole.astype(np.intp)
+    shift = table.take(row, mode="clip") + (position - whole) * np.diff(table).take(
+        row, mode="clip"
+    )
+    return expit(logits + shift)
 
 
 def observe(before: Calibration, p: np.ndarray, came_true: np.ndarray) -> Calibration:

@@ -33,9 +33,9 @@ from streamdeen.stream.pairs import pair_ends
 
 _PARTNERS = 48
 """How many past partners a source gets, or `top_k` if that is more."""
-_NON_NEIGHBOURS = 20
+_NON_NEIGHBOURS = 14
 """How many non-neighbours a source gets from each strategy, or `top_k` if that is more."""
-_PROMINENT_POOL = 1024
+_PROMINENT_POOL = 512
 """The model chooses among this many vertices: those with the largest share of any community."""
 _POPULAR_POOL = 128
 """How many of the vertices that gain partners fastest are considered."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.graph import WALK_NAMES
+from streamdeen.forecast.graph import WALK_NAMES, WALKS
 from streamdeen.forecast.memory import (
     COUNT_NAMES,
     DECAY_NAMES,
@@ -104,6 +104,13 @@ class FeatureInputs(NamedTuple):
     width: int
 
 
+class _Met(NamedTuple):
+    """Those of some pairs that have met: their places among them, and their counters."""
+
+    places: np.ndarray
+    counters: Counters
+
+
 class FeatureBuilder:
     """Computes the features and the logits of candidates for one window.
 
@@ -129,18 +136,22 @@ class FeatureBuilder:
 
     def matrix(self, candidates: Candidates) -> np.ndarray:
         """Return the candidates' features, in the order of `feature_names`: [pair, feature]."""
-        src, dst, rows, _ = candidates
-        memory = self._memory
+        (src, dst, rows, _), memory = candidates, self._memory
+        pairs, *reverse = (self._met(each) for each in self._pair_rows(candidates))
         ends = (memory.lookup(table, end) for end in (src, dst) for table in memory.roles)
+
+        def history(met: np.ndarray, counters: Counters) -> np.ndarray:
+            columns = np.zeros((len(rows), len(HISTORY_FEATURES)), np.float32)
+            columns[met] = _history(counters, *self._window)
+            return columns
+
         blocks = {
             "bias": [np.ones((len(src), 1), np.float32)],
             "volume": [np.tile(self._inputs.volume, (len(src), 1))],
-            **{name: [block.T] for name, block in self._shared_blocks(candidates)},
-            "pair": [self._pair_history(rows)],
+            **{name: [block.T] for name, block in self._shared_blocks(candidates, pairs)},
+            "pair": [history(*pairs)],
             "ends": [_history(each, *self._window) for each in ends],
-            "reverse_pair": (
-                [self._pair_history(memory.rows_of(dst, src))] if memory.is_directed else []
-            ),
+            "reverse_pair": [history(*each) for each in reverse],
         }
         return np.hstack([columns for name in self._weights for columns in blocks[name]])
 
@@ -150,12 +161,12 @@ class FeatureBuilder:
         This equals a product with `matrix`, but it is much cheaper: the terms of the vertices are
         computed in advance, and the empty histories of pairs that have not met are skipped.
         """
-        src, dst, rows, _ = candidates
-        memory, weights = self._memory, self._weights
+        (src, dst, rows, _), weights = candidates, self._weights
+        pairs = [self._met(each) for each in self._pair_rows(candidates)]
         head = (rows >= 0).view(np.int8)  # 0 if the pair has not met, and 1 if it has
         constant = weights["bias"] + (weights["volume"] * self._inputs.volume).sum(1, keepdims=True)
         by_head = np.tile(constant, len(src))
-        for name, block in self._shared_blocks(candidates):
+        for name, block in self._shared_blocks(candidates, pairs[0]):
             by_head += np.einsum("hf,fp->hp", weights[name], block)
         logits = np.where(head, by_head[1], by_head[0])
         _, heads, ends = self._vertex_terms.shape
@@ -163,41 +174,40 @@ class FeatureBuilder:
             # A flat index is a faster way to read `_vertex_terms[vertices, head, end]`.
             logits += np.take(self._vertex_terms, heads * ends * vertices + ends * head + end)
 
-        rows_by_block = {"pair": rows}
-        if memory.is_directed:
-            rows_by_block["reverse_pair"] = memory.rows_of(dst, src)
-        for block, pair_rows in rows_by_block.items():
-            met = np.flatnonzero(pair_rows >= 0)
-            counters = memory.lookup(memory.pairs, pair_rows[met])
+        for block, (met, counters) in zip(("pair", "reverse_pair"), pairs, strict=False):
             terms = self._weighted_history(counters, weights[block])
             logits[met] += np.where(head[met], terms[:, 1], terms[:, 0])
         return logits
 
-    def _shared_blocks(self, candidates: Candidates) -> Iterator[tuple[str, np.ndarray]]:
+    def _pair_rows(self, candidates: Candidates) -> Iterator[np.ndarray]:
+        """Yield the candidates' rows in pair memory, and if it is directed their reverse pairs'."""
+        yield candidates.rows
+        if self._memory.is_directed:
+            yield self._memory.rows_of(candidates.dst, candidates.src)
+
+    def _met(self, rows: np.ndarray) -> _Met:
+        met = np.flatnonzero(rows >= 0)
+        return _Met(met, self._memory.lookup(self._memory.pairs, rows[met]))
+
+    def _shared_blocks(
+        self, candidates: Candidates, pairs: _Met
+    ) -> Iterator[tuple[str, np.ndarray]]:
         """Yield by name the blocks that `logits` and `matrix` compute alike: [feature, pair]."""
-        (src, dst, rows, walks), inputs = candidates, self._inputs
+        (src, dst, _, walks), inputs = candidates, self._inputs
         yield "model", inputs.model.compute(src, dst)
         yield "two_sided", inputs.two_sided.compute(src, dst)
         yield "walk", _log_scale(walks, _WALK_UNIT)
         # How much likelier the target is to be reached from this source than from anywhere.
-        anywhere = inputs.stationary.take(dst, axis=1).repeat(
-            len(walks) // len(inputs.stationary), 0
-        )
-        yield "walk_lift", _log_scale(walks / anywhere, 1)
-        meetings, met = np.zeros(len(src), np.float32), rows >= 0
-        meetings[met] = self._memory.lookup(self._memory.pairs, rows[met]).meetings[:, SLOW]
+        anywhere = inputs.stationary.take(dst, axis=1)[:, None]
+        by_graph = walks.reshape(len(anywhere), WALKS // len(anywhere), len(dst))
+        yield "walk_lift", _log_scale(by_graph / anywhere, 1).reshape(walks.shape)
+        meetings = np.zeros(len(src), np.float32)
+        meetings[pairs.places] = pairs.counters.meetings[:, SLOW]
         yield "profile", self._profiles.compute(src, dst, meetings)
 
     def _weighted_history(self, counters: Counters, weights: np.ndarray) -> np.ndarray:
         """Multiply each row's history by weights [..., feature], and return [row, ...]."""
         return np.einsum("rf,...f->r...", _history(counters, *self._window), weights)
-
-    def _pair_history(self, rows: np.ndarray) -> np.ndarray:
-        """Return the history of the pairs in these rows of memory, with zeros for a row of -1."""
-        history = np.zeros((len(rows), len(HISTORY_FEATURES)), np.float32)
-        counters = self._memory.lookup(self._memory.pairs, rows[rows >= 0])
-        history[rows >= 0] = _history(counters, *self._window)
-        return history
 
 
 def _history(counters: Counters, start: int, width: int) -> np.ndarray:

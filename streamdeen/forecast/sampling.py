@@ -19,14 +19,14 @@ from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.predict import LinkPredictor, in_batches
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
-_ACTIVE_SOURCES = 2048
+_ACTIVE_SOURCES = 1024
 """At most this many of the sources that had an event in the window are drawn."""
-_QUIET_SOURCES = 256
+_QUIET_SOURCES = 64
 """As many quiet sources are drawn as active ones, but no fewer than this if there are enough."""
 _RANDOM_TARGETS = 8
 """Each source is paired with about this many targets that need not be its candidates."""
-_NEGATIVES_PER_POSITIVE = 10
-_FEWEST_NEGATIVES, _MOST_NEGATIVES = 400, 12_000
+_NEGATIVES_PER_POSITIVE = 8
+_FEWEST_NEGATIVES, _MOST_NEGATIVES = 300, 10_000
 """The bounds on the negatives that are drawn for each head of the blend."""
 _MOST_PARTNERS = 32
 """A vertex with more positives than this in a head counts as if it had only this many.

@@ -120,7 +120,7 @@ class PredictiveDistribution(NamedTuple):
     def opposite(self) -> np.ndarray:
         """For each community of an edge's target, that of its source: [community]."""
         communities = len(self.weights)
-        return np.roll(np.arange(communities), communities // 2 * self.two_sided)
+        return (np.arange(communities) + communities // 2 * self.two_sided) % communities
 
     def source_shares(self, src: np.ndarray) -> np.ndarray:
         """Return P(source | the target's community): [source, community]."""

@@ -72,10 +72,11 @@ def model_options(settings: Settings) -> online.OnlineOptions:
 def two_sided_options(settings: Settings) -> online.OnlineOptions:
     """Return the options of the two-sided model: four mixtures of four communities.
 
-    It finds each edge's sides by itself, and so has no use for its direction.
+    It finds each edge's sides by itself, and so has no use for its direction. More open slots
+    than two would cost time and gain next to nothing.
     """
     return online.OnlineOptions(
-        4, settings.lag, False, False, settings.seed, two_sided=True, mixtures=4
+        4, min(settings.lag, 2), False, False, settings.seed, two_sided=True, mixtures=4
     )
 
 

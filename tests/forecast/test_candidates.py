@@ -29,7 +29,7 @@ def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(predicto
     ]
     expected = (
         pruned(strength + strength.T, 48)
-        + sum(pruned(each * non_neighbours, 20) for each in strategies)
+        + sum(pruned(each * non_neighbours, 14) for each in strategies)
         > 0
     )
 

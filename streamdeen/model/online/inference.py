@@ -25,7 +25,7 @@ from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.types import Edges, Marginals, Parameters, Shared, Sites, Start
 
 MAX_SWEEPS = 12
-TWO_SIDED_SWEEPS = 6
+TWO_SIDED_SWEEPS = 8
 """The two-sided model averages several fits, which gains more than further sweeps of each would."""
 TOLERANCE = 2e-3
 """The sweeps stop when the mean log-likelihood of an edge changes by less than this."""
