@@ -173,7 +173,7 @@ def _step_variance_of_format_4(value: float) -> Tree:
 def _two_sided_model_of_format_4(plain: Tree) -> Tree:
     """Return a two-sided model that knows the plain model's vertices, and none of its edges."""
     mixtures, communities, states, entries = 4, 4, 32, 36
-    slots_seen, slots = plain["slots_seen"], len(plain["sites"]["births"]["shift"])
+    slots_seen, slots = plain["slots_seen"], min(len(plain["sites"]["births"]["shift"]), 1)
     vertices, no_indices = len(plain["born"]), np.zeros(0, "i4")
     widths = {"mean": entries, "variance": entries, "memberships": 0}
     fields = [(name, "f4", (width,)) for name, width in widths.items()]
