@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from streamdeen.api.docstrings import lists_settings
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.api.inputs import EventReader
+from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import InputError, StreamdeenError
 from streamdeen.files import ReadSettings
 from streamdeen.files.pairs import pair_columns
@@ -80,6 +81,7 @@ class Fit:
             f"with {self._fitted.responsibilities.shape[1]} communities>"
         )
 
+    @one_blas_thread()
     def score(self, src: Any, dst: Any) -> np.ndarray:
         """Return each pair's probability of an event in the last window, were it drawn again.
 
@@ -249,6 +251,7 @@ def fit(
         return fit_events(events, settings)
 
 
+@one_blas_thread()
 def fit_events(
     events: Events, settings: FitSettings, progress: Callable[[float], None] = lambda _: None
 ) -> Fit:

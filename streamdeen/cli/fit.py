@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from pydantic import model_validator
 
 from streamdeen.api.fit_settings import FitSettings
+from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportArguments
 from streamdeen.cli.output_files import check_writable, make_folder, same_file, write_csv
 from streamdeen.cli.terminal import console, note, progress, table
@@ -81,6 +82,7 @@ def run(arguments: Arguments) -> None:
     folder = None if arguments.tables is None else make_folder(arguments.tables)
     check_writable(output)
     arguments.check_report(arguments.pairs, *arguments.output_paths())
+    startup.for_batch_fit()
 
     from streamdeen.api.batch import fit_events
     from streamdeen.report.series import series_of_fit

@@ -1,4 +1,4 @@
-"""Process-wide settings that the commands make before TensorFlow loads.
+"""Process-wide settings that the commands make before NumPy, Arrow and TensorFlow load.
 
 Environment variables, loggers and the garbage collector belong to the program that owns the
 process. So they are set here, for the commands only, and never by importing the library. A
@@ -10,6 +10,7 @@ import gc
 import logging
 import os
 
+from streamdeen.arrays.cores import usable_cores
 from streamdeen.model import xla_cache
 from streamdeen.settings import Settings
 
@@ -22,25 +23,40 @@ _TENSORFLOW_VARIABLES = {
     "TF_USE_LEGACY_KERAS": "1",
 }
 
+_POOL_VARIABLES = ("OMP_NUM_THREADS", "TF_NUM_INTEROP_THREADS", "PJRT_NPROC")
+"""They size the thread pools of Arrow, TensorFlow and XLA, which would ignore a CPU quota."""
+
 
 def for_any_command() -> None:
-    """Make the garbage collector run less often, and make TensorFlow load quickly and quietly."""
+    """Size the libraries' thread pools, and quieten TensorFlow and the garbage collector."""
     # Imports and decoding create millions of objects but hardly any cycles, so collecting often,
     # or once more at exit, would be wasted time.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     for name, value in _TENSORFLOW_VARIABLES.items():
         os.environ.setdefault(name, value)
+    for name in _POOL_VARIABLES:
+        os.environ.setdefault(name, str(usable_cores()))
+    # BLAS is only ever used with one thread. OpenBLAS would start more, which spin as it loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.getLogger("tensorflow").addFilter(_is_not_about_retracing)
 
 
 def for_forecasting(settings: Settings) -> None:
     """Turn on the disk cache of XLA programs, and choose TensorFlow's threads for the model."""
     xla_cache.enable()
-    if settings.dynamics == "rw":
-        # The random walk gives each block of vertices its own thread, which is faster than
-        # letting TensorFlow split each operation among threads.
-        os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+    # The random walk gives each block of vertices its own thread, which is faster than letting
+    # TensorFlow split each operation among threads.
+    _split_operations(1 if settings.dynamics == "rw" else usable_cores())
+
+
+def for_batch_fit() -> None:
+    """Let TensorFlow split each operation among the cores that the process may use."""
+    _split_operations(usable_cores())
+
+
+def _split_operations(threads: int) -> None:
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(threads))
 
 
 def _is_not_about_retracing(record: logging.LogRecord) -> bool:

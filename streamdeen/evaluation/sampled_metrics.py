@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
 from streamdeen.forecast.predict import LinkPredictor
 from streamdeen.stream.pairs import Pairs, pair_keys
@@ -90,6 +91,7 @@ def ranks(positive: np.ndarray, negatives: np.ndarray) -> np.ndarray:
     return 1 + ((negatives > column).sum(axis=1) + (negatives >= column).sum(axis=1)) / 2
 
 
+@one_blas_thread()
 def average_precision(positive: np.ndarray, negative: np.ndarray, weight: np.ndarray) -> float:
     """Return the weighted average precision, given one negative score for each positive score.
 
