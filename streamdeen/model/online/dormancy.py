@@ -10,12 +10,16 @@ returns or after MAX_DEFERRED_SLOTS, and keeps its mass until then.
 The same pass over all vertices also keeps the level of each community's states within bounds.
 """
 
+import weakref
+from collections.abc import Callable
+from functools import wraps
+
 import numpy as np
 
 from streamdeen.arrays import layered
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.sets import mask_of
+from streamdeen.arrays.sets import find, mask_of
 from streamdeen.model import activity, kalman
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
@@ -40,8 +44,34 @@ rounded to zero.
 """
 
 
+def once_per_base(
+    function: Callable[[OnlineModel], np.ndarray],
+) -> Callable[[OnlineModel], np.ndarray]:
+    """Keep the result of a function of `model.beliefs.base` for as long as that array lives.
+
+    While updates are deferred the base stays the same, and it is never changed in place. So a
+    model that is restored from a checkpoint gets the very same result.
+    """
+    results: dict[int, np.ndarray] = {}
+
+    @wraps(function)
+    def cached(model: OnlineModel) -> np.ndarray:
+        if (key := id(model.beliefs.base)) not in results:
+            results[key] = function(model)
+            weakref.finalize(model.beliefs.base, results.pop, key, None)
+        return results[key]
+
+    return cached
+
+
 def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
-    """Return Σ E[exp h] over the vertices that are not in `active`: [state]."""
+    """Return Σ E[exp h] over the vertices that are not in the sorted `active`: [state]."""
+    base, changed, top = model.beliefs
+    if 2 * (len(active) + len(changed)) < len(base):  # correcting the base's total is cheaper
+        replaced = np.append(changed, active[~find(changed, active)[0]])
+        removed = _total_mass(model, base.take(replaced[replaced < len(base)]))
+        added = _total_mass(model, top.compress(~find(active, changed)[0]))
+        return np.maximum(_mass_of_base(model) - removed, 0) + added
     dormant = ~mask_of(len(model.born), active)
 
     def mass_of_span(span: slice) -> np.ndarray:
@@ -51,6 +81,20 @@ def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
         return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
     return np.array(in_threads(mass_of_span, spans(len(dormant))), np.float64).sum(axis=0)
+
+
+@once_per_base
+def _mass_of_base(model: OnlineModel) -> np.ndarray:
+    return _total_mass(model, model.beliefs.base)
+
+
+def _total_mass(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
+    """Return Σ E[exp h] over rows of `belief_type`, precisely enough to subtract such sums."""
+    sums = in_threads(
+        lambda span: model.prior_mass(beliefs[span]).sum(axis=0, dtype=np.float64),
+        spans(len(beliefs)),
+    )
+    return sum(sums, np.zeros(model.deferred.exposure.shape[1]))
 
 
 def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -> OnlineModel:
