@@ -23,6 +23,7 @@ from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
+from streamdeen.pipeline.quiet import QuietAdvisor
 from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events
@@ -150,8 +151,10 @@ class Replay:
         # output. If the file is cut back they are written again. Otherwise they are not repeated.
         already_written = () if output.start(self._resumed.output) else self._resumed.flushed
         settings, saved_at = self.updater.settings, time.monotonic()
+        advisor = QuietAdvisor(settings)
 
         def emit(update: Update) -> Update:
+            advisor.observe(update.name, self.updater.network(update.name))
             if output.wanted and _label(update) not in already_written:
                 output.write(json_lines(update, settings))
             return update

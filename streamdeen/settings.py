@@ -316,8 +316,9 @@ class Settings(WindowSettings):
         default=None,
         ge=1,
         le=1_000_000,
-        description="stop forecasting for a vertex that has been silent for this many windows "
-        "with events, until it has an event again; by default it is forecast for in every window",
+        description="neither rank nor publish a vertex that has been silent for more than this "
+        "many windows with events, until its next event; this makes quiet windows cheap, and costs "
+        "some recall",
     )
     max_vertices: int = option(
         Heading.LIMITS,

@@ -1,6 +1,5 @@
 """`Forecaster`: online link prediction for events that are already in Python."""
 
-import json
 import math
 import re
 from typing import Any
@@ -10,11 +9,12 @@ import pyarrow.compute as pc
 
 from streamdeen.api.docstrings import lists_settings
 from streamdeen.api.inputs import EventReader
+from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import InputError
 from streamdeen.files import ReadSettings
 from streamdeen.files.pairs import pair_columns
+from streamdeen.model import online
 from streamdeen.pipeline import messages
-from streamdeen.pipeline.state import predictor_for
 from streamdeen.pipeline.updater import REFUSALS, Update, Updater
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
@@ -95,7 +95,7 @@ class Forecaster:
                 return []
             until = grid.end_of(grid.start_of(events["time"][-1].as_py()))
         # Work on a copy of the state, so that a failure leaves the forecaster as it was.
-        updater = Updater.restore(self._updater.snapshot())
+        updater = self._updater.copy()
         statuses = updater.add(events)
         for status, reason in REFUSALS.items():
             if count := (statuses == status).sum():
@@ -111,6 +111,8 @@ class Forecaster:
     def forecast(self, network: str = DEFAULT_NETWORK) -> list[dict[str, Any]]:
         """Return the forecast for the next window, as a `links` message for each vertex.
 
+        With `quiet_after`, the vertices that are quiet have none. `score` still takes them.
+
         Parameters
         ----------
         network : default 'default'
@@ -122,9 +124,9 @@ class Forecaster:
         `new_links` are the likeliest of those it has never met. A partner has an id, `dst`, and a
         probability, `p`.
         """
-        lines = messages.json_lines(self._latest_update(network), self._settings).splitlines()
-        return [json.loads(line) for line in lines[:-1]]  # The last is the `window` message.
+        return messages.links_messages(self._latest_update(network), self._settings)
 
+    @one_blas_thread()
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
         """Return each pair's probability of at least one event in the next window.
 
@@ -151,13 +153,14 @@ class Forecaster:
         src_numbers, dst_numbers = (
             pc.index_in(ids, state.ids).fill_null(_UNSEEN).to_numpy() for ids in pairs.columns
         )
-        predictor = predictor_for(state, self._settings)
-        p = -np.expm1(
-            -predictor.predictive.with_unseen_vertex().rate(src_numbers, dst_numbers),
-            dtype=np.float64,
-        )
-        if (known := (src_numbers != _UNSEEN) & (dst_numbers != _UNSEEN)).any():
-            p[known] = predictor.score_pairs(src_numbers[known], dst_numbers[known])
+        p, known = np.zeros(len(pairs)), (src_numbers != _UNSEEN) & (dst_numbers != _UNSEEN)
+        if known.any():
+            working_set = self._updater.working_set(network)
+            p[known] = working_set.score_pairs(src_numbers[known], dst_numbers[known])
+        if not known.all():
+            predictive = online.predictive_distribution(state.model).with_unseen_vertex()
+            rates = predictive.rate(src_numbers[~known], dst_numbers[~known])
+            p[~known] = -np.expm1(-rates, dtype=np.float64)
         return np.where(pc.equal(*pairs.columns), 0.0, p)
 
     def _latest_update(self, network: str) -> Update:

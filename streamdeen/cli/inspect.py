@@ -1,6 +1,5 @@
 """Show what the newest checkpoint holds, or the current forecast for one vertex."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -14,12 +13,12 @@ from rich.filesize import decimal
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
-from streamdeen.settings import BaseSettings, Heading, describe, option
+from streamdeen.settings import BaseSettings, Heading, Settings, describe, option
 from streamdeen.stream.pairs import mark_sides
-from streamdeen.stream.serialization import JSON
 from streamdeen.text import format_time, printable
 
 if TYPE_CHECKING:
+    from streamdeen.pipeline.state import Network
     from streamdeen.pipeline.updater import Snapshot
 
 _Output = Iterator[RenderableType]
@@ -131,7 +130,7 @@ def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output
 
     yield f"Checkpoint {loaded.path}"
     yield f"Format {loaded.version}, {decimal(loaded.size)}"
-    yield f"Settings: {describe(settings.model_dump())}"
+    yield f"Settings: {describe(settings.model_dump(exclude_none=True))}"
     yield f"Frontier: {when(frontier)}"
     yield from _describe_position(loaded.source_position)
     rows = []
@@ -180,9 +179,24 @@ def _describe_vertex(loaded: _LoadedCheckpoint, names: list[str], vertex: str) -
             for key, head in (("links", "likeliest partners"), ("new_links", "never met")):
                 yield table("", [head, "p"], ([x["dst"], str(x["p"])] for x in message[key]))
         elif as_src >= 0:
-            yield f"{who} has no forecast: only the likeliest {settings.max_sources:,} get one."
+            yield f"{who} has no forecast: {_why_left_out(network, as_src, settings)}."
         elif as_dst >= 0:
             yield f"{who} has no forecast: it has only been a dst, and the network is bipartite."
+
+
+def _why_left_out(network: "Network", source: int, settings: Settings) -> str:
+    """Say why the vertex numbered `source` is not among those that were forecast for."""
+    from streamdeen.forecast.subnetwork import silences
+
+    silence = int(silences(network.memory)[source])
+    if settings.quiet_after is not None and silence > settings.quiet_after:
+        return (
+            f"it has been silent for {silence:,} windows with events, "
+            f"and --quiet-after is {settings.quiet_after:,}"
+        )
+    if len(network.forecast.sources) == settings.max_sources:
+        return f"only the likeliest {settings.max_sources:,} get one"
+    return "the last one was made with another --quiet-after or --max-sources"
 
 
 def _links_message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
@@ -197,4 +211,4 @@ def _links_message(snapshot: "Snapshot", name: str, source: int) -> dict[str, An
     lists = (each.take(each.src == source) for each in network.forecast[1:])
     only_source = network._replace(forecast=Forecast(np.array([source]), *lists))
     update = Update(name, publication_of(only_source), WindowStats())
-    return json.loads(links_messages(update, snapshot.settings, JSON)[0].as_py())
+    return links_messages(update, snapshot.settings)[0]

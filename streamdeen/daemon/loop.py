@@ -20,6 +20,7 @@ from streamdeen.errors import BrokerError, UnavailableError
 from streamdeen.kafka.consumer import Polled, TopicReader
 from streamdeen.kafka.group import GroupMember
 from streamdeen.kafka.input_records import new_decoder
+from streamdeen.pipeline.quiet import QuietAdvisor
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.records import RegistryError
 from streamdeen.stream.records.decoding import RecordDecoder
@@ -35,6 +36,7 @@ _BACKLOG_COMMIT_SECONDS = 1.0
 """Windows that close in quick succession share a commit, for up to this long."""
 _REGISTRY_RETRY_SECONDS = 1.0
 _REGISTRY_LOG_SECONDS = 60.0
+_SUGGESTION_SECONDS = 86400.0
 _HELD_BEFORE_PAUSE = 200_000
 """Once a shard holds this many events, its partitions that run far ahead are paused."""
 _log = logging.getLogger(__name__)
@@ -44,6 +46,7 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
     """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
     metrics, health, decoder = Metrics(options.grid.width), Health(), new_decoder(options)
     readiness, outputs, member = Readiness(health), OutputTopics(options), None
+    advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
         if options.metrics_port:
@@ -54,8 +57,9 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
                 with closing(TopicReader(options, options.input_topic)) as source:
                     manager = ShardManager(options, source, outputs, metrics)
                     member = member or stack.enter_context(closing(_join(options)))
+                    loop = _ServeLoop(source, decoder, manager, metrics, readiness, advisor, stop)
                     with closing(manager):
-                        _ServeLoop(source, decoder, manager, metrics, readiness, stop).run(member)
+                        loop.run(member)
             except UnavailableError as error:
                 if member is None:
                     raise
@@ -82,10 +86,12 @@ class _ServeLoop:
         manager: ShardManager,
         metrics: Metrics,
         readiness: Readiness,
+        advisor: QuietAdvisor,
         stop: threading.Event,
     ) -> None:
         self._source, self._manager, self._metrics = source, manager, metrics
         self._decoder, self._readiness, self._stop = decoder, readiness, stop
+        self._advisor = advisor
         self._next_check = 0.0
         self._unanswered_since: float | None = None
         self._awaits_registry = False
@@ -190,6 +196,7 @@ class _ServeLoop:
             self._metrics.fit_seconds.observe(time.monotonic() - began)
             self._readiness.health.beat()
             shard.queue(update)
+            self._advisor.observe(update.name, shard.updater.network(update.name), began)
             if self._stop.is_set():
                 return
             if time.monotonic() - committed > _BACKLOG_COMMIT_SECONDS:

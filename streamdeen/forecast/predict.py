@@ -97,6 +97,13 @@ class LinkPredictor:
     def __init__(self, known: Knowledge, start: int, settings: Settings) -> None:
         self.memory, self.predictive, self.settings = known.memory, known.predictive, settings
         self.known, self._start = known, start
+        self._allowed: dict[int, np.ndarray] = {}
+
+    def restricted(self, sources: np.ndarray, targets: np.ndarray | None = None) -> "LinkPredictor":
+        """Return a predictor whose sources and targets are only those that these masks mark."""
+        predictor = type(self)(self.known, self._start, self.settings)
+        predictor._allowed = {SENDER: sources} | ({} if targets is None else {RECEIVER: targets})
+        return predictor
 
     @cached_property
     def index(self) -> PairIndex:
@@ -211,18 +218,21 @@ class LinkPredictor:
         return candidates, FeatureBuilder(inputs, blend)
 
     def _has_role(self, role: int) -> np.ndarray:
-        """Mark the vertices that can take a role. Only a bipartite network excludes any."""
+        """Mark the vertices that can take a role. In a bipartite network, they must have had it."""
+        allowed = self._allowed.get(role, np.ones(self.memory.vertices, bool))
         if not self.settings.bipartite:
-            return np.ones(self.memory.vertices, bool)
-        return self.memory.roles[role].map(lambda rows: rows["total"] > 0)
+            return allowed
+        return allowed & self.memory.roles[role].map(lambda rows: rows["total"] > 0)
 
 
 def in_batches(function: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
     """Apply `function` to batches of sources on several threads, and return the results in order.
 
-    Batches bound the memory that candidates take. An empty batch runs first, on the calling thread,
-    so that the predictor builds its shared structures only once.
+    Batches bound the memory that candidates take. If there are several, an empty one runs first, on
+    the calling thread, so that the predictor builds its shared structures only once.
     """
+    if len(sources) <= _SOURCES_PER_BATCH:
+        return [function(sources)]
     batches = [sources[span] for span in spans(len(sources), _SOURCES_PER_BATCH)]
     return [function(sources[:0]), *in_threads(function, batches)]
 
@@ -250,7 +260,9 @@ def rank(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Forecas
     if not settings.ordered and predictor.averages_both_ends:
         links = _symmetrised(links, predictor.memory.vertices)
     lists = in_threads(
-        lambda p: _top_links(links._replace(p=p), settings.top_k), [links.p, links.p * is_new]
+        lambda p: _top_links(links._replace(p=p), settings.top_k),
+        [links.p, links.p * is_new],
+        when=len(sources) > _SOURCES_PER_BATCH,
     )
     return Forecast(sources, *lists)
 

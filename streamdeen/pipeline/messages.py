@@ -3,6 +3,7 @@
 docs/reference/messages.md defines their fields, which are a public interface.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from streamdeen.arrays.sets import distinct
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.predict import Links
-from streamdeen.pipeline.state import Publication
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_keys, unmark_sides
@@ -21,6 +21,8 @@ from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 SCHEMA = 1
 _BATCH_BYTES = 500_000
 """A record of several messages stays near this size, which is half of Kafka's default limit."""
+_FEW_LINKS = 1000
+"""Up to this many links are encoded faster one by one than in columns. The bytes are the same."""
 
 
 class KeyedRecord(NamedTuple):
@@ -33,7 +35,7 @@ class KeyedRecord(NamedTuple):
 def json_lines(update: Update, settings: Settings) -> bytes:
     """Return all the messages of an update as JSON, one on each line."""
     window = JSON.dumps(window_message(update, settings))
-    return b"\n".join([*links_messages(update, settings, JSON).to_pylist(), window, b""])
+    return b"\n".join([*encoded_links_messages(update, settings, JSON).to_pylist(), window, b""])
 
 
 def records(update: Update, settings: Settings, form: Format, per_record: int) -> list[KeyedRecord]:
@@ -41,12 +43,10 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
 
     The keys are chosen so that a compacted topic keeps the latest forecast for each vertex.
     """
-    values = links_messages(update, settings, form)
+    values = encoded_links_messages(update, settings, form)
     if per_record == 1:
-        kind, labels = (
-            "links",
-            JSON.values(_ids(update, settings).take(update.publication.forecast.sources)),
-        )
+        sources = _ids(update, settings, update.publication.forecast.sources)
+        kind, labels = "links", JSON.values(sources)
     else:
         values = form.batches(values, per_record, _BATCH_BYTES)
         kind, labels = "batch", JSON.values(np.arange(len(values)))
@@ -57,15 +57,37 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
     return [*map(KeyedRecord, keys.to_pylist(), values.to_pylist()), window]
 
 
-def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
-    """Encode each source's `links` message. The work is done a column at a time, for speed."""
-    ids, (sources, links, new_links) = _ids(update, settings), update.publication.forecast
-    named, place = distinct(len(ids), sources, links.dst, new_links.dst)
-    names = form.values(ids.take(named))
+def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
+    """Return each source's `links` message."""
+    sources, links, new_links = update.publication.forecast
+    named, place = distinct(len(update.publication.ids), sources, links.dst, new_links.dst)
+    names = np.array(_ids(update, settings, named).to_pylist(), object)
+
+    def lists(links: Links) -> list[list[dict[str, Any]]]:
+        columns = zip(names[place[links.dst]], links.p.tolist(), strict=True)
+        entries = [{"dst": dst, "p": p} for dst, p in columns]
+        return [entries[first:end] for first, end in pairwise(_offsets(links, sources).tolist())]
+
+    header, communities = _header("links", update, settings), update.publication.communities
+    return [
+        {**header, "src": src, "community": community, "links": best, "new_links": best_new}
+        for src, community, best, best_new in zip(
+            names[place[sources]], communities.tolist(), lists(links), lists(new_links), strict=True
+        )
+    ]
+
+
+def encoded_links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
+    """Encode the `links_messages`. If they are many, that is done a column at a time, for speed."""
+    sources, links, new_links = update.publication.forecast
+    if len(links.p) + len(new_links.p) <= _FEW_LINKS:
+        return pa.array(map(form.dumps, links_messages(update, settings)), pa.large_binary())
+    named, place = distinct(len(update.publication.ids), sources, links.dst, new_links.dst)
+    names = form.values(_ids(update, settings, named))
 
     def lists(links: Links) -> Encoded:
         entries = form.maps({"dst": names.take(place[links.dst]), "p": form.values(links.p)})
-        return form.arrays(entries, np.append(np.searchsorted(links.src, sources), len(entries)))
+        return form.arrays(entries, _offsets(links, sources))
 
     best, best_new = map(lists, (links, new_links))
     return form.maps(
@@ -81,8 +103,7 @@ def links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:
     """Return the message that sums up the closed window and the forecast for the next."""
-    ids, stats = _ids(update, settings), update.stats
-    forecast = update.publication.forecast
+    publication, stats = update.publication, update.stats
     return {
         **_header("window", update, settings),
         "closed": {
@@ -90,13 +111,13 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
             "pairs": stats.pairs,
             "new_vertices": stats.new_vertices,
         },
-        "vertices": len(ids),
-        "expected_new_vertices": round(update.publication.newcomers.expected, 3),
-        "new_vertices_interval": list(update.publication.newcomers.interval),
-        "links_messages": len(forecast.sources),
-        "top_links": _top_links(forecast.links, ids, settings),
-        "top_new_links": _top_links(forecast.new_links, ids, settings),
-        "communities": _communities(update.publication, ids),
+        "vertices": len(publication.ids),
+        "expected_new_vertices": round(publication.newcomers.expected, 3),
+        "new_vertices_interval": list(publication.newcomers.interval),
+        "links_messages": len(publication.forecast.sources),
+        "top_links": _top_links(publication.forecast.links, update, settings),
+        "top_new_links": _top_links(publication.forecast.new_links, update, settings),
+        "communities": _communities(update, settings),
         "score": stats.score and _score_fields(stats.score),
     }
 
@@ -112,26 +133,37 @@ def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _ids(update: Update, settings: Settings) -> pa.Array:
-    """Return the vertices' ids as the user spelled them."""
-    return unmark_sides(update.publication.ids) if settings.bipartite else update.publication.ids
+def _ids(update: Update, settings: Settings, vertices: np.ndarray) -> pa.Array:
+    """Return the ids of these vertices as the user spelled them."""
+    ids = update.publication.ids.take(vertices)
+    return unmark_sides(ids) if settings.bipartite else ids
 
 
-def _top_links(links: Links, ids: pa.Array, settings: Settings) -> list[dict[str, Any]]:
+def _offsets(links: Links, sources: np.ndarray) -> np.ndarray:
+    """Return where each source's links begin, and where the last one's end."""
+    return np.append(np.searchsorted(links.src, sources), len(links.src))
+
+
+def _top_links(links: Links, update: Update, settings: Settings) -> list[dict[str, Any]]:
     """Return the whole network's likeliest pairs, with an unordered pair listed once."""
     links = links.take(largest(links.p, 2 * settings.top_k))
     if not settings.ordered:
         links = Links(np.minimum(links.src, links.dst), np.maximum(links.src, links.dst), links.p)
     links = links.take(np.unique(pair_keys(links.src, links.dst), return_index=True)[1])
     src, dst, p = links.take(np.argsort(-links.p, kind="stable")[: settings.top_k])
-    return pa.table({"src": ids.take(src), "dst": ids.take(dst), "p": p}).to_pylist()
-
-
-def _communities(publication: Publication, ids: pa.Array) -> list[dict[str, Any]]:
-    weights = publication.weights.tolist()
+    ends = _ids(update, settings, np.append(src, dst)).to_pylist()
     return [
-        {"community": number, "share": round(weight, 4), "leaders": ids.take(leaders).to_pylist()}
-        for number, (weight, leaders) in enumerate(zip(weights, publication.leaders, strict=True))
+        {"src": ends[number], "dst": ends[len(p) + number], "p": each}
+        for number, each in enumerate(p.tolist())
+    ]
+
+
+def _communities(update: Update, settings: Settings) -> list[dict[str, Any]]:
+    weights, leaders = update.publication.weights.tolist(), update.publication.leaders
+    names = np.array(_ids(update, settings, leaders.ravel()).to_pylist(), object)
+    return [
+        {"community": number, "share": round(weights[number], 4), "leaders": own}
+        for number, own in enumerate(names.reshape(leaders.shape).tolist())
     ]
 
 

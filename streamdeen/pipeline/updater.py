@@ -4,6 +4,7 @@ It does no I/O and reads no clock. `replay`, `serve` and the Python API are loop
 is why a backtest says what production will do.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -13,6 +14,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network, Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.settings import Settings
@@ -116,12 +118,26 @@ class Updater:
         held = {name: windows.held() for name, windows in self._windows.items()}
         return Snapshot(self.settings, self.frontier, self.networks, held)
 
+    def copy(self) -> "Updater":
+        """Return an updater that goes on from here and leaves this one as it is.
+
+        Unlike one that is restored from a snapshot, it need not rebuild the last predictors.
+        """
+        other = copy.copy(self)
+        other._windows = {name: each.copy() for name, each in self._windows.items()}
+        other._processors = {name: copy.copy(each) for name, each in self._processors.items()}
+        return other
+
     @property
     def networks(self) -> dict[str, Network]:
         return {name: processor.network for name, processor in self._processors.items()}
 
     def network(self, name: str) -> Network:
         return self._processors[name].network
+
+    def working_set(self, name: str) -> WorkingSet:
+        """Return what the network's last forecast was made on, which can score any of its pairs."""
+        return self._processors[name].working_set
 
     @property
     def held_events(self) -> int:

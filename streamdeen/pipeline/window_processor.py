@@ -6,7 +6,7 @@ The steps are these, in order:
 3. Fit the models with the window as its newest slot.
 4. Add the window's pairs to pair memory, and update the forecasts of volume and of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
-6. Rank each vertex's likeliest partners for the next window.
+6. Rank each vertex's likeliest partners for the next window, unless it is `quiet`.
 """
 
 from typing import NamedTuple
@@ -16,14 +16,13 @@ import numpy as np
 from streamdeen.arrays import resources
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import find, mask_of
-from streamdeen.forecast import accuracy, births, blend, calibration, floods, sampling, volume
+from streamdeen.forecast import accuracy, births, blend, calibration, floods, volume
 from streamdeen.forecast.accuracy import Score
-from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
-from streamdeen.forecast.predict import LinkPredictor, rank
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.pipeline import state
+from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
@@ -69,19 +68,24 @@ class WindowProcessor:
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.network, self._settings = network, settings
-        self._predictor: LinkPredictor | None = None
-        """The predictor of the last forecast. The blend learns from it, and it is slow to build."""
+        self._working_set: WorkingSet | None = None
 
+    @property
+    def working_set(self) -> WorkingSet:
+        """What the last forecast was made on. It is slow to build, and so is kept for learning."""
+        self._working_set = self._working_set or WorkingSet(self.network, self._settings)
+        return self._working_set
+
+    @resources.one_blas_thread()
     def close(self, window: ClosedWindow) -> WindowStats:
         """Learn from a window, and leave the forecast for the next one in `network`.
 
         A run of empty windows teaches nothing, and only changes which window is forecast.
         """
         stats = self._learn_from(window) if len(window.events) else WindowStats()
-        self.network, self._predictor = self.network._replace(start=window.end), None
-        self._predictor = state.predictor_for(self.network, self._settings)
+        self.network, self._working_set = self.network._replace(start=window.end), None
         self.network = self.network._replace(
-            forecast=rank(self._predictor), leaders=community_leaders(self._predictor.predictive)
+            forecast=self.working_set.forecast(), leaders=self.working_set.leaders()
         )
         return stats
 
@@ -97,7 +101,7 @@ class WindowProcessor:
         # Slots are found by their place from the newest, so one in the future closes them all.
         slots = network.open_slots
         slots = slots[:0] if (slots > present).any() else slots
-        self.network, self._predictor = network._replace(start=start, open_slots=slots), None
+        self.network, self._working_set = network._replace(start=start, open_slots=slots), None
 
     def _learn_from(self, window: ClosedWindow) -> WindowStats:
         """Run steps 1 to 5 of this module's list on a window that has events."""
@@ -111,7 +115,7 @@ class WindowProcessor:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
             folded = self._with_outcome(folded, happened)
         folded, ordinary, standing = _without_surge(folded, len(ids), pairs, settings)
-        self.network, self._predictor = folded._replace(ids=ids), None
+        self.network, self._working_set = folded._replace(ids=ids), None
         del folded
 
         self._release_memory()
@@ -139,13 +143,13 @@ class WindowProcessor:
         if settings.scorer == "model":
             return network
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
-        predictor = self._predictor or state.predictor_for(before, settings)
-        examples = sampling.sample_examples(predictor, happened, random)
+        examples = self.working_set.examples(happened, random)
         links = before.forecast.links
         flooded = floods.observe(before.floods, before.memory, happened, links.dst, links.p)
         if len(flooded.targets):
             links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
-        came_true, surging = accuracy.came_true(links, happened), predictor.is_of_surge(*links[:2])
+        came_true = accuracy.came_true(links, happened)
+        surging = self.working_set.is_of_surge(links)
         calibrations = (
             calibration.observe(each, links.p[own], came_true[own])
             for each, own in zip(before.calibrations, (~surging, surging), strict=True)
@@ -219,6 +223,8 @@ def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
 def _with_new_vertices(network: Network, settings: Settings, standing: float = 1.0) -> Network:
     """Give the models the vertices of `network.ids` that they lack, with no edges."""
     model, two_sided, vertices = network.model, network.two_sided, len(network.ids)
+    if all(len(each.born) == vertices for each in (model, two_sided) if each):
+        return network
     return network._replace(
         model=online.add_vertices(model, state.model_options(settings), vertices, standing),
         two_sided=two_sided
@@ -233,8 +239,10 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
     """
 
     def add_edges(
-        model: OnlineModel, options: OnlineOptions, slot: int, edges: Pairs
+        model: OnlineModel, options: OnlineOptions, age: int, edges: Pairs
     ) -> OnlineModel:
+        if (slot := options.lag - 2 - age) < 0:  # the two-sided model keeps fewer slots open
+            return online.add_vertices(model, options, len(ids))
         return online.add_edges(model, options, slot, edges.src, edges.dst, edges.strength)
 
     open_slots = network.open_slots
@@ -248,16 +256,16 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
     # The newest slot has age 0. The oldest is folded in first.
     ages = len(open_slots) - np.searchsorted(open_slots, late["time"].to_numpy(), side="right")
     for minus_age, events in split_by(late, -ages):
-        slot = settings.lag - 2 + minus_age
+        age = -minus_age
         ids, pairs = state.numbered_pairs(network.ids, events, settings)
-        extra = _added_to_slot(pairs, network.model, slot)
+        extra = _added_to_slot(pairs, network.model, settings.lag - 2 - age)
         first = _first_meetings(pairs, network.memory)
         network = network._replace(
             ids=ids,
-            model=add_edges(network.model, state.model_options(settings), slot, extra),
+            model=add_edges(network.model, state.model_options(settings), age, extra),
             two_sided=network.two_sided
-            and add_edges(network.two_sided, state.two_sided_options(settings), slot, first),
-            memory=add_pairs(network.memory, extra, age=-minus_age),
+            and add_edges(network.two_sided, state.two_sided_options(settings), age, first),
+            memory=add_pairs(network.memory, extra, age=age),
         )
     return network
 

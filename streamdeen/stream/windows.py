@@ -192,6 +192,13 @@ class WindowBuffer:
     def __len__(self) -> int:
         return self._sizes.total()
 
+    def copy(self) -> "WindowBuffer":
+        """Return a buffer with the same events, which can change without changing this one."""
+        other = WindowBuffer(self._grid, self.closed_until)
+        other._held = {start: list(parts) for start, parts in self._held.items()}
+        other._sizes = self._sizes.copy()
+        return other
+
     def size(self, start: int) -> int:
         """Return the number of events held for the window that begins at `start`."""
         return self._sizes[start]

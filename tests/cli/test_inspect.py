@@ -141,6 +141,13 @@ def test_a_vertex_beyond_the_cap_is_told_from_an_unknown_one(inspect):
     assert "only the likeliest 1 get one" in inspect("s", "--vertex", "d")[0]
 
 
+def test_a_quiet_vertex_is_said_to_be_so(inspect):
+    events = events_of(("a", "b", 0), ("b", "c", 100), ("b", "c", 200))
+    save_as_daemon("s", events, quiet_after=1)
+    assert "silent for 2 windows with events" in inspect("s", "--vertex", "a")[0]
+    assert "likeliest partners" in inspect("s", "--vertex", "b")[0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

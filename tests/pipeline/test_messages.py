@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamdeen.pipeline import messages
-from streamdeen.stream.serialization import MSGPACK
+from streamdeen.stream.serialization import FORMATS, MSGPACK
 from tests.support.streams import START, WIDTH, events_of, forecast, in_windows, run, small, teams
 
 EVENTS = teams(size=20)
@@ -103,3 +103,15 @@ def test_records_hold_the_same_messages_under_keys_that_no_id_can_confuse():
         ["links", "n]", 'a","b'],
         ["window", "n]"],
     ]
+
+
+@pytest.mark.parametrize("form", FORMATS.values(), ids=FORMATS)
+@pytest.mark.parametrize("changes", [{}, {"bipartite": True}], ids=str)
+def test_few_links_and_many_are_encoded_alike(form, changes, monkeypatch):
+    odd = events_of(('é"\n', "\\" * 40, 0), ("a", "\x7f😀", 0), ("a", 'é"\n', 100))
+    settings, encoded = small(**changes), []
+    updates = run(odd, settings)
+    for few in (0, 10**6):
+        monkeypatch.setattr(messages, "_FEW_LINKS", few)
+        encoded.append([messages.records(each, settings, form, 1) for each in updates])
+    assert encoded[0] == encoded[1]

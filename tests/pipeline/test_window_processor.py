@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from streamdeen.forecast import accuracy
 from streamdeen.model.online import em
-from streamdeen.pipeline import window_processor
+from streamdeen.pipeline import quiet
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
 from streamdeen.stream.pairs import pair_ends
@@ -141,7 +141,7 @@ def test_extreme_weights_keep_every_fit_finite(weight):
 
 
 def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
-    updater, rank, old, alive = Updater(small()), window_processor.rank, [], []
+    updater, rank, old, alive = Updater(small()), quiet.rank, [], []
 
     def watched(predictor):
         alive.extend(each() is not None for each in old)
@@ -150,7 +150,7 @@ def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
         old[:] = map(weakref.ref, heavy)
         return rank(predictor)
 
-    monkeypatch.setattr(window_processor, "rank", watched)
+    monkeypatch.setattr(quiet, "rank", watched)
     updater.add(EVENTS)
     assert len(list(updater.advance(math.inf))) == 8
     assert alive == [False] * 21

@@ -1,0 +1,169 @@
+"""Forecast only for the vertices that have had an event lately, as `quiet_after` asks.
+
+A vertex is quiet once it has been silent for more than `quiet_after` windows with events, and awake
+until then. A quiet vertex gets no `links` message, but it may be in the lists of others. Where most
+of a large network is quiet, the forecast is made on a `subnetwork` around the awake vertices.
+
+Who is awake follows from pair memory, so nothing is stored for this, and the setting may change
+between runs.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from streamdeen.forecast import floods, sampling, subnetwork
+from streamdeen.forecast.blend import Examples
+from streamdeen.forecast.leaders import community_leaders
+from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, Links, rank
+from streamdeen.pipeline.state import Network, predictor_for
+from streamdeen.settings import Settings
+from streamdeen.stream.pairs import Pairs
+
+_FEWEST_VERTICES = 1000
+"""A network with fewer vertices is as cheap to use whole as to cut a subnetwork from."""
+_LARGEST_SHARE = 0.5
+"""So is one whose subnetwork would have more than this share of its vertices."""
+
+_SUGGESTED_VALUES = (100, 30, 10)
+_LEAST_QUIET_SHARE, _FEWEST_QUIET_SOURCES = 0.8, 2000
+"""The setting is suggested if it would save this share of the messages, and this many a window."""
+_log = logging.getLogger(__name__)
+
+
+class WorkingSet:
+    """The vertices that a network's forecast is made on, with the predictor for them.
+
+    They are all the vertices, or those of a subnetwork. The predictor has its own numbers for them,
+    but every method here takes and returns the network's numbers.
+    """
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        self._network, self._settings = network, settings
+        self._vertices: np.ndarray | None = None
+        """The sorted vertices of the subnetwork, or None if the whole network is used."""
+        if settings.quiet_after is None:
+            self._predictor = predictor_for(network, settings)
+            return
+        silence = subnetwork.silences(network.memory)
+        awake = silence <= settings.quiet_after
+        if (inside := _worth_cutting_out(network, awake, silence, settings)) is None:
+            self._predictor = predictor_for(network, settings).restricted(awake)
+        else:
+            self._vertices = np.flatnonzero(inside).astype(np.int32)
+            # The subnetwork's last vertex stands for the rest, and is in no pair.
+            self._predictor = _predictor_within(network, inside, settings).restricted(
+                np.append(awake[inside], False), np.append(inside[inside], False)
+            )
+
+    def forecast(self) -> Forecast:
+        """Rank the likeliest partners of the vertices that are awake."""
+        sources, *lists = rank(self._predictor)
+        lists = [Links(self._outer(each.src), self._outer(each.dst), each.p) for each in lists]
+        return Forecast(self._outer(sources), *lists)
+
+    def leaders(self) -> np.ndarray:
+        """Return each community's most active vertices, quiet or not: [community, rank]."""
+        return self._outer(community_leaders(self._predictor.predictive))
+
+    def examples(self, happened: Pairs, random: np.random.Generator) -> list[Examples]:
+        """Draw the blend's examples from the pairs that this forecast could have listed."""
+        inner = happened._replace(src=self._inner(happened.src), dst=self._inner(happened.dst))
+        return sampling.sample_examples(self._predictor, inner, random)
+
+    def is_of_surge(self, links: Links) -> np.ndarray:
+        """Mark the links of which an end came in a surge, and has not been seen since."""
+        if self._vertices is None:
+            return self._predictor.is_of_surge(links.src, links.dst)
+        profiles = self._network.memory.profiles  # the links may be from under another setting
+        return np.minimum(*(profiles.take(end)["standing"] for end in links[:2])) < 1
+
+    def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Return the probability of any pairs of known vertices, quiet or not.
+
+        Those that the forecast could have listed are scored as it would have scored them, and the
+        others on the whole network.
+        """
+        if self._vertices is None:
+            return self._predictor.score_pairs(src, dst)
+        ends, sources = (self._inner(src), self._inner(dst)), self._predictor.sources()
+        from_awake = np.isin(ends[0], sources)
+        if not self._settings.ordered:
+            from_awake |= np.isin(ends[1], sources)
+        within, p = from_awake & (np.maximum(*ends) < len(self._vertices)), np.zeros(len(src))
+        if within.any():
+            p[within] = self._predictor.score_pairs(ends[0][within], ends[1][within])
+        if not within.all():
+            whole = predictor_for(self._network, self._settings)
+            p[~within] = whole.score_pairs(src[~within], dst[~within])
+        return p
+
+    def _outer(self, numbers: np.ndarray) -> np.ndarray:
+        """Turn the predictor's numbers into the network's."""
+        return numbers if self._vertices is None else self._vertices[numbers]
+
+    def _inner(self, numbers: np.ndarray) -> np.ndarray:
+        """Turn the network's numbers into the predictor's. All outside become its last vertex."""
+        if self._vertices is None:
+            return numbers
+        places = np.searchsorted(self._vertices, numbers)
+        is_inside = self._vertices.take(places, mode="clip") == numbers
+        return np.where(is_inside, places, len(self._vertices))
+
+
+def _worth_cutting_out(
+    network: Network, awake: np.ndarray, silence: np.ndarray, settings: Settings
+) -> np.ndarray | None:
+    """Mark the subnetwork around the `awake` vertices, or return None if it would save little."""
+    most = _LARGEST_SHARE * len(awake)
+    if len(awake) < _FEWEST_VERTICES or awake.sum() > most:
+        return None
+    models = [each for each in (network.model, network.two_sided) if each]
+    sources = np.flatnonzero(awake)
+    inside = subnetwork.surroundings(network.memory, models, sources, silence, settings.top_k)
+    return inside if inside.sum() <= most else None
+
+
+def _predictor_within(network: Network, inside: np.ndarray, settings: Settings) -> LinkPredictor:
+    assert network.start is not None
+    known = Knowledge(
+        subnetwork.memory_within(network.memory, inside),
+        subnetwork.predictive_within(network.model, inside),
+        network.two_sided and subnetwork.predictive_within(network.two_sided, inside),
+        network.blend,
+        network.volume,
+        network.calibrations,
+        floods.keep_vertices(network.floods, inside),
+    )
+    return LinkPredictor(known, network.start, settings)
+
+
+class QuietAdvisor:
+    """Suggests `quiet_after` in the log, when a forecast is large and mostly for silent vertices.
+
+    It then says nothing for `interval` seconds, or by default ever again.
+    """
+
+    def __init__(self, settings: Settings, interval: float = math.inf) -> None:
+        self._interval = interval
+        self._next_time = -math.inf if settings.quiet_after is None else math.inf
+
+    def observe(self, name: str, network: Network, now: float = 0.0) -> None:
+        """Look at the forecast that the network `name` has just made, at the time `now`."""
+        sources = network.forecast.sources
+        if now < self._next_time or len(sources) < _FEWEST_QUIET_SOURCES:
+            return
+        silence = subnetwork.silences(network.memory)[sources]
+        for windows in _SUGGESTED_VALUES:
+            quiet = int((silence > windows).sum())
+            if quiet >= max(_FEWEST_QUIET_SOURCES, _LEAST_QUIET_SHARE * len(sources)):
+                self._next_time = now + self._interval
+                _log.warning(
+                    f"{quiet:,} of the {len(sources):,} vertices that are ranked and published in "
+                    f"every window have been silent for over {windows} windows. --quiet-after "
+                    f"{windows} would leave them out until their next event, which saves time and "
+                    "messages; `streamdeen evaluate` shows what it costs in recall",
+                    extra={"fields": {"network": name}},
+                )
+                return
