@@ -26,16 +26,19 @@ def run_parts(
     text: str | None,
     parts: Mapping[str, Callable[[Path], None]],
     on_request: Collection[str] = (),
+    announce: Callable[[list[str]], None] = lambda _: None,
 ) -> None:
     """Run a benchmark's command line. Each of its parts is called with the folder of data sets.
 
-    The parts in `on_request` run only when --only names them.
+    The parts in `on_request` run only when --only names them. `announce` is first told
+    which parts will run.
     """
     parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
     parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     arguments = parser.parse_args()
-    for part in arguments.only or [each for each in parts if each not in on_request]:
+    announce(chosen := arguments.only or [each for each in parts if each not in on_request])
+    for part in chosen:
         began = time.monotonic()
         try:
             parts[part](arguments.data)

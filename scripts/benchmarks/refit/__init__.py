@@ -1,1 +1,1 @@
-"""The online model against a batch fit from scratch at every window."""
+"""The online update against the strongest refit, the warm start, at every window."""

@@ -1,4 +1,4 @@
-"""Next-window log-likelihood per edge: online at the default lag, against refitting afresh."""
+"""The time and the accuracy of the online update, beside refitting from the warm start."""
 
 import argparse
 import time
@@ -7,61 +7,75 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.refit import forecasts
+from benchmarks.streams import load
 from benchmarks.tables import show
 from streamdeen.api.batch import cut_into_slots
+from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import StreamdeenError
-from streamdeen.files import read_events
-from streamdeen.model import online
 from streamdeen.model.batch.types import BatchOptions
+from streamdeen.pipeline.state import model_options
 from streamdeen.settings import Settings, validate
+from streamdeen.stream.events import Events
 
 STREAMS = {"collegemsg": "7d", "enron": "28d", "sp_workplace2015": "4h"}
-WARM_UP = 0.25
-"""This share of the windows is not scored."""
+STEPS = [0, 20]
 
 
-def compare(path: Path, settings: Settings, refit: BatchOptions) -> list[str]:
-    history = cut_into_slots(read_events(str(path)).events, settings.grid, directed=False)
-    observed = forecasts.by_birth(history.observed)
-    edges, slots = observed.edges, len(observed.newcomers)
-    options = online.OnlineOptions(settings.communities, settings.lag, False, False, settings.seed)
+@one_blas_thread()
+def compare(events: Events, settings: Settings, steps: list[int]) -> list[list[str]]:
+    """Return a row for the online model, and one for the refit with each number of Adam's steps."""
+    observed = forecasts.by_birth(cut_into_slots(events, settings.grid, directed=False).observed)
+    edges, options = observed.edges, model_options(settings)
+    refit = BatchOptions(settings.communities)
+    # Both sides run once before they are timed, which compiles their programs.
+    list(forecasts.streamed(observed, options))
+    list(forecasts.refitted(observed, 0, refit, [1]))
 
-    scores = []
-    for slot, forecast in enumerate(forecasts.streamed(observed, options)):
+    scores, seconds = [], []
+    for slot, streamed in enumerate(forecasts.streamed(observed, options)):
         due = forecasts.select(edges, (edges.slot == slot + 1) & (observed.born[edges.dst] <= slot))
-        if slot + 1 >= WARM_UP * slots and len(due.src):
-            both = forecast, forecasts.refitted(observed, slot, refit)
-            scores.append([forecasts.log_likelihoods(each, due.src, due.dst) for each in both])
-    pooled = np.concatenate(scores, axis=1)
-    streamed, refitted = pooled.mean(axis=1)
-    lead = (streamed - refitted) / abs(refitted)
-    counts = f"{len(scores)}", f"{pooled.shape[1]:,}"
-    return [*counts, f"{streamed:.3f}", f"{refitted:.3f}", f"{lead:+.1%}"]
+        if len(due.src):
+            fits = [streamed, *forecasts.refitted(observed, slot, refit, steps)]
+            scores.append([forecasts.log_likelihoods(fit.forecast, *due[1:3]) for fit in fits])
+            seconds.append([fit.seconds for fit in fits])
+    pooled, means = np.concatenate(scores, axis=1), np.mean(seconds, axis=0)
+    by_window = np.array([np.mean(each, axis=1) for each in scores])
+    wins = (by_window > by_window[:, :1]).sum(axis=0)
+    names = ["online", *(f"warm start, {count} steps" for count in steps)]
+    return [
+        [
+            *(name, f"{pooled[row].mean():.3f}", f"{wins[row]} of {len(scores)}" if row else ""),
+            *(f"{means[row]:.3f}", f"{means[row] / means[0]:.1f}" if row else ""),
+        ]
+        for row, name in enumerate(names)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench refit", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
     parser.add_argument("--only", choices=STREAMS, action="append", help="run just this stream")
-    parser.add_argument("--communities", type=int, default=16, help="on both sides")
-    parser.add_argument("--steps", type=int, default=200, help="of Adam in each refit")
-    parser.add_argument("--restarts", type=int, default=1, help="of each refit")
-    arguments, began, rows = parser.parse_args(), time.monotonic(), []
-    refit = BatchOptions(arguments.communities, restarts=arguments.restarts, steps=arguments.steps)
+    default = Settings.model_fields["communities"].default
+    parser.add_argument("--communities", type=int, default=default, help="on both sides")
+    parser.add_argument("--steps", type=int, nargs="+", default=STEPS, help="of Adam in each refit")
+    arguments, began, rows = parser.parse_args(), time.monotonic(), list[list[str]]()
+    if min(arguments.steps) < 0:
+        parser.error("--steps must be 0 or more")
     try:
         for name in arguments.only or STREAMS:
             given = {"window": STREAMS[name], "communities": arguments.communities}
-            path, settings = arguments.data / f"{name}.csv.gz", validate(Settings, given)
-            rows.append([name, STREAMS[name], *compare(path, settings, refit)])
+            found = compare(load(arguments.data, name), validate(Settings, given), arguments.steps)
+            rows += ([f"{name}, {STREAMS[name]}", *row] for row in found)
     except StreamdeenError as error:
         parser.exit(1, f"{parser.prog}: {error}\n")
+    heads = ["stream", "fit", "log-likelihood of an edge", "windows better than online"]
     show(
-        f"Log-likelihood per edge of the next window, with {settings.communities} communities "
-        f"and a lag of {settings.lag}. The target is a lead of -2% or more.",
-        ["stream", "window", "windows", "edges", "online", "refit", "online's lead"],
+        f"Forecasts of every next window, with {arguments.communities} communities.",
+        [*heads, "seconds a window", "times the online update"],
         rows,
     )
     print(f"[refit: {time.monotonic() - began:.0f} s]")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,16 +1,25 @@
 """Forecasts of the next window from the online model and from a batch fit, and their scores."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from benchmarks.paper.ours import padded
 from streamdeen.model import online
-from streamdeen.model.batch import fitting
+from streamdeen.model.backend import arrays
+from streamdeen.model.batch import fitting, initialise
+from streamdeen.model.batch.optimise import ascend
 from streamdeen.model.batch.predictive import Mixture
 from streamdeen.model.batch.types import BatchOptions, Estimate, Observed, observe
 from streamdeen.model.types import Edges
+
+
+class Timed(NamedTuple):
+    forecast: Mixture
+    seconds: float  # that it took to make
 
 
 def by_birth(observed: Observed) -> Observed:
@@ -24,13 +33,14 @@ def select(edges: Edges, chosen: np.ndarray) -> Edges:
     return Edges(*(column[chosen] for column in edges))
 
 
-def streamed(observed: Observed, options: online.OnlineOptions) -> Iterator[Mixture]:
-    """The online forecast after each slot."""
+def streamed(observed: Observed, options: online.OnlineOptions) -> Iterator[Timed]:
+    """Yield the online model's forecast after each slot."""
     model = online.new_model(options)
     for slot in range(len(observed.newcomers)):
         _, src, dst, weight = select(observed.edges, observed.edges.slot == slot)
+        began = time.perf_counter()
         model, _ = online.advance(model, options, src, dst, weight)
-        yield of_model(model)
+        yield Timed(of_model(model), time.perf_counter() - began)
 
 
 def of_model(model: online.OnlineModel) -> Mixture:
@@ -38,12 +48,29 @@ def of_model(model: online.OnlineModel) -> Mixture:
     return Mixture(predictive.weights, predictive.shares.swapaxes(0, 1))
 
 
-def refitted(observed: Observed, slot: int, options: BatchOptions) -> Mixture:
-    """Return the forecast of a batch fit to the slots up to and including this one."""
+def refitted(
+    observed: Observed, slot: int, options: BatchOptions, steps: Sequence[int]
+) -> Iterator[Timed]:
+    """Fit the slots up to and including this one from the warm start, with each number of steps.
+
+    The network is padded to its final size, so that one compiled program serves every slot. The
+    refit is charged only for the share of that program's states that are real.
+    """
     past = observe(*select(observed.edges, observed.edges.slot <= slot))
     slots, vertices, edges = len(observed.newcomers), len(observed.born), len(observed.edges.src)
-    fitted = fitting.fit(padded(past, slots=slots, vertices=vertices, edges=edges), options)
-    return of_estimate(Estimate(fitted.theta, fitted.q), len(past.born))
+    whole = padded(past, slots=slots, vertices=vertices, edges=edges)
+    real_share = len(past.newcomers) * len(past.born) / (slots * vertices)
+
+    began = time.perf_counter()
+    shares = initialise.pooled_responsibilities(past, options, np.random.default_rng(options.seed))
+    pooled_at = time.perf_counter()
+    start = fitting.warm_start(whole, options, np.pad(shares, [(0, edges - len(shares)), (0, 0)]))
+    starting = pooled_at - began + real_share * (time.perf_counter() - pooled_at)
+    for count in steps:
+        began = time.perf_counter()
+        estimate = ascend(whole, start, options, count, options.seed).estimate if count else start
+        forecast = of_estimate(arrays(estimate), len(past.born))
+        yield Timed(forecast, starting + real_share * (time.perf_counter() - began))
 
 
 def of_estimate(estimate: Estimate, vertices: int) -> Mixture:

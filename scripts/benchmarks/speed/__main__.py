@@ -1,19 +1,57 @@
-"""Speed and memory, each figure beside something that runs on the same machine."""
+"""Speed and memory, each figure beside something that runs on the same machine.
 
-from benchmarks.speed import ingest, short_runs, updating, windows
+The parts start, reading, intake and tgn run only when --only names them.
+"""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from benchmarks.speed import ingest, instances, short_runs, small_windows, windows
+from benchmarks.speed.targets import Ratio, show_ratios
 from benchmarks.streams import run_parts
 from streamdeen.cli import startup
 
-PARTS = {
+_AROUND_LARGE = windows.AroundLarge()
+_WITH_TARGETS: dict[str, Callable[[Path], list[Ratio]]] = {
+    "enron": small_windows.enron,
+    "networks": lambda _: windows.networks(),
+    "shared": small_windows.shared,
+    "large": lambda _: _AROUND_LARGE.large(),
+    "dormant": lambda _: _AROUND_LARGE.dormant(),
+    "sizing": lambda _: _AROUND_LARGE.sizing(),
+    "million": lambda _: windows.million(),
+    "quiet": small_windows.quiet,
+    "keyed": lambda _: instances.keyed(),
+}
+_ON_REQUEST: dict[str, Callable[[Path], None]] = {
     "start": short_runs.start,
     "reading": ingest.reading,
     "intake": lambda _: ingest.intake(),
-    "update": updating.run,
     "tgn": short_runs.beside_tgn,
-    "windows": lambda _: windows.sizes(),
-    "million": lambda _: windows.million(),
 }
-if __name__ == "__main__":
+
+
+def main() -> None:
     startup.for_any_command()
-    startup.for_forecasting(windows.SETTINGS)
-    run_parts("speed", __doc__, PARTS)
+    # Each measured process must choose its own threads, as it would for a user.
+    for name in [name for name in os.environ if name.endswith(("_THREADS", "_NPROC"))]:
+        del os.environ[name]
+    by_part: list[list[Ratio]] = []
+
+    def run(name: str, data: Path) -> None:
+        if ratios := _WITH_TARGETS[name](data):
+            show_ratios(f"The part {name}.", ratios)
+            by_part.append(ratios)
+
+    parts: dict[str, Callable[[Path], None]] = {name: partial(run, name) for name in _WITH_TARGETS}
+    run_parts(
+        "speed", __doc__, parts | _ON_REQUEST, _ON_REQUEST, announce=_AROUND_LARGE.chosen.update
+    )
+    if len(by_part) > 1:
+        show_ratios("All the targets.", (ratio for ratios in by_part for ratio in ratios))
+
+
+if __name__ == "__main__":
+    main()

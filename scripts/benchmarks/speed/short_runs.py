@@ -22,25 +22,15 @@ _TGN_HOME = Path(os.environ.get("TGN_VENV") or Path(__file__).parents[3] / ".cac
 _TGN_PACKAGE = "tgm-lib==0.1.0b1"
 
 _COMPILING = """
-import sys, time
+import sys
 from streamdeen.cli import main, startup
 from streamdeen.settings import Settings
 startup.for_any_command()
 startup.for_forecasting(Settings(window=1))
-from streamdeen.model import backend
-from numba.core.dispatcher import Dispatcher
-spent, depth = 0.0, 0
-def timed(real):
-    def run(*given):
-        global spent, depth
-        began, depth = time.perf_counter(), depth + 1
-        result, depth = real(*given), depth - 1
-        spent += (time.perf_counter() - began) * (depth == 0)
-        return result
-    return run
-backend._compile, Dispatcher.compile = timed(backend._compile), timed(Dispatcher.compile)
+from benchmarks.speed.runner import watch_compiling
+compiling = watch_compiling()
 main(sys.argv[1:])
-print(spent)
+print(compiling.seconds)
 """
 """A script that runs a command, and prints the seconds spent tracing, compiling and loading."""
 

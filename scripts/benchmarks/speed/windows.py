@@ -1,67 +1,51 @@
-"""Time whole windows of synthetic networks: the fit, forecast, encoding and checkpoint.
+"""Time whole windows of made-up networks: the fit, forecast, encoding and checkpoint."""
 
-Each case runs in a process of its own, so that its peak memory can be measured.
-"""
-
-import multiprocessing
-import resource
-import tempfile
-import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple
-from unittest import mock
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from benchmarks.speed.runner import Cost
+from benchmarks.speed.targets import Ratio, show_ratios, slowdown, speedup
+from benchmarks.speed.turns import BASELINE, Side, Window, mean_cost, take_turns
 from benchmarks.tables import show
-from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import CheckpointStore
-from streamdeen.cli import startup
-from streamdeen.model.online import inference
-from streamdeen.model.online.dormancy import MAX_DEFERRED_SLOTS
-from streamdeen.pipeline import messages
-from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
-from streamdeen.stream.serialization import MSGPACK
 
-SETTINGS = Settings(window=100)
-_WARM_UP = SETTINGS.lag + 1
+WIDTH = 60
+WARM_UP = Settings(window=WIDTH).lag + 1
 """After this many windows every slot is full, and vertices seen only in the first are dormant."""
-_WINDOWS = _WARM_UP + MAX_DEFERRED_SLOTS
-"""Enough windows for the mean to cover one whole cycle of deferred updates."""
 
 
 class Case(NamedTuple):
-    vertices: int
-    events: int
+    vertices: int  # in each network
+    events: int  # in each window of each network
+    networks: int = 1
+    merged: bool = False  # the networks' events are given as those of one
     dormant: int = 0  # more vertices, with an event each in the first window and none after it
     hub: bool = False  # one more vertex, which meets all the others in every window
-    windows: int = _WINDOWS
+    windows: int = 14
+    is_baseline: bool = False
 
     def __str__(self) -> str:
-        dormant = f" and {self.dormant:,} dormant" if self.dormant else ""
-        return f"{self.vertices:,}{dormant}{' and a hub' * self.hub}, {self.windows} windows"
-
-
-class Cost(NamedTuple):
-    seconds: float
-    sweeps: float
-    written: float  # bytes that a checkpoint added to the disk
-    size: float  # bytes in the whole checkpoint
-    peak: float  # the process's peak memory so far, in bytes
+        networks = f"{self.networks} {'merged ' * self.merged}networks of " * (self.networks > 1)
+        more = f" and {self.dormant:,} dormant" * bool(self.dormant) + " and a hub" * self.hub
+        return f"{networks}{self.vertices:,}{more}" + f", in {BASELINE}" * self.is_baseline
 
 
 def window(number: int, case: Case) -> Events:
-    """Make one window's events. Activity is uneven, and nine in ten join nearby vertices."""
-    size, random = case.vertices, np.random.default_rng(number)
-    activity = np.random.default_rng(0).lognormal(size=size)
+    """Make one window's events, in all the networks. No id is in two of them."""
+    events = pa.concat_tables(_events(number, each, case) for each in range(case.networks))
+    return events.sort_by("time") if case.networks > 1 else events
+
+
+def _events(number: int, network: int, case: Case) -> Events:
+    """Make one network's events. Activity is uneven, and nine in ten join nearby vertices."""
+    size, random = case.vertices, np.random.default_rng([number, network])
+    activity = np.random.default_rng(network).lognormal(size=size)
     src = random.choice(size, case.events, p=activity / activity.sum())
-    if number == 0:
+    if number == 0:  # later, so many newcomers would be a surge, which the models leave out
         src = np.append(src, size + np.arange(case.dormant))
     far = random.choice(size, len(src), p=activity / activity.sum())
     near = src + random.geometric(0.05, len(src)) * random.choice([-1, 1], len(src))
@@ -69,101 +53,118 @@ def window(number: int, case: Case) -> Events:
     dst = np.where(random.random(len(src)) < 0.1, far, near)
     if case.hub:
         src[:size], dst[:size] = size, np.arange(size)
-    ends = [pa.array(each).cast(pa.large_string()) for each in (src, dst)]
-    return make_events(ends[0], ends[1], SETTINGS.grid.width * (number + random.random(len(src))))
+    first = network * (size + case.dormant + case.hub)
+    ends = [pa.array(first + each).cast(pa.large_string()) for each in (src, dst)]
+    names = None if case.networks == 1 or case.merged else [f"network-{network}"] * len(src)
+    return make_events(ends[0], ends[1], WIDTH * (number + random.random(len(src))), network=names)
 
 
-def costs(case: Case) -> Iterator[Cost]:
-    """Yield the cost of each window. The last update stays in memory meanwhile, as in real use."""
-    startup.for_any_command()
-    startup.for_forecasting(SETTINGS)
-    updater, fit, fits, previous = Updater(SETTINGS), inference.fit_open_slots, [], None
-
-    def timed(*given: Any) -> inference.OnlineFit:
-        began, result = time.perf_counter(), fit(*given)
-        fits.append(time.perf_counter() - began)
-        return result
-
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(inference, "fit_open_slots", timed),
-    ):
-        store = CheckpointStore(Path(folder))
-        for number in range(case.windows):
-            events, began, before = window(number, case), time.perf_counter(), _bytes_written()
-            updater.add(events)
-            (update,) = updater.advance(SETTINGS.grid.width * (number + 1))
-            messages.records(update, SETTINGS, MSGPACK, per_record=1)
-            name = store.save(Checkpoint(updater.snapshot(), {}))
-            store.prune(name, previous)
-            seconds, previous = time.perf_counter() - began, name
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-            yield Cost(seconds, fits[-1], _bytes_written() - before, store.size(name), peak)
+def _windows(case: Case) -> Iterator[Window]:
+    return (Window(window(number, case), WIDTH * (number + 1)) for number in range(case.windows))
 
 
-_own: Iterator[Cost]
-"""The windows of this process's case."""
-
-
-def _begin(case: Case) -> None:
-    global _own
-    _own = costs(case)
-
-
-def _next() -> Cost | None:
-    return next(_own, None)
-
-
-def measure(cases: list[Case]) -> dict[Case, Cost]:
-    """The cases take turns, a window each, so that a slow spell of the machine falls on all."""
-    spawn, found = multiprocessing.get_context("spawn"), defaultdict(list)
-    with ExitStack() as stack:
-        pools = {case: stack.enter_context(spawn.Pool(1, _begin, [case])) for case in cases}
-        for _ in range(1 + max(case.windows for case in cases)):  # the last turn tidies up
-            for case, pool in pools.items():
-                if cost := pool.apply(_next):
-                    found[case].append(cost)
-    return {
-        case: Cost(*np.mean(each[_WARM_UP:], axis=0))._replace(peak=each[-1].peak)
-        for case, each in found.items()
+def measure(cases: Collection[Case]) -> dict[Case, list[Cost]]:
+    """Let the cases take turns, show their mean costs, and return the cost of every window."""
+    sides = {
+        case: Side({"window": WIDTH}, _windows(case), case.is_baseline, commits=True)
+        for case in sorted(cases)
     }
+    costs, rows = take_turns(sides), []
+    for case, each in costs.items():
+        cost, networks = mean_cost(each[WARM_UP:]), 1 if case.merged else case.networks
+        rows.append(
+            [
+                *(str(case), f"{case.events * case.networks:,}", f"{WARM_UP + 1}-{case.windows}"),
+                *(f"{cost.served:.2f}", f"{cost.sweeps:.2f}" if cost.sweeps else ""),
+                *(f"{cost.peak / 2**30:.2f}", f"{cost.size / 2**20:.0f}"),
+                *(f"{cost.written / 2**20:.0f}", f"{int(networks * 60 / cost.served):,}"),
+            ]
+        )
+    heads = ["vertices", "events", "windows", "seconds", "sweeps", "peak GiB", "checkpoint MiB"]
+    heads += ["MiB written", "networks kept up with at 1m"]
+    show("The mean cost of a window, at the default settings.", heads, rows)
+    return costs
 
 
-def sizes() -> None:
-    small, large = Case(10_000, 20_000), Case(100_000, 200_000)
-    dormant, hub = large._replace(dormant=900_000), large._replace(hub=True, windows=8)
-    found = _shown([Case(1000, 2000), small, large, dormant, hub])
-    ratios = [
-        ("100,000: the window to its sweeps", found[large].seconds / found[large].sweeps, 4),
-        ("100,000 to 10,000: time", found[large].seconds / found[small].seconds, 12),
-        ("100,000 to 10,000: peak memory", found[large].peak / found[small].peak, 12),
-        ("with the dormant to without", found[dormant].seconds / found[large].seconds, 1.3),
+def networks(count: int = 100) -> list[Ratio]:
+    many = Case(50, 100, networks=count, windows=WARM_UP + 5)
+    one = many._replace(merged=True)
+    costs = measure([many, one])
+    seconds = (mean_cost(costs[case][WARM_UP:]).served for case in (many, one))
+    what = f"{many} vertices, to one of the same events"
+    return [slowdown(what, next(seconds), next(seconds), 3)]
+
+
+def million(vertices: int = 1_000_000) -> list[Ratio]:
+    ours = Case(vertices, vertices, windows=WARM_UP + 2)
+    theirs = ours._replace(is_baseline=True)
+    costs = measure([ours, theirs])
+    new, old = (mean_cost(costs[case][WARM_UP:]) for case in (ours, theirs))
+    limits = {"a minute a window": 60 / new.served, "24 GiB": 24 * 2**30 / new.peak}
+    rows = [[name, f"{factor * vertices:,.0f}"] for name, factor in limits.items()]
+    show("Where one network outgrows a machine, in proportion.", ["at", "active vertices"], rows)
+    peaks = f"{new.peak / 2**30:.2f} GiB against {old.peak / 2**30:.2f}"
+    return [
+        speedup(f"{ours} vertices", new.served, old.served, 2),
+        Ratio(f"{ours} vertices: peak GiB", peaks, new.peak / 2**30, "at most", 4),
     ]
-    rows = [[name, f"{ratio:.2f}", f"{most}"] for name, ratio, most in ratios]
-    show("Their ratios.", ["of", "ratio", "target, at most"], rows)
 
 
-def million() -> None:
-    _shown([Case(1_000_000, 1_000_000, windows=20)])
+class AroundLarge:
+    """The parts that all compare something with one large network, and so share one measurement.
 
+    `chosen` holds the names of the parts that will be run.
+    """
 
-def _shown(cases: list[Case]) -> dict[Case, Cost]:
-    found = measure(cases)
-    rows = [
-        [
-            *(str(case), f"{case.events:,}", f"{cost.seconds:.2f}", f"{cost.sweeps:.2f}"),
-            *(
-                f"{cost.peak / 2**30:.2f}",
-                f"{cost.size / 2**20:.0f}",
-                f"{cost.written / 2**20:.0f}",
-            ),
+    def __init__(self, vertices: int = 100_000) -> None:
+        self.chosen: set[str] = set()
+        self._large = Case(vertices, 2 * vertices)
+        self._baseline = self._large._replace(is_baseline=True)
+        self._dormant = self._large._replace(dormant=9 * vertices)
+        self._tenth = Case(vertices // 10, vertices // 5)
+        hub = self._large._replace(hub=True, windows=WARM_UP + 2)
+        self._others = {
+            "large": [self._baseline],
+            "dormant": [self._dormant],
+            "sizing": [Case(vertices // 100, vertices // 50), self._tenth, self._dormant, hub],
+        }
+        self._costs: dict[Case, list[Cost]] = {}
+
+    def large(self) -> list[Ratio]:
+        new, old = self._mean(self._large), self._mean(self._baseline)
+        written = f"{new.written / 2**20:.0f} MiB against {old.written / 2**20:.0f}"
+        what, share = f"{self._large} vertices", new.written / (old.written or np.nan)
+        return [
+            speedup(what, new.served, old.served, 2),
+            Ratio(f"{what}: bytes written, to {BASELINE}'s", written, share, "at most", 0.5),
         ]
-        for case, cost in found.items()
-    ]
-    heads = ["vertices", "events", "seconds", "sweeps", "peak GiB", "checkpoint MiB", "written"]
-    show(f"The mean of the windows after the first {_WARM_UP}, at the defaults.", heads, rows)
-    return found
 
+    def dormant(self) -> list[Ratio]:
+        with_them, without = (
+            float(np.median([cost.replayed for cost in self._measured()[case][6:14]]))
+            for case in (self._dormant, self._large)
+        )
+        return [slowdown(f"{self._dormant}, to none dormant", with_them, without, 1.3)]
 
-def _bytes_written() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_oublock * 512
+    def sizing(self) -> list[Ratio]:
+        """Show how the cost grows. These ratios have a table of their own, so none is returned."""
+        large, tenth, dormant = map(self._mean, (self._large, self._tenth, self._dormant))
+        growth = f"{self._large} to {self._tenth}"
+        peaks = f"{large.peak / 2**30:.2f} GiB against {tenth.peak / 2**30:.2f}"
+        ratios = [
+            slowdown(f"{self._large}: the window to its sweeps", large.served, large.sweeps, 4),
+            slowdown(f"{growth}: time", large.served, tenth.served, 12),
+            Ratio(f"{growth}: peak memory", peaks, large.peak / tenth.peak, "at most", 12),
+            slowdown("with the dormant to without", dormant.served, large.served, 1.3),
+        ]
+        show_ratios("The ratios of the sizing table.", ratios)
+        return []
+
+    def _mean(self, case: Case) -> Cost:
+        return mean_cost(self._measured()[case][WARM_UP:])
+
+    def _measured(self) -> dict[Case, list[Cost]]:
+        if not self._costs:
+            others = (case for part in self.chosen for case in self._others.get(part, []))
+            self._costs = measure({self._large, *others})
+        return self._costs

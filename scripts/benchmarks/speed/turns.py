@@ -1,0 +1,155 @@
+"""Run the sides of a comparison in processes of their own, which take turns.
+
+A shared machine's speed swings from minute to minute. Short turns make that fall on every side.
+"""
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from benchmarks.speed import runner
+from benchmarks.speed.runner import Cost
+from streamdeen.errors import StreamdeenError
+from streamdeen.stream.events import Events
+
+BASELINE = "f04f103"
+"""The commit of the release that the targets are measured against."""
+_ROOT = Path(__file__).parents[3]
+
+Name = TypeVar("Name")
+
+
+class Window(NamedTuple):
+    events: Events
+    end: float
+
+
+class Side(NamedTuple):
+    """One side of a comparison."""
+
+    settings: Mapping[str, Any]
+    windows: Iterator[Window]
+    is_baseline: bool = False
+    commits: bool = False  # whether each window is also encoded as records and checkpointed
+    copies: int = 1  # how many processes close these windows at the same time
+
+
+def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, list[Cost]]:
+    """Let the sides close `turn` windows each in rotation, and return the cost of every window.
+
+    Of a side with several copies, the costs are the means over them.
+    """
+    costs: dict[Name, list[Cost]] = {name: [] for name in sides}
+    with ExitStack() as stack:
+        running = {
+            name: [stack.enter_context(_Process(side)) for _ in range(side.copies)]
+            for name, side in sides.items()
+        }
+        for processes in running.values():
+            for each in processes:
+                each.answer()  # it has started
+        while running:
+            for name, processes in list(running.items()):
+                if not (windows := [tuple(each) for each in islice(sides[name].windows, turn)]):
+                    del running[name]
+                    continue
+                for each in processes:
+                    each.ask(windows)
+                answers = np.mean([each.answer() for each in processes], axis=0)
+                costs[name] += map(Cost._make, answers.tolist())
+    return costs
+
+
+def mean_cost(costs: Sequence[Cost]) -> Cost:
+    """Average the costs of some windows, except that the peak is the last one's."""
+    return Cost(*np.mean(costs, axis=0))._replace(peak=costs[-1].peak)
+
+
+def two_cores() -> list[int]:
+    if len(cores := sorted(os.sched_getaffinity(0))) < 2:
+        raise StreamdeenError("this part needs two cores; leave it out with --only")
+    return cores[:2]
+
+
+@contextmanager
+def on_cores(cores: Collection[int]) -> Iterator[None]:
+    """Confine the processes that are started in this block to these cores, as `taskset` does."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+@cache
+def baseline_folder() -> "tempfile.TemporaryDirectory[str]":
+    """Unpack the baseline's package from git into a folder that lasts as long as this process."""
+    command = ["git", "-C", str(_ROOT), "archive", BASELINE, "streamdeen"]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+    except FileNotFoundError:
+        raise StreamdeenError(f"the baseline {BASELINE} is taken from git; install git") from None
+    except subprocess.CalledProcessError as error:
+        raise StreamdeenError(
+            f"git cannot give the baseline {BASELINE} ({os.fsdecode(error.stderr).strip()}); run "
+            "this in a clone with its whole history, which `git fetch --unshallow` completes"
+        ) from None
+    folder = tempfile.TemporaryDirectory(prefix="streamdeen-baseline-")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name)  # the project's own history, and so to be trusted
+    return folder
+
+
+class _Process:
+    """A `runner`, with the pipes to it. Leaving the `with` block ends it."""
+
+    def __init__(self, side: Side) -> None:
+        tree = baseline_folder().name if side.is_baseline else str(_ROOT)
+        # The baseline gets a cache of its own, since each release prunes the one that it uses.
+        own = {"PYTHONPATH": tree} | ({"XDG_CACHE_HOME": tree} if side.is_baseline else {})
+        self._state = tempfile.TemporaryDirectory(prefix="streamdeen-state-")
+        self._child = subprocess.Popen(
+            [sys.executable, "-P", runner.__file__],
+            env=os.environ | own,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+        )
+        state = Path(self._state.name) if side.commits else None
+        self.ask((dict(side.settings), side.is_baseline, state))
+
+    def ask(self, question: object) -> None:
+        assert self._child.stdin
+        with suppress(BrokenPipeError):  # `answer` reports it
+            pickle.dump(question, self._child.stdin)
+            self._child.stdin.flush()
+
+    def answer(self) -> list[tuple[float, ...]]:
+        assert self._child.stdout
+        try:
+            return pickle.load(self._child.stdout)
+        except EOFError:
+            raise StreamdeenError(
+                f"a measured process ended with status {self._child.wait()}; if it printed no "
+                "error, it may have run out of memory, so run fewer parts at once with --only"
+            ) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._child.kill()
+        self._child.communicate()
+        self._state.cleanup()
