@@ -16,6 +16,8 @@ _TURN = 10
 """The windows in a turn. With fewer, a side would spend much of it refilling the CPU's caches."""
 
 _QUIET_AFTER = 30
+_LAST_MINUTES_LEFT_OUT = 800
+"""The stream ends in a lull of about 4 pairs a minute. The minutes before these have about 18."""
 _FOLDED_WINDOWS = 4
 """No more than a network's first windows, in which any number of new vertices is no surge."""
 
@@ -37,9 +39,10 @@ def shared(data: Path) -> list[Ratio]:
 
 
 def quiet(data: Path, timed: int = 200) -> list[Ratio]:
-    """Time the last minutes of darpa1998, with `quiet_after` beside the baseline's defaults."""
+    """Time late minutes of darpa1998, with `quiet_after` beside the baseline's defaults."""
     lead_in = _QUIET_AFTER + 10  # after these, a vertex that is only in the folded past is quiet
-    windows = _with_folded_past(load(data, "darpa1998"), _MINUTE, real=lead_in + timed)
+    real = lead_in + timed + _LAST_MINUTES_LEFT_OUT
+    windows = _with_folded_past(load(data, "darpa1998"), _MINUTE, real)[:-_LAST_MINUTES_LEFT_OUT]
     defaults = {"window": _MINUTE, "directed": True}
     sides = {
         f"--quiet-after {_QUIET_AFTER}": Side(
@@ -50,7 +53,7 @@ def quiet(data: Path, timed: int = 200) -> list[Ratio]:
     costs = {name: mean_cost(each[-timed:]) for name, each in take_turns(sides, turn=_TURN).items()}
     pairs = [len(each.events.group_by(["src", "dst"]).aggregate([])) for each in windows[-timed:]]
     show(
-        f"The mean of darpa1998's last {timed} minutes with events, whose median has "
+        f"The mean of {timed} late minutes of darpa1998, whose median has "
         f"{np.median(pairs):.0f} pairs.",
         ["with", "seconds", "messages"],
         [[name, f"{cost.replayed:.3f}", f"{cost.messages:,.0f}"] for name, cost in costs.items()],
