@@ -8,7 +8,6 @@ reaching each vertex. The result both proposes candidates and serves as features
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, total_of
 from streamdeen.arrays.resources import in_threads
@@ -35,13 +34,13 @@ class Adjacency(NamedTuple):
     values: np.ndarray  # [edge]
 
     def transposed(self) -> "Adjacency":
-        return _from_scipy(self._to_scipy().T)
+        return _transposed(self)
 
     def plus_transpose(self, *, directed: bool) -> "Adjacency":
         """Return A + Aᵀ. An undirected network's matrix is symmetric, so it is simply doubled."""
         if not directed:
             return self._replace(values=2 * self.values)
-        return _from_scipy(self._to_scipy() + self._to_scipy().T)
+        return _sum(self, _transposed(self))
 
     def transition_matrix(self, width: int) -> "Adjacency":
         """Return a random walk's step probabilities along the `width` heaviest edges of each row.
@@ -58,10 +57,6 @@ class Adjacency(NamedTuple):
         """Return each vertex's weighted degree."""
         return _row_sums(self)
 
-    def _to_scipy(self) -> sparse.csr_array:
-        vertices = len(self.offsets) - 1
-        return sparse.csr_array((self.values, self.dst, self.offsets), shape=(vertices, vertices))
-
 
 def empty_adjacency(vertices: int) -> Adjacency:
     """Return the matrix of a graph without edges."""
@@ -70,9 +65,43 @@ def empty_adjacency(vertices: int) -> Adjacency:
     )
 
 
-def _from_scipy(matrix: sparse.sparray) -> Adjacency:
-    rows = matrix.tocsr()
-    return Adjacency(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.data)
+@kernel
+def _transposed(matrix: Adjacency) -> Adjacency:
+    """Transpose by a counting sort. SciPy's checks alone take longer on a small matrix."""
+    offsets = np.zeros_like(matrix.offsets)
+    for vertex in matrix.dst:
+        offsets[vertex + 1] += 1
+    for row in range(len(offsets) - 1):
+        offsets[row + 1] += offsets[row]
+    free, dst, values = offsets.copy(), np.empty_like(matrix.dst), np.empty_like(matrix.values)
+    for row in range(len(offsets) - 1):
+        for edge in range(matrix.offsets[row], matrix.offsets[row + 1]):
+            at = free[matrix.dst[edge]]
+            dst[at], values[at] = row, matrix.values[edge]
+            free[matrix.dst[edge]] += 1
+    return Adjacency(offsets, dst, values)
+
+
+@kernel
+def _sum(a: Adjacency, b: Adjacency) -> Adjacency:
+    """Add two matrices whose rows are sorted by dst, and leave out the zeros."""
+    offsets, most, count = np.zeros_like(a.offsets), len(a.dst) + len(b.dst), 0
+    dst, values = np.empty(most, a.dst.dtype), np.empty(most, a.values.dtype)
+    beyond, i, j = len(offsets), 0, 0
+    for row in range(1, len(offsets)):
+        while i < a.offsets[row] or j < b.offsets[row]:
+            in_a = a.dst[i] if i < a.offsets[row] else beyond
+            in_b = b.dst[j] if j < b.offsets[row] else beyond
+            dst[count], values[count] = min(in_a, in_b), 0
+            if in_a <= in_b:
+                values[count] += a.values[i]
+                i += 1
+            if in_b <= in_a:
+                values[count] += b.values[j]
+                j += 1
+            count += values[count] != 0
+        offsets[row] = count
+    return Adjacency(offsets, dst[:count].copy(), values[:count].copy())
 
 
 @kernel
