@@ -11,7 +11,7 @@ from pydantic import model_validator
 
 from streamdeen.cli.output_files import make_folder, write_csv, writing
 from streamdeen.cli.terminal import note
-from streamdeen.model.simulation import Slot, TrueParameters, settling_births, simulate
+from streamdeen.model.simulation import ACTIVITY, Slot, TrueParameters, settling_births, simulate
 from streamdeen.settings import (
     BaseSettings,
     Communities,
@@ -26,6 +26,7 @@ from streamdeen.stream.windows import WindowGrid, window_grid
 
 _START = 1_704_067_200  # 2024-01-01
 _MAX_STATE_ENTRIES = 200_000_000
+_OPTIONAL = ("two_sided", "activity")
 
 
 class Arguments(BaseSettings):
@@ -90,6 +91,18 @@ class Arguments(BaseSettings):
         default=False,
         description="give each vertex separate states as a sender and as a receiver",
     )
+    two_sided: bool = option(
+        Heading.SIMULATION,
+        default=False,
+        description="give each community two sides, like buyers and sellers, and let every event "
+        "join one side to the other",
+    )
+    activity: bool = option(
+        Heading.SIMULATION,
+        default=False,
+        description="give each vertex an activity, which makes it busy or quiet in all its "
+        "communities at once and fades within about ten windows",
+    )
     seed: int = same_option("seed")
 
     @property
@@ -114,6 +127,8 @@ def run(arguments: Arguments) -> None:
         directed=arguments.directed,
         influence=float(arguments.dynamics == "attas"),
         births=settling_births(arguments.vertices, arguments.births),
+        two_sided=arguments.two_sided,
+        activity=arguments.activity,
     )
 
     def timed_slots() -> Iterator[tuple[int, Slot]]:
@@ -131,9 +146,10 @@ def run(arguments: Arguments) -> None:
     write_csv(arguments.output, _event_tables(timed_slots(), grid, labelled=False))
     if folder is not None:
         write_csv(folder / "edges.csv", _event_tables(timed_slots(), grid, labelled=True))
-        write_csv(folder / "states.csv", (_state_table(*each) for each in timed_slots()))
+        states = (_state_table(*each, parameters) for each in timed_slots())
+        write_csv(folder / "states.csv", states)
         write_csv(folder / "slots.csv", (_slot_table(*each) for each in timed_slots()))
-        _write_parameters(folder / "parameters.json", parameters)
+        _write_parameters(folder / "parameters.json", parameters, arguments.slots)
     note(f"Wrote {arguments.slots * arguments.edges:,} events in {arguments.slots:,} windows")
 
 
@@ -150,10 +166,12 @@ def _event_tables(
         yield pa.table({"src": slot.src, "dst": slot.dst, "time": time, **labels})
 
 
-def _state_table(start: int, slot: Slot) -> pa.Table:
+def _state_table(start: int, slot: Slot, parameters: TrueParameters) -> pa.Table:
     """Tabulate the true state of each vertex in one slot, in the columns h0, h1 and so on."""
     vertex = np.arange(len(slot.states))
     entries = {f"h{index}": column for index, column in enumerate(slot.states.T)}
+    if parameters.activity:
+        entries["activity"] = slot.activities
     return pa.table({"window_start": np.full(len(vertex), start), "vertex": vertex, **entries})
 
 
@@ -164,8 +182,14 @@ def _slot_table(start: int, slot: Slot) -> pa.Table:
     return pa.Table.from_pylist([{"window_start": start, **births, **weights}])
 
 
-def _write_parameters(path: Path, parameters: TrueParameters) -> None:
-    """Write the parameters that the simulation used as JSON."""
+def _write_parameters(path: Path, parameters: TrueParameters, slots: int) -> None:
+    """Write the parameters as JSON, without the departures from the paper that had no effect."""
     chains = {"weights": parameters.weights._asdict(), "births": parameters.births._asdict()}
+    values = parameters._asdict() | chains
+    if parameters.activity:
+        values["activity"] = ACTIVITY._asdict()
+    if not parameters.has_reached_cap(slots - 1):
+        del values["max_variance"]
+    in_use = {name: value for name, value in values.items() if value or name not in _OPTIONAL}
     with writing(path) as file:
-        file.write(json.dumps(parameters._asdict() | chains, indent=2).encode() + b"\n")
+        file.write(json.dumps(in_use, indent=2).encode() + b"\n")

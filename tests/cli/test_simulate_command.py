@@ -1,3 +1,4 @@
+import hashlib
 import json
 
 import numpy as np
@@ -28,6 +29,24 @@ def test_the_events_fill_their_windows_and_the_truth_is_theirs(tmp_path):
     assert vertices[-1] == len(np.union1d(events["src"], events["dst"]))
     assert states.shape == (vertices.sum(), 2 + 2 * 4)
     assert json.loads((tmp_path / "parameters.json").read_text())["influence"] == 1
+
+
+def test_two_sides_and_an_activity_are_in_the_truth(tmp_path):
+    options = {"two_sided": True, "activity": True, "slots": 60}
+    assert simulate(output=tmp_path / "events.csv", truth=tmp_path, **options) == 0
+    states = pyarrow.csv.read_csv(tmp_path / "states.csv")
+    assert states.column_names[2:] == [*(f"h{entry}" for entry in range(8)), "activity"]
+    parameters = json.loads((tmp_path / "parameters.json").read_text())
+    assert (parameters["two_sided"], parameters["max_variance"]) == (True, 9)
+    assert parameters["activity"]["slope"] == 0.9
+
+
+def test_the_default_run_gives_the_bytes_of_earlier_releases(tmp_path):
+    path = tmp_path / "events.csv"
+    assert main(["simulate", *flags(output=path, truth=tmp_path)]) == 0
+    assert hashlib.md5(path.read_bytes()).hexdigest() == "7ee85da6a41ce392d3b6bf41260f9f91"
+    parameters = json.loads((tmp_path / "parameters.json").read_text())
+    assert not {"two_sided", "activity", "max_variance"} & set(parameters)
 
 
 def test_calendar_windows_are_filled_evenly(tmp_path):
