@@ -27,17 +27,24 @@ def run_parts(
     parts: Mapping[str, Callable[[Path], None]],
     on_request: Collection[str] = (),
     announce: Callable[[list[str]], None] = lambda _: None,
+    without_data: Collection[str] = (),
 ) -> None:
     """Run a benchmark's command line. Each of its parts is called with the folder of data sets.
 
-    The parts in `on_request` run only when --only names them. `announce` is first told
-    which parts will run.
+    The parts in `on_request` run only when --only names them. Those in `without_data` need no
+    folder, and are the only ones that run if --data is not given. `announce` is first told which
+    parts will run.
     """
     parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of data sets")
+    parser.add_argument(
+        "--data", type=Path, required=not without_data, help="the folder of data sets"
+    )
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     arguments = parser.parse_args()
-    announce(chosen := arguments.only or [each for each in parts if each not in on_request])
+    possible = parts if arguments.data else without_data
+    if impossible := [each for each in arguments.only or () if each not in possible]:
+        parser.error(f"--only {impossible[0]} needs --data")
+    announce(chosen := arguments.only or [each for each in possible if each not in on_request])
     for part in chosen:
         began = time.monotonic()
         try:

@@ -27,5 +27,6 @@ Three words have a special meaning:
 
 Shapes are written with named axes, such as [slot, vertex, state]. The `state` axis has one entry
 for each role and community. An undirected network has one role, and a directed one has two:
-sender and receiver.
+sender and receiver. The roles of the two-sided model are the two sides of a community, and its
+chains have further entries, which `activity` explains.
 """

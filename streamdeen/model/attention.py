@@ -6,7 +6,8 @@ over the vertex itself and its neighbours in that slot (equations 6 to 8):
     fᵥ = Σᵢ wᵥᵢ hᵢ,    wᵥᵢ ∝ exp(hᵥ · hᵢ)
     hᵥ[t+1] ~ N(hᵥ + influence · (fᵥ - hᵥ), B Bᵀ)
 
-An influence of 1 is the paper's model, and an influence of 0 is the random walk.
+An influence of 1 is the paper's model, and an influence of 0 is the random walk. This module
+serves the batch fit, and `online.influence` serves the online model.
 """
 
 from typing import NamedTuple
@@ -78,16 +79,3 @@ def influence_term(
     offset = parameters.influence * steps.pull
     precision = kalman.step_precision(parameters.processes.states)
     return tf.reduce_sum(tf.einsum("tvj,ij->tvi", offset, precision) * (steps.change - offset / 2))
-
-
-def influence_gradient(
-    edges: Edges, start: Start, parameters: Parameters, q: Marginals, noise: Tensor
-) -> Tensor:
-    """Return the gradient of `influence_term` in the means of q: [slot, vertex, state].
-
-    It includes the effect of the means on the attention weights.
-    """
-    with tf.GradientTape() as tape:
-        tape.watch(q.mean)
-        term = influence_term(edges, start, parameters, q, noise)
-    return tape.gradient(term, q.mean)

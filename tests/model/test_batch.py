@@ -13,7 +13,8 @@ from streamdeen.model.batch import fitting, initialise, predictive
 from streamdeen.model.batch.optimise import AdamResult, FixedValues, decode, encode, penalised_elbo
 from streamdeen.model.batch.types import Estimate, as_slots, observe
 from streamdeen.model.elbo import elbo
-from streamdeen.model.types import Process, Sites, Start
+from streamdeen.model.simulation import attend
+from streamdeen.model.types import Chains, Posterior, Process, Sites, Start
 from tests.support import planted
 
 map_nested = tf.nest.map_structure
@@ -117,6 +118,24 @@ def test_attas_fits_a_directed_network():
     src, dst = observed.edges.src[last], observed.edges.dst[last]
     forwards = predictive.edge_probabilities(fitted, src, dst, seed=0)
     assert forwards.mean() > predictive.edge_probabilities(fitted, dst, src, seed=0).mean() + 0.1
+
+
+@pytest.mark.parametrize("influence", [0.0, 1.0])
+def test_a_forecast_takes_one_step_of_the_dynamics(fitted, influence):
+    """With no uncertainty and no noise, it must be the simulator's step from the means."""
+    theta, (states, weights, births) = fitted.theta, fitted.q.chains
+    still = (each._replace(scale=0 * each.scale) for each in theta.parameters.processes)
+    parameters = theta.parameters._replace(processes=Chains(*still), influence=influence)
+    certain = (each._replace(variance=0 * each.variance) for each in (states, weights))
+    q = Posterior(Chains(*certain, births), 0 * fitted.q.unseen)
+    exact = fitted._replace(theta=theta._replace(parameters=parameters), q=q)
+
+    (found,) = predictive.draw_mixtures(exact, planted.SLOTS - 1, 1, seed=0, ahead=True)
+    h, last = states.mean[-1], planted.slots()[-1]
+    expected = softmax(attend(h, last.src, last.dst) if influence else h, axis=0)
+    np.testing.assert_allclose(found.shares[0, :-2], expected, rtol=1e-3)
+    k = parameters.processes.weights.transition @ weights.mean[-1, 0]
+    np.testing.assert_allclose(found.weights, softmax(k), rtol=1e-5)
 
 
 def test_the_last_run_starts_from_the_best_finite_restart(fitted, monkeypatch):

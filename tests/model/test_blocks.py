@@ -16,10 +16,16 @@ def ring(vertices):
     return src, (src + 1) % vertices, np.ones(vertices, np.float32)
 
 
-def test_a_growing_network_compiles_nothing_after_its_first_window():
-    model, _ = online.advance(online.new_model(OPTIONS), OPTIONS, *ring(3))
+def test_a_growing_network_compiles_nothing_once_it_has_had_both_sizes_of_block():
+    online.warm_up(OPTIONS)
+    model, before = online.new_model(OPTIONS), compilations()
+    for vertices in (3, 10, 2 * blocks.SMALL_SIZE):
+        model, _ = online.advance(model, OPTIONS, *ring(vertices))
+    assert compilations() == before
+
+    model, _ = online.advance(model, OPTIONS, *ring(2 * blocks.SMALL_SIZE + 1))
     before = compilations()
-    for vertices in (10, 1024, 1025, 30_000):
+    for vertices in (1024, 1025, 30_000):
         model, _ = online.advance(model, OPTIONS, *ring(vertices))
     assert compilations() == before
 
@@ -27,11 +33,12 @@ def test_a_growing_network_compiles_nothing_after_its_first_window():
 def test_blocks_and_their_padding_change_no_result(monkeypatch):
     def fitted():
         model = online.new_model(OPTIONS)
-        for vertices in (10, 14):
+        for vertices in (300, 400):
             model, elbo = online.advance(model, OPTIONS, *ring(vertices))
-        return online.predictive_distribution(model).shares, elbo, model.moments
+        shares = online.predictive_distribution(model).shares
+        return shares, elbo, model.moments, model.step_variance
 
-    in_one_block = fitted()
-    monkeypatch.setattr(blocks, "SIZE", 4)
-    for found, expected in zip(fitted(), in_one_block, strict=True):
+    in_two_blocks = fitted()
+    monkeypatch.setattr(blocks, "SMALL_SIZE", 0)
+    for found, expected in zip(fitted(), in_two_blocks, strict=True):
         assert_allclose(found, expected, rtol=5e-3, atol=1e-6)

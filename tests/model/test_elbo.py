@@ -157,25 +157,3 @@ def test_the_influence_term_is_what_attas_adds_to_the_random_walk():
     assert (
         abs(np.mean(estimates) - gain.sum((1, 2)).mean()) < 4 * error < abs(np.mean(estimates)) / 5
     )
-
-
-def test_the_influence_gradient_matches_finite_differences():
-    toy = Toy()
-    slots, parameters, q = toy.given()
-    states = q.chains.states
-    noise = toy.random.normal(size=states.mean.shape)
-
-    def term(mean):
-        moved = states._replace(mean=tf.reshape(mean, noise.shape))
-        return float(
-            attention.influence_term(slots.edges, slots.starts.states, parameters, moved, noise)
-        )
-
-    numeric = optimize.approx_fprime(states.mean.numpy().ravel(), term, 1e-7)
-    assert_allclose(
-        attention.influence_gradient(slots.edges, slots.starts.states, parameters, states, noise)
-        .numpy()
-        .ravel(),
-        numeric,
-        atol=1e-5,
-    )

@@ -46,7 +46,8 @@ def fit_online(observed, monkeypatch):
 
     monkeypatch.setattr(inference, "fit_open_slots", record)
     model = online.new_model(OPTIONS)
-    first_moments, parameters = model.moments, online.current_parameters(model, OPTIONS)
+    parameters = online.current_parameters(model, OPTIONS)
+    fixed = {"moments": model.moments, "step_variance": model.step_variance}
     _, weights, births = (np.diag(process.scale)[None] ** 2 for process in parameters.processes)
     priors = model.priors._replace(
         weights=Gaussian(FIRST_WEIGHTS[None], weights),
@@ -55,7 +56,7 @@ def fit_online(observed, monkeypatch):
     model = model._replace(priors=priors)
     for slot in range(OPTIONS.lag):
         _, *pairs = (column[observed.edges.slot == slot] for column in observed.edges)
-        model, reported = online.advance(model._replace(moments=first_moments), OPTIONS, *pairs)
+        model, reported = online.advance(model._replace(**fixed), OPTIONS, *pairs)
 
     states, fit = fits[-1]
     start, sites = states.views(0)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from benchmarks.online import parameters
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from streamdeen.model.simulation import Autoregression, TrueParameters, attend, simulate
 
@@ -65,6 +66,8 @@ def test_states_start_from_the_birth_prior_and_step_towards_attention(influence)
     first, second = simulate(truth, [30_000] * 2, seed=0)
     assert (first.states.mean(), first.states.var()) == pytest.approx((-1, 0.7), abs=0.06)
     mean = (1 - influence) * first.states + influence * attend(first.states, first.src, first.dst)
+    if influence:  # each community is set back to the level of the birth prior
+        mean -= logsumexp(mean, axis=0, b=1 / len(mean)) - (-1 + 0.7 / 2)
     steps = (second.states[: len(mean)] - mean).ravel()
     assert stats.kstest(steps, stats.norm(scale=0.3**0.5).cdf).pvalue > 0.001
 
@@ -78,3 +81,50 @@ def test_weights_and_births_follow_their_chains():
         variance = np.var(path[1:] - slope * path[:-1])
         assert (slope, intercept, variance) == pytest.approx(chain[1:], abs=0.04)
     assert sum(s.potential for s in slots) == pytest.approx(np.exp(log_rates).sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_two_sided_edges_join_the_two_sides_of_a_community(directed):
+    truth = TrueParameters(2, directed, birth_variance=0.5, births=steady(6), two_sided=True)
+    (slot,) = simulate(truth, [200_000], seed=0)
+    first, second = np.hsplit(softmax(slot.states, axis=0), 2)
+    expected = np.einsum("m,im,jm->mij", softmax(slot.weights), first, second)
+    if not directed:
+        expected = (expected + expected.swapaxes(1, 2)) / 2
+    counts = np.zeros_like(expected)
+    np.add.at(counts, (slot.community, slot.src, slot.dst), 1)
+    assert stats.chisquare(counts.ravel(), 200_000 * expected.ravel()).pvalue > 0.001
+
+
+def test_an_activity_moves_all_entries_of_a_state_and_reverts():
+    truth = TrueParameters(step_variance=0, birth_variance=0.1, births=steady(2000), activity=True)
+    first, second = simulate(truth, [200_000] * 2, seed=0)
+    before, after = first.activities, second.activities[: len(first.states)]
+    change = second.states[: len(before)] - first.states
+    np.testing.assert_allclose(change, np.tile((after - before)[:, None], 4), atol=1e-12)
+    assert before.var() == pytest.approx(0.3 / (1 - 0.9**2), rel=0.1)
+    assert stats.kstest(after - 0.9 * before, stats.norm(scale=0.3**0.5).cdf).pvalue > 0.001
+
+
+def test_states_walk_freely_until_their_variance_reaches_the_cap():
+    births = Autoregression(math.log(2000), slope=0, intercept=-9, variance=0)
+    truth = TrueParameters(step_variance=0.25, birth_variance=0.5, births=births, max_variance=2)
+    variances = [slot.states.var() for slot in simulate(truth, [30_000] + [1] * 29, seed=0)]
+    np.testing.assert_allclose(variances, np.minimum(0.5 + 0.25 * np.arange(30), 2), rtol=0.06)
+
+
+LONG_RUNS = parameters.STREAMS | {
+    "default": TrueParameters(),
+    "the paper's ATTAS": TrueParameters(influence=1),
+    "everything": TrueParameters(influence=1, two_sided=True, activity=True),
+}
+
+
+@pytest.mark.parametrize("truth", LONG_RUNS.values(), ids=LONG_RUNS)
+def test_a_long_run_keeps_its_variety_and_its_births(truth):
+    """Without the cap and the level, self-loops take over or the births stop."""
+    slots = list(simulate(truth, [1000] * 300, seed=0))
+    loops, pairs, newcomers = parameters.health_of(slots[-50:])
+    assert loops < 0.2
+    assert pairs > 400
+    assert newcomers > 0.5

@@ -1,1 +1,1 @@
-"""Checks on the online model: its communities, its parameters and its births."""
+"""Checks on the online model: its communities, its parameters, ATTAS and its births."""

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from streamdeen.model import attention
+from streamdeen.model.backend import tf
 from streamdeen.model.batch.fitting import Fitted
+from streamdeen.model.types import Edges
 
 EDGE_SAMPLES = 500
 MEMBERSHIP_SAMPLES = 100
@@ -34,12 +37,15 @@ class Memberships(NamedTuple):
     deviation: np.ndarray
 
 
-def edge_probabilities(fitted: Fitted, src: np.ndarray, dst: np.ndarray, seed: int) -> np.ndarray:
+def edge_probabilities(
+    fitted: Fitted, src: np.ndarray, dst: np.ndarray, seed: int, *, ahead: bool = False
+) -> np.ndarray:
     """Return the probability of each pair, if the last slot's N edges were drawn again: [pair].
 
         p(u, v) = E[1 - (1 - P(u, v))ᴺ]
 
-    The two vertices of a pair must differ, but either or both may be UNSEEN.
+    The two vertices of a pair must differ, but either or both may be UNSEEN. If `ahead` is true,
+    the N edges are drawn in the slot after the last, which makes this a forecast.
     """
     edges, last = fitted.observed.edges, len(fitted.observed.newcomers) - 1
     draws = float(edges.weight[edges.slot == last].sum())
@@ -48,7 +54,7 @@ def edge_probabilities(fitted: Fitted, src: np.ndarray, dst: np.ndarray, seed: i
     if is_undirected:
         src, dst = _unordered(src, dst)
     total = np.zeros(len(src))
-    for weights, shares in draw_mixtures(fitted, last, EDGE_SAMPLES, seed):
+    for weights, shares in draw_mixtures(fitted, last, EDGE_SAMPLES, seed, ahead=ahead):
         orders = 2 if len(shares) == 1 else 1
         each = np.einsum("pm,pm->p", (shares[0] * (orders * weights))[src], shares[-1][dst])
         total -= np.expm1(draws * np.log1p(-np.minimum(each, 1 - 1e-12)))
@@ -66,8 +72,10 @@ def memberships(fitted: Fitted, slot: int, seed: int) -> Memberships:
     return Memberships(mean, np.sqrt(np.maximum(squares / MEMBERSHIP_SAMPLES - mean**2, 0)))
 
 
-def draw_mixtures(fitted: Fitted, slot: int, samples: int, seed: int) -> Iterator[Mixture]:
-    """Yield samples from q of one slot's distribution over edges.
+def draw_mixtures(
+    fitted: Fitted, slot: int, samples: int, seed: int, *, ahead: bool = False
+) -> Iterator[Mixture]:
+    """Yield samples from q of one slot's distribution over edges, or the next one's if `ahead`.
 
     Two extra vertices follow the fitted ones, to stand for the two ends of a pair of unseen
     vertices. They, and any vertex not yet born in this slot, are drawn from the birth prior. The
@@ -84,10 +92,30 @@ def draw_mixtures(fitted: Fitted, slot: int, samples: int, seed: int) -> Iterato
     is_unborn[born] = 0
 
     for _ in range(samples):
-        mass = np.exp(random.normal(mean, deviation))
-        shares = mass / (mass[born].sum(axis=0) + unseen_mass + is_unborn * mass)
+        h = random.normal(mean, deviation)
         k = random.normal(weights.mean[slot, 0], np.sqrt(weights.variance[slot, 0]))
+        if ahead:
+            stepped, k = _step(fitted, slot, h, k, random)
+            h[born] = stepped[born]
+        mass = np.exp(h)
+        shares = mass / (mass[born].sum(axis=0) + unseen_mass + is_unborn * mass)
         yield Mixture(softmax(k), shares.reshape(rows, -1, len(k)).swapaxes(0, 1))
+
+
+def _step(
+    fitted: Fitted, slot: int, h: np.ndarray, k: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the h and k that follow those of a slot (equations 3 and 6)."""
+    parameters, edges = fitted.theta.parameters, fitted.observed.edges
+    states, weights, _ = parameters.processes
+    if parameters.influence:
+        slots, *ends = (column[edges.slot == slot] for column in edges)
+        pull = attention.pull(Edges(0 * slots, *ends), tf.constant(h[None]))
+        h = h + parameters.influence * pull.numpy()[0]
+    return (
+        h + np.einsum("vj,ij->vi", random.standard_normal(h.shape), states.scale),
+        weights.transition @ k + weights.scale @ random.standard_normal(len(k)),
+    )
 
 
 def _unordered(src: np.ndarray, dst: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,15 @@ forward message.
 
 Start reading at `update.advance`, which takes in one slot. The other modules are:
 
-    state        `OnlineModel`, which is all that is kept between slots
-    inference    the sweeps that fit q to the open slots, and their ELBO
-    blocks       the chains of the active vertices, which have an edge in an open slot
-    dormancy     the cheap updates of all other vertices, whose mass enters ζ as one sum
-    em           the learning of θ
-    predictive   the predictive distribution of the next slot
+    state           `OnlineModel`, which is all that is kept between slots
+    inference       the sweeps that fit q to the open slots, and their ELBO
+    assignment      the loops that share the edges among the communities
+    blocks          the chains of the active vertices, which have an edge in an open slot
+    dormancy        the cheap updates of all other vertices, whose mass enters ζ as one sum
+    em              the learning of θ
+    step_variance   the learning of the states' step variance, which EM cannot do
+    influence       ATTAS's pull on the forecast, and the learning of its strength
+    predictive      the predictive distribution of the next slot
 """
 
 from streamdeen.model.online.predictive import predictive_distribution

@@ -1,9 +1,8 @@
 """The state chains h of the active vertices, stored and updated in blocks of a fixed size.
 
-Under the random walk, the vertices are independent once their counts of edge ends are given. So
-a few XLA programs of two fixed sizes serve a network of any size, the blocks can run on separate
-threads, and a block stays in the processor's cache. ATTAS couples each vertex to its neighbours,
-so it has a single block, padded to a power of two.
+The vertices are independent once their counts of edge ends are given. So a few XLA programs of two
+fixed sizes serve a network of any size, the blocks can run on separate threads, and a block stays
+in the processor's cache.
 """
 
 from typing import NamedTuple
@@ -11,44 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.model import activity, attention, kalman
-from streamdeen.model.backend import Tensor, arrays, compiled, tensors, tf
+from streamdeen.model import activity, kalman
+from streamdeen.model.backend import Tensor, compiled, tensors, tf
+from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
-from streamdeen.model.types import Edges, Marginals, Parameters, Process, Sites, Start
+from streamdeen.model.types import Marginals, Process, Sites, Start
 
 SIZE = 1024
 """The number of vertices in a block."""
 SMALL_SIZE = 256
-"""The same for a network with few active vertices, which would leave a larger block mostly empty."""
-_MIN_PADDED_EDGES = 4 * SIZE
-_MAX_INFLUENCE_GRADIENT = 1.0
-"""Attention is nearly a hard choice, so its gradient has rare spikes. They are clipped to this."""
-
-
-class StateTerms(NamedTuple):
-    """The states' parts of the `ElboTerms` with the same names."""
-
-    priors: Tensor
-    influence: Tensor
-    entropy: Tensor
+"""The same for a network with few active vertices, which would leave most of a block empty."""
 
 
 class StateSummary(NamedTuple):
-    """What the fitted states contribute to the ELBO, to learning θ and to the next slot."""
+    """What the fitted states add to the `ElboTerms` with the same names, and to learning θ."""
 
-    terms: StateTerms
-    steps: em.Regression  # the moments of the states' steps
+    priors: float
+    entropy: float
     newborns: em.Regression  # the moments of the states at birth
-    drift: np.ndarray | None  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
-
-
-class _Attention(NamedTuple):
-    """The extra inputs that ATTAS needs."""
-
-    edges: Edges
-    parameters: Parameters
-    noise: Tensor  # standard normal, and the same in every sweep: [slot, vertex, state]
-    gradient: Tensor  # of the influence term in the means, from the last sweep: the same shape
 
 
 class _Block(NamedTuple):
@@ -57,7 +36,6 @@ class _Block(NamedTuple):
     start: Start
     process: Process
     sites: Sites
-    attention: _Attention | None
     loadings: Tensor  # see `activity`; None for the paper's model
 
 
@@ -65,7 +43,6 @@ class _BlockStep(NamedTuple):
     """The result of one natural-gradient step on a block."""
 
     sites: Sites
-    influence_gradient: Tensor  # None for the random walk
     mass: Tensor  # E[exp h]: [slot, vertex, state]
     total_mass: Tensor  # its sum over the vertices: [slot, 1, state]
 
@@ -74,8 +51,7 @@ class _BlockSummary(NamedTuple):
     """One block's part of a `StateSummary`."""
 
     median: Tensor  # exp E[h]: [slot, vertex, state]
-    drift: Tensor  # None for the random walk
-    sums: Tensor  # one vector, of `StateTerms` and then both results of `em.state_moments`
+    sums: Tensor  # one vector, of the two terms and then the result of `em.newborn_moments`
 
 
 class Blocks:
@@ -90,43 +66,22 @@ class Blocks:
     """
 
     def __init__(
-        self,
-        shape: tuple[int, int, int],
-        process: Process,
-        loadings: np.ndarray | None,
-        *,
-        single_block: bool,
+        self, shape: tuple[int, int, int], process: Process, loadings: np.ndarray | None
     ) -> None:
         slots, vertices, entries = shape
         self._size = SMALL_SIZE if vertices <= 2 * SMALL_SIZE else SIZE
-        if single_block:
-            self._size = _padded_size(vertices, SMALL_SIZE)
         self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], tensors(process)
-        self._loadings = tensors(loadings)
-        self._attention: _Attention | None = None
-        blocks = len(self.spans)
-        self.shape = (
-            slots,
-            blocks * self._size,
-            entries if loadings is None else loadings.shape[1],
-        )
+        self._loadings, blocks = tensors(loadings), len(self.spans)
+        states = entries if loadings is None else loadings.shape[1]
+        self.shape = (slots, blocks * self._size, states)
         # A chain that is only padding starts after the last slot, and so counts for nothing.
         self._first_slots = np.full((blocks, self._size), slots, np.int32)
         self._priors = np.ones((blocks, 2, self._size, entries), np.float32)
         self._sites = np.zeros((blocks, 2, slots, self._size, entries), np.float32)
 
-    def enable_attention(
-        self, edges: Edges, parameters: Parameters, random: np.random.Generator
-    ) -> None:
-        """Use ATTAS in place of the random walk. This requires `single_block`."""
-        padding = (0, _padded_size(len(edges.src), _MIN_PADDED_EDGES) - len(edges.src))
-        edges = Edges(*(np.pad(column, padding) for column in edges))
-        noise = random.standard_normal(self.shape, np.float32)
-        self._attention = tensors(_Attention(edges, parameters, noise, 0 * noise))
-
     def views(self, number: int) -> tuple[Start, Sites]:
         """Return writable views of one block's starts and sites, without the padding."""
-        (start, _, sites, _, _), span = self._block(number), self.spans[number]
+        (start, _, sites, _), span = self._block(number), self.spans[number]
         real = slice(span.stop - span.start)
         return Start(*(each[real] for each in start)), Sites(*(each[:, real] for each in sites))
 
@@ -146,8 +101,6 @@ class Blocks:
             block.sites.precision[:] = memoryview(result.sites.precision)
             block.sites.shift[:] = memoryview(result.sites.shift)
             rows[:] = memoryview(result.mass)
-            if block.attention:
-                self._attention = block.attention._replace(gradient=result.influence_gradient)
             totals[number] = memoryview(result.total_mass)
 
         in_threads(step_block, range(len(self.spans)))
@@ -161,33 +114,39 @@ class Blocks:
         mass, steps = np.empty(self.shape[1:], np.float32), tensors(process)
 
         def predict_block(number: int) -> None:
-            start, _, sites, _, _ = self._block(number)
+            start, _, sites, _ = self._block(number)
             self._rows(mass[None], number)[:] = memoryview(_predict_block(start, steps, sites))
 
         in_threads(predict_block, range(len(self.spans)))
         return mass
 
+    def belief(self, slot: int) -> Gaussian:
+        """Return q of the chains in one slot, without the padding: [vertex, entry]."""
+        belief = np.empty((2, self.shape[1], self._priors.shape[3]), np.float32)
+
+        def smooth_block(number: int) -> None:
+            q = _smooth_block(self._block(number))
+            self._rows(belief, number)[:] = [np.asarray(each)[slot] for each in q]
+
+        in_threads(smooth_block, range(len(self.spans)))
+        return Gaussian(*belief[:, : self.spans[-1].stop])
+
     def summarise(self, table: np.ndarray) -> StateSummary:
         """Overwrite `table` with exp E[h], and return the states' ELBO terms and moments."""
-        terms, moments = len(StateTerms._fields), len(em.Regression._fields)
-        sums = np.empty((len(self.spans), terms + 2 * moments))
+        sums = np.empty((len(self.spans), 2 + len(em.Regression._fields)))
 
-        def summarise_block(number: int) -> Tensor:
+        def summarise_block(number: int) -> None:
             result = _summarise_block(self._block(number))
             self._rows(table, number)[:] = memoryview(result.median)
             sums[number] = memoryview(result.sums)
-            return arrays(result.drift)
 
-        # Only ATTAS has a drift, and it has only one block.
-        drift, *_ = in_threads(summarise_block, range(len(self.spans)))
-        totals, steps, newborns = np.split(sums.sum(axis=0), [terms, terms + moments])
-        return StateSummary(StateTerms(*totals), em.averaged(steps), em.averaged(newborns), drift)
+        in_threads(summarise_block, range(len(self.spans)))
+        totals = sums.sum(axis=0)
+        return StateSummary(totals[0], totals[1], em.averaged(totals[2:]))
 
     def _block(self, number: int) -> _Block:
         start = Start(self._first_slots[number], *self._priors[number])
-        return _Block(
-            start, self._process, Sites(*self._sites[number]), self._attention, self._loadings
-        )
+        return _Block(start, self._process, Sites(*self._sites[number]), self._loadings)
 
     def _rows(self, table: np.ndarray, number: int) -> np.ndarray:
         return table[:, number * self._size : (number + 1) * self._size]
@@ -201,34 +160,24 @@ def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tenso
     if block.loadings is not None:  # an activity gets the counts and rates of its whole mixture
         counts, rates = (each @ tf.transpose(block.loadings) for each in (counts, rates))
     sites = kalman.step_sites(block.sites, q, counts, rates, stepping * kalman.DAMPING)
-    block, gradient = block._replace(sites=sites), None
-    if block.attention:
-        edges, parameters, noise, _ = block.attention
-        gradient = attention.influence_gradient(edges, block.start, parameters, q, noise)
-        limit = _MAX_INFLUENCE_GRADIENT
-        gradient = stepping * tf.clip_by_value(gradient, -limit, limit)
-        block = block._replace(attention=block.attention._replace(gradient=gradient))
-    mass = present * _mass(block, _marginals(block))
-    return _BlockStep(sites, gradient, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
+    mass = present * _mass(block, _marginals(block._replace(sites=sites)))
+    return _BlockStep(sites, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
 
 
 @compiled
 def _summarise_block(block: _Block) -> _BlockSummary:
     """Do the work of `Blocks.summarise` for one block."""
     start, q = block.start, _marginals(block)
-    steps, drift, influence = None, None, 0.0
-    if block.attention:
-        edges, parameters, noise, _ = block.attention
-        steps = attention.sample_steps(edges, start, q, noise)
-        drift = parameters.influence * attention.pull(edges, q.mean)
-        influence = attention.influence_term(edges, start, parameters, q, noise)
-    terms = StateTerms(
-        priors=kalman.log_prior(start, block.process, q),
-        influence=influence,
-        entropy=kalman.entropy(start, q),
-    )
-    sums = tf.concat([tf.stack(terms), *em.state_moments(start, q, steps)], axis=0)
-    return _BlockSummary(tf.exp(activity.to_states(q.mean, block.loadings)), drift, sums)
+    terms = kalman.log_prior(start, block.process, q), kalman.entropy(start, q)
+    sums = tf.concat([tf.stack(terms), em.newborn_moments(start, q)], axis=0)
+    return _BlockSummary(tf.exp(activity.to_states(q.mean, block.loadings)), sums)
+
+
+@compiled
+def _smooth_block(block: _Block) -> Gaussian:
+    """Do the work of `Blocks.belief` for one block, in every slot."""
+    q = _marginals(block)
+    return Gaussian(q.mean, q.variance)
 
 
 @compiled
@@ -245,13 +194,4 @@ def _mass(block: _Block, q: Marginals) -> Tensor:
 
 
 def _marginals(block: _Block) -> Marginals:
-    """Smooth a block. ATTAS enters as a term that is linear in h, by adding to the sites' shift."""
-    sites = block.sites
-    if block.attention:
-        sites = sites._replace(shift=sites.shift + block.attention.gradient)
-    return kalman.smooth(block.start, block.process, sites)
-
-
-def _padded_size(needed: int, minimum: int) -> int:
-    """Round up to a power of two, and to at least `minimum`."""
-    return max(minimum, 2 ** (needed - 1).bit_length())
+    return kalman.smooth(block.start, block.process, block.sites)

@@ -1,7 +1,8 @@
 """Updates of dormant vertices, which are those that have no edge in the open slots.
 
 A dormant vertex takes no part in the sweeps. Each slot that retires still does two things to it:
-its lack of edges lowers its state, and a step of the random walk raises its variance.
+its lack of edges lowers its state, and a step of the random walk raises its variance. In the
+two-sided model, its activity also reverts towards zero.
 
 While dormant vertices are few, these updates are applied after every slot. When they are many, the
 updates are deferred. A vertex then gets all that it missed in one approximate update, when it
@@ -156,18 +157,17 @@ def catch_up(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
         )
         rows = beliefs[behind]
         # Treat the missed slots as one slot with their total exposure. It is placed midway between
-        # the first and the last of them, so part of the steps' variance comes before it.
+        # the first and the last of them, so part of the steps comes before it.
         variance_before = (step_variance[:, None] - model.deferred.step_variance[-1]) / 2
-        walks, activities = slice(exposure.shape[1]), slice(exposure.shape[1], None)
-        if model.loadings is not None:  # the exposure of each entry, given the others
-            rates = np.einsum("vs,es->ve", exposure * model.prior_mass(rows), model.loadings)
-            exposure = rates / np.maximum(prior_of(rows).expected_exp(), 1e-30)
+        walks = slice(exposure.shape[1])
         rows["variance"][:, walks] += variance_before
+        if model.loadings is not None:
+            activity.revert(prior_of(rows), walks.stop, (missed - 1) / 2)
+            exposure = activity.exposure_of_entries(prior_of(rows), exposure, model.loadings)
         mean, variance = kalman.update_on_silence(prior_of(rows), exposure)
         variance[:, walks] += step_variance[:, None] - variance_before
-        mean[:, activities], variance[:, activities] = activity.revert(
-            Gaussian(mean[:, activities], variance[:, activities]), (missed[:, None] + 1) / 2
-        )
+        if model.loadings is not None:
+            activity.revert(Gaussian(mean, variance), walks.stop, (missed + 1) / 2)
         moved = kalman.cap_variance(Gaussian(mean, variance), em.MAX_VARIANCE)
         beliefs["mean"][behind], beliefs["variance"][behind] = moved
         beliefs["memberships"][behind] *= MEMBERSHIP_DECAY ** missed[:, None]
@@ -183,5 +183,7 @@ def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
     not determine the level. If it is left free, it drifts up from the birth prior until exp h
     overflows. If it is pinned to one value, recall suffers. So it is only bounded.
     """
+    if not vertices:
+        return np.zeros(len(total_mass), np.float32)
     level = np.log(total_mass / vertices).astype(np.float32)
     return level - np.clip(level, *_LEVEL_BOUNDS)

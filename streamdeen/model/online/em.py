@@ -4,14 +4,16 @@ The paper learns θ by gradient steps on the ELBO of all slots (section 3). Onli
 a multiple of the identity, so each parameter is a coefficient or the residual variance of a scalar
 regression, y = slope·x + intercept + noise. The E-step measures the moments of each regression
 under q, `absorb` keeps their running averages, and `m_step` solves for θ by least squares.
-The states' step variance is the exception, and `step_variance` says why.
+
+Two parameters are learned from how well each slot was predicted, because EM hardly moves them: the
+states' step variance (see `step_variance`) and ATTAS's influence (see `influence`).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.model import attention, kalman
+from streamdeen.model import kalman
 from streamdeen.model.backend import Tensor, tf
 from streamdeen.model.types import Chains, Marginals, Parameters, Process, Start
 
@@ -37,10 +39,13 @@ class Regression(NamedTuple):
     yy: float
 
 
+NO_OBSERVATIONS = Regression(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
 class Moments(NamedTuple):
     """The sufficient statistics of θ: one regression for each part of the prior."""
 
-    states: Regression  # y is the change of h, and x is ATTAS's pull
+    states: Regression  # its slope is ATTAS's influence; see `influence.evidence`
     weights: Regression  # y is k, and x is k in the previous slot
     births: Regression  # y is λ, and x is λ in the previous slot
     newborns: Regression  # y is h in a vertex's first slot, and there is no x
@@ -61,24 +66,13 @@ def initial_moments() -> Moments:
     )
 
 
-def state_moments(
-    start: Start, q: Marginals, steps: attention.Steps | None
-) -> tuple[Tensor, Tensor]:
-    """The E-step for some vertices: return the sums for their steps, and those for their births.
-
-    Each is a vector for `averaged`. `steps` is ATTAS's sample, or None for the random walk.
-    """
-    change = q.mean - kalman.previous(q.mean)
-    change_variance = q.variance + kalman.previous(q.variance) - 2 * q.covariance
-    zeros = tf.zeros_like(change)
-    pull, sampled_change = steps or (zeros, zeros)
+def newborn_moments(start: Start, q: Marginals) -> Tensor:
+    """The E-step for some vertices: return the sums for their states at birth, for `averaged`."""
     link, present = (each(start, q.mean.shape[0]) for each in (kalman.linked, kalman.present))
     # Only a start after the oldest slot is surely a birth, and not a forward message.
     newborn = (present - link) * tf.cast(start.slot > 0, link.dtype)[:, None]
-    return (
-        _sums(link, pull, change, pull**2, pull * sampled_change, change**2 + change_variance),
-        _sums(newborn, zeros, q.mean, zeros, zeros, q.mean**2 + q.variance),
-    )
+    zeros = tf.zeros_like(q.mean)
+    return _sums(newborn, zeros, q.mean, zeros, zeros, q.mean**2 + q.variance)
 
 
 def autoregression_moments(start: Start, q: Marginals) -> Tensor:
@@ -95,14 +89,15 @@ def averaged(sums: np.ndarray) -> Regression:
 
 
 def absorb(running: Moments, new: Moments) -> Moments:
-    """Return the running averages after a new fit, which weighs count / (count + MEMORY)."""
-
-    def mix(old: Regression, latest: Regression) -> Regression:
-        share = latest.count / (latest.count + MEMORY)
-        means = (a + share * (b - a) for a, b in zip(old[1:], latest[1:], strict=True))
-        return Regression(MEMORY, *means)
-
+    """Return the running averages after a new fit."""
     return Moments(*map(mix, running, new))
+
+
+def mix(old: Regression, latest: Regression) -> Regression:
+    """Return a running average after new observations, which weigh count / (count + MEMORY)."""
+    share = latest.count / (latest.count + MEMORY)
+    means = (a + share * (b - a) for a, b in zip(old[1:], latest[1:], strict=True))
+    return Regression(MEMORY, *means)
 
 
 def m_step(running: Moments, step_variance: float, communities: int, entries: int) -> Parameters:

@@ -54,7 +54,7 @@ class OnlineProblem(NamedTuple):
     edges: Edges
     shared: SharedInputs
     dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
-    uniform: np.ndarray  # a random number in [0, 1) for the newest slot: [edge, mixture]
+    uniform: np.ndarray  # random numbers in [0, 1) for the newest slot's edges: [edge, mixture]
     two_sided: bool
 
 
@@ -66,7 +66,6 @@ class OnlineFit(NamedTuple):
     unseen: np.ndarray  # η: [slot]
     mass: np.ndarray  # E[exp h] in the newest slot: [vertex, state]
     exposure: np.ndarray  # edge ends divided by ζ: [slot, 1, state]
-    drift: np.ndarray | None  # what ATTAS adds to the step out of each slot: [slot, vertex, state]
     moments: em.Moments  # the statistics from which θ is learned
     terms: ElboTerms
 
@@ -169,9 +168,8 @@ class _Sweeper:
 
     def step_chains(self, community_edges: np.ndarray) -> None:
         """Step every chain towards the table's counts, and replace those with the new masses."""
-        ends = np.tile(community_edges.reshape(-1, 1, self._communities), self._roles) * (
-            2 / self._roles
-        )
+        edges = community_edges.reshape(-1, 1, self._communities)
+        ends = np.tile(edges, self._roles) * (2 / self._roles)
         self._exposure = (ends / self._zeta).astype(np.float32)
         self._step(self.shared.sites, community_edges, stepping=1.0)
 
@@ -184,25 +182,18 @@ class _Sweeper:
         terms = ElboTerms(
             edges=edge_bound,
             births=float(shared.terms.births),
-            priors=states.terms.priors + shared.terms.priors,
-            influence=states.terms.influence,
-            entropy=states.terms.entropy + shared.terms.entropy,
+            priors=states.priors + shared.terms.priors,
+            influence=0.0,  # online, attention enters only the forecast
+            entropy=states.entropy + shared.terms.entropy,
         )
         moments = em.Moments(
-            states=states.steps,
+            states=em.NO_OBSERVATIONS,  # the influence is learned before the fit
             weights=em.averaged(shared.moments.weights),
             births=em.averaged(shared.moments.births),
             newborns=states.newborns,
         )
         return OnlineFit(
-            shared.sites,
-            shared.q,
-            shared.unseen,
-            mass,
-            self._exposure,
-            states.drift,
-            moments,
-            terms,
+            shared.sites, shared.q, shared.unseen, mass, self._exposure, moments, terms
         )
 
     def _step(self, sites: Shared[Sites], community_edges: np.ndarray, stepping: float) -> None:

@@ -19,10 +19,10 @@ def predict_next_slot(
 ) -> NextSlot:
     """Move the newest slot's posterior one step ahead (equations 3, 6 and 10).
 
-    A step multiplies an active vertex's mass by exp(B²/2 + ATTAS's drift). The two-sided model's
-    activity is taken to last for this one step, without reverting. The next slot is assumed to have
-    as many edges as the newest one, which had `pairs`. To save memory, `fit.mass` is overwritten
-    and becomes part of the result.
+    A step multiplies an active vertex's mass by exp(B²/2). The two-sided model's activity is taken
+    to last for this one step, without reverting. The next slot is assumed to have as many edges as
+    the newest one, which had `pairs`. To save memory, `fit.mass` is overwritten and becomes part of
+    the result.
     """
     newest = (Gaussian(q.mean[-1], q.variance[-1]) for q in fit.q)
     weights, births = map(kalman.predict, newest, parameters.processes[1:])
@@ -32,11 +32,8 @@ def predict_next_slot(
     )
     chance_of_an_edge = -np.expm1(-(fit.exposure[-1] * newborn).sum() / len(mixtures))
     step_variance = np.diag(parameters.processes.states.scale) ** 2
-    log_growth = step_variance[: len(newborn)] / 2
-    if fit.drift is not None:
-        log_growth = log_growth + fit.drift[-1, : len(active)]
     mass = fit.mass[: len(active)]
-    mass *= np.exp(log_growth)
+    mass *= np.exp(step_variance[: len(newborn)] / 2)
     return NextSlot(
         weights=(mixtures / mixtures.sum(axis=1, keepdims=True)).ravel() / len(mixtures),
         vertices=active,
@@ -44,7 +41,7 @@ def predict_next_slot(
         unseen_mass=potential * newborn,
         # With n vertices seen, we assume that n more will come, and that an unseen id is any one
         # of them. Its chance of being among the next slot's potential vertices is then L / n.
-        unseen_vertex_mass=min(potential / len(model.born), 1) * newborn,
+        unseen_vertex_mass=min(potential / max(len(model.born), 1), 1) * newborn,
         edges=float(pairs),
         newcomers=float(np.exp(births.mean.item()) * chance_of_an_edge),
     )

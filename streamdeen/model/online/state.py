@@ -71,7 +71,7 @@ class OnlineModel(NamedTuple):
 
     slots_seen: int
     moments: em.Moments  # the running statistics that determine θ
-    step_variance: StepVariance  # the one part of θ that is not learned by EM
+    step_variance: StepVariance  # the one part of θ that `moments` does not determine
     born: np.ndarray  # the slot of each vertex's birth, counted from the stream's first: [vertex]
     beliefs: LayeredTable  # a row of `belief_type` for each vertex
     deferred: DeferredUpdates
@@ -123,6 +123,8 @@ def no_deferred_updates(states: int) -> DeferredUpdates:
 def new_model(options: OnlineOptions) -> OnlineModel:
     """Return a model that has seen no slots and knows no vertices."""
     communities, mixtures, two_sided = options.communities, options.mixtures, options.two_sided
+    if options.attention if two_sided else mixtures > 1:
+        raise ValueError("only the two-sided model has several mixtures, and it has no attention")
     states, no_indices = options.roles * mixtures * communities, np.zeros(0, np.int32)
     entries = states + mixtures * two_sided
 
@@ -162,9 +164,9 @@ def current_parameters(model: OnlineModel, options: OnlineOptions) -> Parameters
     """Return the θ that the model has learned so far."""
     states = options.roles * options.mixtures * options.communities
     parameters = em.m_step(model.moments, model.step_variance.value, options.communities, states)
-    return (
-        activity.with_activities(parameters, options.mixtures) if options.two_sided else parameters
-    )
+    if options.two_sided:
+        return activity.with_activities(parameters, options.mixtures)
+    return parameters
 
 
 def add_edges(

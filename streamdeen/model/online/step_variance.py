@@ -35,8 +35,9 @@ class StepVariance(NamedTuple):
 
 
 def learn(before: StepVariance, gain: float) -> StepVariance:
-    """Take one step. `gain` is an edge's mean log-likelihood under the larger trial variance, less
-    that under the smaller.
+    """Take one step towards the better trial variance.
+
+    `gain` is an edge's mean log-likelihood under the larger one, less that under the smaller.
     """
     if not (math.isfinite(gain) and gain):
         return before

@@ -11,8 +11,7 @@ from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.sets import distinct, find
 from streamdeen.model import activity, kalman
 from streamdeen.model.backend import tf
-from streamdeen.model.kalman import Gaussian
-from streamdeen.model.online import dormancy, em, inference, step_variance
+from streamdeen.model.online import dormancy, em, inference, influence, step_variance
 from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities
 from streamdeen.model.online.blocks import Blocks
 from streamdeen.model.online.inference import OnlineProblem
@@ -42,11 +41,13 @@ def advance(
     model = add_edges(model, options, options.lag - 1, src, dst, weight)
     opened = OpenSlots(model, options, parameters)
     if not options.two_sided:
-        gain = _gain_of_a_larger_step_variance(model, opened, parameters)
-        model = model._replace(step_variance=step_variance.learn(model.step_variance, gain))
+        model = _learn_from_prediction(model, options, opened, parameters)
     fit = inference.fit_open_slots(opened.problem, opened.sites, opened.states)
     elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
     next_slot = predict_next_slot(model, fit, parameters, opened.active, pairs=len(src))
+    if options.attention:
+        growth = opened.pull(options.lag - 1).growth(float(parameters.influence))
+        next_slot = next_slot._replace(mass=next_slot.mass * growth)
     model = model._replace(moments=em.absorb(model.moments, fit.moments), next_slot=next_slot)
     # The chains need no check of their own, since each of their entries has a term in the ELBO.
     results = tf.nest.flatten((elbo, model.moments, next_slot))
@@ -73,7 +74,9 @@ def warm_up(options: OnlineOptions) -> None:
     XLA finds a program in its disk cache only if the same calls to TensorFlow came before it.
     Starting with this fixed problem makes those calls the same in every run.
     """
-    advance(new_model(options), options, np.array([0]), np.array([1]), np.ones(1))
+    model = new_model(options)
+    for _slot in range(2):  # only the second slot is predicted, which takes a program of its own
+        model, _ = advance(model, options, np.array([0]), np.array([1]), np.ones(1))
 
 
 class OpenSlots:
@@ -97,8 +100,9 @@ class OpenSlots:
         self.active, position = distinct(len(model.born), model.edges.src, model.edges.dst)
         self.sites = Shared(*(Sites(*map(_with_empty_slot, each)) for each in model.sites[1:]))
 
-        random = np.random.default_rng([options.seed, model.slots_seen + 1])
+        self._random = np.random.default_rng([options.seed, model.slots_seen + 1])
         born, edges = model.born[self.active] - self.oldest, model.edges
+        uniform = self._random.random((len(edges.src), options.mixtures), np.float32)
         first_slot = np.array([max(-self.oldest, 0)], np.int32)
         self.problem = OnlineProblem(
             edges=edges._replace(src=position[edges.src], dst=position[edges.dst]),
@@ -113,18 +117,23 @@ class OpenSlots:
                 newcomers=np.bincount(born[born >= 0], minlength=options.lag).astype(np.float32),
             ),
             dormant_mass=dormancy.dormant_mass(model, self.active),
-            uniform=random.random((len(edges.src), options.mixtures), np.float32)[
-                edges.slot == options.lag - 1
-            ],
+            uniform=uniform[edges.slot == options.lag - 1],
             two_sided=options.two_sided,
         )
         shape = (options.lag, len(self.active), len(parameters.birth_mean))
-        self.states = Blocks(
-            shape, parameters.processes.states, model.loadings, single_block=options.attention
-        )
+        self.states = Blocks(shape, parameters.processes.states, model.loadings)
         in_threads(self._fill_block, range(len(self.states.spans)))
-        if options.attention:
-            self.states.enable_attention(self.problem.edges, parameters, random)
+
+    def pull(self, slot: int) -> influence.Pull:
+        """Return ATTAS's pull on the active vertices after an open slot, under the present q."""
+        edges, belief = self.problem.edges, self.states.belief(slot)
+        src, dst = edges.src[edges.slot == slot], edges.dst[edges.slot == slot]
+        if not len(src):
+            return influence.Pull(0 * belief.mean, 0 * belief.mean)
+        is_born = self._model.born <= self.oldest + slot
+        mass = belief.expected_exp()[is_born[self.active]].sum(axis=0, dtype=np.float64)
+        level = np.log((mass + self.problem.dormant_mass) / is_born.sum())
+        return influence.expected_pull(belief, level, src, dst, self._random)
 
     def _fill_block(self, block: int) -> None:
         """Give one block's vertices their priors, and their sites from the last fit."""
@@ -143,36 +152,43 @@ class OpenSlots:
         sites.shift[born[new], new] = self._parameters.birth_mean
 
 
-def _gain_of_a_larger_step_variance(
-    model: OnlineModel, opened: OpenSlots, parameters: Parameters
-) -> float:
-    """Return how much better a larger step variance than a smaller one predicts the newest slot.
+def _learn_from_prediction(
+    model: OnlineModel, options: OnlineOptions, opened: OpenSlots, parameters: Parameters
+) -> OnlineModel:
+    """Improve the step variance and ATTAS's influence, by trying other values on the newest slot.
 
-    It is the difference in the mean log-likelihood of the edges between vertices that were known
-    before the slot. Call this before the fit, which would let the slot inform its own prediction.
+    Each trial predicts the slot from the earlier open ones, and is scored on its edges between
+    vertices that were known before it. Call this before the fit, which would let the slot inform
+    its own prediction.
     """
-    problem, process, (slots, _, _) = (
-        opened.problem,
-        parameters.processes.states,
-        opened.states.shape,
-    )
+    process, weights = parameters.processes.states, model.next_slot.weights
     was_known = model.born[opened.active] < model.slots_seen
-    slot, src, dst, weight = problem.edges
-    scored = (slot == slots - 1) & was_known[src] & was_known[dst] & (weight > 0)
-    if slots == 1 or not scored.any():
-        return 0.0
+    slot, src, dst, weight = opened.problem.edges
+    scored = (slot == options.lag - 1) & was_known[src] & was_known[dst] & (weight > 0)
+    if options.lag == 1 or not scored.any():
+        return model
+    edges, total_weight = (src[scored], dst[scored], weight[scored]), float(weight[scored].sum())
+    pull = opened.pull(options.lag - 2) if options.attention else None
 
-    def log_likelihood(factor: float) -> float:
-        trial = process._replace(scale=process.scale * np.float32(factor**0.5))
+    def log_likelihood(strength: float, variance_factor: float = 1.0) -> float:
+        trial = process._replace(scale=process.scale * np.float32(variance_factor**0.5))
         mass = opened.states.predicted_mass(trial)
-        growth = np.exp((slots - 1) * trial.scale[0, 0] ** 2 / 2)  # as a silent active vertex's
-        zeta = mass.sum(axis=0, dtype=np.float64) + problem.dormant_mass * growth
+        if pull:
+            mass[: len(opened.active)] *= pull.growth(strength)
+        # A dormant vertex's mass grows as that of an active one without sites does.
+        growth = np.exp((options.lag - 1) * trial.scale[0, 0] ** 2 / 2)
+        zeta = mass.sum(axis=0, dtype=np.float64) + opened.problem.dormant_mass * growth
         shares = (mass / zeta.astype(np.float32)).reshape(len(mass), -1, len(weights))
-        edges = src[scored], dst[scored], weight[scored]
         return assign_communities(*edges, shares, weights[None], NO_SAMPLING, 0 * shares)[1]
 
-    weights, factor = model.next_slot.weights, step_variance.TRIAL_FACTOR
-    return (log_likelihood(factor) - log_likelihood(1 / factor)) / float(weight[scored].sum())
+    present, factor = float(parameters.influence), step_variance.TRIAL_FACTOR
+    gain = (log_likelihood(present, factor) - log_likelihood(present, 1 / factor)) / total_weight
+    model = model._replace(step_variance=step_variance.learn(model.step_variance, gain))
+    if not options.attention:
+        return model
+    found = influence.evidence(lambda r: log_likelihood(r) / total_weight, present, len(edges[0]))
+    moments = model.moments._replace(states=em.mix(model.moments.states, found))
+    return model._replace(moments=moments)
 
 
 def _retire_active(
@@ -198,10 +214,8 @@ def _retire_active(
         for stored, values in zip(stored_sites, sites, strict=True):
             stored[:, span] = values[1:]
         rows = dormancy.catch_up(model, model.beliefs.take(vertices))
-        mean, variance = kalman.update(prior_of(rows), sites.precision[0], sites.shift[0])
-        if fit.drift is not None:
-            mean += fit.drift[0, span]
-        moved = kalman.predict(Gaussian(mean, variance), parameters.processes.states)
+        filtered = kalman.update(prior_of(rows), sites.precision[0], sites.shift[0])
+        moved = kalman.predict(filtered, parameters.processes.states)
         moved = kalman.cap_variance(moved, em.MAX_VARIANCE)
         is_born = model.born[vertices] <= opened.oldest
         rows["mean"][is_born], rows["variance"][is_born] = (each[is_born] for each in moved)
