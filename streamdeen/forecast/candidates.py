@@ -5,7 +5,7 @@ partners and some of its non-neighbours, which are the vertices that it has neve
 
 - those that each model rates highest, among vertices with a large share of some community;
 - those that have lately gained the most new partners, or were active just before the window;
-- those that each kind of short random walk from the source is likeliest to reach.
+- those that random walks of two steps from the source are likeliest to reach, and of three.
 """
 
 import threading
@@ -35,6 +35,8 @@ _PARTNERS = 48
 """How many past partners a source gets, or `top_k` if that is more."""
 _NON_NEIGHBOURS = 14
 """How many non-neighbours a source gets from each strategy, or `top_k` if that is more."""
+_WALK_SHARES = 2
+"""The walks of each length propose this many times as many."""
 _PROMINENT_POOL = 512
 """The model chooses among this many vertices: those with the largest share of any community."""
 _POPULAR_POOL = 128
@@ -165,7 +167,7 @@ class CandidateGenerator:
         pools, (src, dst) = self._pools, pair_ends(keys)
         firsts, ends = np.searchsorted(src, [sources, sources + 1])
         walks, relation, taken = self._vertex_buffers()
-        strategies = WALKS + 3  # the walks, the popular vertices, and two choices by the models
+        strategies = 2 * _WALK_SHARES + 3  # with the popular vertices, and two choices by models
         capacity = len(sources) * (pools.max_partners + strategies * pools.max_non_neighbours)
         capacity += int((ends - firsts).sum())
         longest_pool = max(len(walks.reached), _PROMINENT_POOL, _POPULAR_POOL)
@@ -173,7 +175,9 @@ class CandidateGenerator:
             relation=relation,
             taken=taken,
             scores=np.empty(longest_pool, np.float32),
-            selected=np.empty(max(pools.max_partners, pools.max_non_neighbours), np.int32),
+            selected=np.empty(
+                max(pools.max_partners, _WALK_SHARES * pools.max_non_neighbours), np.int32
+            ),
             is_candidate=np.ones(capacity, bool),
             src=np.empty(capacity, np.int32),
             dst=np.empty(capacity, np.int32),
@@ -239,9 +243,7 @@ def _collect(
             _fill_affinity(shares[model][number], target_factors, affinity)
             count = _add_non_neighbours(prominent, affinity, pools, work, count)
         count = _add_non_neighbours(pools.popular, pools.partner_gains, pools, work, count)
-        for kind in range(WALKS):
-            reached, probabilities = walks.reached[:used], walks.probabilities[kind]
-            count = _add_non_neighbours(reached, probabilities, pools, work, count)
+        count = _add_walk_ends(walks, used, pools, work, count)
         for vertex in asked.dst[asked.firsts[number] : asked.ends[number]]:
             if not work.taken[vertex]:
                 work.dst[count], work.is_candidate[count] = vertex, False
@@ -284,6 +286,23 @@ def _add_non_neighbours(
         is_non_neighbour = work.relation[np.uint32(vertices[at])] == _NON_NEIGHBOUR
         masked[at] = scores[at] * np.float32(is_non_neighbour)
     return _add_best(vertices, masked, pools.max_non_neighbours, pools, work, count)
+
+
+@lean_kernel
+def _add_walk_ends(
+    walks: WalkBuffer, used: int, pools: _Pools, work: _Workspace, count: int
+) -> int:
+    """Append the non-neighbours that the walks of each length reach most. Return the new count."""
+    reached, scores, by_kind = walks.reached[:used], work.scores[:used], walks.probabilities
+    for length in range(2):
+        for at in range(used):
+            is_non_neighbour = work.relation[np.uint32(reached[at])] == _NON_NEIGHBOUR
+            total = by_kind[length, at] + by_kind[length + 2, at] + by_kind[length + 4, at]
+            scores[at] = total * np.float32(is_non_neighbour)
+        count = _add_best(
+            reached, scores, _WALK_SHARES * pools.max_non_neighbours, pools, work, count
+        )
+    return count
 
 
 @lean_kernel

@@ -145,7 +145,7 @@ class FeatureBuilder:
             columns[met] = _history(counters, *self._window)
             return columns
 
-        blocks = {
+        blocks: dict[str, list[np.ndarray]] = {
             "bias": [np.ones((len(src), 1), np.float32)],
             "volume": [np.tile(self._inputs.volume, (len(src), 1))],
             **{name: [block.T] for name, block in self._shared_blocks(candidates, pairs)},

@@ -25,11 +25,12 @@ def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(predicto
         by_model,
         one @ other.T + other @ one.T,
         pruned(gains[None], 128),
-        *walks(predictor),
     ]
+    by_length = np.reshape(list(walks(predictor)), (3, 2, VERTICES, VERTICES)).sum(axis=0)
     expected = (
         pruned(strength + strength.T, 48)
         + sum(pruned(each * non_neighbours, 14) for each in strategies)
+        + sum(pruned(each * non_neighbours, 28) for each in by_length)
         > 0
     )
 
