@@ -37,7 +37,7 @@ def run(arguments: Arguments) -> None:
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.grid):
         note(warning)
-    startup.for_forecasting(settings)
+    startup.for_forecasting()
 
     from streamdeen.evaluation.backtest import Backtest, steps
     from streamdeen.replay import Output

@@ -34,7 +34,7 @@ def run(arguments: Arguments) -> None:
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.grid):
         note(warning)
-    startup.for_forecasting(settings)
+    startup.for_forecasting()
 
     from streamdeen.checkpoint.store import CheckpointStore
     from streamdeen.cli.summary import Summary

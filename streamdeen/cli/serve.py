@@ -19,7 +19,7 @@ def run(arguments: Arguments) -> None:
         # A handler interrupts the main thread, which may be holding the lock inside `stop`.
         # Setting it from another thread avoids a deadlock.
         signal.signal(signal_number, lambda *_: threading.Thread(target=stop.set).start())
-    startup.for_forecasting(arguments)
+    startup.for_forecasting()
 
     from streamdeen.daemon.loop import serve
 

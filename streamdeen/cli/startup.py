@@ -12,7 +12,6 @@ import os
 
 from streamdeen.arrays.cores import usable_cores
 from streamdeen.model import xla_cache
-from streamdeen.settings import Settings
 
 _TENSORFLOW_VARIABLES = {
     # Keep the log of TensorFlow's C++ code off standard error.
@@ -42,12 +41,12 @@ def for_any_command() -> None:
     logging.getLogger("tensorflow").addFilter(_is_not_about_retracing)
 
 
-def for_forecasting(settings: Settings) -> None:
+def for_forecasting() -> None:
     """Turn on the disk cache of XLA programs, and choose TensorFlow's threads for the model."""
     xla_cache.enable()
-    # The random walk gives each block of vertices its own thread, which is faster than letting
-    # TensorFlow split each operation among threads.
-    _split_operations(1 if settings.dynamics == "rw" else usable_cores())
+    # Each block of vertices gets its own thread, which is faster than letting TensorFlow split each
+    # operation among threads.
+    _split_operations(1)
 
 
 def for_batch_fit() -> None:

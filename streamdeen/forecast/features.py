@@ -174,8 +174,8 @@ class FeatureBuilder:
             # A flat index is a faster way to read `_vertex_terms[vertices, head, end]`.
             logits += np.take(self._vertex_terms, heads * ends * vertices + ends * head + end)
 
-        for block, (met, counters) in zip(("pair", "reverse_pair"), pairs, strict=False):
-            terms = self._weighted_history(counters, weights[block])
+        for name, (met, counters) in zip(("pair", "reverse_pair"), pairs, strict=False):
+            terms = self._weighted_history(counters, weights[name])
             logits[met] += np.where(head[met], terms[:, 1], terms[:, 0])
         return logits
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
+import numpy as np
 import tensorflow as tf
 
 from streamdeen.model import xla_cache
@@ -109,7 +110,7 @@ def _filled(layout: Any, values: Iterable[Tensor]) -> Any:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    return tuple(getattr(value, "shape", ()))
+    return tuple(value.shape.as_list()) if isinstance(value, tf.Tensor) else np.shape(value)
 
 
 def _tensor(value: Any) -> Tensor:

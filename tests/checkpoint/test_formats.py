@@ -19,7 +19,7 @@ from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from tests.support.streams import START, WIDTH, small, teams
 
-UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3}
+UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3, "format-4": 4}
 
 
 def opened(name, **changes):
@@ -70,6 +70,7 @@ def test_what_is_new_starts_from_its_prior():
         ("format-1-bipartite", {"bipartite": True, "dynamics": "attas"}),
         ("format-2", {}),
         ("format-3", {}),
+        ("format-4", {}),
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):

@@ -49,12 +49,8 @@ def python(*arguments, **variables):
     ("call", "variables", "differences"),
     [
         ("for_batch_fit()", {}, {}),
-        ("for_forecasting(Settings(window=1))", {}, {"within": 1}),
-        (
-            "for_forecasting(Settings(window=1, dynamics='attas'))",
-            {"OMP_NUM_THREADS": "5"},
-            {"arrow": 5},
-        ),
+        ("for_forecasting()", {}, {"within": 1}),
+        ("for_forecasting()", {"OMP_NUM_THREADS": "5"}, {"arrow": 5, "within": 1}),
     ],
 )
 def test_the_pools_fit_the_quota_unless_the_user_has_sized_them(call, variables, differences):

@@ -37,7 +37,7 @@ def measure(data: Path, stream: dict[str, Any], **changes: Any) -> Figures:
 def without_the_model() -> Iterator[None]:
     """Turn both models off, so that the blend ranks pairs by its other features alone.
 
-    Nothing is fitted, and the predictive distributions are all zeros, so they propose no candidates.
+    Nothing is fitted, and the predictive distributions are all zeros, so they propose nothing.
     """
 
     def count_the_slot(network: Network, *given: Any) -> tuple[Network, None]:

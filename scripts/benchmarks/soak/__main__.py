@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument("--windows", type=int, default=5000)
     length = max(parser.parse_args().windows // _STAGES, 2)
     startup.for_any_command()
-    startup.for_forecasting(SETTINGS)  # so that TensorFlow has the daemon's threads
+    startup.for_forecasting()  # so that TensorFlow has the daemon's threads
     updater, random = Updater(SETTINGS), np.random.default_rng(0)
     rows = [stage(updater, range(n * length, (n + 1) * length), random) for n in range(_STAGES)]
     heads = [

@@ -90,7 +90,7 @@ class _Runner:
         startup = import_module("streamdeen.cli.startup")
         startup.for_any_command()
         self._settings = import_module("streamdeen.settings").Settings(**settings)
-        startup.for_forecasting(self._settings)
+        startup.for_forecasting(*[self._settings] if is_baseline else [])
         self._compiling, self._sweeps = watch_compiling(), Stopwatch(self._now)
         if not is_baseline:
             self._sweeps.watch(import_module("streamdeen.model.online.inference"), "fit_open_slots")

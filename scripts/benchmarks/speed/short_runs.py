@@ -24,9 +24,8 @@ _TGN_PACKAGE = "tgm-lib==0.1.0b1"
 _COMPILING = """
 import sys
 from streamdeen.cli import main, startup
-from streamdeen.settings import Settings
 startup.for_any_command()
-startup.for_forecasting(Settings(window=1))
+startup.for_forecasting()
 from benchmarks.speed.runner import watch_compiling
 compiling = watch_compiling()
 main(sys.argv[1:])

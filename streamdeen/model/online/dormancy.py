@@ -33,6 +33,8 @@ from streamdeen.model.online.state import (
 )
 
 MAX_DEFERRED_SLOTS = 16
+_FEW_DORMANT = 4096
+"""Up to this many dormant vertices are always updated after every slot."""
 MEMBERSHIP_DECAY = 0.98
 """Published memberships decay by this factor a slot. Those of one slot alone follow every burst."""
 _LEVEL_BOUNDS = (1.0, 6.0)
@@ -107,9 +109,9 @@ def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -
 
 def deferred_updates_are_due(model: OnlineModel) -> bool:
     """Return whether to apply the deferred updates now, because that is cheap or they are many."""
-    are_few = len(model.born) - len(model.active) <= max(
-        len(model.active), layered.SMALL_TABLE_ROWS
-    )
+    active = len(model.active)
+    cheap = min(max(_FEW_DORMANT, MAX_DEFERRED_SLOTS * active), layered.SMALL_TABLE_ROWS)
+    are_few = len(model.born) - active <= max(active, cheap)
     return are_few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
 
 
