@@ -21,6 +21,7 @@ def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("STREAMDEEN_")]:
         del os.environ[name]
     os.environ["XDG_CACHE_HOME"] = str(config.rootpath / ".cache")
+    os.environ["TF_NUM_INTRAOP_THREADS"] = "1"  # the workers already share the cores
     startup.for_any_command()
 
 

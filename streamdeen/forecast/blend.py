@@ -12,8 +12,8 @@ independent, and the loss allows for that in three ways:
   each source's candidates, which asks only whom it chose, given that it chose somebody. The rest
   is the logistic loss, which sets the level of the probabilities.
 - A busy window makes all pairs likelier at once. So each window has a random intercept, which is
-  integrated out.
-- No window counts for much more than a typical one, however large it is.
+  integrated out. Its prior is Student's t, so a window far out of the ordinary teaches little.
+- Once it is known what is typical, no window counts for much more, however large it is.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ _LOSS_WEIGHTS = ((0.1, 1.0), (0.5, 0.5))
 The softmax stands for the logistic model only where probabilities are small, so it counts less for
 pairs that have met.
 """
-_INTERCEPT_VARIANCE = 0.25
+_INTERCEPT_SCALE, _INTERCEPT_DEGREES = 0.5, 3
 _LEVEL_DRIFT = 0.05
 """The variance of the bias's step from one window to the next, by which it follows a trend."""
 _LARGEST_WINDOW = 2.0
@@ -87,7 +87,9 @@ def learn(blend: Blend, prior: Blend, examples: list[Examples]) -> Blend:
             own = own._replace(weight=own.weight * (counted / positives))
         typical = head.positives + (counted - head.positives) / 10 if head.positives else positives
         loss = _Loss(own, *shares)
-        heads.append(Head(*_laplace_update(*_decay_towards(head, first), loss), typical))
+        learned = Head(*_laplace_update(*_decay_towards(head, first), loss), typical)
+        # A weight that was once not finite would stay so for ever.
+        heads.append(learned if all(np.isfinite(each).all() for each in learned) else head)
     return Blend(*heads)
 
 
@@ -157,19 +159,22 @@ def _laplace_update(
     """
     if not len(loss.features):
         return mean, precision
-    prior_mean, prior_precision = np.append(mean, 0), np.zeros((len(mean) + 1,) * 2)
-    prior_precision[:-1, :-1], prior_precision[-1, -1] = precision, 1 / _INTERCEPT_VARIANCE
+    spread, power = _INTERCEPT_DEGREES * _INTERCEPT_SCALE**2, _INTERCEPT_DEGREES + 1
 
     def objective(weights: np.ndarray) -> float:
-        """Return the negative log posterior, up to a constant."""
-        moved = weights - prior_mean
-        return loss.value(loss.features @ weights) + moved @ prior_precision @ moved / 2
+        """Return the negative log posterior, up to a constant. The last weight is the intercept."""
+        moved, of_intercept = weights[:-1] - mean, power * np.log(spread + weights[-1] ** 2)
+        return loss.value(loss.features @ weights) + (moved @ precision @ moved + of_intercept) / 2
 
-    weights, current = prior_mean, objective(prior_mean)
+    weights = np.append(mean, 0)
+    current = objective(weights)
     for _ in range(_MAX_NEWTON_STEPS):
         gradient, curvature = loss.derivatives(loss.features @ weights)
-        gradient += prior_precision @ (weights - prior_mean)
-        curvature += prior_precision
+        # The t distribution counts as the Gaussian that has the same slope at this intercept.
+        intercept_precision = power / (spread + weights[-1] ** 2)
+        gradient += np.append(precision @ (weights[:-1] - mean), intercept_precision * weights[-1])
+        curvature[:-1, :-1] += precision
+        curvature[-1, -1] += intercept_precision
         step = np.linalg.solve(curvature, gradient)
         for size in 0.5 ** np.arange(_MAX_HALVINGS):
             if (trial := objective(weights - size * step)) <= current:

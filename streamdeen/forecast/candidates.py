@@ -37,6 +37,8 @@ _NON_NEIGHBOURS = 14
 """How many non-neighbours a source gets from each strategy, or `top_k` if that is more."""
 _WALK_SHARES = 2
 """The walks of each length propose this many times as many."""
+_SHARES = 2 * _WALK_SHARES + 3
+"""`_collect` has room for this many times as many: the walks, the popular, and two by models."""
 _PROMINENT_POOL = 512
 """The model chooses among this many vertices: those with the largest share of any community."""
 _POPULAR_POOL = 128
@@ -139,7 +141,7 @@ class CandidateGenerator:
             latest = vertices.latest_strength(start, memory.width)[:, 1]
             return np.einsum("vd->v", vertices.first_meetings[:, :SLOW]) * (1 + latest)
 
-        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains)
+        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains) * memory.standing()
         popular = best_targets(gains, _POPULAR_POOL)
         self._pools = _Pools(
             pair_index=index,
@@ -167,8 +169,7 @@ class CandidateGenerator:
         pools, (src, dst) = self._pools, pair_ends(keys)
         firsts, ends = np.searchsorted(src, [sources, sources + 1])
         walks, relation, taken = self._vertex_buffers()
-        strategies = 2 * _WALK_SHARES + 3  # with the popular vertices, and two choices by models
-        capacity = len(sources) * (pools.max_partners + strategies * pools.max_non_neighbours)
+        capacity = len(sources) * (pools.max_partners + _SHARES * pools.max_non_neighbours)
         capacity += int((ends - firsts).sum())
         longest_pool = max(len(walks.reached), _PROMINENT_POOL, _POPULAR_POOL)
         work = _Workspace(
@@ -294,7 +295,7 @@ def _add_walk_ends(
 ) -> int:
     """Append the non-neighbours that the walks of each length reach most. Return the new count."""
     reached, scores, by_kind = walks.reached[:used], work.scores[:used], walks.probabilities
-    for length in range(2):
+    for length in range(2):  # `WALK_NAMES` has both lengths for each of the three graphs in turn
         for at in range(used):
             is_non_neighbour = work.relation[np.uint32(reached[at])] == _NON_NEIGHBOUR
             total = by_kind[length, at] + by_kind[length + 2, at] + by_kind[length + 4, at]

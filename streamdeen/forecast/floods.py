@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.sets import find
+from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast.memory import PairMemory
-from streamdeen.stream.pairs import Pairs
+from streamdeen.stream.pairs import Pairs, pair_ends
 
 _SURGE_FACTOR, _FEWEST_NEWCOMERS = 4, 25
 """A surge has over four times the recent peak of new vertices, which counts as at least 25."""
@@ -73,23 +73,31 @@ def admit(before: Floods, newcomers: int, windows: int) -> tuple[Floods, float]:
 
 
 def observe(
-    before: Floods, memory: PairMemory, happened: Pairs, listed: np.ndarray, p: np.ndarray
+    before: Floods,
+    memory: PairMemory,
+    happened: Pairs,
+    sources: np.ndarray,
+    listed: np.ndarray,
+    p: np.ndarray,
 ) -> Floods:
-    """Return the floods after a window. `memory` is from before it, and so are the targets that
-    the forecast `listed` and their probabilities `p`.
+    """Return the floods after a window, given the memory and the forecast from before it.
+
+    That forecast covered the `sources`, and `listed` these targets with the probabilities `p`. Only
+    the pairs of those sources count, since nothing was expected of any other.
     """
-    met_again = happened.dst[memory.rows_of(happened.src, happened.dst) >= 0]
+    had_met = memory.rows_of(happened.src, happened.dst) >= 0
+    met_again = happened.dst[had_met & find(sources, happened.src)[0]]
     if len(met_again) < _FEWEST_PARTNERS and not len(before.targets):
         return before
-    returned = np.bincount(met_again, minlength=memory.vertices)
-    expected = np.bincount(listed, p, memory.vertices)
-    partners = np.bincount(memory.keys.astype(np.int32), minlength=memory.vertices)
-    rates = np.zeros(memory.vertices, np.float32)
+    (src, dst), vertices = pair_ends(memory.keys), memory.vertices
+    partners = np.bincount(dst[mask_of(vertices, sources)[src]], minlength=vertices)
+    returned = np.bincount(met_again, minlength=vertices)
+    rates = np.zeros(vertices, np.float32)
     rates[before.targets] = before.rates
-    ordinary = np.maximum(expected - rates * partners, 0)
-    is_flooded = returned >= np.maximum(
-        _LEAST_EXCESS * ordinary, max(_FEWEST_PARTNERS, _LEAST_SHARE * returned.sum())
-    )
+    # What the forecast expected apart from floods. An undirected pair is listed under both ends.
+    ordinary = np.bincount(listed, np.maximum(p - rates[listed], 0), vertices)
+    fewest = max(_FEWEST_PARTNERS, _LEAST_SHARE * len(met_again) / (2 - memory.is_directed))
+    is_flooded = returned >= np.maximum(_LEAST_EXCESS * ordinary, fewest)
     rates += (1 - _RETENTION) * (is_flooded * returned / np.maximum(partners, 1) - rates)
     targets = np.flatnonzero(rates > _LEAST_RATE).astype(np.int32)
     return before._replace(targets=targets, rates=rates[targets])

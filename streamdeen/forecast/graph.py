@@ -23,6 +23,7 @@ WALK_WIDTH = 32
 """A walk follows at most this many edges out of a vertex, which bounds the cost of a hub."""
 _FAINTEST = 1e-3
 """A pair whose latest strength is below this is no edge for the walks that follow it."""
+_MANY_EDGES = 20_000
 _MAX_REACHED = 1 + WALKS * WALK_WIDTH**2
 
 
@@ -176,7 +177,9 @@ def walk_graphs(
         total = standing.sum() * np.exp(np.average(np.log(degrees), weights=standing))
         return edges.transition_matrix(WALK_WIDTH), degrees / np.float32(total)
 
-    built = in_threads(build, [weights.recent, weights.lasting, weights.latest])
+    built = in_threads(
+        build, [weights.recent, weights.lasting, weights.latest], when=len(index.dst) > _MANY_EDGES
+    )
     transitions, stationary = zip(*built, strict=True)
     return WalkGraphs(transitions, np.array(stationary))
 

@@ -85,8 +85,9 @@ class Counters(NamedTuple):
         `width` is that of a window. A wrong time may lie after `time`, and counts as just now.
         """
         age = (np.maximum(time - self.last_time, 0) / width).astype(np.float32)
-        exponents = np.maximum(age[:, None] * _LATEST_RATES, -30)  # denormal numbers are slow
-        return strength(self.latest * np.exp(exponents))
+        exponents = age[:, None] * _LATEST_RATES
+        # What has decayed further is dropped, since denormal numbers are slow.
+        return strength(self.latest * np.exp(np.maximum(exponents, -50)) * (exponents > -50))
 
     @property
     def strength(self) -> np.ndarray:

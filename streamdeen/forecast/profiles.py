@@ -65,7 +65,9 @@ def add_pairs(
     rows["first_time"] = first_times
     rows["sent"] += np.bincount(at, np.append(pairs.forward, pairs.backward))
     rows["received"] += np.bincount(at, np.append(pairs.backward, pairs.forward))
-    rows["standing"][rows["window"] != window - age], rows["standing"][known:] = 1, standing
+    if age == 0:  # a vertex that comes back in a later window is an ordinary one
+        rows["standing"][rows["window"] < window] = 1
+    rows["standing"][known:] = standing
     rows["active"] = _active_slots(rows, window) | np.uint64(1) << np.uint64(age)
     rows["window"] = window
     return profiles.put(touched, rows).compacted()

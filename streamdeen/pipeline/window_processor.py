@@ -9,6 +9,7 @@ The steps are these, in order:
 6. Rank each vertex's likeliest partners for the next window, unless it is `quiet`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast import accuracy, births, blend, calibration, floods, volume
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
+from streamdeen.forecast.predict import no_forecast
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.pipeline import state
@@ -30,6 +32,9 @@ from streamdeen.stream.pairs import (
     Pairs,
     arrival_times,
     in_both_directions,
+    mark_sides,
+    number_vertices,
+    pair_ends,
     pair_keys,
     strength,
     summed_weight,
@@ -83,7 +88,10 @@ class WindowProcessor:
         A run of empty windows teaches nothing, and only changes which window is forecast.
         """
         stats = self._learn_from(window) if len(window.events) else WindowStats()
-        self.network, self._working_set = self.network._replace(start=window.end), None
+        self.network, self._working_set = (
+            self.network._replace(start=window.end, forecast=no_forecast()),
+            None,
+        )
         self.network = self.network._replace(
             forecast=self.working_set.forecast(), leaders=self.working_set.leaders()
         )
@@ -125,6 +133,10 @@ class WindowProcessor:
             memory=add_pairs(decay(self.network.memory), pairs, standing=standing),
             volume=volume.observe(self.network.volume, ordinary, window.start, window.end),
         )
+        if standing < 1:  # for the forecast of births, a surge is thinned to what was expected
+            arrivals = arrivals[
+                :: math.ceil(len(arrivals) / max(self.network.newcomers.expected, 1))
+            ]
         self.network = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
         return WindowStats(
@@ -145,7 +157,9 @@ class WindowProcessor:
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
         examples = self.working_set.examples(happened, random)
         links = before.forecast.links
-        flooded = floods.observe(before.floods, before.memory, happened, links.dst, links.p)
+        flooded = floods.observe(
+            before.floods, before.memory, happened, before.forecast.sources, links.dst, links.p
+        )
         if len(flooded.targets):
             links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
         came_true = accuracy.came_true(links, happened)
@@ -235,23 +249,27 @@ def _with_new_vertices(network: Network, settings: Settings, standing: float = 1
 def fold_late_events(network: Network, late: Events, settings: Settings) -> Network:
     """Add events whose windows have already closed.
 
-    Those of an open slot are added as if they had come in time. The others go to pair memory alone.
+    Those of an open slot are added as if they had come in time. The others, and those of a
+    surge, go to pair memory alone.
     """
 
     def add_edges(
-        model: OnlineModel, options: OnlineOptions, age: int, edges: Pairs
+        model: OnlineModel, options: OnlineOptions, age: int, edges: Pairs, vertices: int
     ) -> OnlineModel:
         if (slot := options.lag - 2 - age) < 0:  # the two-sided model keeps fewer slots open
-            return online.add_vertices(model, options, len(ids))
+            return online.add_vertices(model, options, vertices)
         return online.add_edges(model, options, slot, edges.src, edges.dst, edges.strength)
 
+    if not len(late):
+        return network
     open_slots = network.open_slots
     starts = settings.grid.starts(late["time"].to_numpy())
-    in_slot = np.isin(starts, open_slots)
+    of_surge, standing = _late_surge(network, late, settings)
+    in_slot = np.isin(starts, open_slots) & ~of_surge
     if not in_slot.all():
         ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)
-        memory = add_pairs(network.memory, pairs, age=len(open_slots))
-        network = _with_new_vertices(network._replace(ids=ids, memory=memory), settings)
+        memory = add_pairs(network.memory, pairs, age=len(open_slots), standing=standing)
+        network = _with_new_vertices(network._replace(ids=ids, memory=memory), settings, standing)
         late = late.filter(in_slot)
     # The newest slot has age 0. The oldest is folded in first.
     ages = len(open_slots) - np.searchsorted(open_slots, late["time"].to_numpy(), side="right")
@@ -262,12 +280,25 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
         first = _first_meetings(pairs, network.memory)
         network = network._replace(
             ids=ids,
-            model=add_edges(network.model, state.model_options(settings), age, extra),
+            model=add_edges(network.model, state.model_options(settings), age, extra, len(ids)),
             two_sided=network.two_sided
-            and add_edges(network.two_sided, state.two_sided_options(settings), age, first),
+            and add_edges(
+                network.two_sided, state.two_sided_options(settings), age, first, len(ids)
+            ),
             memory=add_pairs(network.memory, extra, age=age),
         )
     return network
+
+
+def _late_surge(network: Network, late: Events, settings: Settings) -> tuple[np.ndarray, float]:
+    """Mark the late events that belong to a surge, and return the standing of their newcomers."""
+    if settings.scorer == "model":
+        return np.zeros(len(late), bool), 1.0
+    ids, src, dst = number_vertices(network.ids, mark_sides(late) if settings.bipartite else late)
+    newcomers = len(ids) - len(network.ids)
+    _, standing = floods.admit(network.floods, newcomers, network.volume.windows)
+    of_all = np.append(network.memory.standing(), np.full(newcomers, standing))
+    return np.minimum(of_all[src], of_all[dst]) < 1, standing
 
 
 def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:
@@ -286,7 +317,10 @@ def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:
 
 
 def within_caps(network: Network, settings: Settings) -> Network:
-    """Evict the longest silent vertices and pairs of a network that is over its caps."""
+    """Evict the longest silent vertices and pairs of a network that is over its caps.
+
+    Those of a surge go first, so that it cannot push out the network that was there before it.
+    """
     if len(network.ids) > settings.max_vertices:
         network = _evict_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
     if network.memory.pairs.size > settings.max_pairs:
@@ -298,7 +332,8 @@ def within_caps(network: Network, settings: Settings) -> Network:
 def _evict_vertices(network: Network, room: int) -> Network:
     """Keep the `room` most recently active vertices, and any with an edge in an open slot."""
     model, memory = network.model, network.memory
-    stays = _most_recent(np.max([_last_times(role) for role in memory.roles], axis=0), room)
+    times = np.max([_last_times(role) for role in memory.roles], axis=0)
+    stays = _most_recent(np.where(memory.standing() < 1, -np.inf, times), room)
     stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
     return network._replace(
         ids=network.ids.filter(stays),
@@ -312,7 +347,11 @@ def _evict_vertices(network: Network, room: int) -> Network:
 def _evict_pairs(memory: PairMemory, room: int) -> PairMemory:
     """Keep the `room` pairs that met most recently."""
     everyone = np.ones(memory.vertices, bool)
-    return keep_rows(memory, everyone, _most_recent(_last_times(memory.pairs), room))
+    times, of_surge = _last_times(memory.pairs), memory.standing() < 1
+    if of_surge.any():
+        src, dst = pair_ends(memory.keys)
+        times[memory.rows[of_surge[src] | of_surge[dst]]] = -np.inf
+    return keep_rows(memory, everyone, _most_recent(times, room))
 
 
 def _last_times(counters: LayeredTable) -> np.ndarray:

@@ -16,7 +16,7 @@ from streamdeen.stream.events import Events
 TIME_CONSTANTS = np.array([1 / 30, 1 / 6, 1])
 """Events are also counted with a decay in event time, with these time constants in windows."""
 _ROUNDING = 2.0**20
-"""Decayed weights are rounded to one over this, which makes their sums exact in any order."""
+"""Decayed weights are rounded to one over this, so that ordinary sums are exact in any order."""
 
 _NOT_IN_WINDOW = pa.scalar(-1, pa.int32())
 

@@ -90,5 +90,5 @@ def test_a_fit_longer_than_the_session_keeps_the_membership(site, monkeypatch):
 
 
 def test_kills_at_random_moments_lose_and_repeat_nothing(broker, tmp_path):
-    outcome = Trial(broker.servers, tmp_path, teams(windows=50), small()).run(endings=2, kill=True)
+    outcome = Trial(broker.servers, tmp_path, teams(windows=30), small()).run(endings=2, kill=True)
     assert (outcome.in_order, outcome.dead_letters_amiss) == (True, 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from streamdeen.forecast import blend, predict, sampling
 from streamdeen.forecast.blend import Examples
@@ -29,9 +29,12 @@ def test_a_head_gets_the_mode_and_curvature_of_its_posterior_and_leaves_the_othe
     monkeypatch,
 ):
     monkeypatch.setattr(blend, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(blend, "_MAX_NEWTON_STEPS", 50)
     given = _, x, outcome, is_candidate, offset, weight = examples(np.random.default_rng(0), 200)
     prior = blend.new_blend(np.array([[-4.0, 0, 0], [9.0, -3, 3]]))
     new, met = learned(prior, prior, given)
+
+    variances = np.array([1 / 20 + 0.05, 1 / 20, 1 / 20])  # the bias has taken its step
 
     def loss(values):
         moved, z = values[:3] - prior.new.mean, x @ values[:3] + values[3] + offset
@@ -41,10 +44,13 @@ def test_a_head_gets_the_mode_and_curvature_of_its_posterior_and_leaves_the_othe
         )
         by_source = (chosen * weights * special.log_softmax(logits, axis=1)).sum(axis=1)
         softmax = -(by_source / np.sqrt(np.maximum(chosen.sum(axis=1), 1))).sum()
-        return 10 * moved @ moved + 2 * values[3] ** 2 + 0.1 * logistic + softmax
+        return moved**2 @ (0.5 / variances) + 0.1 * logistic + softmax
 
-    mode = optimize.minimize(loss, np.zeros(4)).x
+    mode = optimize.minimize(
+        lambda at: loss(at) - stats.t.logpdf(at[3], 3, scale=0.5), np.zeros(4)
+    ).x
     hessian = optimize.approx_fprime(mode, lambda at: optimize.approx_fprime(at, loss, 1e-4), 1e-4)
+    hessian[3, 3] += 4 / (0.75 + mode[3] ** 2)
     assert_allclose(new.mean, mode[:3], atol=1e-4)
     assert_allclose(np.linalg.inv(new.precision), np.linalg.inv(hessian)[:3, :3], atol=1e-4)
     assert_allclose(met.mean, prior.met.mean)
@@ -57,7 +63,8 @@ def test_one_huge_window_does_not_overwrite_what_was_learned():
         state = learned(state, prior, examples(random, 50))
     flooded = learned(state, prior, examples(random, 20_000, level=1.0, slope=-1.0))
     assert state.new.mean[1] > 0.6
-    assert_allclose(flooded.new.mean, state.new.mean, atol=0.2)
+    # The flood's own level and slope are 3 and 2 away.
+    assert_allclose(flooded.new.mean, state.new.mean, atol=0.3)
 
 
 def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):

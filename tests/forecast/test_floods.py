@@ -1,10 +1,13 @@
 """A flood or a scan leaves the forecasts for everyone else nearly as they were."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from streamdeen.forecast import floods
+from streamdeen.forecast.memory import add_pairs, new_memory
 from streamdeen.pipeline import state
+from streamdeen.pipeline.window_processor import fold_late_events, within_caps
 from streamdeen.stream.events import concatenate, make_events
 from tests.support.streams import START, WIDTH, small, steps, teams
 
@@ -40,6 +43,7 @@ def calm():
 
 def test_a_scan_changes_little_for_the_others(calm):
     scanned = networks_with(in_window(8, ["a0"] * len(FORGED), FORGED))
+    assert scanned[8].newcomers.expected < 10
     assert max(map(change, calm, scanned)) < 0.15
 
 
@@ -59,6 +63,32 @@ def test_a_flood_that_has_come_twice_is_expected_again_for_its_own_pairs(calm):
     without = scores(flooded[-1]._replace(floods=floods.no_floods()))
     added = (scores(flooded[-1]) - without) / (1 - without)
     assert added.tolist() == pytest.approx([0.05, 0], abs=0.002)
+
+
+def test_a_late_surge_stays_out_of_the_models_too(calm):
+    folded = fold_late_events(calm[8], in_window(8, ["a0"] * len(FORGED), FORGED), SETTINGS)
+    assert len(folded.model.edges.src) == len(calm[8].model.edges.src)
+    assert folded.memory.standing()[-len(FORGED) :] == pytest.approx(25 / len(FORGED))
+
+
+@pytest.mark.parametrize("cap", [{"max_pairs": 1500}, {"max_vertices": 1500}])
+def test_a_surge_is_evicted_before_the_network_that_was_there(calm, cap):
+    folded = fold_late_events(calm[8], in_window(8, ["a0"] * len(FORGED), FORGED), SETTINGS)
+    kept = within_caps(folded, small(directed=True, **cap))
+    assert kept.memory.pairs.size < folded.memory.pairs.size
+    assert np.isin(calm[8].memory.keys, kept.memory.keys).all()
+
+
+def test_a_busy_hub_is_no_flood_when_only_some_of_its_partners_are_forecast_for():
+    events = in_window(0, FORGED, ["hub"] * len(FORGED))
+    _, pairs = state.numbered_pairs(pa.array(["hub"], pa.large_string()), events, SETTINGS)
+    memory = add_pairs(new_memory(WIDTH, directed=True), pairs)
+
+    def flooded(sources, p):
+        listed = np.zeros(len(sources), int), np.full(len(sources), p)
+        return floods.observe(floods.no_floods(), memory, pairs, sources, *listed).targets.tolist()
+
+    assert (flooded(pairs.src[:150], 0.9), flooded(pairs.src[:150], 0.01)) == ([], [0])
 
 
 def test_surges_that_go_on_become_what_is_usual():

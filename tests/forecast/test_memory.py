@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.arrays import layered
-from streamdeen.forecast.memory import DECAYS, PERIODS, add_pairs, decay, new_memory
+from streamdeen.forecast.memory import DECAYS, PERIODS, Counters, add_pairs, decay, new_memory
 from streamdeen.stream.pairs import Pairs, pair_ends
 
 
@@ -59,3 +59,9 @@ def test_decayed_counters_match_sums_over_the_whole_history(directed, monkeypatc
     for role, table in enumerate(memory.roles):
         seen = [key for key in meetings if key[:2] == ("role", role)]
         check(memory.lookup(table, np.array([key[2] for key in seen])), seen)
+
+
+def test_the_latest_counts_of_the_largest_weight_fade_too():
+    counters = Counters(None, None, np.zeros(1), np.full((1, 3), 1e15, np.float32))
+    assert counters.latest_strength(time=0, width=1).min() > 35
+    assert not counters.latest_strength(time=100, width=1).any()

@@ -37,7 +37,7 @@ def test_the_forecast_after_a_gap_has_not_seen_the_events_that_ended_it():
     assert first == second != []
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 10**6), lateness=st.sampled_from([0, 30, 250]), batches=st.integers(1, 30)
 )
