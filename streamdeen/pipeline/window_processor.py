@@ -13,6 +13,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamdeen.arrays import resources
 from streamdeen.arrays.layered import LayeredTable
@@ -57,6 +59,7 @@ class WindowStats(NamedTuple):
     happened: Pairs | None = None  # its pairs under each source, numbered as before any eviction
     score: Score | None = None  # how the forecast for this window did, if there was one
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
+    evicted_ids: pa.Array | None = None  # None if no vertex was evicted
 
     @property
     def rolled_back(self) -> bool:
@@ -139,14 +142,18 @@ class WindowProcessor:
             ]
         self.network = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
+        kept = self.network.ids
         return WindowStats(
             events=len(window.events),
             pairs=len(pairs.src),
             new_vertices=len(ids) - known,
-            evicted_vertices=len(ids) - len(self.network.ids),
+            evicted_vertices=len(ids) - len(kept),
             happened=happened,
             score=score,
             elbo=elbo,
+            evicted_ids=ids.filter(pc.invert(pc.is_in(ids, kept)))
+            if len(kept) < len(ids)
+            else None,
         )
 
     def _with_outcome(self, network: Network, happened: Pairs) -> Network:
