@@ -125,6 +125,7 @@ class Heading(StrEnum):
     FILE = "reading the file"
     FORECAST = "what is forecast"
     SIMULATION = "what is simulated"
+    SURPRISES = "surprises"
     MODEL = "the model"
     FITTING = "fitting"
     SELECTION = "what is shown"
@@ -136,6 +137,7 @@ class Heading(StrEnum):
     TOPICS = "Kafka topics"
     INSTANCES = "failover and scaling"
     SECURITY = "security"
+    QUERIES = "answering queries"
     MONITORING = "monitoring"
     GENERAL = "general"
 
@@ -302,6 +304,23 @@ class Settings(WindowSettings):
         lt=2**63,
         description="random seed; the same seed and input give the same result",
     )
+    surprise_rate: float | None = option(
+        Heading.SURPRISES,
+        "SHARE",
+        default=None,
+        ge=1e-6,
+        le=0.25,
+        description="flag this share of the pairs and of the active vertices in the long run, like "
+        "0.01, choosing those that the forecast made least likely",
+    )
+    max_surprises: int = option(
+        Heading.SURPRISES,
+        "N",
+        default=1000,
+        ge=1,
+        description="publish at most this many surprising pairs, and as many vertices, for one "
+        "window of a network, choosing the most surprising",
+    )
     max_sources: int = option(
         Heading.LIMITS,
         "N",
@@ -364,6 +383,8 @@ class Settings(WindowSettings):
 ADJUSTABLE_SETTINGS = frozenset(
     {
         "top_k",
+        "surprise_rate",
+        "max_surprises",
         "max_sources",
         "quiet_after",
         "max_vertices",

@@ -28,6 +28,7 @@ from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.pipeline import state
 from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.surprises import Surprises
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
@@ -60,6 +61,7 @@ class WindowStats(NamedTuple):
     score: Score | None = None  # how the forecast for this window did, if there was one
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
     evicted_ids: pa.Array | None = None  # None if no vertex was evicted
+    surprises: Surprises | None = None  # None unless they were asked for and a forecast was made
 
     @property
     def rolled_back(self) -> bool:
