@@ -344,9 +344,15 @@ def _evict_vertices(network: Network, room: int) -> Network:
     times = np.max([_last_times(role) for role in memory.roles], axis=0)
     stays = _most_recent(np.where(memory.standing() < 1, -np.inf, times), room)
     stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
+    return keep_vertices(network, stays)
+
+
+def keep_vertices(network: Network, stays: np.ndarray) -> Network:
+    """Keep the vertices that a mask marks, and renumber them. The last forecast stays as it is."""
+    memory = network.memory
     return network._replace(
         ids=network.ids.filter(stays),
-        model=online.keep_vertices(model, stays),
+        model=online.keep_vertices(network.model, stays),
         two_sided=network.two_sided and online.keep_vertices(network.two_sided, stays),
         floods=floods.keep_vertices(network.floods, stays),
         memory=keep_rows(memory, stays, np.ones(memory.pairs.size, bool)),
