@@ -1,24 +1,22 @@
-"""Show what the newest checkpoint holds, or the current forecast for one vertex."""
+"""Show what the newest checkpoint holds, or the current forecast for one vertex or pair."""
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+from pydantic import model_validator
 from rich.console import RenderableType
 from rich.filesize import decimal
 
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
-from streamdeen.settings import BaseSettings, Heading, Settings, describe, option
-from streamdeen.stream.pairs import mark_sides
+from streamdeen.settings import BaseSettings, Heading, describe, option
 from streamdeen.text import format_time, printable
 
 if TYPE_CHECKING:
-    from streamdeen.pipeline.state import Network
+    from streamdeen.checkpoint.reading import LoadedCheckpoint
+    from streamdeen.pipeline.queries import ForecastView
     from streamdeen.pipeline.updater import Snapshot
 
 _Output = Iterator[RenderableType]
@@ -28,7 +26,7 @@ class Arguments(BaseSettings):
     """The options of `streamdeen inspect`."""
 
     state: Annotated[Path, POSITIONAL] = option(
-        Heading.REQUIRED, "STATE", description="directory given to serve or replay as --state"
+        Heading.REQUIRED, "STATE", description="state directory of serve, replay or a Forecaster"
     )
     vertex: str | None = option(
         Heading.SELECTION,
@@ -37,19 +35,27 @@ class Arguments(BaseSettings):
         min_length=1,
         description="show the current forecast for this vertex, instead of a summary",
     )
+    partner: str | None = option(
+        Heading.SELECTION,
+        "ID",
+        default=None,
+        min_length=1,
+        description="show the probability that --vertex meets this one, instead of its lists",
+    )
+    explain: bool = option(
+        Heading.SELECTION,
+        default=False,
+        description="say what moved each probability of --vertex most",
+    )
     network: str | None = option(
         Heading.SELECTION, "NAME", default=None, description="show only the network of this name"
     )
 
-
-class _LoadedCheckpoint(NamedTuple):
-    """A checkpoint's contents, with the path and the size in bytes of its file."""
-
-    path: Path
-    size: int
-    snapshot: "Snapshot"
-    source_position: dict[str, Any]
-    version: int
+    @model_validator(mode="after")
+    def _has_vertex(self) -> Self:
+        if self.vertex is None and (self.partner or self.explain):
+            raise ValueError("--partner and --explain need --vertex")
+        return self
 
 
 def run(arguments: Arguments) -> None:
@@ -57,22 +63,25 @@ def run(arguments: Arguments) -> None:
 
     If one partition is damaged, the others are still shown, and the command fails afterwards.
     """
+    from streamdeen.checkpoint.reading import checkpoint_folders, load_newest
+
     vertex, network = arguments.vertex, arguments.network
     problems, has_network, has_shown = [], network is None, False
-    for folder in _checkpoint_folders(arguments.state):
+    for folder in checkpoint_folders(arguments.state):
         try:
-            loaded = _load_newest(folder)
+            loaded = load_newest(folder)
         except StateError as error:
             problems.append(str(error))
             continue
-        names = [name for name in sorted(loaded.snapshot.networks) if network in (None, name)]
+        snapshot = loaded.checkpoint.snapshot
+        names = [name for name in sorted(snapshot.networks) if network in (None, name)]
         if not names and network is not None:
             continue
         has_network = True
         if vertex is None:
             parts = _describe_checkpoint(loaded, names)
         else:
-            parts = _describe_vertex(loaded, names, vertex)
+            parts = _describe_vertex(snapshot, names, vertex, arguments)
         for part in parts:
             _print(part)
             has_shown = True
@@ -93,46 +102,19 @@ def _print(part: RenderableType) -> None:
         console().print(part)
 
 
-def _checkpoint_folders(state: Path) -> list[Path]:
-    """Return the partitions' folders in numeric order, or `state` itself if it has none."""
-    try:
-        partitions = [each for each in state.iterdir() if each.match("partition-*")]
-    except OSError as error:
-        raise StateError(f"cannot read the state directory {state}: {error.strerror}") from None
-    return sorted(partitions, key=lambda each: (len(each.name), each.name)) or [state]
-
-
-def _load_newest(folder: Path) -> _LoadedCheckpoint:
-    """Load the newest intact checkpoint in `folder`.
-
-    No lock is taken, so that a running daemon is not disturbed. It may delete a checkpoint between
-    the listing and the reading, so a failed read is tried again if the listing has changed.
-    """
-    from streamdeen.checkpoint.store import CheckpointStore
-
-    store = CheckpointStore(folder)
-    while names := store.names():
-        try:
-            name, checkpoint = store.load(names)
-            return _LoadedCheckpoint(folder / name, store.size(name), *checkpoint)
-        except StateError:
-            if store.names() == names:
-                raise
-    raise StateError(f"{folder} holds no checkpoint")
-
-
-def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output:
+def _describe_checkpoint(loaded: "LoadedCheckpoint", names: list[str]) -> _Output:
     """Yield lines about the checkpoint, and then a table of the networks in `names`."""
-    settings, frontier, networks, held = loaded.snapshot
+    snapshot, source_position, version = loaded.checkpoint
+    settings, networks, held = snapshot.settings, snapshot.networks, snapshot.held
 
     def when(time: int | None) -> str:
         return "none yet" if time is None else format_time(time, settings.timezone)
 
     yield f"Checkpoint {loaded.path}"
-    yield f"Format {loaded.version}, {decimal(loaded.size)}"
+    yield f"Format {version}, {decimal(loaded.size)}"
     yield f"Settings: {describe(settings.model_dump(exclude_none=True))}"
-    yield f"Frontier: {when(frontier)}"
-    yield from _describe_position(loaded.source_position)
+    yield f"Frontier: {when(snapshot.frontier)}"
+    yield from _describe_position(source_position)
     rows = []
     for name in names:
         network = networks[name]
@@ -144,6 +126,10 @@ def _describe_checkpoint(loaded: _LoadedCheckpoint, names: list[str]) -> _Output
 
 def _describe_position(source_position: dict[str, Any]) -> _Output:
     """Yield lines that say which command wrote the checkpoint, and how far it had read."""
+    written = "Written"
+    if "python" in source_position:
+        yield "Written by a Forecaster in Python"
+        written = "Continued from a state written"
     if serve := source_position.get("serve"):
         from streamdeen.daemon.recovery import named_partition
 
@@ -152,63 +138,52 @@ def _describe_position(source_position: dict[str, Any]) -> _Output:
             topic, number = named_partition(name)
             offsets.append((f" of {topic}" if len(topics) > 1 else "", number, at))
         positions = ", ".join(f"{at:,} in partition {n}{of}" for of, n, at in sorted(offsets))
-        yield f"Written by serve, from the topic {' and '.join(topics)} to {serve['output']}"
+        yield f"{written} by serve, from the topic {' and '.join(topics)} to {serve['output']}"
         yield f"Next offsets: {positions or 'none yet'}"
     if replay := source_position.get("replay"):
-        yield f"Written by replay, after {replay['position']:,} events of its file"
+        yield f"{written} by replay, after {replay['position']:,} events of its file"
         if output := replay["output"]:
             yield f"Output: {output[0]}, up to byte {output[1]:,}"
 
 
-def _describe_vertex(loaded: _LoadedCheckpoint, names: list[str], vertex: str) -> _Output:
+def _describe_vertex(
+    snapshot: "Snapshot", names: list[str], vertex: str, arguments: Arguments
+) -> _Output:
     """Yield the vertex's forecast, or why it has none, for each named network that knows it."""
-    settings, ends = loaded.snapshot.settings, pa.table({"src": [vertex], "dst": [vertex]})
-    # A bipartite network stores an id in one form as a src, and in another as a dst.
-    stored_ids = (mark_sides(ends) if settings.bipartite else ends).to_pylist()[0].values()
+    from streamdeen.pipeline.queries import ForecastView, pair_table
+
     for name in names:
-        network, who = loaded.snapshot.networks[name], f"Vertex {vertex} of the network {name}"
-        as_src, as_dst = (pc.index(network.ids, each).as_py() for each in stored_ids)
-        if as_src in network.forecast.sources:
-            message = _links_message(loaded.snapshot, name, as_src)
-            start, end = (
-                format_time(message[key], settings.timezone)
-                for key in ("window_start", "window_end")
-            )
-            yield f"{who}, in community {message['community']}"
-            yield f"Forecast for {start} to {end}"
-            for key, head in (("links", "likeliest partners"), ("new_links", "never met")):
-                yield table("", [head, "p"], ([x["dst"], str(x["p"])] for x in message[key]))
-        elif as_src >= 0:
-            yield f"{who} has no forecast: {_why_left_out(network, as_src, settings)}."
-        elif as_dst >= 0:
-            yield f"{who} has no forecast: it has only been a dst, and the network is bipartite."
+        if snapshot.networks[name].start is None:
+            continue
+        view = ForecastView(name, snapshot.networks[name], snapshot.settings)
+        if not view.knows(vertex):
+            continue
+        who, zone = f"Vertex {vertex} of the network {name}", snapshot.settings.timezone
+        if arguments.partner is not None:
+            [p] = view.score(pair_table([vertex], [arguments.partner]))
+            lists = {"partner": [{"dst": arguments.partner, "p": p}]}
+        elif message := view.links_message(vertex):
+            who += f", in community {message['community']}"
+            lists = {"likeliest partners": message["links"], "never met": message["new_links"]}
+        else:
+            yield f"{who} has no forecast: {view.why_no_links(vertex)}."
+            continue
+        yield who
+        yield f"Forecast for {format_time(view.start, zone)} to {format_time(view.end, zone)}"
+        for head, links in lists.items():
+            if arguments.explain:
+                yield table("", [head, "p", "why"], _explained_rows(view, vertex, links))
+            else:
+                yield table("", [head, "p"], ([each["dst"], str(each["p"])] for each in links))
 
 
-def _why_left_out(network: "Network", source: int, settings: Settings) -> str:
-    """Say why the vertex numbered `source` is not among those that were forecast for."""
-    from streamdeen.forecast.subnetwork import silences
+def _explained_rows(
+    view: "ForecastView", vertex: str, links: list[dict[str, Any]]
+) -> Iterator[list[str]]:
+    """Yield a row for each reason of each link. Only the first of a link's rows names it."""
+    from streamdeen.pipeline.queries import pair_table
 
-    silence = int(silences(network.memory)[source])
-    if settings.quiet_after is not None and silence > settings.quiet_after:
-        return (
-            f"it has been silent for {silence:,} windows with events, "
-            f"and --quiet-after is {settings.quiet_after:,}"
-        )
-    if len(network.forecast.sources) == settings.max_sources:
-        return f"only the likeliest {settings.max_sources:,} get one"
-    return "the last one was made with another --quiet-after or --max-sources"
-
-
-def _links_message(snapshot: "Snapshot", name: str, source: int) -> dict[str, Any]:
-    """Rebuild the `links` message that was published for the vertex numbered `source`."""
-    from streamdeen.forecast.predict import Forecast
-    from streamdeen.pipeline.messages import links_messages
-    from streamdeen.pipeline.state import publication_of
-    from streamdeen.pipeline.updater import Update
-    from streamdeen.pipeline.window_processor import WindowStats
-
-    network = snapshot.networks[name]
-    lists = (each.take(each.src == source) for each in network.forecast[1:])
-    only_source = network._replace(forecast=Forecast(np.array([source]), *lists))
-    update = Update(name, publication_of(only_source), WindowStats())
-    return links_messages(update, snapshot.settings)[0]
+    pairs = pair_table([vertex] * len(links), [each["dst"] for each in links])
+    for link, (first, *others) in zip(links, view.explain(pairs), strict=True):
+        yield [link["dst"], str(link["p"]), first["text"]]
+        yield from (["", "", each["text"]] for each in others)

@@ -171,9 +171,30 @@ class LinkPredictor:
         src, dst = pair_ends(keys)
         _, source_starts = np.unique(src, return_index=True)
         cuts = source_starts[_SOURCES_PER_BATCH::_SOURCES_PER_BATCH]
-        generator, _ = self._components
-        batches = map(generator.from_pairs, np.split(src, cuts), np.split(dst, cuts))
+        batches = map(self.as_candidates, np.split(src, cuts), np.split(dst, cuts))
         return np.concatenate([self.probability(each) for each in batches])[inverse].mean(axis=0)
+
+    def as_candidates(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
+        """Turn any pairs of known vertices into candidates. It is faster if they are sorted."""
+        generator, _ = self.prepare()
+        return generator.from_pairs(src, dst)
+
+    def prepare(self) -> tuple[CandidateGenerator, FeatureBuilder | None]:
+        """Build the structures that scoring needs, without making any other predictor wait.
+
+        In Python 3.11 a `cached_property` has one lock for all instances, so a query that came to
+        build them would hold up the thread that is making the next forecast.
+        """
+        if "_components" not in vars(self):
+            vars(self)["_components"] = vars(LinkPredictor)["_components"].func(self)
+        return self._components
+
+    @staticmethod
+    def rounded(p: np.ndarray) -> np.ndarray:
+        """Round and clip probabilities exactly as those of a forecast are."""
+        each_alone = np.arange(len(p), dtype=np.int32)
+        p = np.maximum(p, _SHORTLIST_FLOOR, dtype=np.float32)
+        return _top_links(Links(each_alone, each_alone, p), 1).p
 
     @cached_property
     def _components(self) -> tuple[CandidateGenerator, FeatureBuilder | None]:

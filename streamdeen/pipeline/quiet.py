@@ -10,9 +10,12 @@ between runs.
 
 import logging
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.sets import mask_of
 from streamdeen.forecast import floods, sampling, subnetwork
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.leaders import community_leaders
@@ -32,6 +35,15 @@ _LEAST_QUIET_SHARE, _FEWEST_QUIET_SOURCES = 0.8, 2000
 _log = logging.getLogger(__name__)
 
 
+class PairsToScore(NamedTuple):
+    """Some of the pairs that were asked about, in the numbers of the predictor that scores them."""
+
+    rows: np.ndarray  # their places among all that were asked about
+    predictor: LinkPredictor
+    src: np.ndarray
+    dst: np.ndarray
+
+
 class WorkingSet:
     """The vertices that a network's forecast is made on, with the predictor for them.
 
@@ -43,6 +55,7 @@ class WorkingSet:
         self._network, self._settings = network, settings
         self._vertices: np.ndarray | None = None
         """The sorted vertices of the subnetwork, or None if the whole network is used."""
+        self._whole: LinkPredictor | None = None
         if settings.quiet_after is None:
             self._predictor = predictor_for(network, settings)
             return
@@ -56,6 +69,12 @@ class WorkingSet:
             self._predictor = _predictor_within(network, inside, settings).restricted(
                 np.append(awake[inside], False), np.append(inside[inside], False)
             )
+            self._is_source = mask_of(len(self._vertices) + 1, self._predictor.sources())
+
+    @property
+    def predictor(self) -> LinkPredictor:
+        """The predictor that the forecast is made with, which has its own numbers."""
+        return self._predictor
 
     def forecast(self) -> Forecast:
         """Rank the likeliest partners of the vertices that are awake."""
@@ -80,24 +99,73 @@ class WorkingSet:
         return np.minimum(*(profiles.take(end)["standing"] for end in links[:2])) < 1
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Return the probability of any pairs of known vertices, quiet or not.
+        """Return the probability of any pairs, quiet or not.
+
+        A number that no vertex of the network has stands for a vertex that is yet to appear, which
+        is scored from the model's prior. The cost of a call does not grow with the network, once
+        the structures that it needs have been built.
+        """
+        p, known = np.zeros(len(src)), self._is_known(src) & self._is_known(dst)
+        for part in self.parts(src, dst):
+            p[part.rows] = part.predictor.score_pairs(part.src, part.dst)
+        if not known.all():
+            p[~known] = self._score_with_unseen(src[~known], dst[~known])
+        return p
+
+    def score_as_published(
+        self, forecast: Forecast, src: np.ndarray, dst: np.ndarray
+    ) -> np.ndarray:
+        """Return the probability that `forecast` lists for each pair, or else a rounded score.
+
+        The two may differ by more than rounding, since an undirected pair that only one of its ends
+        had on its shortlist was published with that end's score alone.
+        """
+        p = _listed(forecast, src, dst)
+        if not self._settings.ordered:
+            p = np.where(p > 0, p, _listed(forecast, dst, src))
+        if len(rest := np.flatnonzero(p == 0)):
+            p[rest] = LinkPredictor.rounded(self.score_pairs(src[rest], dst[rest]))
+        return p
+
+    def parts(self, src: np.ndarray, dst: np.ndarray) -> Iterator[PairsToScore]:
+        """Share out the pairs of known vertices among the predictors that should score them.
 
         Those that the forecast could have listed are scored as it would have scored them, and the
         others on the whole network.
         """
+        src, dst = src.astype(np.int32), dst.astype(np.int32)  # or searches would convert arrays
+        rest = self._is_known(src) & self._is_known(dst)
+        if self._vertices is not None:
+            ends = self._inner(src), self._inner(dst)
+            from_awake = self._is_source[ends[0]]
+            if not self._settings.ordered:
+                from_awake |= self._is_source[ends[1]]
+            within = from_awake & (np.maximum(*ends) < len(self._vertices))
+            if len(rows := np.flatnonzero(within)):
+                yield PairsToScore(rows, self._predictor, ends[0][rows], ends[1][rows])
+            rest &= ~within
+        if len(rows := np.flatnonzero(rest)):
+            yield PairsToScore(rows, self._whole_predictor(), src[rows], dst[rows])
+
+    def _is_known(self, numbers: np.ndarray) -> np.ndarray:
+        return (numbers >= 0) & (numbers < len(self._network.ids))
+
+    def _whole_predictor(self) -> LinkPredictor:
+        """Return a predictor for all the vertices. It is built when it is first needed."""
         if self._vertices is None:
-            return self._predictor.score_pairs(src, dst)
-        ends, sources = (self._inner(src), self._inner(dst)), self._predictor.sources()
-        from_awake = np.isin(ends[0], sources)
-        if not self._settings.ordered:
-            from_awake |= np.isin(ends[1], sources)
-        within, p = from_awake & (np.maximum(*ends) < len(self._vertices)), np.zeros(len(src))
-        if within.any():
-            p[within] = self._predictor.score_pairs(ends[0][within], ends[1][within])
-        if not within.all():
-            whole = predictor_for(self._network, self._settings)
-            p[~within] = whole.score_pairs(src[~within], dst[~within])
-        return p
+            return self._predictor
+        self._whole = self._whole or predictor_for(self._network, self._settings)
+        return self._whole
+
+    def _score_with_unseen(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Return the model's probability of pairs in which an end is yet to appear."""
+        predictive, ends = self._whole_predictor().predictive, np.array([src, dst])
+        known = self._is_known(ends)
+        # Only these pairs' vertices are copied. The unseen vertex follows them, as number -1.
+        few = predictive._replace(shares=predictive.shares[ends[known]]).with_unseen_vertex()
+        numbers = np.full(ends.shape, -1)
+        numbers[known] = np.arange(known.sum())
+        return -np.expm1(-few.rate(*numbers), dtype=np.float64)
 
     def _outer(self, numbers: np.ndarray) -> np.ndarray:
         """Turn the predictor's numbers into the network's."""
@@ -110,6 +178,18 @@ class WorkingSet:
         places = np.searchsorted(self._vertices, numbers)
         is_inside = self._vertices.take(places, mode="clip") == numbers
         return np.where(is_inside, places, len(self._vertices))
+
+
+def _listed(forecast: Forecast, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Return the probability of each pair in either list of its source, or zero if in neither."""
+    p = np.zeros(len(src))
+    for links in (forecast.links, forecast.new_links):
+        first, end = np.searchsorted(links.src, np.array([src, src + 1], links.src.dtype))
+        pairs = np.repeat(np.arange(len(src)), end - first)
+        rows = np.arange(len(pairs)) + (end - np.cumsum(end - first))[pairs]
+        found = links.dst[rows] == dst[pairs]
+        p[pairs[found]] = links.p[rows[found]]
+    return p
 
 
 def _worth_cutting_out(

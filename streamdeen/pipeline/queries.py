@@ -1,0 +1,179 @@
+"""Answer questions about a network's current forecast, by the ids of its vertices.
+
+The HTTP API, the Python API and `inspect` all ask a `ForecastView`, and so give the same answers.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamdeen.arrays.resources import one_blas_thread
+from streamdeen.arrays.sets import find
+from streamdeen.arrays.text_index import ABSENT, TextIndex
+from streamdeen.forecast.explain import Explainer, Reason, plain_reason
+from streamdeen.forecast.predict import Forecast, Links
+from streamdeen.forecast.subnetwork import silences
+from streamdeen.pipeline.messages import links_messages
+from streamdeen.pipeline.quiet import WorkingSet
+from streamdeen.pipeline.state import Network, Publication, publication_of
+from streamdeen.pipeline.updater import Update
+from streamdeen.pipeline.window_processor import WindowStats
+from streamdeen.settings import Settings
+from streamdeen.stream.pairs import mark_sides, unmark_sides
+
+
+class ForecastView:
+    """The forecast of the network `name`, which has closed at least one window.
+
+    A network's state never changes, so other threads may ask a view while the network moves on.
+    Making one is free. The first question of each kind builds what it needs, and later ones cost
+    the same however large the network is. Pass the network's `working_set` if it has been built.
+
+    Pairs are given as a table with the text columns src and dst.
+    """
+
+    def __init__(
+        self, name: str, network: Network, settings: Settings, working_set: WorkingSet | None = None
+    ) -> None:
+        assert network.start is not None
+        self.name, self.start, self.end = name, network.start, settings.grid.end_of(network.start)
+        self._network, self._settings, self._built = network, settings, working_set
+
+    def shows(self, network: Network) -> bool:
+        """Tell whether the network still has the forecast of this view."""
+        return network.forecast is self._network.forecast and network.ids is self._network.ids
+
+    def knows(self, vertex: str) -> bool:
+        """Tell whether the network has this vertex, on either side if it is bipartite."""
+        return max(self._as_either_end(vertex)) != ABSENT
+
+    def links_messages(self) -> list[dict[str, Any]]:
+        """Return the `links` message of every vertex that has one."""
+        return self._messages(publication_of(self._network))
+
+    def links_message(self, vertex: str) -> dict[str, Any] | None:
+        """Return the vertex's `links` message, or None if it has none."""
+        (sources, *lists), (number, _) = self._network.forecast, self._as_either_end(vertex)
+        source = np.array([number], sources.dtype)
+        if not find(sources, source)[0].all():
+            return None
+        own = [_links_of(each, number) for each in lists]
+        publication = publication_of(self._network._replace(forecast=Forecast(source, *own)))
+        # Encoding takes time for every id, so it is given only those that this message names.
+        named = np.unique(np.concatenate([source, *(each.dst for each in own)]))
+        place = named.searchsorted
+        own = [Links(place(each.src), place(each.dst), each.p) for each in own]
+        few = publication._replace(
+            ids=publication.ids.take(named), forecast=Forecast(place(source), *own)
+        )
+        return self._messages(few)[0]
+
+    def why_no_links(self, vertex: str) -> str:
+        """Say why a vertex has no `links` message."""
+        (as_src, as_dst), settings = self._as_either_end(vertex), self._settings
+        if as_src == as_dst == ABSENT:
+            return "the network has no such vertex in any window that has closed"
+        if as_src == ABSENT:
+            return "it has only been a dst, and the network is bipartite"
+        if settings.quiet_after is not None and self._silences[as_src] > settings.quiet_after:
+            return (
+                f"it has been silent for {self._silences[as_src]:,} windows with events, "
+                f"and --quiet-after is {settings.quiet_after:,}"
+            )
+        if len(self._network.forecast.sources) == settings.max_sources:
+            return f"only the likeliest {settings.max_sources:,} get one"
+        return "the last one was made with another --quiet-after or --max-sources"
+
+    def links_table(self) -> pa.Table:
+        """Return a row for each entry of each vertex's two lists, in the order of the messages."""
+        publication = publication_of(self._network)
+        sources, *lists = publication.forecast
+        src, dst, p = map(np.concatenate, zip(*lists, strict=True))
+        ranks = [1 + np.arange(len(each.src)) - each.src.searchsorted(each.src) for each in lists]
+        kinds = np.repeat([0, 1], [len(each.src) for each in lists])
+        ids = unmark_sides(publication.ids) if self._settings.bipartite else publication.ids
+        columns = {
+            "network": pa.repeat(pa.scalar(self.name, pa.large_string()), len(p)),
+            "window_start": np.full(len(p), self.start),
+            "window_end": np.full(len(p), self.end),
+            "src": ids.take(src),
+            "community": publication.communities[sources.searchsorted(src)],
+            "list": pa.array(["links", "new_links"], pa.large_string()).take(kinds),
+            "rank": np.concatenate(ranks),
+            "dst": ids.take(dst),
+            "p": p,
+        }
+        return pa.table(columns).take(np.argsort(src, kind="stable"))
+
+    @one_blas_thread()
+    def score(self, pairs: pa.Table) -> np.ndarray:
+        """Return each pair's probability, which is the published one if the forecast lists it.
+
+        An unknown id is a vertex that is yet to appear. A vertex with itself scores zero.
+        """
+        src, dst = self._numbers(pairs)
+        p = self._working_set.score_as_published(self._network.forecast, src, dst)
+        return np.where(self._self_pairs(pairs), 0.0, p)
+
+    @one_blas_thread()
+    def explain(self, pairs: pa.Table) -> list[list[Reason]]:
+        """Return for each pair the few reasons that moved its probability most, largest first."""
+        ids = list(zip(pairs["src"].to_pylist(), pairs["dst"].to_pylist(), strict=True))
+        numbers, reasons = self._numbers(pairs), list[list[Reason]]([[] for _ in ids])
+        for rows, predictor, src, dst in self._working_set.parts(*numbers):
+            for row, effects in zip(
+                rows, self._explainer.effects(predictor, src, dst), strict=True
+            ):
+                reasons[row] = self._explainer.reasons(effects, *ids[row])
+        for row, end in np.argwhere(numbers.T == ABSENT):
+            side = f" as a {('src', 'dst')[end]}" * self._settings.bipartite
+            text = f"{ids[row][end]} has not been seen{side}, so it is scored as yet to appear."
+            reasons[row].append(plain_reason(("source_unseen", "target_unseen")[end], text))
+        for row in np.flatnonzero(self._self_pairs(pairs)):
+            reasons[row] = [plain_reason("self_pair", "A vertex has no link with itself.")]
+        return reasons
+
+    @cached_property
+    def _working_set(self) -> WorkingSet:
+        return self._built or WorkingSet(self._network, self._settings)
+
+    @cached_property
+    def _index(self) -> TextIndex:
+        return TextIndex(self._network.ids)
+
+    @cached_property
+    def _explainer(self) -> Explainer:
+        return Explainer(self._working_set.predictor)
+
+    @cached_property
+    def _silences(self) -> np.ndarray:
+        return silences(self._network.memory)
+
+    def _numbers(self, pairs: pa.Table) -> np.ndarray:
+        """Return the vertex numbers of the pairs, with `ABSENT` for an unknown id: [end, pair]."""
+        stored = mark_sides(pairs) if self._settings.bipartite else pairs
+        ends = (stored[end].combine_chunks() for end in ("src", "dst"))
+        return np.array([self._index.positions(each) for each in ends])
+
+    def _as_either_end(self, vertex: str) -> list[int]:
+        """Return an id's number as a src and as a dst, which differ in a bipartite network."""
+        return self._numbers(pair_table([vertex], [vertex]))[:, 0].tolist()
+
+    def _self_pairs(self, pairs: pa.Table) -> np.ndarray:
+        return pc.equal(pairs["src"], pairs["dst"]).to_numpy() & (not self._settings.bipartite)
+
+    def _messages(self, publication: Publication) -> list[dict[str, Any]]:
+        return links_messages(Update(self.name, publication, WindowStats()), self._settings)
+
+
+def pair_table(src: list[str], dst: list[str]) -> pa.Table:
+    """Return pairs as a `ForecastView` takes them."""
+    return pa.table([pa.array(each, pa.large_string()) for each in (src, dst)], ["src", "dst"])
+
+
+def _links_of(links: Links, source: int) -> Links:
+    first, end = links.src.searchsorted(np.array([source, source + 1], links.src.dtype))
+    return links.take(np.arange(first, end))
