@@ -33,4 +33,4 @@ class BrokerError(UnavailableError):
 
 
 class EventsWarning(UserWarning):
-    """Rows were left out, or the events may not have been read as the caller meant."""
+    """Events were left out or came late, or may not have been read as the caller meant."""

@@ -1,4 +1,4 @@
-"""The Python API: `Forecaster` for online forecasts, and `fit` for a whole history.
+"""The Python API: `Forecaster` for online forecasts, `evaluate` to backtest, and the batch `fit`.
 
 Only the names that `streamdeen` itself exports are public.
 """

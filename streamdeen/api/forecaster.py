@@ -1,36 +1,41 @@
 """`Forecaster`: online link prediction for events that are already in Python."""
 
 import math
-import re
-from typing import Any
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
-import pyarrow.compute as pc
+import pyarrow as pa
 
 from streamdeen.api.docstrings import lists_settings
-from streamdeen.api.inputs import EventReader
-from streamdeen.arrays.resources import one_blas_thread
-from streamdeen.errors import InputError
+from streamdeen.api.inputs import EventReader, split_settings, with_argument_names
+from streamdeen.api.saving import StateHistory
+from streamdeen.errors import EventsWarning, InputError, SettingsError
 from streamdeen.files import ReadSettings
 from streamdeen.files.pairs import pair_columns
-from streamdeen.model import online
-from streamdeen.pipeline import messages
-from streamdeen.pipeline.updater import REFUSALS, Update, Updater
-from streamdeen.settings import Settings, validate
+from streamdeen.pipeline.messages import window_message
+from streamdeen.pipeline.queries import ForecastView
+from streamdeen.pipeline.surprise_messages import surprise_messages
+from streamdeen.pipeline.updater import REFUSALS, EventStatus, Update, Updater
+from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
-from streamdeen.stream.pairs import mark_sides
 
-_UNSEEN = -1
-"""The vertex number given to an id that has not been seen."""
+_USE_ADD = (
+    "`update` closes the window of its last event, so a stream that is cut inside a window gets "
+    "other forecasts than it would whole. Use `add` for batches of a stream"
+)
 
 
 @lists_settings(Settings, ReadSettings)
 class Forecaster:
     """Online link prediction: learn from events window by window, and forecast the next window.
 
-    Give it events with `update`. Then ask `forecast` for each vertex's likeliest partners, or
-    `score` for the probability of any pair. The settings and the forecasts are those of `streamdeen
-    replay`. A wrong setting raises `streamdeen.errors.SettingsError`.
+    Give it a stream in batches with `add`, or whole windows with `update`. Then ask `forecast` for
+    each vertex's likeliest partners, `score` for the probability of any pair, or `explain` for the
+    reasons. `save` and `load` carry it over a restart. The settings and the forecasts are those of
+    `streamdeen replay`. A wrong setting raises `streamdeen.errors.SettingsError`.
 
     Parameters
     ----------
@@ -54,20 +59,67 @@ class Forecaster:
     """
 
     def __init__(self, window: str | int, **settings: Any) -> None:
-        reading = {k: v for k, v in settings.items() if k in ReadSettings.model_fields}
-        own = {k: v for k, v in settings.items() if k in Settings.model_fields or k not in reading}
-        self._settings = validate(Settings, {"window": window, **own})
+        own, reading = split_settings({"window": window, **settings})
+        self._settings = validate(Settings, own)
         self._reader = EventReader(reading, self._settings.bipartite)
-        self._updater = Updater(self._settings)
-        self._latest: dict[str, Update] = {}
+        self._updater, self._history = Updater(self._settings), StateHistory()
+        self._views: dict[str, ForecastView] = {}
+        self._closed_early: int | None = None
+        """The start of the last window that `update` closed without being told that it was over."""
 
-    def update(
-        self, events: Any, *, until: float | None = None, **options: Any
-    ) -> list[dict[str, Any]]:
-        """Learn from events, close the windows that they complete, and forecast the next one.
+    @classmethod
+    def load(cls, directory: str | os.PathLike[str], **settings: Any) -> Self:
+        """Continue from the state that `save`, `streamdeen replay` or `streamdeen serve` left.
 
-        If any event is refused, for example because its window closed too long ago, a
-        `StreamdeenError` says why, and none of the events is taken.
+        It writes nothing, so a daemon may be using the directory. If that holds no state that can
+        be read, it raises `streamdeen.errors.StateError`.
+
+        Parameters
+        ----------
+        directory
+            The state directory.
+        **settings
+            Changes to the saved settings. `top_k`, `quiet_after`, the caps and the settings of
+            surprises may change, and so may the options on reading events.
+        """
+        history = StateHistory()
+        snapshot, reading = history.load(Path(directory))
+        saved = snapshot.settings.model_dump()
+        forecaster = cls(**reading | saved | settings)
+        wanted = forecaster._settings
+        for name in sorted(saved.keys() - ADJUSTABLE_SETTINGS):
+            if saved[name] != getattr(wanted, name):
+                raise SettingsError(
+                    f"the state in {directory} was made with {name}={saved[name]!r}, which cannot "
+                    "change: leave it out, or make a new Forecaster"
+                )
+        forecaster._updater = Updater.restore(snapshot._replace(settings=wanted))
+        forecaster._history = history
+        return forecaster
+
+    def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save the whole state, with the events of open windows, as one atomic checkpoint.
+
+        `load`, `streamdeen replay` and `streamdeen serve` can each continue from it. It raises
+        `streamdeen.errors.StateError` if a daemon or a running replay has the directory.
+
+        Parameters
+        ----------
+        directory
+            The state directory, which is made if it is missing.
+        overwrite : default False
+            Replace a state that this forecaster neither loaded nor saved, instead of raising.
+        """
+        snapshot = self._updater.snapshot()
+        self._history.save(Path(directory), snapshot, self._reader.options, overwrite)
+
+    def add(self, events: Any, **options: Any) -> list[dict[str, Any]]:
+        """Take the next events of a stream, and close the windows that a later event has passed.
+
+        The window of the last event stays open. So however a stream is cut into batches, the
+        forecasts are those of `streamdeen replay`. Events that are too late to be folded in are
+        left out, with a `streamdeen.errors.EventsWarning`. After an error, none of the batch has
+        been taken.
 
         Parameters
         ----------
@@ -75,37 +127,65 @@ class Forecaster:
             The path of a file or folder, a list of paths, a DataFrame, an Arrow table, a dict of
             columns or a list of dicts. The columns are `src`, `dst` and `time`, and optionally
             `weight` and `network`, or others that `columns` names. There may be no rows.
-        until : default None
-            Close only the windows that end by this Unix time, and hold later events for a later
-            call. If unset, every window closes, up to and including that of the last event.
         **options
             Any of the constructor's options on reading events, such as `columns` or `bad_rows`,
             for this call only. A `timezone` given here applies to the times, not to the windows.
 
         Returns
         -------
-        A `window` message for each new forecast. It is a dict with the likeliest pairs, the
-        expected number of new vertices, and the score of the previous forecast.
+        A `window` message for each new forecast, and so often none. It is a dict with the likeliest
+        pairs, the expected number of new vertices, and the score of the previous forecast.
+        """
+        events, updater = self._reader.read(events, options), self._updater.copy()
+        if not len(events):
+            return []
+        statuses, times = updater.add(events), events["time"].to_numpy()
+        late = statuses == EventStatus.LATE
+        _refuse_any(statuses[~late])
+        _warn_of(late, f"were left out: {REFUSALS[EventStatus.LATE]}")
+        if self._closed_early is not None:
+            cut_off = self._settings.grid.starts(times) == self._closed_early
+            _warn_of(cut_off & (statuses == EventStatus.FOLDED), f"came late. {_USE_ADD}")
+        return self._advance(updater, times[-1])
+
+    def update(
+        self, events: Any, *, until: float | None = None, **options: Any
+    ) -> list[dict[str, Any]]:
+        """Learn from whole windows of events, close them, and forecast the next one.
+
+        Events of a window that has already closed are folded in later, with a
+        `streamdeen.errors.EventsWarning`. If any event is refused, for example because its window
+        closed too long ago, a `StreamdeenError` says why, and none of the events is taken.
+
+        Parameters
+        ----------
+        events
+            The events, in any form that `add` takes.
+        until : default None
+            Close only the windows that end by this Unix time, and hold later events for a later
+            call. If unset, every window closes, up to and including that of the last event.
+        **options
+            Options on reading events for this call only, as for `add`.
+
+        Returns
+        -------
+        A `window` message for each new forecast, as for `add`.
         """
         if until is not None and not math.isfinite(until):
             raise InputError(f"until is {until}, and should be a Unix time in seconds")
         events, grid = self._reader.read(events, options), self._settings.grid
+        closed_early = self._closed_early
         if until is None:
             if not len(events):
                 return []
-            until = grid.end_of(grid.start_of(events["time"][-1].as_py()))
-        # Work on a copy of the state, so that a failure leaves the forecaster as it was.
+            closed_early = grid.start_of(events["time"][-1].as_py())
+            until = grid.end_of(closed_early)
         updater = self._updater.copy()
         statuses = updater.add(events)
-        for status, reason in REFUSALS.items():
-            if count := (statuses == status).sum():
-                reason = re.sub(r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), reason)
-                raise InputError(f"{count:,} events cannot be taken: {reason}")
-        windows, latest = [], {}
-        for update in updater.advance(until):
-            windows.append(messages.window_message(update, self._settings))
-            latest[update.name] = update
-        self._updater, self._latest = updater, self._latest | latest
+        _refuse_any(statuses)
+        _warn_of(statuses == EventStatus.FOLDED, f"came after their window had closed. {_USE_ADD}")
+        windows = self._advance(updater, until)
+        self._closed_early = closed_early
         return windows
 
     def forecast(self, network: str = DEFAULT_NETWORK) -> list[dict[str, Any]]:
@@ -124,14 +204,30 @@ class Forecaster:
         `new_links` are the likeliest of those it has never met. A partner has an id, `dst`, and a
         probability, `p`.
         """
-        return messages.links_messages(self._latest_update(network), self._settings)
+        return self._view(network).links_messages()
 
-    @one_blas_thread()
+    def forecast_table(self, network: str = DEFAULT_NETWORK) -> pa.Table:
+        """Return the same forecast as an Arrow table, which is far cheaper for a large network.
+
+        Parameters
+        ----------
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+
+        Returns
+        -------
+        A row for each partner in each list. The columns are `network`, `window_start`,
+        `window_end`, `src`, `community`, `list`, `rank`, `dst` and `p`. `list` is "links" or
+        "new_links", and `rank` counts from 1 within it.
+        """
+        return self._view(network).links_table()
+
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
         """Return each pair's probability of at least one event in the next window.
 
-        An id that has not been seen is scored as a vertex that is yet to appear, from the model's
-        prior for new vertices. A pair of a vertex with itself scores zero.
+        A pair that the forecast lists gets the value that it has there, and any other is rounded
+        in the same way. An id that has not been seen is scored as a vertex that is yet to appear,
+        from the model's prior for new vertices. A pair of a vertex with itself scores zero.
 
         Parameters
         ----------
@@ -144,27 +240,61 @@ class Forecaster:
         -------
         A NumPy array with one probability for each pair.
         """
-        state, pairs = (
-            self._updater.network(self._latest_update(network).name),
-            pair_columns(src, dst),
-        )
-        if self._settings.bipartite:
-            pairs = mark_sides(pairs)
-        src_numbers, dst_numbers = (
-            pc.index_in(ids, state.ids).fill_null(_UNSEEN).to_numpy() for ids in pairs.columns
-        )
-        p, known = np.zeros(len(pairs)), (src_numbers != _UNSEEN) & (dst_numbers != _UNSEEN)
-        if known.any():
-            working_set = self._updater.working_set(network)
-            p[known] = working_set.score_pairs(src_numbers[known], dst_numbers[known])
-        if not known.all():
-            predictive = online.predictive_distribution(state.model).with_unseen_vertex()
-            rates = predictive.rate(src_numbers[~known], dst_numbers[~known])
-            p[~known] = -np.expm1(-rates, dtype=np.float64)
-        return np.where(pc.equal(*pairs.columns), 0.0, p)
+        return self._view(network).score(pair_columns(src, dst))
 
-    def _latest_update(self, network: str) -> Update:
-        """Return the network's latest update, or raise `InputError` if it has no forecast yet."""
-        if network not in self._latest:
-            raise InputError(f"no window of the network {network!r} has closed yet")
-        return self._latest[network]
+    def explain(
+        self, src: Any, dst: Any, network: str = DEFAULT_NETWORK
+    ) -> list[list[dict[str, Any]]]:
+        """Return the few features that moved each pair's probability most, largest first.
+
+        Parameters
+        ----------
+        src, dst, network
+            The pairs, as for `score`.
+
+        Returns
+        -------
+        A list of reasons for each pair. A reason is a dict with the name of a `feature`, its
+        `direction`, its `effect` on the log-odds beside a typical candidate, and a `text`.
+        """
+        return self._view(network).explain(pair_columns(src, dst))
+
+    def _advance(self, updater: Updater, until: float) -> list[dict[str, Any]]:
+        """Close windows in a copy of the updater, and keep the copy only if nothing fails."""
+        windows = [self._window_message(update) for update in updater.advance(until)]
+        self._updater = updater
+        for each in windows:
+            self._views.pop(each["network"], None)
+        return windows
+
+    def _window_message(self, update: Update) -> dict[str, Any]:
+        message = window_message(update, self._settings)
+        if self._settings.surprise_rate is not None:
+            message["surprises"] = surprise_messages(update, self._settings)
+        return message
+
+    def _view(self, name: str) -> ForecastView:
+        """Return the network's forecast, or raise `InputError` if it has none yet."""
+        if name not in self._views:
+            network = self._updater.networks.get(name)
+            if network is None or network.start is None:
+                raise InputError(f"no window of the network {name!r} has closed yet")
+            working_set = self._updater.working_set(name)
+            self._views[name] = ForecastView(name, network, self._settings, working_set)
+        return self._views[name]
+
+
+def _refuse_any(statuses: np.ndarray) -> None:
+    """Raise `InputError` if any event has a status that refuses it."""
+    for status, reason in REFUSALS.items():
+        if count := (statuses == status).sum():
+            advice = f". {_USE_ADD}" * (status == EventStatus.LATE)
+            raise InputError(
+                f"{count:,} events cannot be taken: {with_argument_names(reason)}{advice}"
+            )
+
+
+def _warn_of(marked: np.ndarray, fate: str) -> None:
+    """Warn the user's code of the events that a mask marks, if there are any."""
+    if count := marked.sum():
+        warnings.warn(f"{count:,} events {fate}", EventsWarning, stacklevel=3)

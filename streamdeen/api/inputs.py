@@ -1,13 +1,14 @@
 """Convert the events that callers of the Python API pass into the internal table."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from streamdeen.errors import EventsWarning
 from streamdeen.files import ReadSettings, doubts, read_columns, read_events
-from streamdeen.settings import validate
+from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import Events
 from streamdeen.stream.fields import naming_arguments
 
@@ -18,7 +19,8 @@ class EventReader:
     def __init__(self, options: Mapping[str, Any], bipartite: bool | None = None) -> None:
         self._options, self._bipartite = options, bipartite
         self._settled: set[str] = set()
-        self._checked({})
+        self.options = self._checked({})
+        """The value of every option, as it is once checked."""
 
     def read(self, events: Any, overrides: Mapping[str, Any]) -> Events:
         """Read paths, a DataFrame, an Arrow table, a dict of columns or a list of dicts.
@@ -47,6 +49,21 @@ class EventReader:
             raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
         with naming_arguments():
             return validate(ReadSettings, options).model_dump()
+
+
+def split_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Sort keyword arguments into the forecast's settings and the options on reading.
+
+    The time zone is among both. An unknown name goes with the settings, which refuse it.
+    """
+    reading = {k: v for k, v in given.items() if k in ReadSettings.model_fields}
+    own = {k: v for k, v in given.items() if k in Settings.model_fields or k not in reading}
+    return own, reading
+
+
+def with_argument_names(text: str) -> str:
+    """Respell the flags in one of the commands' messages as keyword arguments."""
+    return re.sub(r"--([\w-]+)", lambda flag: flag[1].replace("-", "_"), text)
 
 
 def _as_paths(events: Any) -> list[str]:

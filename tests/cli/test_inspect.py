@@ -5,6 +5,7 @@ from unittest.mock import Mock
 import pytest
 from benchmarks.harness import flags
 
+import streamdeen
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
@@ -166,3 +167,18 @@ def test_a_failure_is_one_line(inspect, arguments, cause):
     assert cause in line
     assert not out
     assert not Path("absent").exists()
+
+
+def test_a_pair_and_its_reasons_are_those_of_python(inspect):
+    forecaster = streamdeen.Forecaster(**SMALL)
+    forecaster.update(in_windows(EVENTS, 0, 3))
+    forecaster.save("s")
+    assert "Written by a Forecaster in Python" in inspect("s")[0]
+    [p], [reasons] = forecaster.score(["b3"], ["a1"]), forecaster.explain(["b3"], ["a1"])
+    assert inspect("s", "--vertex", "b3", "--partner", "a1")[0].endswith(f"a1 {p}")
+    out, _ = inspect("s", "--vertex", "b3", "--partner", "a1", "--explain")
+    assert out.endswith(f"a1 {p} " + " ".join(each["text"] for each in reasons))
+    assert inspect("s", "--vertex", "b3", "--explain")[0].count("the odds by") >= 20
+    out, _ = inspect("s", "--vertex", "b3", "--partner", "[b]\x1b", "--explain")
+    assert r"[b]\x1b has not been seen" in out
+    assert "need --vertex" in inspect("s", "--explain", status=2)[1]
