@@ -35,7 +35,7 @@ spec:
           image: streamdeen:0.1.0 # build it, push it, and put its name here
           envFrom:
             - secretRef:
-                name: streamdeen # may hold STREAMDEEN_SASL_PASSWORD
+                name: streamdeen # may hold STREAMDEEN_SASL_PASSWORD and STREAMDEEN_API_TOKEN
                 optional: true
           ports:
             - name: metrics

@@ -14,3 +14,6 @@ data:
     state = "/var/lib/streamdeen"
     metrics_port = 9108
     log_format = "json"
+    # To answer queries, put STREAMDEEN_API_TOKEN in the Secret named streamdeen, and set these.
+    # api_port = 9109
+    # api_host = "0.0.0.0"

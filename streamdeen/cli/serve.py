@@ -14,6 +14,8 @@ Arguments = ServeSettings
 def run(arguments: Arguments) -> None:
     """Run the daemon until SIGTERM or SIGINT asks it to stop."""
     logs.configure(arguments.log_format)
+    if arguments.api_port:
+        arguments.read_api_token()  # so that a missing one is refused before TensorFlow loads
     stop = threading.Event()
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         # A handler interrupts the main thread, which may be holding the lock inside `stop`.

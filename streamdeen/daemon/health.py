@@ -43,6 +43,17 @@ class Health:
 
 
 @contextmanager
+def listening(address: tuple[str, int]) -> Iterator[socket.AddressFamily]:
+    """Yield an address's family, and explain the block's failure to listen on it."""
+    try:
+        yield socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+    except OSError as error:
+        raise UnavailableError(
+            f"cannot listen on {address[0]}:{address[1]}: {error.strerror}"
+        ) from None
+
+
+@contextmanager
 def http_server(
     address: tuple[str, int], metrics: CollectorRegistry, health: Health
 ) -> Iterator[None]:
@@ -67,17 +78,12 @@ def http_server(
             return None
 
     class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-
         def handle_error(self, *_: Any) -> None:
             """A client that hangs up is not worth a traceback."""
 
-    try:
+    with listening(address) as family:
+        Server.address_family = family
         server = Server(address, Handler)
-    except OSError as error:
-        raise UnavailableError(
-            f"cannot listen on {address[0]}:{address[1]}: {error.strerror}"
-        ) from None
     with server:
         threading.Thread(target=server.serve_forever, name="http", daemon=True).start()
         try:

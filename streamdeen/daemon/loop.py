@@ -44,7 +44,8 @@ _log = logging.getLogger(__name__)
 
 def serve(options: ServeSettings, stop: threading.Event) -> None:
     """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
-    metrics, health, decoder = Metrics(options.grid.width), Health(), new_decoder(options)
+    metrics = Metrics(options.grid.width, surprises=options.surprise_rate is not None)
+    health, decoder = Health(), new_decoder(options)
     readiness, outputs, member = Readiness(health), OutputTopics(options), None
     advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
     metrics.ready.set_function(lambda: health.ready)
@@ -52,10 +53,15 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
         if options.metrics_port:
             address = (options.metrics_host, options.metrics_port)
             stack.enter_context(http_server(address, metrics.registry, health))
+        committed = None
+        if options.api_port:
+            from streamdeen.daemon.query_server import query_server
+
+            committed = stack.enter_context(query_server(options, metrics.registry))
         while not stop.is_set():
             try:
                 with closing(TopicReader(options, options.input_topic)) as source:
-                    manager = ShardManager(options, source, outputs, metrics)
+                    manager = ShardManager(options, source, outputs, metrics, committed)
                     member = member or stack.enter_context(closing(_join(options)))
                     loop = _ServeLoop(source, decoder, manager, metrics, readiness, advisor, stop)
                     with closing(manager):
@@ -99,6 +105,7 @@ class _ServeLoop:
 
     def run(self, member: GroupMember) -> None:
         """Go round the loop until it is stopped, and then commit what is unsaved."""
+        self._manager.serve_share_of(member)
         while not self._stop.is_set():
             owned = member.owned
             self._manager.follow(owned)
@@ -120,8 +127,9 @@ class _ServeLoop:
         """Poll once, give the records to their shards, and put back any that must wait."""
         unread: Polled = {}
         obstacle = None
-        if self._manager.shards():
-            unread = self._source.poll(_POLL_SECONDS)
+        if shards := self._manager.shards():
+            held_back = {partition for shard in shards for partition in shard.held_back()}
+            unread = self._source.poll(_POLL_SECONDS, without=held_back)
         else:
             self._stop.wait(_POLL_SECONDS)
         for partition in list(unread):
@@ -206,6 +214,7 @@ class _ServeLoop:
         self._metrics.reached(shard.name, progress.closable, shard.updater.held_events)
         if shard.is_due:
             self._commit(shard)
+        self._manager.offer_if_caught_up(shard)
 
     def _commit(self, shard: Shard) -> None:
         """Commit a shard's state and forecasts, and then report them in the metrics and the log."""
@@ -213,6 +222,7 @@ class _ServeLoop:
         self._manager.check_topics()  # or a new topic's records could be saved as the old one's
         with self._readiness.committing(shard):
             size = shard.commit(on_progress=self._readiness.health.beat)
+        self._manager.offer(shard)
         self._metrics.committed(shard.name, size, time.monotonic() - began)
         for update in updates:
             self._metrics.published(update)

@@ -26,7 +26,7 @@ class QuerySettings(BaseSettings):
     """
 
     api_port: int | None = option(
-        Heading.OUTPUT,
+        Heading.QUERIES,
         "PORT",
         default=None,
         ge=1,
@@ -35,14 +35,14 @@ class QuerySettings(BaseSettings):
         "on this port",
     )
     api_host: str = option(
-        Heading.OUTPUT,
+        Heading.QUERIES,
         "ADDRESS",
         default="127.0.0.1",
         min_length=1,
         description="address on which queries are answered; any but loopback needs a token",
     )
     api_token_file: Path | None = option(
-        Heading.SECURITY,
+        Heading.QUERIES,
         "FILE",
         default=None,
         description="file that holds the token which every query must then carry; it may instead "
@@ -53,7 +53,7 @@ class QuerySettings(BaseSettings):
         """Return the token that queries must carry. Only on loopback may there be none."""
         token = (read_password(self.api_token_file, TOKEN_VARIABLE) or "").strip()
         if not token and self.api_token_file:
-            raise SettingsError(f"{self.api_token_file} is empty, and should hold the API's token")
+            raise SettingsError(f"{self.api_token_file} is blank, and should hold the API's token")
         if not token and not is_loopback(self.api_host):
             raise SettingsError(
                 f"other machines could query --api-host {self.api_host}, so it needs a token: put "

@@ -37,6 +37,7 @@ class Commit(NamedTuple):
     previous: str | None  # the checkpoint to fall back to
     offsets: dict[str, int]  # by partition; below these, every dead letter has been published
     forecasts: dict[str, int]  # by network, the latest window_start that has been published
+    keys: dict[str, Any] | None = None  # see `ForecastKeys.saved`; earlier releases wrote none
 
 
 class SourcePosition(NamedTuple):
@@ -46,6 +47,7 @@ class SourcePosition(NamedTuple):
     output: str
     offsets: dict[str, int]  # by partition
     watermark: dict[str, Any]  # by partition
+    requests: dict[str, list[str]] = {}  # noqa: RUF012  see `Barriers.saved`
 
     def moved_to(self, inputs: Collection[str], output: str) -> "SourcePosition":
         """Return the position for another output topic, and for just these input topics."""
@@ -53,7 +55,9 @@ class SourcePosition(NamedTuple):
         def kept(by_name: dict[str, Any]) -> dict[str, Any]:
             return {key: each for key, each in by_name.items() if key.partition(":")[0] in inputs}
 
-        return SourcePosition(kept(self.inputs), output, kept(self.offsets), kept(self.watermark))
+        return SourcePosition(
+            kept(self.inputs), output, kept(self.offsets), kept(self.watermark), self.requests
+        )
 
 
 class Recovered(NamedTuple):

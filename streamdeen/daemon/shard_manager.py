@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection
 from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING
 
 from kafka import TopicPartition
 
@@ -14,17 +15,30 @@ from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Lease, Shard
 from streamdeen.errors import BrokerError
 from streamdeen.kafka.consumer import TopicReader
+from streamdeen.kafka.group import GroupMember
 from streamdeen.kafka.producer import TransactionalProducer
+
+if TYPE_CHECKING:
+    from streamdeen.daemon.committed import CommittedForecasts
 
 _log = logging.getLogger(__name__)
 
 
 class ShardManager:
-    """Holds this instance's open shards, and tells the reader which partitions to read."""
+    """Holds this instance's open shards, and tells the reader which partitions to read.
+
+    If queries are answered, it also keeps `committed` to the shards' last commits.
+    """
 
     def __init__(
-        self, options: ServeSettings, source: TopicReader, outputs: OutputTopics, metrics: Metrics
+        self,
+        options: ServeSettings,
+        source: TopicReader,
+        outputs: OutputTopics,
+        metrics: Metrics,
+        committed: "CommittedForecasts | None" = None,
     ) -> None:
+        self._committed = committed
         self._options, self._source, self._metrics = options, source, metrics
         self._topics = source.describe()  # first, so that a missing input leaves no output topics
         self._limits = outputs.prepare()
@@ -67,6 +81,29 @@ class ShardManager:
         self._metrics.assigned(len(partitions))
         labels = ", ".join(map(self.label, sorted(partitions)))
         _log.info(f"reading partitions [{labels}]" if partitions else "standing by")
+
+    def serve_share_of(self, member: GroupMember) -> None:
+        """Let queries see at once which shards the group gives this instance, even during a fit."""
+
+        def shards() -> dict[str, bool] | None:
+            if (owned := member.owned) is None:
+                return None
+            own = self._to_read(owned)
+            every = sorted(each for topic in self._topics.values() for each in topic.partitions)
+            return {self._shard_name(each): each in own for each in every}
+
+        if self._committed:
+            self._committed.ownership = shards
+
+    def offer(self, shard: Shard) -> None:
+        """Answer queries from a shard's state, which has just been committed or restored."""
+        if self._committed:
+            self._committed.offer(shard)
+
+    def offer_if_caught_up(self, shard: Shard) -> None:
+        """Offer a state that was behind its forecasts, since catching up may need no commit."""
+        if self._committed and not self._committed.serves(shard.name) and not shard.is_unsaved:
+            self._committed.offer(shard)
 
     def close(self) -> None:
         for name in list(self._shards):
@@ -114,8 +151,11 @@ class ShardManager:
         for shard in shards:
             self._shards[shard.name] = shard
             self._metrics.restored(shard.name, shard.updater.networks)
+            self.offer(shard)
 
     def _drop(self, name: str) -> None:
+        if self._committed:
+            self._committed.withdraw(name)
         shard = self._shards.pop(name)
         shard.close()
         self._metrics.forget(name, shard.updater.networks)

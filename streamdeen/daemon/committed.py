@@ -1,0 +1,89 @@
+"""Keep each shard's last committed forecasts for the threads that answer queries.
+
+The loop replaces a shard's forecasts after each commit, and withdraws them when the shard closes.
+Either is one assignment, and nothing that a query reads is ever changed, so neither side waits for
+the other.
+"""
+
+from collections.abc import Callable
+from http import HTTPStatus
+
+from streamdeen.daemon.shard import Shard
+from streamdeen.pipeline.queries import ForecastView
+
+_Views = dict[str, ForecastView | None]
+"""A shard's networks by name, with None for one that has not yet closed a window."""
+
+
+class QueryError(Exception):
+    """A query cannot be answered. `code` names the cause for programs, and the text for people."""
+
+    def __init__(self, status: HTTPStatus, code: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.code = status, code
+
+
+class CommittedForecasts:
+    """What this instance may answer queries from."""
+
+    def __init__(self) -> None:
+        self.ownership: Callable[[], dict[str, bool] | None] = lambda: None
+        """Returns for each shard's name whether the group gives it to this instance, if known.
+
+        It is asked for every query, since the loop hears nothing while it fits a window.
+        """
+        self._by_shard: dict[str, _Views] = {}
+
+    def offer(self, shard: Shard) -> None:
+        """Serve a shard's state, which must be just as it was committed."""
+        if shard.is_catching_up:
+            self.withdraw(shard.name)
+            return
+        updater, before = shard.updater, self._by_shard.get(shard.name, {})
+        views: _Views = {}
+        for name, network in updater.networks.items():
+            if network.start is None:
+                views[name] = None
+            elif (view := before.get(name)) and view.shows(network):
+                views[name] = view
+            else:
+                working_set = updater.working_set(name)
+                views[name] = ForecastView(name, network, updater.settings, working_set)
+        self._by_shard = self._by_shard | {shard.name: views}
+
+    def serves(self, shard: str) -> bool:
+        return shard in self._by_shard
+
+    def withdraw(self, shard: str) -> None:
+        self._by_shard = {name: views for name, views in self._by_shard.items() if name != shard}
+
+    def view_of(self, network: str) -> ForecastView:
+        """Return a network's committed forecast, or raise a `QueryError` that says why not."""
+        ownership, by_shard = self.ownership(), self._by_shard
+        unavailable = HTTPStatus.SERVICE_UNAVAILABLE
+        if ownership is None:
+            message = "this instance is starting, or cannot reach its consumer group; try again"
+            raise QueryError(unavailable, "not_ready", message)
+        if not (own := [name for name, is_own in ownership.items() if is_own]):
+            message = "this instance is a standby; ask one that is reading partitions"
+            raise QueryError(unavailable, "standby", message)
+        served = [by_shard[name] for name in own if name in by_shard]
+        found = [views[network] for views in served if network in views]
+        if forecasts := [each for each in found if each]:
+            # Adding partitions moves a network's key, and leaves its old state behind.
+            return max(forecasts, key=lambda each: each.start)
+        if len(served) < len(own):
+            message = "this instance is restoring its state from the last commit; try again"
+            raise QueryError(unavailable, "not_ready", message)
+        if found:
+            message = f"no window of the network {network!r} has closed yet"
+            raise QueryError(HTTPStatus.NOT_FOUND, "no_forecast", message)
+        if len(own) < len(ownership):
+            message = (
+                f"this --keyed instance has only {', '.join(own)}, where there is no "
+                f"network {network!r}; ask the other instances"
+            )
+            raise QueryError(HTTPStatus.MISDIRECTED_REQUEST, "wrong_instance", message)
+        raise QueryError(
+            HTTPStatus.NOT_FOUND, "unknown_network", f"there is no network {network!r}"
+        )
