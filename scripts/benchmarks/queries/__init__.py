@@ -1,0 +1,1 @@
+"""The rate and latency of the query API."""
