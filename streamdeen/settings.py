@@ -129,6 +129,7 @@ class Heading(StrEnum):
     MODEL = "the model"
     FITTING = "fitting"
     SELECTION = "what is shown"
+    FORGETTING = "what is forgotten, and where"
     OUTPUT = "output"
     SENDING = "sending"
     WINDOWS = "closing windows"

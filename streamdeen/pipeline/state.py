@@ -12,6 +12,7 @@ from streamdeen.forecast.features import prior_weights
 from streamdeen.forecast.floods import Floods, no_floods
 from streamdeen.forecast.memory import PairMemory, new_memory
 from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, no_forecast
+from streamdeen.forecast.surprises import Detector
 from streamdeen.forecast.volume import Volume, no_volume
 from streamdeen.model import online
 from streamdeen.settings import Settings
@@ -38,6 +39,7 @@ class Network(NamedTuple):
     start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
+    detector: Detector | None = None  # of surprises; None until a window has been judged
 
 
 def new_network(settings: Settings) -> Network:

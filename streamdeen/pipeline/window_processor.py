@@ -2,7 +2,7 @@
 
 The steps are these, in order:
 1. Fold in the events that came late for earlier windows.
-2. Score the last forecast against what happened, and let the blend learn from it.
+2. Score the last forecast against what happened, find any surprises, and let the blend learn.
 3. Fit the models with the window as its newest slot.
 4. Add the window's pairs to pair memory, and update the forecasts of volume and of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
@@ -28,7 +28,7 @@ from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.pipeline import state
 from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network
-from streamdeen.pipeline.surprises import Surprises
+from streamdeen.pipeline.surprises import Surprises, judge, outcome_of
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
@@ -124,6 +124,7 @@ class WindowProcessor:
         width = window.end - window.start
         arrivals = (arrival_times(pairs, len(folded.ids), len(ids)) - window.start) / width
         happened, score = in_both_directions(pairs, directed=settings.ordered), None
+        folded, surprises = self._with_surprises(folded, ids, pairs, window.start)
         if folded.start is not None:
             score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
             folded = self._with_outcome(folded, happened)
@@ -156,12 +157,25 @@ class WindowProcessor:
             evicted_ids=ids.filter(pc.invert(pc.is_in(ids, kept)))
             if len(kept) < len(ids)
             else None,
+            surprises=surprises,
         )
+
+    def _with_surprises(
+        self, network: Network, ids: pa.Array, pairs: Pairs, start: int
+    ) -> tuple[Network, Surprises | None]:
+        """Judge a window by the last forecast, if there is one and surprises were asked for."""
+        before, settings = self.network, self._settings
+        if settings.surprise_rate is None or before.start is None:
+            return network, None
+        outcome = outcome_of(before, self.working_set, pairs)
+        detector, surprises = judge(before, outcome, ids, start, settings)
+        return network._replace(detector=detector), surprises
 
     def _with_outcome(self, network: Network, happened: Pairs) -> Network:
         """Let the blend and the calibration learn from how the last forecast fared."""
         before, settings = self.network, self._settings
-        if settings.scorer == "model":
+        # Forgetting can leave a network with no possible pair, and so with nothing to learn from.
+        if settings.scorer == "model" or not len(before.forecast.links.p):
             return network
         random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
         examples = self.working_set.examples(happened, random)
