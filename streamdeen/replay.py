@@ -1,8 +1,8 @@
 """Replay a file of events: write the forecast after each window, and resume an earlier run.
 
-With a checkpoint store, a run saves its state, its position in the events, and the length of its
-output file. A later run skips the events that were already taken and cuts the output back to that
-length, so that no forecast is lost or written twice.
+With a checkpoint store, a run saves its state, its position in the events, and the lengths of its
+output files. A later run skips the events that were already taken and cuts each output back to its
+length, so that no forecast or surprise is lost or written twice.
 """
 
 import hashlib
@@ -11,7 +11,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -24,6 +24,7 @@ from streamdeen.errors import StateError, StreamdeenError
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.quiet import QuietAdvisor
+from streamdeen.pipeline.surprise_messages import surprise_lines
 from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events
@@ -101,6 +102,37 @@ class _FilePosition(NamedTuple):
     digest: str = ""  # the `_digest` of those events
     output: tuple[str, int] | None = None  # the path of the output file, and its length
     flushed: tuple[str, ...] = ()  # the `_label` of each forecast that the file's end forced out
+    surprises: tuple[str, int] | None = None  # the same two for the file of surprises
+    surprises_flushed: tuple[str, ...] = ()
+
+
+class _Writer:
+    """Writes one kind of message to an output, going on from where an earlier run left off.
+
+    What the end of that run's file forced out lies beyond the saved length of the output. If the
+    output is cut back, that is written again. Otherwise it is not repeated.
+    """
+
+    def __init__(
+        self,
+        output: Output | None,
+        encode: Callable[[Update, Settings], bytes],
+        earlier: tuple[str, int] | None,
+        flushed: tuple[str, ...],
+    ) -> None:
+        self._output, self._encode = output if output and output.wanted else None, encode
+        self._already_written = () if output and output.start(earlier) else flushed
+
+    def write(self, update: Update, settings: Settings) -> None:
+        if self._output and _label(update) not in self._already_written:
+            self._output.write(self._encode(update, settings))
+
+    def sync(self) -> tuple[str, int] | None:
+        return self._output.sync() if self._output else None
+
+    def of_those(self, labels: list[str]) -> tuple[str, ...]:
+        """Return those of the labelled updates that have been written: all of them, or none."""
+        return tuple(labels) if self._output else ()
 
 
 class Replay:
@@ -142,47 +174,50 @@ class Replay:
         """How many events of this run had each `EventStatus`."""
         return self._runner.statuses
 
-    def run(self, output: Output) -> Iterator[Update]:
-        """Process the events, and yield each update after writing its forecast to `output`.
+    def run(self, output: Output, surprises: Output | None = None) -> Iterator[Update]:
+        """Process the events, and yield each update after writing its forecast and its surprises.
 
         With a store, a checkpoint is saved about every ten seconds, and again at the end.
         """
-        # The forecasts that the last file's end forced out lie beyond the saved length of the
-        # output. If the file is cut back they are written again. Otherwise they are not repeated.
-        already_written = () if output.start(self._resumed.output) else self._resumed.flushed
-        settings, saved_at = self.updater.settings, time.monotonic()
+        resumed, settings, saved_at = self._resumed, self.updater.settings, time.monotonic()
+        forecasts = _Writer(output, json_lines, resumed.output, resumed.flushed)
+        alarms = _Writer(surprises, surprise_lines, resumed.surprises, resumed.surprises_flushed)
         advisor = QuietAdvisor(settings)
 
         def emit(update: Update) -> Update:
             advisor.observe(update.name, self.updater.network(update.name))
-            if output.wanted and _label(update) not in already_written:
-                output.write(json_lines(update, settings))
+            forecasts.write(update, settings)
+            alarms.write(update, settings)
             return update
+
+        def sync() -> _FilePosition:
+            return _FilePosition(output=forecasts.sync(), surprises=alarms.sync())
 
         for update in self._runner.updates():
             yield emit(update)
             if self._store and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                self._save(self.updater.snapshot(), output.sync(), ())
+                self._save(self.updater.snapshot(), sync())
                 saved_at = time.monotonic()
 
         # The last checkpoint holds the state from before the open windows are forced to close.
         snapshot = self.updater.snapshot() if self._store else None
-        written, flushed = output.sync(), []
+        written, flushed = sync(), []
         for update in self.updater.advance(math.inf):
             flushed.append(_label(update))
             yield emit(update)
-        output.sync()
-        self._save(snapshot, written, tuple(flushed) if output.wanted else ())
+        sync()
+        written = written._replace(
+            flushed=forecasts.of_those(flushed), surprises_flushed=alarms.of_those(flushed)
+        )
+        self._save(snapshot, written)
         if late := self.statuses[EventStatus.LATE]:
             _log.warning("%d events were left out: %s", late, REFUSALS[EventStatus.LATE])
 
-    def _save(
-        self, snapshot: Snapshot | None, written: tuple[str, int] | None, flushed: tuple[str, ...]
-    ) -> None:
+    def _save(self, snapshot: Snapshot | None, written: _FilePosition) -> None:
         """Save a checkpoint and prune the older ones. Without a store, do nothing."""
         if self._store and snapshot:
             digest = _digest(self._events.slice(0, self.position))
-            source_position = _FilePosition(self.position, digest, written, flushed)
+            source_position = written._replace(position=self.position, digest=digest)
             name = self._store.save(Checkpoint(snapshot, {"replay": source_position}))
             self._store.prune(name, self._last_checkpoint)
             self._last_checkpoint = name

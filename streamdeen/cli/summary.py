@@ -1,4 +1,4 @@
-"""The summary that `replay` prints at its end: the accuracy so far, and the last forecast."""
+"""The summary that `replay` prints at its end: the surprises, the accuracy, the last forecast."""
 
 from collections import defaultdict
 
@@ -9,6 +9,7 @@ from streamdeen.cli.terminal import console, format_metric, table
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.pipeline.messages import window_message
+from streamdeen.pipeline.surprises import KINDS, PLURALS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.settings import Settings
 from streamdeen.text import format_time, printable
@@ -24,24 +25,33 @@ class Summary:
         self._settings = settings
         self._scores: dict[str, list[Score]] = defaultdict(list)
         self._latest: dict[str, Update] = {}
+        self._surprises = {kind: np.zeros(3, int) for kind in KINDS}  # see `Findings.counts`
 
     def add(self, update: Update) -> None:
         """Keep a network's new forecast, and the score of its previous one if there is a score."""
         self._latest[update.name] = update
         if update.stats.score:
             self._scores[update.name].append(update.stats.score)
+        if update.stats.surprises:
+            for kind, findings in update.stats.surprises.by_kind.items():
+                self._surprises[kind] += findings.counts
 
     def show(self, statuses: np.ndarray, *, stderr: bool) -> None:
-        """Print the count of events, and then the accuracy and forecast of the largest networks.
+        """Count the events and surprises, and show the largest networks' accuracy and forecast.
 
         `statuses` counts the events by `EventStatus`. Set `stderr` when standard output carries the
-        messages: only the count is then printed, on standard error.
+        messages: only the counts are then printed, on standard error.
         """
         out = console(stderr=stderr)
         taken = statuses[EventStatus.TAKEN] + statuses[EventStatus.FOLDED]
         out.print(
             f"Took {taken:,} events and left out {statuses[EventStatus.SELF_LOOP]:,} self-loops."
         )
+        if self._settings.surprise_rate is not None:
+            for kind, (judged, published, held_back) in self._surprises.items():
+                share = f" ({published / judged:.2%})" if judged else ""
+                rest = f", and held back {held_back:,} more" if held_back else ""
+                out.print(f"Flagged {published:,} of {judged:,} {PLURALS[kind]}{share}{rest}.")
         if stderr:
             return
         largest = sorted(self._latest.values(), key=lambda update: -len(update.publication.ids))

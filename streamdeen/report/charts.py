@@ -128,6 +128,15 @@ def births(periods: Periods, observed: np.ndarray, forecast: Iterable[np.ndarray
 
 
 @chart
+def surprises(periods: Periods, shares: np.ndarray, rate: float) -> Axes:
+    """Draw the share that was flagged over time, with a dashed line at the rate that was set."""
+    axes = _period_axes(periods)
+    axes.stairs(shares, periods.edges, fill=True, color=ACCENT)
+    axes.axhline(rate, color=INK, linewidth=1.2, linestyle=(0, (4, 3)))
+    return _label_as_percent(axes, min(1.1 * np.nanmax(shares, initial=2 * rate), 1))
+
+
+@chart
 def communities(periods: Periods, shares: ColouredSeries) -> Axes:
     """Draw each community's share of the pairs over time, as stacked areas."""
     axes, below = _period_axes(periods, TALL), np.zeros(len(periods.middles))

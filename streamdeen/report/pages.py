@@ -115,7 +115,7 @@ def _overview_section(records: list[NetworkRecord], settings: Settings) -> Html:
 def _network_sections(
     record: NetworkRecord, figures: Figures, settings: Settings
 ) -> Iterator[Html]:
-    """Yield one network's sections: accuracy, growth, communities and the latest forecast."""
+    """Yield one network's sections: accuracy, surprises, growth, communities and forecast."""
     series, total = record.series(), record.totals.get(settings.scorer)
     sizes = sections.size_tiles(series, "Events", record.events)
     whole = sections.span(series.start, series.end, settings.timezone)
@@ -128,6 +128,8 @@ def _network_sections(
         yield tag("div.tiles", *sizes)
         reason = "It takes a scored window with a link between two vertices that were known before."
         yield section("No accuracy to show", reason)
+    if settings.surprise_rate is not None:
+        yield sections.surprises(record.surprises, settings)
     yield sections.growth(series, record.births())
     lead = "The weight that the model gave each community, once it had seen the window."
     yield sections.communities(series, lead, "leaders in its busiest window")

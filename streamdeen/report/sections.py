@@ -1,16 +1,17 @@
 """The sections of a report, each with its charts, tables and explanation.
 
-Those on accuracy come first, and are only for `replay` and `evaluate`. Those on size, growth,
-communities and likely links also serve a batch fit.
+Those on accuracy and surprises come first, and are only for `replay` and `evaluate`. Those on size,
+growth, communities and likely links also serve a batch fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from streamdeen.evaluation.baselines import BASELINES
 from streamdeen.forecast.accuracy import BINS, Score
 from streamdeen.forecast.births import COVERAGE
+from streamdeen.pipeline.surprises import KINDS, PLURALS, Fields
 from streamdeen.report import charts, markup
 from streamdeen.report.markup import (
     Html,
@@ -25,7 +26,15 @@ from streamdeen.report.markup import (
     tag,
     tile,
 )
-from streamdeen.report.series import Figures, Link, NetworkRecord, Periods, TimeSeries
+from streamdeen.report.series import (
+    SURPRISES_OF_A_WINDOW,
+    Figures,
+    Link,
+    NetworkRecord,
+    Periods,
+    SurpriseRecord,
+    TimeSeries,
+)
 from streamdeen.settings import Settings
 from streamdeen.stream.windows import window_grid
 from streamdeen.stream.zones import DAY
@@ -33,6 +42,7 @@ from streamdeen.text import format_time
 
 _POINTS = 80
 _RECALL_POINTS = 48
+_PARTNERS = 4
 _LABELS = {"blend": "streamdeen", "model": "the model alone"}
 _DESCRIPTIONS = {
     "blend": "the model, blended with what each pair did",
@@ -152,6 +162,57 @@ def calibration(total: Score) -> Html:
         ),
         figure("By probability", table(headers, rows)),
     )
+
+
+def surprises(record: SurpriseRecord, settings: Settings) -> Html:
+    """Build the section on the share that was flagged over time, and on the greatest surprises."""
+    rate = settings.surprise_rate
+    assert rate is not None
+    if not record.starts:
+        return section("Surprises", "It takes a window that was forecast, and so a second one.")
+    periods = Periods(np.array(record.starts), settings.grid, _RECALL_POINTS)
+
+    def share_figure(kind: str) -> Html:
+        judged, published, held_back = np.transpose(record.counts[kind])
+        note = f"{published.sum():,} of {judged.sum():,} were flagged "
+        note += f"({100 * published.sum() / judged.sum():.3g}%)."
+        note += f" The cap held back {held_back.sum():,} more." if held_back.any() else ""
+        plot = charts.surprises(periods, periods.ratio(published, judged), rate)
+        return figure(f"Share of the {PLURALS[kind]}", plot, note=note)
+
+    lead = (
+        "What happened although the forecast had made it least likely. The dashed line is the rate "
+        f"that was asked for, {100 * rate:g}%. A p-value is about the share of recent cases that "
+        f"were as surprising. The tables take at most {SURPRISES_OF_A_WINDOW} from one window."
+    )
+    tables = _surprise_tables(record.greatest, settings)
+    return section("Surprises", lead, *map(share_figure, KINDS), *tables)
+
+
+def _surprise_tables(greatest: dict[str, list[Fields]], settings: Settings) -> Iterator[Html]:
+    """Yield a table of the most surprising vertices and one of the pairs, unless it is empty."""
+
+    def when(found: Fields) -> str:
+        start = found["window_start"]
+        return span(start, settings.grid.end_of(start), settings.timezone)
+
+    def partners(found: Fields) -> Html:
+        ends = [(each["p"], each["dst"]) for each in found["links"]]
+        ends += [(each["p"], each["src"]) for each in found.get("incoming", ())]
+        return ids(list(dict.fromkeys(name for _, name in sorted(ends)))[:_PARTNERS])
+
+    if rows := [
+        [when(x), ids([x["src"]]), partners(x), f"{x['pairs']:,}", f"{x['p_value']:.2g}"]
+        for x in greatest["vertex"]
+    ]:
+        headers = ["window", "surprising vertex", "its least likely partners", "pairs", "p-value"]
+        yield table(headers, rows, text_columns=3)
+    if rows := [
+        [when(x), ids([x["src"]]), ids([x["dst"]]), f"{x['p']:.2g}", f"{x['p_value']:.2g}"]
+        for x in greatest["pair"]
+    ]:
+        ends = ["surprising pair, from", "to"] if settings.ordered else ["surprising pair", "and"]
+        yield table(["window", *ends, "probability", "p-value"], rows, text_columns=3)
 
 
 def size_tiles(series: TimeSeries, label: str, count: int) -> list[Html]:

@@ -20,6 +20,7 @@ from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.surprises import KINDS, Fields, Surprises
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 from streamdeen.stream.windows import WindowGrid
@@ -28,6 +29,9 @@ BUSIEST = 100
 """A fit's likeliest pairs are sought among this many of the last window's busiest vertices."""
 _LEADERS = 5
 _LINKS = 10
+_SURPRISES = 10
+SURPRISES_OF_A_WINDOW = 2
+"""No more of one window's are among the greatest, so that a flood does not fill the table."""
 _NO_FORECAST = (np.nan,) * 3
 
 Figures = dict[str, dict[str, float | None]]
@@ -124,6 +128,27 @@ class _WindowRow(NamedTuple):
     births: tuple[float, ...]  # The new vertices that were forecast: expected, low and high.
 
 
+class SurpriseRecord:
+    """What the report keeps of a network's surprises: their counts by window, and the greatest."""
+
+    def __init__(self) -> None:
+        self.starts: list[int] = []
+        """The start of each window that was judged."""
+        self.counts: dict[str, list[tuple[int, int, int]]] = {kind: [] for kind in KINDS}
+        """For each kind and window, how many were judged, published and held back."""
+        self.greatest: dict[str, list[Fields]] = {kind: [] for kind in KINDS}
+        """For each kind, those with the lowest p-values, each with its `window_start`."""
+
+    def add(self, surprises: Surprises) -> None:
+        """Record one window's surprises."""
+        self.starts.append(surprises.start)
+        for kind, findings in surprises.by_kind.items():
+            self.counts[kind].append(findings.counts)
+            first = findings.published[:SURPRISES_OF_A_WINDOW]
+            rivals = self.greatest[kind] + [x | {"window_start": surprises.start} for x in first]
+            self.greatest[kind] = sorted(rivals, key=lambda x: x["p_value"])[:_SURPRISES]
+
+
 class NetworkRecord:
     """What the report keeps of one network: a row for each window, and the latest forecast."""
 
@@ -135,6 +160,7 @@ class NetworkRecord:
         """For each method and scored window, the counts of pairs, hits, new pairs and new hits."""
         self.totals: dict[str, Score] = {}
         """Each method's score, summed over the scored windows."""
+        self.surprises = SurpriseRecord()
         self._settings = settings
         self._windows: list[_WindowRow] = []
         self._peak_activity = np.full(settings.communities, -1.0)
@@ -147,6 +173,8 @@ class NetworkRecord:
             return
         self.events += stats.events
         start = self._settings.grid.start_of(update.start - 1)
+        if stats.surprises:
+            self.surprises.add(stats.surprises)
         if scores:
             self.scored.append(start)
         for name, score in scores.items():

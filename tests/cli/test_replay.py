@@ -5,8 +5,18 @@ from benchmarks.harness import flags
 
 from streamdeen import replay as replaying
 from streamdeen.cli import main
+from streamdeen.pipeline.surprise_messages import surprise_messages
 from streamdeen.replay import Output
-from tests.support.streams import SMALL, events_of, forecast, in_windows, teams, write_csv
+from tests.support.streams import (
+    SMALL,
+    events_of,
+    forecast,
+    in_windows,
+    run,
+    small,
+    teams,
+    write_csv,
+)
 
 EVENTS = teams()
 
@@ -16,16 +26,22 @@ def replay(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(replaying, "BATCH", 70)
 
-    def run(events, **options):
+    def command(events, **options):
         return main(
             ["replay", write_csv(tmp_path / "events.csv", events), *flags(**SMALL | options)]
         )
 
-    return run
+    return command
 
 
 def read(path):
     return list(map(json.loads, path.read_text().splitlines()))
+
+
+@pytest.fixture(scope="module")
+def surprises():
+    settings = small(surprise_rate=0.1)
+    return [x for update in run(EVENTS, settings) for x in surprise_messages(update, settings)]
 
 
 def test_standard_output_holds_the_messages_and_nothing_else(replay, capsys):
@@ -84,6 +100,13 @@ def test_events_from_before_the_state_are_reported(replay, capsys):
         ({"lag": 2}, "lag = 3 (not 2)"),
         ({"output": "events.csv"}, "would overwrite the events"),
         ({"output": "no/such/folder"}, "cannot write no/such/folder"),
+        ({"surprises": "./events.csv"}, "--surprises would overwrite the events"),
+        ({"surprises": "./out"}, "--surprises and --output both name out"),
+        ({"surprises": "-", "output": "-"}, "--surprises and --output both name"),
+        ({"surprises": "state"}, "--surprises and --state both name state"),
+        ({"surprises": "s", "report": "s"}, "--report would overwrite s"),
+        ({"surprises": "no/such/folder"}, "cannot write no/such/folder"),
+        ({"surprises": "s", "surprise_rate": 1}, "--surprise-rate is '1'"),
         ({"state": "events.csv"}, "cannot write to events.csv"),
         ({"state": "new", "output": "-", "max_window_events": 5}, "--max-window-events"),
     ],
@@ -94,3 +117,46 @@ def test_a_failure_is_one_line_and_harms_no_file(replay, tmp_path, capsys, optio
     assert replay(EVENTS, **{"state": "state", "output": "out"} | options) != 0
     assert message in capsys.readouterr().err.splitlines()[-1]
     assert (tmp_path / "out").read_bytes() == before
+
+
+def test_surprises_alone_go_to_standard_output_at_one_percent(replay, capsys):
+    assert replay(EVENTS, surprises="-") == 0
+    shown = capsys.readouterr()
+    pairs = [x for x in map(json.loads, shown.out.splitlines()) if x["kind"] == "pair"]
+    judged = sum(x["closed"]["pairs"] for x in forecast(EVENTS) if x.get("score"))
+    assert abs(len(pairs) - judged / 100) < 2
+    assert f"Flagged {len(pairs)} of {judged} pairs" in shown.err
+
+
+@pytest.mark.parametrize("writes", [5, 8, 16])
+def test_an_interrupted_run_resumes_to_the_same_surprises(
+    replay, tmp_path, monkeypatch, surprises, writes
+):
+    real, calls = Output.write, []
+
+    def interrupted(output, data):
+        calls.append(data)
+        real(output, data[:99] if len(calls) == writes else data)
+        if len(calls) == writes:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(replaying, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(Output, "write", interrupted)
+    options = {"state": "state", "output": "out", "surprises": "odd", "surprise_rate": 0.1}
+    assert [replay(EVENTS, **options) for _ in range(2)] == [130, 0]
+    assert read(tmp_path / "odd") == surprises
+    assert read(tmp_path / "out") == forecast(EVENTS)
+
+
+def test_a_later_run_judges_the_whole_of_the_window_that_was_cut(replay, tmp_path, surprises):
+    for events in (EVENTS.slice(0, 30), EVENTS.slice(0, 230), EVENTS, EVENTS):
+        assert replay(events, state="state", surprises="odd", surprise_rate=0.1) == 0
+    assert read(tmp_path / "odd") == surprises
+
+
+def test_separate_files_repeat_no_surprise(replay, tmp_path, surprises):
+    for first, name in ((0, "first"), (4, "second")):
+        events = in_windows(EVENTS, first, first + 4)
+        replay(events, state="state", output="out", surprises=name, surprise_rate=0.1)
+    assert read(tmp_path / "first") + read(tmp_path / "second") == surprises
+    assert read(tmp_path / "out") == forecast(EVENTS)

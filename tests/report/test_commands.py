@@ -80,6 +80,28 @@ def test_the_page_asks_for_nothing_and_keeps_names_as_text(command):
     assert not re.search(r"url\(|@import|https?:", page.source)
 
 
+@pytest.mark.parametrize("directed", [False, True])
+def test_the_surprises_agree_with_their_file_and_keep_ids_as_text(command, directed):
+    name = "<script>$x$&amp;"
+    reaching = events_of(*((name, f"{team}{member}", 750) for team in "abc" for member in range(4)))
+    events = pa.concat_tables([EVENTS, reaching]).sort_by("time")
+    switch = {"directed": True} if directed else {}
+    assert command("replay", events, surprises="odd", surprise_rate=0.05, **switch) == 0
+    page, found = written_report(), list(map(json.loads, Path("odd").read_text().splitlines()))
+    for kind in ("vertex", "pair"):
+        count = sum(each["kind"] == kind for each in found)
+        assert re.search(rf"(?<!\d){count} of \d+ were flagged", page.text)
+    vertex = next(each for each in found if (each["kind"], each["src"]) == ("vertex", name))
+    partners = " ".join(each["dst"] for each in vertex["links"][:4])
+    assert [name, partners, "12", f"{vertex['p_value']:.2g}"] in [row[1:] for row in page.rows]
+    assert (page.tags["svg"], page.tags["script"]) == (8, 0)
+
+
+def test_one_window_has_no_surprises_to_show(command):
+    assert command("replay", in_windows(EVENTS, 0, 1), surprise_rate=0.01) == 0
+    assert "It takes a window that was forecast" in written_report().text
+
+
 def test_a_resumed_run_reports_its_own_windows(command):
     first = write_csv(Path("first.csv"), in_windows(EVENTS, 0, 4))
     main(["replay", first, *flags(**SMALL, state="state")])

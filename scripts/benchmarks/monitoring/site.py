@@ -27,6 +27,7 @@ class Site:
             state=self._folder / "state",
             metrics_port=port,
             communities=4,
+            surprise_rate=0.05,
         )
         return Process([*STREAMDEEN, "serve", *options], self._folder / f"{port}.log")
 
