@@ -18,7 +18,11 @@ Message = dict[str, Any]
 
 
 def messages(servers: str, topic: str) -> Iterator[Message]:
-    """Yield the topic's messages from its start. A record holds one message or a list of them."""
+    """Yield the topic's messages from its start. A record holds one message or a list of them.
+
+    A record without a value is a tombstone, which says that its key has been deleted. It is yielded
+    as a message of the type "tombstone".
+    """
     consumer = KafkaConsumer(
         topic,
         bootstrap_servers=servers.split(","),
@@ -26,9 +30,22 @@ def messages(servers: str, topic: str) -> Iterator[Message]:
         isolation_level="read_committed",  # Otherwise a crash can show a forecast twice.
     )
     for record in consumer:
+        if record.value is None:
+            kind, network, *label = json.loads(record.key)
+            if kind != "batch":  # the vertices in a batch have tombstones of their own
+                yield {"type": "tombstone", "network": network, "src": label[0] if label else None}
+            continue
         is_json = record.value[:1] in b"{["
         content = json.loads(record.value) if is_json else msgpack.unpackb(record.value)
         yield from content if isinstance(content, list) else [content]
+
+
+def forget(network: str, vertex: str | None) -> None:
+    """Act on a tombstone. A subscriber that stores forecasts would delete them here."""
+    if vertex is None:
+        print(f"{network!r} has been retired", flush=True)
+    else:
+        print(f"{network!r} has forgotten {vertex!r}", flush=True)
 
 
 def forecasts(servers: str, topic: str) -> Iterator[tuple[Message, list[Message]]]:
@@ -40,6 +57,8 @@ def forecasts(servers: str, topic: str) -> Iterator[tuple[Message, list[Message]
     for message in messages(servers, topic):
         if message["type"] == "links":
             pending[message["network"]].append(message)
+        elif message["type"] == "tombstone":
+            forget(message["network"], message["src"])
         elif message["type"] == "window":
             links = pending.pop(message["network"], [])
             yield (

@@ -94,6 +94,22 @@ class CheckpointStore:
         old = (name for name in self.files() if _sequence(name) <= _sequence(newest))
         self.discard(old, keep=[newest, previous])
 
+    def purge(self, newest: str, previous: str) -> None:
+        """Delete what `prune` would, but durably, and raise if any file cannot be deleted.
+
+        This is for when the older checkpoints hold something that has since been forgotten.
+        """
+        kept = {Path(newest).stem, Path(previous).stem}
+        with self._explained("delete the older checkpoints in"):
+            for name in sorted(self.files()):
+                if _sequence(name) <= _sequence(newest) and Path(name).stem not in kept:
+                    (self.directory / name).unlink(missing_ok=True)
+            _sync_directory(self.directory)
+
+    def delete(self, *checkpoints: str | None) -> None:
+        """Delete these checkpoints with their parts."""
+        self._delete(file for name in checkpoints if name for file in self._files_of(name))
+
     def discard(self, files: Iterable[str], keep: Iterable[str | None]) -> None:
         """Delete these files, except those that belong to the checkpoints in `keep`."""
         kept = {Path(name).stem for name in keep if name}

@@ -1,7 +1,8 @@
 """The `streamdeen` command line.
 
 Each command is a module of this package with a settings class, `Arguments`, and a function, `run`.
-The first line of the module's docstring is the command's summary in `--help`.
+The first line of the module's docstring is the command's summary in `--help`. A command that must
+tell flags from variables and files also has `check_flags`, which gets and returns the parsed flags.
 
 Only the requested command is imported, and a command that needs TensorFlow imports it inside `run`.
 This lets help, errors in settings, `feed` and `tail` answer at once.
@@ -30,6 +31,7 @@ _COMMANDS = (
     "feed",
     "tail",
     "resend",
+    "forget",
     "inspect",
     "fit",
     "simulate",
@@ -52,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     logs.configure()
     try:
+        flags = getattr(command, "check_flags", dict)(flags)
         command.run(options.resolve(command.Arguments, flags, os.environ, known_keys))
         sys.stdout.flush()
     except StreamdeenError as error:

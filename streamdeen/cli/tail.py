@@ -35,8 +35,10 @@ def _json_lines(record: Record) -> str:
     """Format a Kafka record as JSON lines, one for each message in it.
 
     A dead letter, or a record that cannot be decoded, becomes one line with its headers and its raw
-    value.
+    value. A tombstone becomes one line with its key.
     """
+    if record.value is None:
+        return _tombstone_line(record.key)
     headers = {key: _decode(value) for key, value in record.headers}
     if "reason" not in headers:
         try:
@@ -46,6 +48,14 @@ def _json_lines(record: Record) -> str:
         except (ValueError, TypeError, OverflowError, RecursionError):
             pass
     return _json_line({**headers, "value": _decode(record.value)})
+
+
+def _tombstone_line(key: bytes | None) -> str:
+    """Format a record without a value. Its key is shown as JSON if it is that, or else as text."""
+    try:
+        return _json_line({"type": "tombstone", "key": json.loads(key or b"null"), "value": None})
+    except (ValueError, RecursionError):
+        return _json_line({"type": "tombstone", "key": _decode(key), "value": None})
 
 
 def _json_line(message: Any) -> str:

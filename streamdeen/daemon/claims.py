@@ -8,8 +8,11 @@ and the next, in a file on the storage that the instances share. The others' eve
 import fcntl
 import hashlib
 import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from streamdeen.errors import StateError
 from streamdeen.stream.windows import WindowGrid
@@ -38,21 +41,35 @@ class Claims:
         """Claim the window at `start`, unless another partition has. Return whether it is ours."""
         if start in self._granted.get(network, ()):
             return True
+        with self._spans_of(network) as spans:
+            own = self._add(spans, start)
+        if own is not None:
+            self._granted[network] = range(own.first, max(own.last, start + 1))
+        return own is not None
+
+    def release(self, network: str) -> None:
+        """Give up this partition's claims on a network that is retired."""
+        self._granted.pop(network, None)
+        with self._spans_of(network) as spans:
+            spans[:] = [each for each in spans if each.partition != self._partition]
+
+    @contextmanager
+    def _spans_of(self, network: str) -> Iterator[list[_Span]]:
+        """Lock a network's file, and yield its spans to be changed. With none left, delete it."""
         path = self._directory / hashlib.sha256(network.encode()).hexdigest()
         try:
             self._directory.mkdir(parents=True, exist_ok=True)
-            with path.open("a+") as file:
-                fcntl.flock(file, fcntl.LOCK_EX)
-                file.seek(0)
-                spans = self._parsed(file.read())
-                if (own := self._add(spans, start)) is None:
-                    return False
-                file.truncate(0)
-                json.dump([self._partition_count, spans[-_KEPT_SPANS:]], file)
+            with _locked(path) as file:
+                before = self._parsed(file.read())
+                spans = list(before)
+                yield spans
+                if not spans:
+                    path.unlink()
+                elif spans != before:
+                    file.truncate(0)
+                    json.dump([self._partition_count, spans[-_KEPT_SPANS:]], file)
         except OSError as error:
             raise StateError(f"cannot write to {self._directory}: {error.strerror}") from None
-        self._granted[network] = range(own.first, max(own.last, start + 1))
-        return True
 
     def _parsed(self, text: str) -> list[_Span]:
         """Return the spans in a network's file that still hold."""
@@ -75,3 +92,18 @@ class Claims:
             return None
         spans.insert(place, _Span(start, last, self._partition))
         return spans[place]
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[TextIO]:
+    """Open or create a file, and hold its lock. The lock's last holder may have deleted it."""
+    while True:
+        with path.open("a+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            is_current = False
+            with suppress(FileNotFoundError):
+                is_current = os.path.samestat(path.stat(), os.fstat(file.fileno()))
+            if is_current:
+                file.seek(0)
+                yield file
+                return

@@ -26,6 +26,13 @@ UNREADABLE = "unreadable"
 REASONS = [UNREADABLE, *(status.name.lower() for status in REFUSALS)]
 
 
+class Forgotten(NamedTuple):
+    """What came of a request to forget."""
+
+    network: str
+    vertices: int | None  # how many the network still has, or None if it is gone
+
+
 class IntakeResult(NamedTuple):
     """What became of the records of one poll of one partition."""
 
@@ -39,6 +46,13 @@ class IntakeResult(NamedTuple):
     warnings: dict[str, Record]
     read: int  # how many of the records were taken; the rest must be given again
     obstacle: RegistryError | None  # why the next cannot be read for now
+    forgotten: Forgotten | None = None
+
+
+def without_events(read: int, forgotten: Forgotten | None = None) -> IntakeResult:
+    """Return the result of meeting a request to forget, which was either `read` or left."""
+    statuses, times = np.zeros(0, np.int8), np.zeros(0)
+    return IntakeResult(statuses, times, -math.inf, [], {}, [], {}, {}, read, None, forgotten)
 
 
 def take(

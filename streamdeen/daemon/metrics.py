@@ -18,10 +18,11 @@ from prometheus_client import (
 )
 from prometheus_client.metrics import MetricWrapperBase
 
-from streamdeen.daemon.intake import REASONS, IntakeResult
+from streamdeen.daemon.intake import REASONS, Forgotten, IntakeResult
 from streamdeen.forecast.accuracy import Score
 from streamdeen.model.backend import compilations
 from streamdeen.pipeline.state import Network, Publication
+from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.stream.records.envelopes import Skip
 
@@ -31,12 +32,13 @@ _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 class Metrics:
     """Holds every metric, and has a method for each thing that the daemon reports."""
 
-    def __init__(self, window_seconds: int) -> None:
+    def __init__(self, window_seconds: int, *, surprises: bool = False) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
         self._furthest: dict[str, float] = {}
+        self._kinds = KINDS if surprises else ()
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("events", "Events taken in")
@@ -46,6 +48,7 @@ class Metrics:
         self.tombstones = counter("tombstones", "Records without a value, which are skipped")
         self.skipped_changes = counter("skipped_changes", "Database changes that make no event")
         self.rejects = counter("rejects", "Dead letters", "reason")
+        self.forgets = counter("forget_requests", "Requests to forget that were carried out")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")
         self.registry_errors = counter("registry_errors", "Times that the schema registry failed")
         self.ready = gauge("ready", "One while /readyz answers 200, and otherwise zero")
@@ -78,6 +81,14 @@ class Metrics:
         self.recall = gauge("recall_ratio", "Recall of the last scored forecast", "network")
         self.new_recall = gauge("new_recall_ratio", "The last recall of new links", "network")
         self.ece = gauge("calibration_error_ratio", "The last calibration error", "network")
+
+        labels = ("network", "kind")
+        self.surprises = counter("surprises", "Surprises published", *labels)
+        self.held_back = counter(
+            "surprises_held_back", "Surprises beyond what one window may publish", *labels
+        )
+        self.judged = counter("judged", "Pairs and active vertices judged for surprise", *labels)
+        self._by_kind = [self.surprises, self.held_back, self.judged]
         for reason in REASONS:
             self.rejects.labels(reason)
 
@@ -92,6 +103,8 @@ class Metrics:
         self.skipped_changes.inc(taken.skipped.count(Skip.CHANGE))
         for refusal in taken.refusals:
             self.rejects.labels(refusal.reason).inc()
+        if taken.forgotten:
+            self._forgot(taken.forgotten)
 
     def assigned(self, partitions: int) -> None:
         """Report how many partitions this instance now reads."""
@@ -138,19 +151,38 @@ class Metrics:
             self.elbo.labels(name).set(stats.elbo)
         if stats.score:
             self._scored(name, stats.score)
+        for kind, found in stats.surprises.by_kind.items() if stats.surprises else ():
+            self.surprises.labels(name, kind).inc(len(found.published))
+            self.held_back.labels(name, kind).inc(found.held_back)
+            self.judged.labels(name, kind).inc(found.judged)
 
     def forget(self, shard: str, networks: Iterable[str]) -> None:
         """Remove the series of a shard that this instance no longer works on."""
-        for label, value in [("shard", shard), *(("network", name) for name in networks)]:
-            for metric in self._by_label[label]:
-                with suppress(KeyError):  # older clients raise it for a series that was never set
-                    metric.remove(value)
+        _remove(self._by_label["shard"], shard)
+        for name in networks:
+            self._remove_network(name)
+
+    def _forgot(self, forgotten: Forgotten) -> None:
+        """Report a request to forget that has been carried out."""
+        self.forgets.inc()
+        if forgotten.vertices is None:
+            self._remove_network(forgotten.network)
+        else:
+            self.vertices.labels(forgotten.network).set(forgotten.vertices)
+
+    def _remove_network(self, name: str) -> None:
+        _remove(self._by_label["network"], name)
+        for kind in KINDS:
+            _remove(self._by_kind, name, kind)
 
     def _count_from_zero(self, name: str) -> None:
         """Create a network's counters at zero. Prometheus sees no increase in a first sample."""
         for metric in self._by_label["network"]:
             if isinstance(metric, Counter):
                 metric.labels(name)
+        for metric in self._by_kind:
+            for kind in self._kinds:
+                metric.labels(name, kind)
 
     def _sized(self, name: str, network: Network | Publication) -> None:
         """Report a network's vertices and expected births."""
@@ -180,3 +212,10 @@ class Metrics:
 
     def _histogram(self, name: str, text: str) -> Histogram:
         return Histogram(f"streamdeen_{name}", text, buckets=_SECONDS, registry=self.registry)
+
+
+def _remove(metrics: Iterable[MetricWrapperBase], *labels: str) -> None:
+    """Remove the series with these values of their labels."""
+    for metric in metrics:
+        with suppress(KeyError):  # older clients raise it for a series that was never set
+            metric.remove(*labels)

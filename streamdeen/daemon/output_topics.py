@@ -1,4 +1,4 @@
-"""Create the three topics that the daemon writes to, and find out how much they take at a time."""
+"""Create the topics that the daemon writes to, and find out how much they take at a time."""
 
 from typing import NamedTuple
 
@@ -37,6 +37,8 @@ class OutputTopics:
             options.commit_topic: {**compacted, "segment.ms": str(3600 * 1000)},
             options.dead_letter_topic: large,
         }
+        if options.surprise_rate is not None:
+            configs[options.surprise_topic] = large
         topics.create_missing(options, configs, replication_factor=options.replication_factor)
         limits = dict.fromkeys(configs, self._guess) | topics.largest_batches(options, configs)
         return SizeLimits(

@@ -20,7 +20,7 @@ REMEDIES = {
     "late": "Raise --lateness, or mend the producer's clock. If a producer has declared a "
     "watermark in the future by mistake, start once with --recover",
     "window_full": "Raise --max-window-events",
-    "too_many_networks": "Raise --max-networks",
+    "too_many_networks": "Raise --max-networks, or retire a network with `streamdeen forget`",
     "future": "Mend the producer's clock, or see --time-unit and --timezone",
     "wrong_partition": "--keyed needs each network on one partition: have every producer key its "
     "records by network with the same partitioner, or use `feed --keyed`. Otherwise serve "
@@ -55,6 +55,8 @@ class RefusalMonitor:
         self._recent: deque[_Count] = deque()
         self._unlogged: Counter[str] = Counter()
         self._examples: dict[str, tuple[Refusal, dict[str, Any] | None]] = {}
+        self._hidden: set[str] = set()
+        """The reasons whose example must not be shown."""
         self._next_log: dict[str, float] = {}
         self._readings: set[str] = set()
         self._warned_until: dict[str, float] = {}
@@ -66,6 +68,9 @@ class RefusalMonitor:
         self._examples |= {
             each.reason: (each, taken.examples.get(each.reason)) for each in taken.refusals
         }
+        if taken.forgotten:  # an example that still waits for its line might name the vertex
+            self._hidden |= self._examples.keys()
+        self._hidden -= reasons.keys()
         self._log_notes(taken)
         refused = int(np.isin(taken.statuses, list(REFUSALS)).sum()) + reasons[UNREADABLE]
         count = _Count(int(self._clock()), len(taken.statuses) + reasons[UNREADABLE], refused)
@@ -82,11 +87,12 @@ class RefusalMonitor:
             self._next_log[reason] = now + _LOG_SECONDS
             refusal, event = self._examples.pop(reason)
             fields = {"reason": reason, "dead_letters": self._unlogged.pop(reason)}
+            if reason in self._hidden:
+                detail, fields = reason, fields | _origin(refusal.record)
+            else:
+                detail, fields = refusal.detail, fields | _example(refusal, event)
             _log.warning(
-                "refusing events: %s. %s",
-                refusal.detail,
-                REMEDIES[reason],
-                extra={"fields": fields | _example(refusal, event)},
+                "refusing events: %s. %s", detail, REMEDIES[reason], extra={"fields": fields}
             )
 
     @property

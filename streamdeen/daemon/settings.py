@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from streamdeen.daemon.query_settings import QuerySettings
 from streamdeen.kafka.client import Topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.kafka.topics import ReplicationFactor
@@ -27,7 +28,7 @@ def dead_letter_topic(output_topic: str) -> str:
     return f"{output_topic}.dead-letters"
 
 
-class ServeSettings(Settings, TopicSettings):
+class ServeSettings(Settings, TopicSettings, QuerySettings):
     """All the daemon's settings: what is forecast, how to read the topics, and how to run."""
 
     input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = option(
@@ -58,6 +59,12 @@ class ServeSettings(Settings, TopicSettings):
         le=10_000,
         description="number of vertices' forecasts (links messages) in one Kafka record; above 1, "
         "the record holds an array",
+    )
+    tombstone_evicted: bool = option(
+        Heading.TOPICS,
+        default=False,
+        description="publish a tombstone for each vertex that is evicted at --max-vertices, so "
+        "that compaction deletes its last forecast; subscribers must accept null values",
     )
     lateness: Duration = option(
         Heading.WINDOWS,
@@ -121,7 +128,10 @@ class ServeSettings(Settings, TopicSettings):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         """Refuse settings under which the daemon would read its own output."""
-        for topic in (self.output_topic, self.dead_letter_topic, self.commit_topic):
+        written = [self.output_topic, self.dead_letter_topic, self.commit_topic]
+        if self.surprise_rate is not None:
+            written.append(self.surprise_topic)
+        for topic in written:
             if topic in self.input_topic:
                 raise ValueError(f"{topic} cannot be both read and written")
         return self
@@ -135,6 +145,11 @@ class ServeSettings(Settings, TopicSettings):
     def dead_letter_topic(self) -> str:
         """The topic that receives refused records and events, each with the reason."""
         return dead_letter_topic(self.output_topic)
+
+    @property
+    def surprise_topic(self) -> str:
+        """The topic that receives surprises. It is used only if `surprise_rate` is set."""
+        return f"{self.output_topic}.surprises"
 
     @property
     def commit_topic(self) -> str:

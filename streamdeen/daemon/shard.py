@@ -5,28 +5,36 @@ Without --keyed there is one shard for the whole input, and with it one for each
 A commit writes the checkpoint first, and then publishes its name in the same Kafka transaction as
 the forecasts. So a checkpoint counts exactly if its forecasts were published. If the transaction
 fails, the checkpoint is deleted when the shard is next opened.
+
+After a request to forget, a commit writes its checkpoint twice, so that the one to fall back on
+does not hold what was forgotten either.
 """
 
 import json
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kafka import TopicPartition
 
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
+from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
-from streamdeen.daemon.intake import IntakeResult
+from streamdeen.daemon.forecast_keys import ForecastKeys
+from streamdeen.daemon.intake import Forgotten, IntakeResult
 from streamdeen.daemon.recovery import Commit, SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.dead_letters import dead_letter
+from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
-from streamdeen.pipeline import messages
+from streamdeen.pipeline.forgetting import Unwanted
+from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.surprise_messages import surprise_records
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import FORMATS
@@ -35,6 +43,8 @@ from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 _QUIET_COMMIT_SECONDS = 5.0
 _COMMIT_SHARE = 0.05
 """Commits that publish no forecast take at most this share of the time."""
+_FORGET_SHARE = 0.2
+"""Those that requests to forget bring about take at most this share, and serve several at once."""
 _MOST_LETTERS = 20_000
 _MOST_LETTER_BYTES = 32 * 2**20
 _log = logging.getLogger(__name__)
@@ -85,12 +95,19 @@ class Shard:
         # windows. They are ahead of the state only after falling back from a damaged checkpoint.
         self._letters_sent_until = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
+        has_served = commit is not None or bool(source_position.offsets)
+        self._keys = ForecastKeys(
+            options, commit.keys if commit else None, self._forecasting() if has_served else {}
+        )
+        self._barriers = Barriers(self._is_own, source_position.requests)
+        self._carried_out: list[dict[str, Any]] = []
+        """The log fields of each request to forget that awaits its commit."""
 
         self.updates: list[Update] = []
         self._letters: list[OutgoingRecord] = []
         self._letter_bytes = 0
         self._saved_offsets = dict(self.offsets)
-        self._next_quiet_commit = 0.0
+        self._next_quiet_commit = self._next_forget_commit = 0.0
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
@@ -114,6 +131,7 @@ class Shard:
         if options.keyed:
             count = max(len(each.partitions) for each in topics.values())
             self._claims = Claims(options.state, next(iter(held)).partition, count, options.grid)
+        self._barriers.start_at({partition: self.offsets[partition] for partition in held})
         if options.recover:
             self.watermark.withdraw_declarations(after=now)
         self._rewind_if_ahead(now)
@@ -123,33 +141,41 @@ class Shard:
     ) -> IntakeResult:
         """Give a partition's records to the updater and the watermark, and queue dead letters.
 
-        It may take only the first of them, and the result says how many.
+        It may take only the first of them, and the result says how many. A request to forget is
+        taken by itself, and only when its turn has come; see `held_back`.
         """
-        options, name, now = self._options, partition_name(partition), time.time()
-        claim = self._claims.claim if self._claims else None
-        taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
-        if len(taken.times):
-            self.watermark.observe(name, taken.times, now)
-        self.watermark.declare(name, taken.declared)
+        place, request = first_request(records)
+        if request and place == 0:
+            taken = self._take_request(partition, request, records[0].timestamp)
+        else:
+            taken = self._take_events(partition, records[:place], decoder)
         if taken.read:
-            self.offsets[partition] = records[taken.read - 1].offset + 1
+            last = records[taken.read - 1]
+            self.offsets[partition] = last.offset + 1
+            self._barriers.took(partition, last.offset + 1, last.timestamp)
+        return taken
 
-        settled = self._letters_sent_until.get(name, 0)
-        refusals = [each for each in taken.refusals if each.record.offset >= settled]
-        for refusal in refusals:
-            letter = dead_letter(refusal, options.dead_letter_topic, self._letter_limit)
-            self._letters.append(letter)
-            self._letter_bytes += len(letter.key or b"") + len(letter.value or b"")
-        return taken._replace(refusals=refusals)
+    def held_back(self) -> set[TopicPartition]:
+        """Return the partitions that wait at a request to forget, and must not be read for now."""
+        now = time.time()
+        self._barriers.open_those_due(
+            now,
+            settling=lambda: self.watermark.seconds_to_settle(now),
+            is_at_rest=lambda: not (self.updates or self.updater.would_close(*self.progress(now))),
+        )
+        return set(self._barriers.stopped(now))
 
     def confirm(self, partition: TopicPartition, position: PartitionPosition) -> None:
         """Take note of how far the broker says that a partition has been read."""
         self.offsets[partition] = position.offset
         self.watermark.confirm(partition_name(partition), position.read_until)
+        self._barriers.confirm(partition, position.offset, position.read_until)
 
     def progress(self, now: float) -> Progress:
         """Return how far event time has got, given the wall clock's time."""
         self._rewind_if_ahead(now)
+        for partition, read_until in self._barriers.stopped(now).items():
+            self.watermark.confirm(partition_name(partition), read_until)
         return self.watermark.progress(self.updater.frontier, now)
 
     def queue(self, update: Update) -> None:
@@ -159,16 +185,25 @@ class Shard:
             self.updates.append(update)
 
     @property
+    def is_catching_up(self) -> bool:
+        """Whether the state is behind what was published, having fallen back to an older one."""
+        offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
+        has_unread = any(offsets.get(key, at) < at for key, at in self._letters_sent_until.items())
+        return has_unread or any(map(self._is_behind, self._forecasting()))
+
+    @property
     def is_unsaved(self) -> bool:
         """Whether anything has happened since the last commit."""
-        return bool(self.updates or self._letters) or self.offsets != self._saved_offsets
+        is_queued = bool(self.updates or self._letters) or self._keys.is_unsaved
+        return is_queued or self.offsets != self._saved_offsets
 
     @property
     def is_due(self) -> bool:
-        """Whether to commit now: for a forecast, for many dead letters, or because time is up."""
+        """Whether to commit now: for a forecast, tombstones or many letters, or as time is up."""
         full = len(self._letters) > _MOST_LETTERS or self._letter_bytes > _MOST_LETTER_BYTES
         overdue = self.is_unsaved and time.monotonic() >= self._next_quiet_commit
-        return bool(self.updates) or full or overdue
+        has_tombstones = self._keys.is_unsaved and time.monotonic() >= self._next_forget_commit
+        return bool(self.updates) or full or overdue or has_tombstones
 
     def commit(self, on_progress: Callable[[], None] = lambda: None) -> int:
         """Save the state, publish what is queued, and return the checkpoint's size in bytes.
@@ -179,9 +214,11 @@ class Shard:
         offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
         votes = self.watermark.saved(self.updater.frontier)
         source_position = SourcePosition(
-            self._topic_ids, self._options.output_topic, offsets, votes
+            self._topic_ids, self._options.output_topic, offsets, votes, self._barriers.saved()
         )
-        name = self._store.save(Checkpoint(self.updater.snapshot(), {"serve": source_position}))
+        checkpoint = Checkpoint(self.updater.snapshot(), {"serve": source_position})
+        twin = self._store.save(checkpoint) if self._carried_out else None
+        name = self._store.save(checkpoint)
         size = self._store.size(name)
         self._next_quiet_commit = began + max(
             _QUIET_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE
@@ -190,16 +227,111 @@ class Shard:
         self._letters_sent_until |= {
             key: max(offsets[key], self._letters_sent_until.get(key, 0)) for key in offsets
         }
-        commit = Commit(name, self.checkpoint, self._letters_sent_until, self._published)
-        self._producer.commit(self._outgoing(commit), self.offsets, on_progress)
+        self._keys.collect_strays(self._forecasting)
+        commit = Commit(name, twin or self.checkpoint, self._letters_sent_until, self._published)
+        try:
+            self._producer.commit(self._outgoing(commit), self.offsets, on_progress)
+        finally:
+            # If another instance has taken over, this checkpoint may hold what that has forgotten.
+            if self._producer.is_void:
+                self._store.delete(name, twin)
 
-        self._store.prune(name, self.checkpoint)
+        if twin:
+            self._store.purge(name, twin)
+            self._next_forget_commit = began + (time.monotonic() - began) / _FORGET_SHARE
+        else:
+            self._store.prune(name, self.checkpoint)
+        for fields in self._carried_out:
+            _log.info("carried out a request to forget", extra={"fields": fields})
+        self._keys.committed()
         self.checkpoint, self._saved_offsets = name, dict(self.offsets)
-        self.updates, self._letters, self._letter_bytes = [], [], 0
+        self.updates, self._letters, self._letter_bytes, self._carried_out = [], [], 0, []
         return size
 
     def close(self) -> None:
+        self._keys.close()
         self._producer.close()
+
+    def _take_events(
+        self, partition: TopicPartition, records: list[Record], decoder: RecordDecoder
+    ) -> IntakeResult:
+        options, name, now = self._options, partition_name(partition), time.time()
+        claim = self._claims.claim if self._claims else None
+        taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
+        if len(taken.times):
+            self.watermark.observe(name, taken.times, now)
+        self.watermark.declare(name, taken.declared)
+
+        settled = self._letters_sent_until.get(name, 0)
+        refusals = [each for each in taken.refusals if each.record.offset >= settled]
+        for refusal in refusals:
+            letter = dead_letter(refusal, options.dead_letter_topic, self._letter_limit)
+            self._letters.append(letter)
+            self._letter_bytes += len(letter.key or b"") + len(letter.value or b"")
+        return taken._replace(refusals=refusals)
+
+    def _take_request(
+        self, partition: TopicPartition, request: ForgetRequest, timestamp_ms: int
+    ) -> IntakeResult:
+        """Pass a copy of a request to forget, carry the request out, or stop in front of it."""
+        if self._barriers.is_repeat(partition, request):
+            return intake.without_events(read=1)
+        self._barriers.stop(partition, request, timestamp_ms, time.time())
+        # Tombstones lead their transaction, so no earlier forecast may be waiting for it.
+        if partition in self.held_back() or self.updates:
+            return intake.without_events(read=0)
+        self._barriers.remove(partition, request)
+        return intake.without_events(read=1, forgotten=self._carry_out(request))
+
+    def _carry_out(self, request: ForgetRequest) -> Forgotten | None:
+        """Remove what a request names, and queue its tombstones."""
+        options, name = self._options, request.network
+        network = self.updater.networks.get(name)
+        is_known = network is not None or name in self._published
+        if options.keyed and not is_known:
+            return None  # it is another shard's, whose later forecasts no tombstone may follow
+        is_behind = self._is_behind(name)
+        if request.vertices is not None:
+            unwanted = Unwanted.of(request.vertices, request.side, options)
+            removed = self.updater.forget(name, unwanted)
+            self._keys.forget(name, unwanted.src)
+        else:
+            removed = self.updater.retire(name)
+        left = self.updater.networks.get(name)
+        if left is None and (request.vertices is None or name in self._published):
+            # If its last vertices were forgotten, their tombstones are queued already.
+            self._keys.retire(name, None if request.vertices else network, is_behind=is_behind)
+            self._published.pop(name, None)
+        if left is None and self._claims:
+            self._claims.release(name)
+
+        fields = {"request": request.id, "network_found": is_known, **removed._asdict()}
+        self._carried_out.append(fields)
+        if missing := sorted(set(options.input_topic) - request.ends.keys()):
+            _log.warning(
+                "a request to forget was not sent to %s, so its place among the events there is "
+                "only a guess. Repeat `forget` with a --topic for each input topic",
+                " and ".join(missing),
+                extra={"fields": {"request": request.id}},
+            )
+        return Forgotten(name, None if left is None else len(left.ids))
+
+    def _is_behind(self, name: str) -> bool:
+        """Whether a later forecast of a network has been published than the state has made."""
+        if name not in self._published:
+            return False
+        start = self.updater.network(name).start if self.updater.has_network(name) else None
+        return start is None or start < self._published[name]
+
+    def _is_own(self, partition: TopicPartition) -> bool:
+        """Whether this shard reads a partition, or will once it has learned of it."""
+        has_number = not self._options.keyed or self.name == f"partition-{partition.partition}"
+        return partition.topic in self._options.input_topic and has_number
+
+    def _forecasting(self) -> dict[str, Network]:
+        """Return the networks that have closed a window."""
+        networks = self.updater.networks
+        return {name: each for name, each in networks.items() if each.start is not None}
 
     def _forget_offsets(self, topic: str) -> None:
         for partition in [each for each in self.offsets if each.topic == topic]:
@@ -220,8 +352,12 @@ class Shard:
         """Yield the records of one transaction."""
         options, form = self._options, FORMATS[self._options.format]
         yield from self._letters
+        for key in self._keys.tombstones:
+            yield OutgoingRecord(options.output_topic, key, None)
         for update in self.updates:
-            for key, value in messages.records(update, options, form, options.messages_per_record):
+            for key, value in self._keys.records(update):
                 yield OutgoingRecord(options.output_topic, key, value)
-        body = json.dumps(commit._asdict())
+            for key, value in surprise_records(update, options, form):
+                yield OutgoingRecord(options.surprise_topic, key, value)
+        body = json.dumps(commit._replace(keys=self._keys.saved())._asdict())
         yield OutgoingRecord(options.commit_topic, self.name.encode(), body.encode())

@@ -67,6 +67,8 @@ class TopicReader:
         self._assigned: list[TopicPartition] = []
         self._ahead: deque[tuple[Polled, int]] = deque()  # each with its bytes
         self._next_ends: dict[TopicPartition, _EndOffset] = {}
+        self._paused: set[TopicPartition] = set()
+        self._left_out: set[TopicPartition] = set()
 
     def describe(self) -> dict[str, TopicDescription]:
         """Ask the cluster now for each topic's id and partitions. This works during a fit too."""
@@ -91,16 +93,29 @@ class TopicReader:
             self._consumer.seek(partition, offset)
 
     def pause_only(self, partitions: Collection[TopicPartition]) -> None:
-        """Pause these partitions, and resume all others."""
-        self._consumer.pause(*(each for each in self._assigned if each in partitions))
-        self._consumer.resume(*(each for each in self._assigned if each not in partitions))
+        """Pause these partitions, and resume all others but those that the last poll left out."""
+        self._paused = set(partitions)
+        paused = self._paused | self._left_out
+        self._consumer.pause(*(each for each in self._assigned if each in paused))
+        self._consumer.resume(*(each for each in self._assigned if each not in paused))
 
-    def poll(self, seconds: float) -> Polled:
+    def poll(self, seconds: float, without: Collection[TopicPartition] = ()) -> Polled:
         """Return the next records by partition, waiting up to `seconds` for any.
 
+        The partitions in `without` are left unread until a later poll that does not name them.
         An empty result does not mean that the topics are idle: an unreachable broker gives one too.
         """
-        return self._ahead.popleft()[0] if self._ahead else self._fetch(seconds)
+        if without or self._left_out:
+            self._left_out = set(without)
+            self.pause_only(self._paused)
+        for place, (polled, size) in enumerate(self._ahead):
+            if wanted := {each: polled.pop(each) for each in list(polled) if each not in without}:
+                if polled:
+                    self._ahead[place] = polled, size - _total_size(wanted) if size else 0
+                else:
+                    del self._ahead[place]
+                return wanted
+        return self._fetch(seconds)
 
     def put_back(self, polled: Polled) -> None:
         """Make the next poll return these records again. Until then they count as unread."""
@@ -177,9 +192,13 @@ class TopicReader:
         held = sum(size for _, size in self._ahead)
         while not done.is_set() and held < _AHEAD_BYTES:
             if polled := self._fetch(_AHEAD_POLL_SECONDS):
-                size = sum(_size(record) for records in polled.values() for record in records)
+                size = _total_size(polled)
                 self._ahead.append((polled, size))
                 held += size
+
+
+def _total_size(polled: Polled) -> int:
+    return sum(_size(record) for records in polled.values() for record in records)
 
 
 def _size(record: Record) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamdeen.kafka.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
+from streamdeen.kafka.forget_requests import FORGET_HEADER, request_in
 from streamdeen.kafka.producer import (
     KEY_SCHEMA_HEADER,
     PLAIN_HEADER,
@@ -46,13 +47,11 @@ def read_records(
     watermarks, resent, verbatim, problems = {}, [], [], {}
     for place in (place for place, each in enumerate(records) if each.headers):
         headers = dict(records[place].headers)
-        try:
-            time = float(headers.get(WATERMARK_HEADER, b"-inf"))
-        except (TypeError, ValueError):
-            time = math.nan
         if damage := headers.get(DAMAGE_HEADER):
             problems[place] = damage[:200].decode(errors="replace")
-        elif time <= horizon:
+        elif FORGET_HEADER in headers and not request_in(records[place]):
+            problems[place] = f"the header {FORGET_HEADER} was not written by `streamdeen forget`"
+        elif (time := _declared_time(headers)) <= horizon:
             watermarks[place] = time
         else:
             problems[place] = "the watermark header is not a Unix time in seconds, or is far ahead"
@@ -73,6 +72,14 @@ def read_records(
     )
     declared = (time for place, time in watermarks.items() if place < decoded.read)
     return InputRecords(decoded, max(declared, default=-math.inf), resent)
+
+
+def _declared_time(headers: dict[str, bytes]) -> float:
+    """Return the watermark in a record's headers: -inf if it has none, and NaN if it is no time."""
+    try:
+        return float(headers.get(WATERMARK_HEADER, b"-inf"))
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def timestamps_of(records: list[Record]) -> np.ndarray:

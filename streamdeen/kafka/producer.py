@@ -85,6 +85,8 @@ class TransactionalProducer:
 
     def __init__(self, connection: Connection, name: str, group: str, **options: Any) -> None:
         self._group = group
+        self.is_void = False
+        """Whether the last transaction failed so early that it cannot have been committed."""
         self._progressed = time.monotonic()
         for seconds in _TRANSACTION_SECONDS:
             self._producer = connection.producer(
@@ -112,7 +114,7 @@ class TransactionalProducer:
     ) -> None:
         """Send the records and commit the group's offsets in one transaction.
 
-        After a `BrokerError` the outcome is unknown, and only reading the topics can tell.
+        After a `BrokerError` the outcome is unknown unless `is_void`, and only the topics can tell.
         """
 
         def acknowledged() -> None:
@@ -120,10 +122,14 @@ class TransactionalProducer:
             on_progress()
 
         def transact() -> None:
-            self._producer.begin_transaction()
-            send_all(self._producer, records, acknowledged)
             consumed = {each: OffsetAndMetadata(offset, "") for each, offset in offsets.items()}
-            self._producer.send_offsets_to_transaction(consumed, self._group)
+            try:
+                self._producer.begin_transaction()
+                send_all(self._producer, records, acknowledged)
+                self._producer.send_offsets_to_transaction(consumed, self._group)
+            except Exception:
+                self.is_void = True
+                raise
             self._producer.commit_transaction()
 
         with explained("cannot publish"):

@@ -3,6 +3,7 @@
 docs/reference/messages.md defines their fields, which are a public interface.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.predict import Links
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import pair_keys, unmark_sides
+from streamdeen.stream.pairs import is_on_src_side, pair_keys, unmark_sides
 from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 
 SCHEMA = 1
@@ -45,16 +46,36 @@ def records(update: Update, settings: Settings, form: Format, per_record: int) -
     """
     values = encoded_links_messages(update, settings, form)
     if per_record == 1:
-        sources = _ids(update, settings, update.publication.forecast.sources)
-        kind, labels = "links", JSON.values(sources)
+        keys = links_keys(update.name, _ids(update, settings, update.publication.forecast.sources))
     else:
         values = form.batches(values, per_record, _BATCH_BYTES)
-        kind, labels = "batch", JSON.values(np.arange(len(values)))
-    keys = joined(JSON.dumps([kind, update.name]).removesuffix(b"]") + b",", labels, b"]")
-    window = KeyedRecord(
-        JSON.dumps(["window", update.name]), form.dumps(window_message(update, settings))
-    )
-    return [*map(KeyedRecord, keys.to_pylist(), values.to_pylist()), window]
+        keys = batch_keys(update.name, len(values))
+    window = KeyedRecord(window_key(update.name), form.dumps(window_message(update, settings)))
+    return [*map(KeyedRecord, keys, values.to_pylist()), window]
+
+
+def links_keys(network: str, sources: pa.Array | Sequence[str]) -> list[bytes]:
+    """Return the keys of the records that hold these vertices' `links` messages, one each."""
+    return _keys("links", network, pa.array(sources, pa.large_string()))
+
+
+def batch_keys(network: str, count: int) -> list[bytes]:
+    """Return the keys of a network's first `count` records of several messages."""
+    return _keys("batch", network, np.arange(count))
+
+
+def window_key(network: str) -> bytes:
+    return JSON.dumps(["window", network])
+
+
+def source_ids(ids: pa.Array, settings: Settings) -> pa.Array:
+    """Return those of a network's ids that can have a message, as the user spelled them."""
+    return unmark_sides(ids.filter(is_on_src_side(ids))) if settings.bipartite else ids
+
+
+def _keys(kind: str, network: str, labels: pa.Array | np.ndarray) -> list[bytes]:
+    head = JSON.dumps([kind, network]).removesuffix(b"]") + b","
+    return list(joined(head, JSON.values(labels), b"]").to_pylist())
 
 
 def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:

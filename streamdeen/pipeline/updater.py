@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
 from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network, Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
@@ -132,6 +133,9 @@ class Updater:
     def networks(self) -> dict[str, Network]:
         return {name: processor.network for name, processor in self._processors.items()}
 
+    def has_network(self, name: str) -> bool:
+        return name in self._processors
+
     def network(self, name: str) -> Network:
         return self._processors[name].network
 
@@ -192,6 +196,36 @@ class Updater:
                     )
                 stats = self._processors[name].close(window)
                 yield Update(name, publication_of(self.network(name)), stats)
+
+    def would_close(self, watermark: float, closable: float = -math.inf) -> bool:
+        """Whether `advance` would close any window, given the same times."""
+        frontier = -math.inf if self.frontier is None else self.frontier
+        reached = self.grid.start_of(max(watermark, closable, frontier))
+        return any(windows.can_close(reached) for windows in self._windows.values())
+
+    def forget(self, name: str, unwanted: Unwanted) -> Removed:
+        """Remove vertices from a network and from its held events. Later events bring them back.
+
+        A network that is left without vertices starts afresh, or is retired if it holds no events.
+        """
+        if name not in self._processors:
+            return Removed()
+        network, windows = self.network(name), self._windows[name]
+        events, gone = windows.drop(unwanted.in_events), unwanted.in_network(network, self.settings)
+        if gone.all() and not len(windows):
+            self.retire(name)
+        elif gone.all():
+            self._processors[name] = WindowProcessor(new_network(self.settings), self.settings)
+            windows.closed_until = None
+        elif gone.any():
+            self._processors[name] = WindowProcessor(without_vertices(network, gone), self.settings)
+        return Removed(int(gone.sum()), events)
+
+    def retire(self, name: str) -> Removed:
+        """Remove a whole network with its held events. Later events start it afresh."""
+        if name not in self._processors:
+            return Removed()
+        return Removed(len(self._processors.pop(name).network.ids), len(self._windows.pop(name)))
 
     def rewind(self, now: float) -> bool:
         """Reopen any closed windows that lie after `now`, and return whether there were any."""

@@ -81,6 +81,13 @@ def concatenate(parts: Iterable[Events]) -> Events:
     return pa.concat_tables(tables).combine_chunks() if tables else _NO_EVENTS
 
 
+def copy_of(events: Events) -> Events:
+    """Copy events into buffers of their own. Those of a slice also hold the rows around it."""
+    if not len(events):
+        return _NO_EVENTS
+    return pa.table([pa.concat_arrays(each.chunks) for each in events.columns], schema=SCHEMA)
+
+
 def batches(events: Events, size: int) -> Iterator[Events]:
     """Yield slices of at most `size` events, so that events mapped from disk are not all loaded."""
     return (events.slice(first, size) for first in range(0, len(events), size))

@@ -163,6 +163,11 @@ def mark_sides(table: Events) -> Events:
     return table
 
 
+def is_on_src_side(ids: pa.Array) -> pa.Array:
+    """Mark the ids that `mark_sides` took from the column src."""
+    return pc.starts_with(ids, _SIDE_PREFIXES["src"])
+
+
 def unmark_sides(ids: pa.Array) -> pa.Array:
     """Remove the prefix that `mark_sides` put on each id."""
     return pc.utf8_slice_codeunits(ids, 1)

@@ -28,6 +28,7 @@ _SMALL_QUORUM = 2
 """The fewest votes that close a window when the wall clock or a long silence supports them."""
 _UNANIMITY_SECONDS = 2.0
 """The votes of this many seconds close a window if they all agree."""
+_SETTLING_MARGIN = 0.1
 _UNANIMITY_PAUSES = 8
 """On a sparse partition they must agree for longer: for this many of its usual pauses."""
 _MAJORITY_SECONDS = 20.0
@@ -215,6 +216,18 @@ class Watermark:
             if self._grid.start_of(watermark) <= self._earliest_vote:
                 watermark = -math.inf
         return Progress(watermark, closable)
+
+    def seconds_to_settle(self, now: float) -> float:
+        """Return how long a pause must last before the backlog that was just read is believed.
+
+        That is no time at all if the latest votes are live, or all belong to one window.
+        """
+        votes = _Votes.joined(part for each in self._partitions.values() for part in each.batches)
+        recent = votes.where(votes.arrivals > now - _UNANIMITY_SECONDS)
+        if not len(recent.times) or np.median(recent.delays) <= CLOCK_TOLERANCE:
+            return 0.0
+        first, last = self._grid.starts(np.array([recent.times.min(), recent.times.max()]))
+        return _UNANIMITY_SECONDS + _SETTLING_MARGIN if first < last else 0.0
 
     def ahead(self) -> set[str]:
         """Return the partitions whose further events would only wait in memory for the others."""

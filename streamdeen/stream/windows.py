@@ -6,13 +6,13 @@ the width of the windows plainly does not suit a file, and `suggested_window` pr
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.stream.events import BATCH, Events, batches, concatenate, split_by
+from streamdeen.stream.events import BATCH, Events, batches, concatenate, copy_of, split_by
 from streamdeen.stream.limits import MAX_TIME
 from streamdeen.stream.zones import DAY, Clock, zone_clock
 
@@ -223,8 +223,26 @@ class WindowBuffer:
             parts[-2:] = [concatenate(parts[-2:])]
 
     def held(self) -> Events:
-        """Return all the buffered events, without removing them."""
-        return concatenate(part for parts in self._held.values() for part in parts)
+        """Return a copy of all the buffered events, which shares no bytes with any others."""
+        parts = [part for parts in self._held.values() for part in parts]
+        return copy_of(parts[0]) if len(parts) == 1 else concatenate(parts)
+
+    def drop(self, choose: Callable[[Events], np.ndarray]) -> int:
+        """Remove the events that `choose` marks, and return how many they were."""
+        before = len(self)
+        for start in list(self._held):
+            events = self._release([start])
+            if len(kept := events.filter(~choose(events))):
+                self.hold(start, kept)
+        return before - len(self)
+
+    def can_close(self, until: int) -> bool:
+        """Whether `close` would yield any window."""
+        if self.closed_until is None:
+            return any(start < until for start in self._held)
+        return self.closed_until < until and any(
+            self.closed_until <= start <= until for start in self._held
+        )
 
     def close(self, until: int) -> Iterator[ClosedWindow]:
         """Close and yield the windows that end at or before `until`, oldest first.

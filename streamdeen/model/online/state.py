@@ -217,15 +217,21 @@ def add_vertices(
 def keep_vertices(model: OnlineModel, keep: np.ndarray) -> OnlineModel:
     """Return the model with only the vertices of a boolean mask, renumbered from zero in order.
 
-    The mask must include every active vertex, and both ends of every edge in the open slots.
+    The others' edges leave the open slots. What those edges have taught about the rest remains.
     """
     numbers, next_slot = np.cumsum(keep, dtype=np.int32) - 1, model.next_slot
-    kept = keep[next_slot.vertices]
+    kept, stays_active, sites = keep[next_slot.vertices], keep[model.active], model.sites
+    edge_stays = keep[model.edges.src] & keep[model.edges.dst]
+    edges = Edges(*(column[edge_stays] for column in model.edges))
+    if not stays_active.all():
+        states = Sites(*(each.compress(stays_active, axis=1) for each in sites.states))
+        sites = sites._replace(states=states)
     return model._replace(
         born=model.born[keep],
         beliefs=LayeredTable.of(model.beliefs.take(np.flatnonzero(keep))),
-        edges=model.edges._replace(src=numbers[model.edges.src], dst=numbers[model.edges.dst]),
-        active=numbers[model.active],
+        edges=edges._replace(src=numbers[edges.src], dst=numbers[edges.dst]),
+        active=numbers[model.active[stays_active]],
+        sites=sites,
         next_slot=next_slot._replace(
             vertices=numbers[next_slot.vertices[kept]], mass=next_slot.mass[kept]
         ),
