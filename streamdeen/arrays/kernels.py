@@ -19,6 +19,8 @@ from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_BITS_OF_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
+
 runtime_int: Callable[[int], int] = numba.int64
 """Makes a constant an ordinary integer inside a kernel.
 
@@ -95,3 +97,40 @@ def total_of(values: np.ndarray) -> np.float32:
     for index in range(len(values)):
         total += values[index]
     return total
+
+
+@lean_kernel
+def half_logs(values: np.ndarray, offset: float) -> None:
+    """Replace each float32 value by log(value + offset) / 2. The sum must be above zero.
+
+    The C library's logarithm cannot be vectorised. This one splits a number into 2ᵉ·m with m near
+    one, and sums the series of log m = 2 atanh((m - 1) / (m + 1)) to the precision of a float32.
+    """
+    one, shift = np.float32(1), np.float32(offset)
+    for index in range(len(values)):
+        bits = np.float32(values[index] + shift).view(np.int32)
+        exponent = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> np.int32(23))
+        m = np.int32(bits - np.int32(exponent << np.int32(23))).view(np.float32)
+        s = (m - one) / (m + one)
+        z = s * s
+        series = one + z * (np.float32(1 / 3) + z * (np.float32(1 / 5) + z * np.float32(1 / 7)))
+        values[index] = np.float32(exponent) * np.float32(np.log(2) / 2) + s * series
+
+
+@lean_kernel
+def weigh_rows(weights: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    """Set `sums` to `weights @ rows`, for as many of the first columns as it has room for.
+
+    It adds four rows at a time, since most of the cost is in reading and writing `sums`.
+    """
+    for at in range(len(sums)):
+        sums[at] = 0
+    unrolled = len(weights) // 4 * 4
+    for row in range(0, unrolled, 4):
+        (a, b, c, d), four = weights[row : row + 4], rows[row : row + 4]
+        for at in range(len(sums)):
+            sums[at] += a * four[0, at] + b * four[1, at] + c * four[2, at] + d * four[3, at]
+    for row in range(unrolled, len(weights)):
+        weight = weights[row]
+        for at in range(len(sums)):
+            sums[at] += weight * rows[row, at]

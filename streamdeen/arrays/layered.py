@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.resources import SPAN, in_threads, spans
 from streamdeen.arrays.sets import distinct, find
 
 SMALL_TABLE_ROWS = 65_536
@@ -37,6 +37,8 @@ class LayeredTable(NamedTuple):
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """Return a copy of the rows with these numbers."""
+        if not len(self.changed):
+            return self.base.take(numbers)
         on_top, positions = find(self.changed, numbers)
         if on_top.all():
             return self.top.take(positions)
@@ -50,6 +52,18 @@ class LayeredTable(NamedTuple):
         if first == end:
             return self.base[span]
         return self.take(np.arange(span.start, span.stop, dtype=np.int32))
+
+    def places_on_top(self) -> np.ndarray:
+        """Return each row's position in `top`, or -1 if it is in the base, for use by a kernel."""
+        places = np.full(self.size, -1, np.int32)
+        places[self.changed] = np.arange(len(self.changed), dtype=np.int32)
+        return places
+
+    def column(self, field: str) -> np.ndarray:
+        """Return one field of every row. For so little work, `map` is too slow."""
+        values = np.empty(self.size, self.base.dtype[field])
+        values[: len(self.base)], values[self.changed] = self.base[field], self.top[field]
+        return values
 
     def put(self, numbers: np.ndarray, rows: np.ndarray) -> "LayeredTable":
         """Return a table in which the rows with these sorted numbers are replaced or added."""
@@ -66,8 +80,10 @@ class LayeredTable(NamedTuple):
         """Apply `function` to all the rows, and return its result for each row in one array.
 
         It is called on several threads, with a chunk of rows at a time. It must treat each row
-        independently, and must not change its argument.
+        independently, and must not change its argument. The result may be a view of the table.
         """
+        if self.size <= SPAN:
+            return function(self.read(slice(0, self.size)))
         example = function(self.base[:0])
         result = np.empty((self.size, *example.shape[1:]), example.dtype)
         if 2 * len(self.top) > len(self.base):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int
+from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, weigh_rows
 from streamdeen.arrays.top import largest, select_largest
 from streamdeen.forecast.graph import (
     WALKS,
@@ -237,13 +237,13 @@ def _collect(
             partners.dst[row], partners.values[row], pools.max_partners, pools, work, count
         )
         if pools.model_may_pick_partners:  # no partner is marked yet, so none is skipped
-            _fill_affinity(shares[0][number], pools.models[0].target_factors, affinity)
+            weigh_rows(shares[0][number], pools.models[0].target_factors, affinity)
             count = _add_non_neighbours(pools.models[0].prominent, affinity, pools, work, count)
         for edge in range(index.offsets[source], index.offsets[source + 1]):
             work.relation[index.dst[edge]] = index.rows[edge] + 1
         for model in range(len(shares)):
             prominent, target_factors = pools.models[model]
-            _fill_affinity(shares[model][number], target_factors, affinity)
+            weigh_rows(shares[model][number], target_factors, affinity)
             count = _add_non_neighbours(prominent, affinity, pools, work, count)
         count = _add_non_neighbours(pools.popular, pools.partner_gains, pools, work, count)
         count = _add_walk_ends(walks, used, pools, work, count)
@@ -258,25 +258,6 @@ def _collect(
         work.relation[source], work.taken[source] = _NON_NEIGHBOUR, False
         clear_walks(walks, used)
     return count
-
-
-@lean_kernel
-def _fill_affinity(shares: np.ndarray, target_factors: np.ndarray, affinity: np.ndarray) -> None:
-    """Set `affinity` to `shares @ target_factors`, the model's P(source, target) for each target.
-
-    It adds four communities at a time, since most of the cost is in reading and writing `affinity`.
-    """
-    for target in range(len(affinity)):
-        affinity[target] = 0
-    unrolled = len(shares) // 4 * 4
-    for m in range(0, unrolled, 4):
-        (a, b, c, d), rows = shares[m : m + 4], target_factors[m : m + 4]
-        for at in range(len(affinity)):
-            affinity[at] += a * rows[0, at] + b * rows[1, at] + c * rows[2, at] + d * rows[3, at]
-    for m in range(unrolled, len(shares)):
-        share = shares[m]
-        for at in range(len(affinity)):
-            affinity[at] += share * target_factors[m, at]
 
 
 @lean_kernel

@@ -8,43 +8,46 @@ logarithms, so that one prior suits any stream.
 docs/contributing.md lists the places to touch when you add a feature.
 """
 
-from collections.abc import Iterator
-from functools import partial, reduce
+from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.arrays.kernels import (
+    half_logs,
+    kernel,
+    lean_kernel,
+    runtime_int,
+    summing_kernel,
+    weigh_rows,
+)
+from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.forecast import profiles
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.graph import WALK_NAMES, WALKS
-from streamdeen.forecast.memory import (
-    COUNT_NAMES,
-    DECAY_NAMES,
-    PERIOD_NAMES,
-    PERIODS,
-    SLOW,
-    Counters,
-    PairMemory,
-    phases,
+from streamdeen.forecast.history import HISTORY_FEATURES, Histories, coming_window
+from streamdeen.forecast.memory import DECAY_NAMES, PairMemory
+from streamdeen.forecast.model_features import (
+    MODEL_FEATURES,
+    ModelTables,
+    fill_model_features,
+    source_buffer,
 )
-from streamdeen.forecast.model_features import MODEL_FEATURES, ModelFeatures
-from streamdeen.forecast.profiles import PROFILE_FEATURES, ProfileFeatures
+from streamdeen.forecast.profiles import PROFILE_FEATURES, Traits, fill_profile_features
 from streamdeen.forecast.volume import VOLUME_FEATURES
 
-HISTORY_FEATURES = (
-    *COUNT_NAMES,  # the decayed counters of pair memory
-    "total_meetings",  # without decay
-    "recency",  # falls with the time since the latest event, measured in windows
-    *(f"{period}_cycle" for period in PERIOD_NAMES),  # whether it tends to meet at this time
-    *(f"latest_{span}" for span in ("thirtieth", "sixth", "window")),  # decayed in event time
-)
-
-_HISTORY_COLUMN = {name: column for column, name in enumerate(HISTORY_FEATURES)}
-
 _WALK_UNIT = 1e-4
-_COUNT_UNIT = 0.1
-_RECENCY_UNIT = 0.01
-_LEAST_AGE = 0.03
-"""Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
+_CHUNK = 176
+"""The pairs whose features are computed together, which are few enough for the fastest cache."""
+
+# The pairwise features are those that depend on both ends and that every pair has. These are the
+# rows at which their blocks begin.
+_TWO_SIDED = len(MODEL_FEATURES)
+_WALK = _TWO_SIDED + len(MODEL_FEATURES)
+_WALK_LIFT = _WALK + WALKS
+_PROFILE = _WALK_LIFT + WALKS
+_PAIRWISE_FEATURES = _PROFILE + len(PROFILE_FEATURES)
 
 
 def feature_names(*, directed: bool) -> list[str]:
@@ -56,18 +59,21 @@ def feature_names(*, directed: bool) -> list[str]:
     return [name for names in _feature_blocks(directed).values() for name in names]
 
 
+@cache
 def _feature_blocks(directed: bool) -> dict[str, list[str]]:
     """Return the features' names in order, in blocks that are each computed together."""
     roles = ["_as_sender", "_as_receiver"] if directed else [""]
     ends = [end + role for end in ("source", "target") for role in roles]
+    pairwise = {
+        "model": MODEL_FEATURES,
+        "two_sided": MODEL_FEATURES,
+        "walk": WALK_NAMES,
+        "walk_lift": WALK_NAMES,
+        "profile": PROFILE_FEATURES,
+    }
     return {
-        "bias": ["bias"],
-        "volume": [f"volume.{name}" for name in VOLUME_FEATURES],
-        "model": [f"model.{name}" for name in MODEL_FEATURES],
-        "two_sided": [f"two_sided.{name}" for name in MODEL_FEATURES],
-        "walk": [f"walk.{name}" for name in WALK_NAMES],
-        "walk_lift": [f"walk_lift.{name}" for name in WALK_NAMES],
-        "profile": [f"profile.{name}" for name in PROFILE_FEATURES],
+        "constant": ["bias", *(f"volume.{name}" for name in VOLUME_FEATURES)],
+        "pairwise": [f"{kind}.{name}" for kind, names in pairwise.items() for name in names],
         "pair": [f"pair.{name}" for name in HISTORY_FEATURES],
         "ends": [f"{end}.{name}" for end in ends for name in HISTORY_FEATURES],
         "reverse_pair": [f"reverse_pair.{name}" for name in HISTORY_FEATURES if directed],
@@ -96,19 +102,29 @@ class FeatureInputs(NamedTuple):
     """What the features of one window are computed from."""
 
     memory: PairMemory
-    model: ModelFeatures
-    two_sided: ModelFeatures
+    model: ModelTables
+    two_sided: ModelTables
     stationary: np.ndarray  # see `graph.WalkGraphs`
     volume: np.ndarray  # the `VOLUME_FEATURES`
     start: int  # of the window that is forecast
     width: int
 
 
-class _Met(NamedTuple):
-    """Those of some pairs that have met: their places among them, and their counters."""
+class _Tables(NamedTuple):
+    """What the pairwise features are looked up in."""
 
-    places: np.ndarray
-    counters: Counters
+    model: ModelTables
+    two_sided: ModelTables
+    stationary: np.ndarray
+    traits: Traits
+
+
+class _Met(NamedTuple):
+    """Those of some pairs that have met."""
+
+    places: np.ndarray  # among all the pairs
+    history: np.ndarray  # [pair that has met, feature]
+    meetings: np.ndarray  # slowly decayed, and zero for the others: [pair]
 
 
 class FeatureBuilder:
@@ -118,131 +134,152 @@ class FeatureBuilder:
     """
 
     def __init__(self, inputs: FeatureInputs, weights: np.ndarray) -> None:
-        self._inputs, self._window, memory = inputs, (inputs.start, inputs.width), inputs.memory
-        self._memory = memory
-        self._profiles = ProfileFeatures(memory.profiles, memory.windows, *self._window)
+        memory, model, two_sided, stationary, volume, start, width = inputs
+        traits = profiles.traits(memory.profiles, memory.windows, start, width)
+        window = coming_window(memory.windows, start, width)
+        self._memory, self._tables = memory, _Tables(model, two_sided, stationary, traits)
+        self._constant = np.append(np.float32(1), volume)
+        self._pairs = Histories(memory.pairs, window)
+        self._roles = [Histories(table, window) for table in memory.roles]
+
         blocks = _feature_blocks(memory.is_directed)
-        *cuts, _ = np.cumsum([len(names) for names in blocks.values()])
-        self._weights = dict(zip(blocks, np.split(weights, cuts, axis=1), strict=True))
-        heads, ends, roles = len(weights), 2, len(memory.roles)
-        end_weights = self._weights["ends"].reshape(heads, ends, roles, len(HISTORY_FEATURES))
-
-        def terms_of(role: int) -> np.ndarray:
-            weigh = partial(self._weighted_history, weights=end_weights[:, :, role])
-            return memory.map_rows(memory.roles[role], weigh)
-
-        # What a vertex's history adds to a logit is the same in all its pairs: [vertex, head, end].
-        self._vertex_terms = reduce(np.add, map(terms_of, range(roles)))
+        ends = accumulate(map(len, blocks.values()))
+        self._weights = {
+            name: weights[:, end - len(names) : end].copy()
+            for (name, names), end in zip(blocks.items(), ends, strict=True)
+        }
+        self._vertex_terms = np.empty((memory.vertices, len(weights), 2), np.float32)
+        """What a vertex adds to the logit of each of its pairs: [vertex, head, end]."""
+        in_threads(self._fill_vertex_terms, spans(memory.vertices))
 
     def matrix(self, candidates: Candidates) -> np.ndarray:
         """Return the candidates' features, in the order of `feature_names`: [pair, feature]."""
-        (src, dst, rows, _), memory = candidates, self._memory
-        pairs, *reverse = (self._met(each) for each in self._pair_rows(candidates))
-        ends = (memory.lookup(table, end) for end in (src, dst) for table in memory.roles)
+        (src, dst, _, _), (pairs, *reverse) = candidates, self._met(candidates)
 
-        def history(met: np.ndarray, counters: Counters) -> np.ndarray:
-            columns = np.zeros((len(rows), len(HISTORY_FEATURES)), np.float32)
-            columns[met] = _history(counters, *self._window)
+        def history(met: _Met) -> np.ndarray:
+            columns = np.zeros((len(src), len(HISTORY_FEATURES)), np.float32)
+            columns[met.places] = met.history
             return columns
 
-        blocks: dict[str, list[np.ndarray]] = {
-            "bias": [np.ones((len(src), 1), np.float32)],
-            "volume": [np.tile(self._inputs.volume, (len(src), 1))],
-            **{name: [block.T] for name, block in self._shared_blocks(candidates, pairs)},
-            "pair": [history(*pairs)],
-            "ends": [_history(each, *self._window) for each in ends],
-            "reverse_pair": [history(*each) for each in reverse],
-        }
-        return np.hstack([columns for name in self._weights for columns in blocks[name]])
+        return np.hstack(
+            [
+                np.broadcast_to(self._constant, (len(src), len(self._constant))),
+                _pairwise_features(self._tables, _uniform(candidates), pairs.meetings).T,
+                history(pairs),
+                *(role.of(end)[0] for end in (src, dst) for role in self._roles),
+                *map(history, reverse),
+            ]
+        )
 
     def logits(self, candidates: Candidates) -> np.ndarray:
         """Return each candidate's features times the weights of its head.
 
         This equals a product with `matrix`, but it is much cheaper: the terms of the vertices are
-        computed in advance, and the empty histories of pairs that have not met are skipped.
+        computed in advance, the empty histories of pairs that have not met are skipped, and the
+        other features never leave the processor's cache.
         """
-        (src, dst, rows, _), weights = candidates, self._weights
-        pairs = [self._met(each) for each in self._pair_rows(candidates)]
-        head = (rows >= 0).view(np.int8)  # 0 if the pair has not met, and 1 if it has
-        constant = weights["bias"] + (weights["volume"] * self._inputs.volume).sum(1, keepdims=True)
-        by_head = np.tile(constant, len(src))
-        for name, block in self._shared_blocks(candidates, pairs[0]):
-            by_head += np.einsum("hf,fp->hp", weights[name], block)
-        logits = np.where(head, by_head[1], by_head[0])
-        _, heads, ends = self._vertex_terms.shape
-        for end, vertices in enumerate((src, dst)):
-            # A flat index is a faster way to read `_vertex_terms[vertices, head, end]`.
-            logits += np.take(self._vertex_terms, heads * ends * vertices + ends * head + end)
-
-        for name, (met, counters) in zip(("pair", "reverse_pair"), pairs, strict=False):
-            terms = self._weighted_history(counters, weights[name])
-            logits[met] += np.where(head[met], terms[:, 1], terms[:, 0])
+        met, weights, pairs = self._met(candidates), self._weights, _uniform(candidates)
+        logits = _pairwise_logits(
+            self._tables, pairs, met[0].meetings, weights["pairwise"], self._vertex_terms
+        )
+        for name, each in zip(("pair", "reverse_pair"), met, strict=False):
+            _add_histories(each, pairs.rows, weights[name], logits)
         return logits
 
-    def _pair_rows(self, candidates: Candidates) -> Iterator[np.ndarray]:
-        """Yield the candidates' rows in pair memory, and if it is directed their reverse pairs'."""
-        yield candidates.rows
-        if self._memory.is_directed:
-            yield self._memory.rows_of(candidates.dst, candidates.src)
+    def _met(self, candidates: Candidates) -> list[_Met]:
+        """Look up the candidates in pair memory, and if it is directed their reverse pairs too."""
 
-    def _met(self, rows: np.ndarray) -> _Met:
-        met = np.flatnonzero(rows >= 0)
-        return _Met(met, self._memory.lookup(self._memory.pairs, rows[met]))
+        def look_up(rows: np.ndarray) -> _Met:
+            places, meetings = np.flatnonzero(rows >= 0), np.zeros(len(rows), np.float32)
+            history, meetings[places] = self._pairs.of(rows[places])
+            return _Met(places, history, meetings)
 
-    def _shared_blocks(
-        self, candidates: Candidates, pairs: _Met
-    ) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield by name the blocks that `logits` and `matrix` compute alike: [feature, pair]."""
-        (src, dst, _, walks), inputs = candidates, self._inputs
-        yield "model", inputs.model.compute(src, dst)
-        yield "two_sided", inputs.two_sided.compute(src, dst)
-        yield "walk", _log_scale(walks, _WALK_UNIT)
-        # How much likelier the target is to be reached from this source than from anywhere.
-        anywhere = inputs.stationary.take(dst, axis=1)[:, None]
-        by_graph = walks.reshape(len(anywhere), WALKS // len(anywhere), len(dst))
-        yield "walk_lift", _log_scale(by_graph / anywhere, 1).reshape(walks.shape)
-        meetings = np.zeros(len(src), np.float32)
-        meetings[pairs.places] = pairs.counters.meetings[:, SLOW]
-        yield "profile", self._profiles.compute(src, dst, meetings)
+        src, dst, rows, _ = candidates
+        reverse = [self._memory.rows_of(dst, src)] if self._memory.is_directed else []
+        return [look_up(each) for each in (rows, *reverse)]
 
-    def _weighted_history(self, counters: Counters, weights: np.ndarray) -> np.ndarray:
-        """Multiply each row's history by weights [..., feature], and return [row, ...]."""
-        return np.einsum("rf,...f->r...", _history(counters, *self._window), weights)
+    def _fill_vertex_terms(self, span: slice) -> None:
+        """Weigh some vertices' histories. The term of a source includes the constant features."""
+        vertices, terms = np.arange(span.start, span.stop), self._vertex_terms[span]
+        history = np.hstack([role.of(vertices)[0] for role in self._roles])
+        weights = self._weights["ends"].reshape(*terms.shape[1:], -1)
+        np.einsum("vf,hef->vhe", history, weights, out=terms)
+        terms[:, :, 0] += (self._weights["constant"] * self._constant).sum(axis=1)
 
 
-def _history(counters: Counters, start: int, width: int) -> np.ndarray:
-    """Return the `HISTORY_FEATURES` of pairs or vertices, for a window: [row, feature].
-
-    They are all zero for a pair or vertex that has had no event.
-    """
-    column = _HISTORY_COLUMN
-    # Scaling whole rows is faster than scaling a slice of each. So the phase sums, which follow the
-    # counts and may be negative, are scaled too, and the columns that they land in are overwritten.
-    history = np.zeros((len(counters.counts), len(HISTORY_FEATURES)), np.float32)
-    np.abs(counters.counts, out=history[:, : counters.counts.shape[1]])
-    history = _log_scale(history, _COUNT_UNIT)
-    history[:, column["total_meetings"]] = _log_scale(counters.total, _COUNT_UNIT)
-    age = np.maximum(start - counters.last_time, 0) / width  # a wrong time may lie after `start`
-    recency = (1 / (age + _LEAST_AGE)).astype(np.float32)
-    history[:, column["recency"]] = _log_scale(recency, _RECENCY_UNIT)
-    latest = counters.latest_strength(start, width)
-    history[:, column["latest_thirtieth"] :] = _log_scale(latest, _COUNT_UNIT)
-
-    # A cycle feature is about the mean cosine between the phases of past meetings and the mean
-    # phase of the window. The latter is zero if the window spans whole days or whole weeks.
-    [middle] = phases(np.array([start + width / 2]))
-    mean_phases = middle * np.sinc(width / PERIODS).astype(np.float32)
-    for period, sums, phase in zip(
-        PERIOD_NAMES, counters.phase_sums.T, mean_phases.conj(), strict=True
-    ):
-        history[:, column[f"{period}_cycle"]] = (sums * phase).real / (
-            1 + counters.meetings[:, SLOW]
-        )
-    return history
+def _uniform(candidates: Candidates) -> Candidates:
+    """Give candidates the one layout in memory for which the kernels are compiled."""
+    *numbers, walks = candidates
+    columns = (np.require(each, np.int32, "CW") for each in numbers)
+    return Candidates(*columns, np.require(walks, np.float32, "CW"))
 
 
-def _log_scale(values: np.ndarray, unit: float) -> np.ndarray:
-    """Return log(1 + values / unit) / 2, which maps zero to zero."""
-    scaled = values * np.float32(1 / unit)
-    scaled += 1
-    return np.multiply(np.log(scaled, out=scaled), 0.5, out=scaled)
+@kernel
+def _pairwise_features(tables: _Tables, pairs: Candidates, meetings: np.ndarray) -> np.ndarray:
+    """Return the pairwise features of all the pairs: [feature, pair]."""
+    features = np.empty((_PAIRWISE_FEATURES, len(meetings)), np.float32)
+    buffers = source_buffer(tables.model), source_buffer(tables.two_sided)
+    _fill_pairwise(tables, pairs, meetings, runtime_int(0), len(meetings), buffers, features)
+    return features
+
+
+@kernel
+def _pairwise_logits(
+    tables: _Tables,
+    pairs: Candidates,
+    meetings: np.ndarray,
+    weights: np.ndarray,
+    vertex_terms: np.ndarray,
+) -> np.ndarray:
+    """Return the logits without the pairs' histories, working through a chunk of pairs at a time."""
+    logits = np.empty(len(meetings), np.float32)
+    features = np.empty((_PAIRWISE_FEATURES, _CHUNK), np.float32)
+    by_head = np.empty((len(weights), _CHUNK), np.float32)
+    buffers = source_buffer(tables.model), source_buffer(tables.two_sided)
+    for first in range(0, len(logits), _CHUNK):
+        end = min(first + _CHUNK, len(logits))
+        _fill_pairwise(tables, pairs, meetings, first, end, buffers, features)
+        for head in range(len(weights)):
+            weigh_rows(weights[head], features, by_head[head, : end - first])
+        for pair in range(first, end):
+            head = int(pairs.rows[pair] >= 0)
+            ends = vertex_terms[pairs.src[pair], head, 0] + vertex_terms[pairs.dst[pair], head, 1]
+            logits[pair] = by_head[head, pair - first] + ends
+    return logits
+
+
+@lean_kernel
+def _fill_pairwise(
+    tables: _Tables,
+    pairs: Candidates,
+    meetings: np.ndarray,
+    first: int,
+    end: int,
+    buffers: tuple[np.ndarray, np.ndarray],
+    features: np.ndarray,
+) -> None:
+    """Write the pairwise features of the pairs `first` up to `end` to the first columns."""
+    src, dst = pairs.src[first:end], pairs.dst[first:end]
+    fill_model_features(tables.model, src, dst, buffers[0], features[:_TWO_SIDED])
+    fill_model_features(tables.two_sided, src, dst, buffers[1], features[_TWO_SIDED:_WALK])
+    fill_profile_features(tables.traits, src, dst, meetings[first:end], features[_PROFILE:])
+    for kind in range(WALKS):
+        reached = pairs.walks[kind, first:end]
+        anywhere = tables.stationary[kind * len(tables.stationary) // WALKS]
+        walk, lift = features[_WALK + kind, : len(dst)], features[_WALK_LIFT + kind, : len(dst)]
+        for pair in range(len(dst)):
+            walk[pair] = reached[pair] * np.float32(1 / _WALK_UNIT)
+            # How much likelier the target is to be reached from this source than from anywhere.
+            lift[pair] = reached[pair] / anywhere[np.uint32(dst[pair])]
+        half_logs(walk, 1.0)
+        half_logs(lift, 1.0)
+
+
+@summing_kernel
+def _add_histories(met: _Met, rows: np.ndarray, weights: np.ndarray, logits: np.ndarray) -> None:
+    """Add the weighted histories to the logits. `rows` says which head each pair has."""
+    for at, pair in enumerate(met.places):
+        head, total = int(rows[pair] >= 0), np.float32(0)
+        for feature in range(weights.shape[1]):
+            total += weights[head, feature] * met.history[at, feature]
+        logits[pair] += total

@@ -41,20 +41,26 @@ COUNT_NAMES = tuple(
     for quantity in ("strength", "meetings", "first_meetings")
     for speed in DECAY_NAMES
 )
-"""The first columns of `Counters.counts`. A cosine and a sine for each period follow them."""
+"""The first columns of `Counters.counts`.
+
+A cosine and a sine for each period follow them, which are the slowly decayed sums of the meetings'
+`phases`. They are far from zero if the meetings keep to one time of the day or of the week.
+"""
 
 _STRENGTH, _MEETINGS, _FIRST_MEETINGS = (
     slice(first, first + len(DECAYS)) for first in range(0, len(COUNT_NAMES), len(DECAYS))
 )
-_PHASE_SUMS = slice(len(COUNT_NAMES), None)
 
 _COLUMN_DECAYS = np.concatenate(
     [np.resize(DECAYS, len(COUNT_NAMES)), np.full(2 * len(PERIODS), DECAYS[SLOW])]
 )
-_DECAY_BY_AGE = _COLUMN_DECAYS ** np.arange(1400, dtype=np.float32)[:, None]
+DECAY_BY_AGE = _COLUMN_DECAYS ** np.arange(1400, dtype=np.float32)[:, None]
 """What is left of each count after some slots: [age, column]. Older rows use the last age."""
 
-_LATEST_RATES = (-1 / TIME_CONSTANTS).astype(np.float32)
+LATEST_RATES = (-1 / TIME_CONSTANTS).astype(np.float32)
+"""The logarithm of what is left of each `latest` count after one window."""
+LEAST_EXPONENT = -50
+"""A count that has decayed further than this is dropped, since denormal numbers are slow."""
 
 COUNTERS_TYPE = np.dtype(
     [
@@ -85,9 +91,9 @@ class Counters(NamedTuple):
         `width` is that of a window. A wrong time may lie after `time`, and counts as just now.
         """
         age = (np.maximum(time - self.last_time, 0) / width).astype(np.float32)
-        exponents = age[:, None] * _LATEST_RATES
-        # What has decayed further is dropped, since denormal numbers are slow.
-        return strength(self.latest * np.exp(np.maximum(exponents, -50)) * (exponents > -50))
+        exponents = age[:, None] * LATEST_RATES
+        left = np.exp(np.maximum(exponents, LEAST_EXPONENT)) * (exponents > LEAST_EXPONENT)
+        return strength(self.latest * left)
 
     @property
     def strength(self) -> np.ndarray:
@@ -103,15 +109,6 @@ class Counters(NamedTuple):
     def first_meetings(self) -> np.ndarray:
         """The decayed number of meetings of pairs that had never met before: [row, decay]."""
         return self.counts[:, _FIRST_MEETINGS]
-
-    @property
-    def phase_sums(self) -> np.ndarray:
-        """The slowly decayed sum of the `phases` of the meetings: [row, period].
-
-        The sum is far from zero if the meetings keep to one time of the day or of the week, and its
-        angle says which.
-        """
-        return self.counts[:, _PHASE_SUMS].view(np.complex64)
 
 
 class PairMemory(NamedTuple):
@@ -139,7 +136,7 @@ class PairMemory(NamedTuple):
 
     def standing(self) -> np.ndarray:
         """Return each vertex's weight in what is learned, which is below 1 only after a surge."""
-        return self.profiles.map(lambda rows: rows["standing"])
+        return self.profiles.column("standing")
 
     def lookup(self, table: LayeredTable, rows: np.ndarray) -> Counters:
         """Return the current counters in these rows of `pairs` or of one of `roles`."""
@@ -190,7 +187,7 @@ def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0, standing: float = 
         stored = np.concatenate([table.take(touched[:known]), _blank_rows(len(touched) - known)])
         stored["counts"], stored["window"] = _decayed(stored, memory.windows).counts, memory.windows
         for each in row_numbers:
-            _add_in_place(stored, increments, position[each], _LATEST_RATES / memory.width)
+            _add_in_place(stored, increments, position[each], LATEST_RATES / memory.width)
         return table.put(touched, stored).compacted()
 
     vertices = max(memory.vertices, int(pairs.src.max()) + 1, int(pairs.dst.max()) + 1)
@@ -244,7 +241,7 @@ def _blank_rows(count: int) -> np.ndarray:
 
 def _decayed(stored: np.ndarray, window: int) -> Counters:
     """Decay stored rows from the slot in which each was written up to the slot `window`."""
-    counts = _DECAY_BY_AGE.take(window - stored["window"], axis=0, mode="clip")
+    counts = DECAY_BY_AGE.take(window - stored["window"], axis=0, mode="clip")
     counts *= stored["counts"]
     return Counters(counts, stored["total"], stored["last_time"], stored["latest"])
 
@@ -253,7 +250,7 @@ def _increments(pairs: Pairs, new: np.ndarray, age: int) -> Counters:
     """Return what each of a window's pairs adds to the counters, decayed by `age` slots."""
     amounts = np.column_stack([pairs.strength, pairs.meetings, new]).repeat(len(DECAYS), axis=1)
     cosines_and_sines = (phases(pairs.last_time) * pairs.meetings[:, None]).view(np.float32)
-    counts = np.hstack([amounts, cosines_and_sines]) * _DECAY_BY_AGE[age]
+    counts = np.hstack([amounts, cosines_and_sines]) * DECAY_BY_AGE[age]
     return Counters(counts, pairs.meetings.astype(np.float32), pairs.last_time, pairs.latest)
 
 

@@ -4,12 +4,12 @@ The same features are computed twice: from the paper's model, and from the two-s
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, summing_kernel, total_of
-from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.top import run_offsets
+from streamdeen.arrays.kernels import half_logs, kernel, lean_kernel, summing_kernel, total_of
+from streamdeen.arrays.resources import SPAN, in_threads, spans
 from streamdeen.forecast.graph import Adjacency
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
 from streamdeen.model.types import PredictiveDistribution
@@ -32,16 +32,31 @@ MODEL_FEATURES = (
     "target_experience_x_overlap",
 )
 
-_OVERLAP_ROWS = slice(MODEL_FEATURES.index(_OVERLAPS[0]), MODEL_FEATURES.index(_OVERLAPS[-1]) + 1)
-_LOG_OFFSETS = {"rate": 1, "source_activity": 0.01, "target_activity": 0.01, "lift": 0.01}
-"""These model features enter as log(value + offset) / 2."""
+_RATE, _SOURCE_ACTIVITY, _TARGET_ACTIVITY, _LIFT, _FIRST_OVERLAP = range(5)
+_OVERLAP_1_1, _PRODUCTS = map(MODEL_FEATURES.index, ("overlap_1_1", "source_experience_x_lift"))
+_ACTIVITY, _EXPERIENCE = range(2)
+_LEAST_RATIO = 0.01
+"""An activity or a lift enters as log(value + this) / 2, and a rate as log(1 + rate / unit) / 2."""
 _RATE_UNIT = 1e-5
 _SELF_WEIGHT = 0.5
 """In the average over its partners, a vertex's own memberships count as this many meetings."""
 
 
-class ModelFeatures:
-    """Computes the `MODEL_FEATURES`: a pair's rate, how active its ends are, and how alike.
+class ModelTables(NamedTuple):
+    """What the `MODEL_FEATURES` of one window are computed from."""
+
+    shares: np.ndarray  # see `PredictiveDistribution`
+    opposite: np.ndarray
+    roots: np.ndarray  # the square roots of the memberships: [role, vertex, hop, community]
+    traits: np.ndarray  # the activity and the experience: [role, vertex, trait]
+    draws_per_vertex: float  # a pair's chances of being drawn, over the population
+    lift_per_rate: float  # for two ends of average activity
+
+
+def model_tables(
+    memory: PairMemory, partners: Adjacency, predictive: PredictiveDistribution, population: float
+) -> ModelTables:
+    """Prepare the features of one model: a pair's rate, how active its ends are, and how alike.
 
     The rate alone follows every burst of activity, so it is also split into the activity of each
     end and the similarity of their memberships, P(community | vertex). A vertex with few edges has
@@ -50,72 +65,80 @@ class ModelFeatures:
     In a two-sided model, a vertex is compared with the opposite sides of its partners and targets.
     `population` is the number of vertices, each counted with its standing.
     """
+    shares, weights, opposite = predictive.shares, predictive.weights, predictive.opposite
+    vertices, roles, communities = shares.shape
+    activity = np.empty((roles, vertices), np.float32)
+    # Memberships are kept as square roots, whose dot product is the Bhattacharyya coefficient.
+    roots = np.empty((roles, vertices, _HOPS + 1, communities), np.float32)
+    by_role = [partners, partners.transposed()] if roles == 2 else [partners]
 
-    def __init__(
-        self,
-        memory: PairMemory,
-        partners: Adjacency,
-        predictive: PredictiveDistribution,
-        population: float,
-    ) -> None:
-        self._predictive, (vertices, roles, communities) = predictive, predictive.shares.shape
-        self._population = np.float32(population)
-        self._experience = [
-            role.map(lambda rows: np.log1p(rows["total"]) / 3) for role in memory.roles
-        ]
-        self._activity = np.empty((roles, vertices), np.float32)
-        # Memberships are kept as square roots, whose dot product is the Bhattacharyya coefficient.
-        self._roots = np.empty((roles, vertices, _HOPS + 1, communities), np.float32)
+    def fill_hop(hop: int, chunk: tuple[int, slice]) -> None:
+        """Compute some vertices' memberships in one role. Their partners have the opposite one."""
+        role, rows = chunk[0], (chunk[1].start, chunk[1].stop)
+        if hop == 0:
+            _normalise(shares, weights, role, roots[role], activity[role], *rows)
+        else:
+            other = roots[RECEIVER if role == SENDER else SENDER]
+            _average_over_partners(by_role[role], roots[role], other, opposite, hop - 1, *rows)
 
-        by_role = [partners, partners.transposed()] if roles == 2 else [partners]
-        chunks = [(role, span) for role in range(roles) for span in spans(vertices)]
-        in_threads(self._fill_own_memberships, chunks)
-        self._activity *= self._population
-        for hop in range(_HOPS):
-            in_threads(partial(self._fill_next_hop, by_role, hop), chunks)
+    chunks = [(role, span) for role in range(roles) for span in spans(vertices)]
+    for hop in range(_HOPS + 1):
+        in_threads(partial(fill_hop, hop), chunks, when=vertices > SPAN)
+    # A directed network has two roles in pair memory, but only one in the two-sided model.
+    experience = np.log1p([role.column("total") for role in memory.roles]) / 3
+    return ModelTables(
+        shares,
+        opposite,
+        roots,
+        np.stack(np.broadcast_arrays(activity * np.float32(population), experience), axis=2),
+        draws_per_vertex=(2 if roles == 1 else 1) * predictive.edges / float(population),
+        lift_per_rate=float(population) ** 2 / max(predictive.edges, 1),
+    )
 
-    def compute(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Return the `MODEL_FEATURES` of pairs that are grouped by source: [feature, pair]."""
-        predictive = self._predictive
-        features = np.empty((len(MODEL_FEATURES), len(src)), np.float32)
-        row = dict(zip(MODEL_FEATURES, features, strict=True))  # views of `features`
-        rate, overlaps = row["rate"], features[_OVERLAP_ROWS]
-        offsets = run_offsets(src)
-        sources = src[offsets[:-1]]
-        source_draws = predictive.source_shares(sources) * predictive.draws
-        source_roots = 2 * self._roots[SENDER, sources].take(predictive.opposite, axis=2)
-        targets = predictive.shares, self._roots[RECEIVER]
-        _compare(offsets, dst, source_draws, source_roots, *targets, rate, overlaps)
 
-        self._activity[SENDER].take(src, out=row["source_activity"], mode="clip")
-        self._activity[RECEIVER].take(dst, out=row["target_activity"], mode="clip")
-        pairs_per_edge = np.float32(float(self._population) ** 2 / max(predictive.edges, 1))
-        activities = row["source_activity"] * row["target_activity"]
-        row["lift"][:] = rate * pairs_per_edge / (activities + 1e-30)
-        rate /= _RATE_UNIT
-        for name, offset in _LOG_OFFSETS.items():
-            row[name][:] = np.log(row[name] + offset) / 2
+@lean_kernel
+def fill_model_features(
+    model: ModelTables, src: np.ndarray, dst: np.ndarray, source: np.ndarray, features: np.ndarray
+) -> None:
+    """Write the `MODEL_FEATURES` of pairs that are grouped by source: [feature, pair].
 
-        for end, role, vertices in (("source", SENDER, src), ("target", RECEIVER, dst)):
-            experience = self._experience[role].take(vertices)
-            row[f"{end}_experience_x_lift"][:] = experience * row["lift"]
-            row[f"{end}_experience_x_overlap"][:] = experience * row["overlap_1_1"]
-        return features
+    `source` is scratch space, in the shape that `source_buffer` gives it.
+    """
+    pairs, senders, receivers = len(src), model.traits[SENDER], model.traits[RECEIVER]
+    first, draws, lift = 0, np.float32(model.draws_per_vertex), np.float32(model.lift_per_rate)
+    while first < pairs:
+        u, end = src[first], first + 1
+        while end < pairs and src[end] == u:
+            end += 1
+        for m, opposite in enumerate(model.opposite):
+            for hop in range(_HOPS + 1):
+                source[hop, m] = 2 * model.roots[SENDER, u, hop, opposite]
+            source[_HOPS + 1, m] = draws * model.shares[u, SENDER, opposite]
+        _compare(source, model.roots[RECEIVER], dst, first, end, features)
+        first = end
 
-    def _fill_own_memberships(self, chunk: tuple[int, slice]) -> None:
-        """Compute the activity and the memberships at hop 0 of some vertices in one role."""
-        role, span = chunk
-        shares, weights = self._predictive.shares, self._predictive.weights
-        _normalise(
-            shares, weights, role, self._roots[role], self._activity[role], span.start, span.stop
-        )
+    for pair in range(pairs):
+        of_source, of_target = senders[src[pair], _ACTIVITY], receivers[dst[pair], _ACTIVITY]
+        features[_SOURCE_ACTIVITY, pair], features[_TARGET_ACTIVITY, pair] = of_source, of_target
+        rate = features[_RATE, pair] * of_target
+        features[_LIFT, pair] = rate * lift / (of_source * of_target + np.float32(1e-30))
+        features[_RATE, pair] = rate * np.float32(1 / _RATE_UNIT)
+    for feature in (_RATE, _SOURCE_ACTIVITY, _TARGET_ACTIVITY, _LIFT):
+        half_logs(features[feature, :pairs], 1.0 if feature == _RATE else _LEAST_RATIO)
 
-    def _fill_next_hop(self, by_role: list[Adjacency], hop: int, chunk: tuple[int, slice]) -> None:
-        """Compute the memberships at `hop + 1`. A vertex's partners have the opposite role."""
-        role, span = chunk
-        own, other = self._roots[role], self._roots[RECEIVER if role == SENDER else SENDER]
-        opposite = self._predictive.opposite
-        _average_over_partners(by_role[role], own, other, opposite, hop, span.start, span.stop)
+    for pair in range(pairs):
+        of_source, of_target = senders[src[pair], _EXPERIENCE], receivers[dst[pair], _EXPERIENCE]
+        log_lift, overlap = features[_LIFT, pair], features[_OVERLAP_1_1, pair]
+        features[_PRODUCTS, pair] = of_source * log_lift
+        features[_PRODUCTS + 1, pair] = of_source * overlap
+        features[_PRODUCTS + 2, pair] = of_target * log_lift
+        features[_PRODUCTS + 3, pair] = of_target * overlap
+
+
+@kernel
+def source_buffer(model: ModelTables) -> np.ndarray:
+    """Return room for a source's memberships at each hop, and then for its shares."""
+    return np.empty((_HOPS + 2, len(model.opposite)), np.float32)
 
 
 @lean_kernel
@@ -174,33 +197,29 @@ def _average_over_partners(
 
 @summing_kernel
 def _compare(
-    offsets: np.ndarray,
-    dst: np.ndarray,
-    source_draws: np.ndarray,
-    source_roots: np.ndarray,
-    shares: np.ndarray,
+    source: np.ndarray,
     roots: np.ndarray,
-    rate: np.ndarray,
-    overlaps: np.ndarray,
+    dst: np.ndarray,
+    first: int,
+    end: int,
+    features: np.ndarray,
 ) -> None:
-    """Write each pair's expected edges to `rate`, and its overlap features to `overlaps`.
+    """Compare one source with the targets `dst[first:end]`, in one pass over each one's `roots`.
 
-    Row i of `source_draws` and `source_roots` is the source of the pairs from `offsets[i]` on. An
-    overlap is 2 Σₘ √(pₘ qₘ), for the memberships p of the source and q of the target.
+    An overlap is 2 Σₘ √(pₘ qₘ), for the memberships p of the source and q of the target. The rate
+    that is written is for a target of average activity.
     """
-    receiver, communities, zero = shares.shape[1] - 1, shares.shape[2], np.float32(0)
-    for u in range(len(offsets) - 1):
-        for pair in range(offsets[u], offsets[u + 1]):
-            v, total = np.uint32(dst[pair]), zero
-            for m in range(communities):
-                total += source_draws[u, m] * shares[v, receiver, m]
-            rate[pair] = total
-            for hop in range(_HOPS + 1):
-                no_hop = one_hop = two_hops = zero
-                for m in range(communities):
-                    no_hop += source_roots[u, hop, m] * roots[v, 0, m]
-                    one_hop += source_roots[u, hop, m] * roots[v, 1, m]
-                    two_hops += source_roots[u, hop, m] * roots[v, 2, m]
-                first = (_HOPS + 1) * hop
-                overlaps[first, pair], overlaps[first + 1, pair] = no_hop, one_hop
-                overlaps[first + 2, pair] = two_hops
+    zero = np.float32(0)
+    for pair in range(first, end):
+        v, rate = np.uint32(dst[pair]), zero
+        o00 = o01 = o02 = o10 = o11 = o12 = o20 = o21 = o22 = zero
+        for m in range(roots.shape[2]):
+            p0, p1, p2 = source[0, m], source[1, m], source[2, m]
+            q0, q1, q2 = roots[v, 0, m], roots[v, 1, m], roots[v, 2, m]
+            rate += source[3, m] * q0 * q0
+            o00, o01, o02 = o00 + p0 * q0, o01 + p0 * q1, o02 + p0 * q2
+            o10, o11, o12 = o10 + p1 * q0, o11 + p1 * q1, o12 + p1 * q2
+            o20, o21, o22 = o20 + p2 * q0, o21 + p2 * q1, o22 + p2 * q2
+        features[_RATE, pair] = rate
+        for number, overlap in enumerate((o00, o01, o02, o10, o11, o12, o20, o21, o22)):
+            features[_FIRST_OVERLAP + number, pair] = overlap

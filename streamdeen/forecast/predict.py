@@ -28,7 +28,7 @@ from streamdeen.forecast.graph import (
     walk_graphs,
 )
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
-from streamdeen.forecast.model_features import ModelFeatures
+from streamdeen.forecast.model_features import model_tables
 from streamdeen.forecast.volume import Volume
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
@@ -223,12 +223,12 @@ class LinkPredictor:
         )
         partners = index.adjacency(weights.lasting)
         del weights
-        model = ModelFeatures(memory, partners, known.predictive, self.standing.sum())
+        model = model_tables(memory, partners, known.predictive, self.standing.sum())
         # The two-sided model learns from first meetings, so every partner counts about the same.
         partners = partners._replace(values=np.minimum(partners.values, 1))
         if memory.is_directed:
             partners = partners.plus_transpose(directed=True)
-        two_sided = ModelFeatures(memory, partners, known.two_sided, self.standing.sum())
+        two_sided = model_tables(memory, partners, known.two_sided, self.standing.sum())
         del partners
         end = self.settings.grid.end_of(start)
         expected = volume.features(known.volume, start, end)

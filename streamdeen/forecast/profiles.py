@@ -5,8 +5,11 @@ and lets the blend see whether two vertices keep the same hours. Profiles note w
 even where the network is undirected.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from streamdeen.arrays.kernels import lean_kernel
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct
 from streamdeen.stream.pairs import Pairs
@@ -40,6 +43,10 @@ PROFILE_FEATURES = (
     "shared_windows_cosine",  # the same, relative to how often each of them is active
     "meetings_per_shared_window",
 )
+_SENDING_PRODUCT, _TARGET_ACTIVE, _SHARED, _COSINE, _MEETINGS = range(6, len(PROFILE_FEATURES))
+_SENDING, _SLOTS = 2, 3
+"""Two of the columns of `Traits.own`."""
+_LOG_1P = np.log1p(np.arange(65, dtype=np.float32))
 
 
 def no_profiles() -> LayeredTable:
@@ -73,36 +80,53 @@ def add_pairs(
     return profiles.put(touched, rows).compacted()
 
 
-class ProfileFeatures:
-    """Computes the `PROFILE_FEATURES` for the slot after `window`, with this start and width."""
+class Traits(NamedTuple):
+    """What the `PROFILE_FEATURES` of one window are computed from."""
 
-    def __init__(self, profiles: LayeredTable, window: int, start: int, width: int) -> None:
-        def describe(rows: np.ndarray) -> np.ndarray:
-            age = (np.maximum(start - rows["first_time"], 0) / width).astype(np.float32)
-            sending = (rows["sent"] - rows["received"]) / (rows["sent"] + rows["received"] + 2)
-            return np.column_stack([np.log1p(age) / 2, 1 / np.sqrt(age + 0.1), sending])
+    own: np.ndarray  # age, youth, sending, and the number of active slots: [vertex, trait]
+    active: np.ndarray  # the masks of active slots: [vertex]
 
-        self._traits = np.ascontiguousarray(profiles.map(describe).T)
-        self._active = profiles.map(lambda rows: _active_slots(rows, window))
 
-    def compute(self, src: np.ndarray, dst: np.ndarray, meetings: np.ndarray) -> np.ndarray:
-        """Return the features of pairs that have these slowly decayed meetings: [feature, pair]."""
-        features = np.empty((len(PROFILE_FEATURES), len(src)), np.float32)
-        row = dict(zip(PROFILE_FEATURES, features, strict=True))  # views of `features`
-        for trait, values in zip(("age", "youth", "sending"), self._traits, strict=True):
-            values.take(src, out=row[f"source_{trait}"], mode="clip")
-            values.take(dst, out=row[f"target_{trait}"], mode="clip")
-        row["sending_product"][:] = 4 * row["source_sending"] * row["target_sending"]
+def traits(profiles: LayeredTable, window: int, start: int, width: int) -> Traits:
+    """Describe every vertex for the slot after `window`, which has this start and width."""
 
-        masks = self._active.take(src), self._active.take(dst)
-        of_source, of_target, shared = (
-            np.bitwise_count(each).astype(np.float32) for each in (*masks, masks[0] & masks[1])
-        )
-        row["target_active_windows"][:] = np.log(of_target + 1)
-        row["shared_windows"][:] = np.log(shared + 1)
-        row["shared_windows_cosine"][:] = 2 * shared / np.sqrt((of_source + 1) * (of_target + 1))
-        row["meetings_per_shared_window"][:] = 2 * np.sqrt(meetings / (shared + meetings / 2 + 1))
-        return features
+    def describe(rows: np.ndarray) -> np.ndarray:
+        age = (np.maximum(start - rows["first_time"], 0) / width).astype(np.float32)
+        sending = (rows["sent"] - rows["received"]) / (rows["sent"] + rows["received"] + 2)
+        slots = np.bitwise_count(_active_slots(rows, window))
+        return np.column_stack([np.log1p(age) / 2, 1 / np.sqrt(age + 0.1), sending, slots])
+
+    return Traits(profiles.map(describe), profiles.map(lambda rows: _active_slots(rows, window)))
+
+
+@lean_kernel
+def fill_profile_features(
+    traits: Traits, src: np.ndarray, dst: np.ndarray, meetings: np.ndarray, features: np.ndarray
+) -> None:
+    """Write the features of pairs that have these slowly decayed meetings: [feature, pair]."""
+    own, one, two = traits.own, np.float32(1), np.float32(2)
+    for pair in range(len(src)):
+        u, v = np.uint32(src[pair]), np.uint32(dst[pair])
+        for trait in range(3):
+            features[2 * trait, pair], features[2 * trait + 1, pair] = own[u, trait], own[v, trait]
+        features[_SENDING_PRODUCT, pair] = np.float32(4) * own[u, _SENDING] * own[v, _SENDING]
+        shared = _count_bits(traits.active[u] & traits.active[v])
+        features[_TARGET_ACTIVE, pair] = _LOG_1P[np.uint32(own[v, _SLOTS])]
+        features[_SHARED, pair] = _LOG_1P[shared]
+        scale = np.sqrt((own[u, _SLOTS] + one) * (own[v, _SLOTS] + one))
+        features[_COSINE, pair] = two * np.float32(shared) / scale
+        chances = np.float32(shared) + meetings[pair] / two + one
+        features[_MEETINGS, pair] = two * np.sqrt(meetings[pair] / chances)
+
+
+@lean_kernel
+def _count_bits(mask: np.uint64) -> np.uint64:
+    """Count the bits that are set. The compiler turns this loop into one instruction."""
+    count = np.uint64(0)
+    while mask:
+        mask &= mask - np.uint64(1)
+        count += np.uint64(1)
+    return count
 
 
 def _active_slots(rows: np.ndarray, window: int) -> np.ndarray:

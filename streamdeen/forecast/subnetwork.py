@@ -17,7 +17,7 @@ from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.leaders import leaders_by_share
-from streamdeen.forecast.memory import DECAYS, RECEIVER, SLOW, PairMemory
+from streamdeen.forecast.memory import DECAY_BY_AGE, RECEIVER, SLOW, PairMemory
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, dormancy
 from streamdeen.model.types import PredictiveDistribution
@@ -28,12 +28,11 @@ _PARTNERS, _PARTNERS_OF_PARTNERS = 64, 8
 _POPULAR = 128
 _POPULAR_SLOTS = 64
 """The popular targets are sought among the vertices that had an event in this many slots."""
-_SLOW_DECAY_BY_AGE = DECAYS[SLOW] ** np.arange(1400, dtype=np.float32)
 
 
 def silences(memory: PairMemory) -> np.ndarray:
     """Return how many slots have passed since an event of each vertex was last counted."""
-    return memory.windows - np.max([_column(role, "window") for role in memory.roles], axis=0)
+    return memory.windows - np.max([role.column("window") for role in memory.roles], axis=0)
 
 
 def surroundings(
@@ -67,7 +66,7 @@ def memory_within(memory: PairMemory, inside: np.ndarray) -> PairMemory:
         return rows
 
     profiles = with_rest(memory.profiles)
-    profiles["standing"][-1] = _column(memory.profiles, "standing")[~inside].sum()
+    profiles["standing"][-1] = memory.standing()[~inside].sum()
     return memory._replace(
         keys=pair_keys(numbers[src], numbers[dst]),
         rows=rows.astype(np.int32),
@@ -104,13 +103,6 @@ def _prominent(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
     return leaders_by_share(LayeredTable.of(beliefs).map(model.prior_mass)[:, None]).ravel()
 
 
-def _column(table: LayeredTable, field: str) -> np.ndarray:
-    """Return one field of every row. For so little work, `LayeredTable.map` is too slow."""
-    values = np.empty(table.size, table.base.dtype[field])
-    values[: len(table.base)], values[table.changed] = table.base[field], table.top[field]
-    return values
-
-
 def _strongest_partners(memory: PairMemory, vertices: np.ndarray, limit: int) -> np.ndarray:
     """Mark the other ends of each of these vertices' `limit` strongest pairs, in either direction.
 
@@ -119,11 +111,9 @@ def _strongest_partners(memory: PairMemory, vertices: np.ndarray, limit: int) ->
     place = np.full(memory.vertices, -1, np.int32)
     place[vertices] = np.arange(len(vertices))
     entries = _entries_touching(memory.keys, place, memory.is_directed)
-    base, changed, top = memory.pairs
-    in_top = np.full(memory.pairs.size, -1, np.int32)
-    in_top[changed] = np.arange(len(changed))
-    rows = memory.rows[entries]
-    strength = _slow_strength(base, top, rows, in_top[rows], memory.windows, _SLOW_DECAY_BY_AGE)
+    (base, _, top), rows = memory.pairs, memory.rows[entries]
+    in_top = memory.pairs.places_on_top()[rows]
+    strength = _slow_strength(base, top, rows, in_top, memory.windows, DECAY_BY_AGE)
     partners = np.full((len(vertices), limit), -1, np.int32)
     _fill_strongest(memory.keys[entries], strength, place, memory.is_directed, partners)
     return mask_of(memory.vertices, partners[partners >= 0])
@@ -153,7 +143,7 @@ def _slow_strength(
     for pair in range(len(rows)):
         record = top[in_top[pair]] if in_top[pair] >= 0 else base[rows[pair]]
         age = min(window - record["window"], len(decay_by_age) - 1)
-        strength[pair] = record["counts"][SLOW] * decay_by_age[age]
+        strength[pair] = record["counts"][SLOW] * decay_by_age[age, SLOW]
     return strength
 
 

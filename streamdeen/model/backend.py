@@ -4,9 +4,11 @@ Importing this module leaves the environment and the loggers alone, so TensorFlo
 as the host program has made it. The commands silence it in `streamdeen.cli.startup`.
 """
 
+import math
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
+from itertools import accumulate
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -22,19 +24,19 @@ __all__ = ["Tensor", "arrays", "compilations", "compiled", "tensors", "tf"]
 Records = TypeVar("Records")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_Program: TypeAlias = Callable[[list[Tensor]], Any]
+_Program: TypeAlias = Callable[[list[np.ndarray]], Any]
+
+_NESTED = (tuple, list)
+_SMALL_ARRAY = 2048
+"""Arrays of float32 with at most this many entries go to a program together, and come back so."""
 
 _programs: dict[tuple[Any, ...], _Program] = {}
 _compile_lock = threading.Lock()
 
 
 def tensors(records: Records) -> Records:
-    """Convert nested NumPy arrays to tensors.
-
-    Compiled functions convert their own arguments, but converting beforehand saves time when
-    many calls take the same values.
-    """
-    return _map(_tensor, records)
+    """Convert nested NumPy arrays to tensors."""
+    return _map(tf.convert_to_tensor, records)
 
 
 def arrays(records: Records) -> Records:
@@ -46,15 +48,16 @@ def compiled(function: Function) -> Function:
     """Decorate a function so that it runs as an XLA program, compiled once for each set of shapes.
 
     XLA never frees a program's code, so callers pad their arrays to a few fixed shapes. The
-    arguments and results may be nested records, and any field may be None. They are flattened and
-    rebuilt here, because `tf.function` takes longer to check them than these programs take to run.
+    arguments and results are NumPy arrays in nested records, and any field may be None. They are
+    flattened and rebuilt here, because `tf.function` takes longer to check them than these programs
+    take to run. A large result is a view of TensorFlow's memory, and cannot be written to.
     """
 
     @wraps(function)
     def run(*records: Any) -> Any:
-        flat = tf.nest.flatten(records)
-        key = (function, *(None if each is None else _shape(each) for each in flat))
-        inputs = [_tensor(each) for each in flat if each is not None]
+        flat = _flattened(records)
+        key = (function, *(None if each is None else each.shape for each in flat))
+        inputs = [each for each in flat if each is not None]
         if key not in _programs:
             with _compile_lock:
                 if key not in _programs:
@@ -69,19 +72,72 @@ def compilations() -> int:
     return len(_programs)
 
 
-def _compile(function: Callable[..., Any], records: Any, inputs: list[Tensor]) -> _Program:
-    """Return the program for these arguments. It is run once, which makes XLA compile it."""
-    layout = _map(lambda _: 0, records)
+class _Packing:
+    """Joins the small ones of some arrays into one vector, and takes them out of it again.
 
-    def on_flat_inputs(*flat: Tensor) -> Any:
-        return function(*_filled(layout, flat))
+    To convert an array to a tensor or back has a fixed cost, which most of the model's arrays are
+    too small to be worth. `library` is NumPy or TensorFlow, for the two sides of a call.
+    """
+
+    def __init__(self, values: Sequence[Tensor]) -> None:
+        shapes = [tuple(each.shape) for each in values]
+        is_small = [
+            each.dtype == np.float32 and math.prod(shape) <= _SMALL_ARRAY
+            for each, shape in zip(values, shapes, strict=True)
+        ]
+        ends = accumulate(
+            math.prod(shape) * small for shape, small in zip(shapes, is_small, strict=True)
+        )
+        self._places = [
+            (slice(end - math.prod(shape), end), shape) if small else None
+            for shape, small, end in zip(shapes, is_small, ends, strict=True)
+        ]
+
+    def pack(self, values: Sequence[Tensor], library: Any) -> list[Tensor]:
+        """Return the vector of the small values, followed by the others."""
+        small, others = [np.zeros(0, np.float32)], []
+        for each, place in zip(values, self._places, strict=True):
+            (small if place else others).append(each)
+        if library is np:
+            return [np.concatenate(small, axis=None), *others]
+        return [tf.concat([tf.reshape(each, [-1]) for each in small], axis=0), *others]
+
+    def unpack(self, packed: Sequence[Tensor], library: Any) -> list[Tensor]:
+        """Return the values that `pack` was given."""
+        vector, others = packed[0], iter(packed[1:])
+        reshape = np.ndarray.reshape if library is np else tf.reshape
+        return [
+            reshape(vector[place[0]], place[1]) if place else next(others) for place in self._places
+        ]
+
+
+def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray]) -> _Program:
+    """Return the program for these arguments. It is run once, which makes XLA compile it."""
+    arguments, layout = _Packing(inputs), _map(lambda _: 0, records)
+    traced: list[tuple[_Packing, Any]] = []  # the packing and the layout of the results
+
+    def on_packed_inputs(*packed: Tensor) -> list[Tensor]:
+        results = function(*_filled(layout, arguments.unpack(packed, tf)))
+        flat = [each for each in _flattened([results]) if each is not None]
+        traced.append((_Packing(flat), _map(lambda _: 0, results)))
+        return traced[-1][0].pack(flat, tf)
+
+    def as_tensors(values: list[np.ndarray]) -> list[Tensor]:
+        return [tf.constant(each) for each in arguments.pack(values, np)]
 
     def attempt() -> _Program:
-        traced = tf.function(on_flat_inputs, jit_compile=True, autograph=False)
-        concrete = traced.get_concrete_function(*inputs)
+        graph = tf.function(on_packed_inputs, jit_compile=True, autograph=False)
+        concrete = graph.get_concrete_function(*as_tensors(inputs))
         call, captured = concrete.inference_fn.call_flat, concrete.captured_inputs
-        call(*inputs, *captured)
-        return lambda flat: _filled(concrete.structured_outputs, call(*flat, *captured))
+        packing, nesting = traced[-1]
+
+        def program(values: list[np.ndarray]) -> Any:
+            vector, *others = call(*as_tensors(values), *captured)
+            views = (np.asarray(memoryview(each)) for each in others)
+            return _filled(nesting, packing.unpack([vector.numpy(), *views], np))
+
+        program(inputs)
+        return program
 
     try:
         return attempt()
@@ -97,7 +153,7 @@ def _map(function: Callable[[Any], Any], records: Any) -> Any:
 
     This is several times faster than `tf.nest.map_structure`.
     """
-    if not isinstance(records, tuple | list):
+    if not isinstance(records, _NESTED):
         return None if records is None else function(records)
     values = [_map(function, each) for each in records]
     return getattr(records, "_make", type(records))(values)
@@ -109,9 +165,12 @@ def _filled(layout: Any, values: Iterable[Tensor]) -> Any:
     return _map(lambda _: next(remaining), layout)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
-    return tuple(value.shape.as_list()) if isinstance(value, tf.Tensor) else np.shape(value)
-
-
-def _tensor(value: Any) -> Tensor:
-    return value if isinstance(value, tf.Tensor) else tf.constant(value)
+def _flattened(records: Iterable[Any]) -> list[Any]:
+    """Return the values in nested tuples and lists, in order."""
+    flat = []
+    for each in records:
+        if isinstance(each, _NESTED):
+            flat += _flattened(each)
+        else:
+            flat.append(each)
+    return flat

@@ -19,7 +19,7 @@ from streamdeen.model.backend import Tensor, tf
 from streamdeen.model.types import Marginals, Process, Sites, Start
 
 DAMPING = 0.6
-"""The fraction of a full natural-gradient step that `step_sites` takes."""
+"""The fraction of a full natural-gradient step that `step_sites` takes by default."""
 _NEWTON_STEPS = 3
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -91,21 +91,33 @@ def smooth(start: Start, process: Process, sites: Sites) -> Marginals:
     inference. For a long chain, use `smooth_long`.
     """
     slots = sites.shift.shape[0]
-    link = linked(start, slots)
+    link, (predicted, filtered) = linked(start, slots), _filter(start, process, sites)
 
-    belief, predicted, filtered = Gaussian(start.mean, start.variance), [], []
-    for t in range(slots):
-        predicted.append(_predict_or_start(belief, process, start, link[t]))
-        belief = update(predicted[t], sites.precision[t], sites.shift[t])
-        filtered.append(belief)
-
-    backwards = []
+    belief, backwards = filtered[-1], []
     for t in range(slots - 1, 0, -1):
         earlier, covariance = _smooth_back(belief, predicted[t], filtered[t - 1], process, link[t])
         backwards.append((*belief, covariance))
         belief = earlier
     backwards.append((*belief, tf.zeros_like(belief.mean)))
     return Marginals(*map(tf.stack, zip(*backwards[::-1], strict=True)))
+
+
+def newest_prior(start: Start, process: Process, sites: Sites) -> Gaussian:
+    """Return the forward message into the last slot, which the sites of the others determine."""
+    predicted, _ = _filter(start, process, sites)
+    return predicted[-1]
+
+
+def _filter(start: Start, process: Process, sites: Sites) -> tuple[list[Gaussian], list[Gaussian]]:
+    """Run the Kalman filter, and return each slot's belief before its site and after it."""
+    slots = sites.shift.shape[0]
+    link, belief = linked(start, slots), Gaussian(start.mean, start.variance)
+    predicted, filtered = [], []
+    for t in range(slots):
+        predicted.append(_predict_or_start(belief, process, start, link[t]) if t else belief)
+        belief = update(predicted[t], sites.precision[t], sites.shift[t])
+        filtered.append(belief)
+    return predicted, filtered
 
 
 def smooth_long(start: Start, process: Process, sites: Sites) -> Marginals:
@@ -171,6 +183,27 @@ def step_sites(
         sites.precision + damping * (precision - sites.precision),
         sites.shift + damping * (shift - sites.shift),
     )
+
+
+def divergence(start: Start, process: Process, sites: Sites, q: Marginals) -> Tensor:
+    """Return KL(q ‖ prior), a scalar, where q is the result of `smooth` on the same arguments.
+
+    It equals -(`log_prior` + `entropy`), but q's form as prior times sites makes it far cheaper:
+
+        KL = ½ Σₜ (log(1 + vₜ·precisionₜ) - precisionₜ·Var(x[t]) + rₜ²/sₜ)
+
+    Here vₜ is the filter's predicted variance, and rₜ is the step of q's mean, where the prior
+    expects a step of variance sₜ. The sites must be empty before a chain starts.
+    """
+    predicted, _ = _filter(start, process, sites)
+    link, total = linked(start, len(predicted)), 0.0
+    for t, prediction in enumerate(predicted):
+        step = Gaussian(start.mean, start.variance)
+        if t:
+            step = _predict_or_start(Gaussian(q.mean[t - 1], 0.0), process, start, link[t])
+        total += tf.math.log(1 + prediction.variance * sites.precision[t])
+        total += (q.mean[t] - step.mean) ** 2 / step.variance - sites.precision[t] * q.variance[t]
+    return tf.reduce_sum(total) / 2
 
 
 def log_prior(start: Start, process: Process, q: Marginals) -> Tensor:
@@ -243,4 +276,5 @@ def _age(start: Start, slots: int) -> Tensor:
 
 
 def _diagonal(matrix: Tensor) -> Tensor:
-    return np.diag(matrix) if isinstance(matrix, np.ndarray) else tf.linalg.diag_part(matrix)
+    """Return the diagonal of a diagonal matrix. XLA sums its rows faster than it gathers."""
+    return np.diag(matrix) if isinstance(matrix, np.ndarray) else tf.reduce_sum(matrix, axis=0)

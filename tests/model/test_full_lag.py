@@ -70,6 +70,8 @@ def test_each_term_of_the_online_elbo_is_the_batch_one(observed, monkeypatch):
     """The online code adds its terms up from blocks, the shared chains and a Numba loop."""
     given, fit, reported = fit_online(observed, monkeypatch)
     expected = {name: float(term) for name, term in elbo_terms(*given, None)._asdict().items()}
+    assert expected.pop("influence") == 0
+    expected["chains"] = expected.pop("priors") + expected.pop("entropy")
     assert fit.terms._asdict() == pytest.approx(expected, rel=1e-4)
     total = reported * observed.edges.weight.sum()
     assert total == pytest.approx(float(elbo(*given, None)), rel=1e-5)
@@ -108,10 +110,9 @@ def test_converged_sweeps_are_stationary_in_the_batch_elbo_given_their_own_respo
     purpose. Nor is the fit an optimum of the ELBO under the paper's π, as the last line shows.
     """
     monkeypatch.setattr(inference, "WEIGHT_FLOOR", 0.0)
-    monkeypatch.setattr(inference, "TOLERANCE", -1.0)
-    monkeypatch.setattr(inference, "MAX_SWEEPS", 3)
+    monkeypatch.setattr(inference, "FULL_SWEEPS", 1)
     early, _, _ = fit_online(observed, monkeypatch)
-    monkeypatch.setattr(inference, "MAX_SWEEPS", 500)
+    monkeypatch.setattr(inference, "FULL_SWEEPS", 500)
     converged, _, _ = fit_online(observed, monkeypatch)
 
     assert largest_gradient(*converged, online_responsibilities=True) < 0.005

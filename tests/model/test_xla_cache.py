@@ -11,8 +11,9 @@ from streamdeen.cli import startup
 from streamdeen.model import xla_cache
 startup.for_any_command()
 xla_cache.enable()
+import numpy
 from streamdeen.model.backend import compiled
-print(float(compiled(lambda x: 2 * x)(21.0)))
+print(float(compiled(lambda x: 2 * x)(numpy.float32(21))))
 """
 
 

@@ -5,13 +5,14 @@ fixed sizes serve a network of any size, the blocks can run on separate threads,
 in the processor's cache.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.model import activity, kalman
-from streamdeen.model.backend import Tensor, compiled, tensors, tf
+from streamdeen.model.backend import Tensor, compiled, tf
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
 from streamdeen.model.types import Marginals, Process, Sites, Start
@@ -23,10 +24,9 @@ SMALL_SIZE = 256
 
 
 class StateSummary(NamedTuple):
-    """What the fitted states add to the `ElboTerms` with the same names, and to learning θ."""
+    """What the fitted states add to the ELBO, and to learning θ."""
 
-    priors: float
-    entropy: float
+    divergence: float  # of q(h) from its prior
     newborns: em.Regression  # the moments of the states at birth
 
 
@@ -51,7 +51,8 @@ class _BlockSummary(NamedTuple):
     """One block's part of a `StateSummary`."""
 
     median: Tensor  # exp E[h]: [slot, vertex, state]
-    sums: Tensor  # one vector, of the two terms and then the result of `em.newborn_moments`
+    divergence: Tensor
+    newborns: Tensor  # the result of `em.newborn_moments`
 
 
 class Blocks:
@@ -70,8 +71,8 @@ class Blocks:
     ) -> None:
         slots, vertices, entries = shape
         self._size = SMALL_SIZE if vertices <= 2 * SMALL_SIZE else SIZE
-        self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], tensors(process)
-        self._loadings, blocks = tensors(loadings), len(self.spans)
+        self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], process
+        self._loadings, blocks = loadings, len(self.spans)
         states = entries if loadings is None else loadings.shape[1]
         self.shape = (slots, blocks * self._size, states)
         # A chain that is only padding starts after the last slot, and so counts for nothing.
@@ -85,23 +86,39 @@ class Blocks:
         real = slice(span.stop - span.start)
         return Start(*(each[real] for each in start)), Sites(*(each[:, real] for each in sites))
 
-    def step(self, table: np.ndarray, exposure: Tensor, stepping: Tensor) -> np.ndarray:
+    def newest(self) -> "Blocks":
+        """Return blocks of the newest slot alone, whose prior is the earlier ones' forward message.
+
+        They share that slot's sites with these blocks. To step them costs far less, and is the same
+        as a step of these blocks in which the earlier sites stay as they are.
+        """
+        newest = copy.copy(self)
+        newest.shape, newest._sites = (1, *self.shape[1:]), self._sites[:, :, -1:]
+        newest._first_slots = (self._first_slots == self.shape[0]).astype(np.int32)
+        newest._priors = np.empty_like(self._priors)
+
+        def filter_block(number: int) -> None:
+            start, process, sites, _ = self._block(number)
+            priors = newest._priors[number]
+            priors[0], priors[1] = _filter_block(start, process, sites)
+
+        in_threads(filter_block, range(len(self.spans)))
+        return newest
+
+    def step(self, table: np.ndarray, exposure: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Take a natural-gradient step on every site, and return Σᵥ E[exp h]: [slot, 1, state].
 
         `table` is [slot, vertex, state]. On entry it holds the counts of edge ends, and each
         entry h has the likelihood term count·h - exposure·exp h. It is overwritten with the new
-        E[exp h], which is zero before a vertex's birth. `stepping` is 1 to take the step, or 0 to
-        leave the sites alone and only compute the masses.
+        E[exp h], which is zero before a vertex's birth. `sizes` is the share of a full step that
+        each slot takes, and is zero for one whose sites are to be left alone: [slot, 1, 1].
         """
         totals = np.empty((len(self.spans), *exposure.shape))
 
         def step_block(number: int) -> None:
             block, rows = self._block(number), self._rows(table, number)
-            result = _step_block(block, rows, exposure, stepping)
-            block.sites.precision[:] = memoryview(result.sites.precision)
-            block.sites.shift[:] = memoryview(result.sites.shift)
-            rows[:] = memoryview(result.mass)
-            totals[number] = memoryview(result.total_mass)
+            sites, rows[:], totals[number] = _step_block(block, rows, exposure, sizes)
+            block.sites.precision[:], block.sites.shift[:] = sites
 
         in_threads(step_block, range(len(self.spans)))
         return totals.sum(axis=0)
@@ -109,13 +126,16 @@ class Blocks:
     def predicted_mass(self, process: Process) -> np.ndarray:
         """Return E[exp h] in the newest slot, if the chains followed `process`: [vertex, state].
 
-        Only the earlier slots' sites are used, so the newest slot has no say in the result.
+        Only the earlier slots' sites are used, so the newest slot has no say in the result. A
+        vertex that is born in it has no mass.
         """
-        mass, steps = np.empty(self.shape[1:], np.float32), tensors(process)
+        mass = np.empty(self.shape[1:], np.float32)
 
         def predict_block(number: int) -> None:
             start, _, sites, _ = self._block(number)
-            self._rows(mass[None], number)[:] = memoryview(_predict_block(start, steps, sites))
+            predicted = _filter_block(start, process, sites).expected_exp()
+            predicted[start.slot >= self.shape[0] - 1] = 0
+            self._rows(mass[None], number)[:] = predicted
 
         in_threads(predict_block, range(len(self.spans)))
         return mass
@@ -126,23 +146,22 @@ class Blocks:
 
         def smooth_block(number: int) -> None:
             q = _smooth_block(self._block(number))
-            self._rows(belief, number)[:] = [np.asarray(each)[slot] for each in q]
+            self._rows(belief, number)[:] = [each[slot] for each in q]
 
         in_threads(smooth_block, range(len(self.spans)))
         return Gaussian(*belief[:, : self.spans[-1].stop])
 
     def summarise(self, table: np.ndarray) -> StateSummary:
-        """Overwrite `table` with exp E[h], and return the states' ELBO terms and moments."""
-        sums = np.empty((len(self.spans), 2 + len(em.Regression._fields)))
+        """Overwrite `table` with exp E[h], and return the states' ELBO term and moments."""
+        sums = np.empty((len(self.spans), 1 + len(em.Regression._fields)))
 
         def summarise_block(number: int) -> None:
             result = _summarise_block(self._block(number))
-            self._rows(table, number)[:] = memoryview(result.median)
-            sums[number] = memoryview(result.sums)
+            self._rows(table, number)[:], sums[number, 0], sums[number, 1:] = result
 
         in_threads(summarise_block, range(len(self.spans)))
         totals = sums.sum(axis=0)
-        return StateSummary(totals[0], totals[1], em.averaged(totals[2:]))
+        return StateSummary(totals[0], em.averaged(totals[1:]))
 
     def _block(self, number: int) -> _Block:
         start = Start(self._first_slots[number], *self._priors[number])
@@ -153,13 +172,13 @@ class Blocks:
 
 
 @compiled
-def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tensor) -> _BlockStep:
+def _step_block(block: _Block, counts: Tensor, exposure: Tensor, sizes: Tensor) -> _BlockStep:
     """Do the work of `Blocks.step` for one block."""
     present, q = kalman.present(block.start, counts.shape[0]), _marginals(block)
     rates = exposure * present * _mass(block, q)
     if block.loadings is not None:  # an activity gets the counts and rates of its whole mixture
         counts, rates = (each @ tf.transpose(block.loadings) for each in (counts, rates))
-    sites = kalman.step_sites(block.sites, q, counts, rates, stepping * kalman.DAMPING)
+    sites = kalman.step_sites(block.sites, q, counts, rates, sizes)
     mass = present * _mass(block, _marginals(block._replace(sites=sites)))
     return _BlockStep(sites, mass, tf.reduce_sum(mass, axis=1, keepdims=True))
 
@@ -168,9 +187,11 @@ def _step_block(block: _Block, counts: Tensor, exposure: Tensor, stepping: Tenso
 def _summarise_block(block: _Block) -> _BlockSummary:
     """Do the work of `Blocks.summarise` for one block."""
     start, q = block.start, _marginals(block)
-    terms = kalman.log_prior(start, block.process, q), kalman.entropy(start, q)
-    sums = tf.concat([tf.stack(terms), em.newborn_moments(start, q)], axis=0)
-    return _BlockSummary(tf.exp(activity.to_states(q.mean, block.loadings)), sums)
+    return _BlockSummary(
+        median=tf.exp(activity.to_states(q.mean, block.loadings)),
+        divergence=kalman.divergence(start, block.process, block.sites, q),
+        newborns=em.newborn_moments(start, q),
+    )
 
 
 @compiled
@@ -181,11 +202,9 @@ def _smooth_block(block: _Block) -> Gaussian:
 
 
 @compiled
-def _predict_block(start: Start, process: Process, sites: Sites) -> Tensor:
-    """Do the work of `Blocks.predicted_mass` for one block. A vertex born just now has no mass."""
-    earlier = Sites(*(tf.concat([each[:-1], 0 * each[-1:]], axis=0) for each in sites))
-    q = kalman.smooth(start, process, earlier)
-    return (kalman.linked(start, q.mean.shape[0]) * kalman.expected_exp(q))[-1]
+def _filter_block(start: Start, process: Process, sites: Sites) -> Gaussian:
+    """Return one block's forward message into the newest slot."""
+    return kalman.newest_prior(start, process, sites)
 
 
 def _mass(block: _Block, q: Marginals) -> Tensor:

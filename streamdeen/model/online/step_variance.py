@@ -24,6 +24,8 @@ _LEAST_RATE = 0.02
 _SIZE_RETENTION = 0.9
 _LONGEST_STEP = 1.5
 """A gradient counts as at most this many times the typical one, so that no slot decides much."""
+_ROUNDING = 1e-6
+"""A gain this small is rounding noise, as when both trials scale every vertex alike."""
 
 
 class StepVariance(NamedTuple):
@@ -39,7 +41,7 @@ def learn(before: StepVariance, gain: float) -> StepVariance:
 
     `gain` is an edge's mean log-likelihood under the larger one, less that under the smaller.
     """
-    if not (math.isfinite(gain) and gain):
+    if not (math.isfinite(gain) and abs(gain) > _ROUNDING):
         return before
     share = max(1 - _SIZE_RETENTION, 1 / (before.steps + 1))
     size = before.gradient_size + share * (abs(gain) - before.gradient_size)

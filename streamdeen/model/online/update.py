@@ -43,7 +43,7 @@ def advance(
     if not options.two_sided:
         model = _learn_from_prediction(model, options, opened, parameters)
     fit = inference.fit_open_slots(opened.problem, opened.sites, opened.states)
-    elbo = fit.elbo / max(float(model.edges.weight.sum()), 1.0)
+    elbo = sum(fit.terms) / max(float(model.edges.weight.sum()), 1.0)
     next_slot = predict_next_slot(model, fit, parameters, opened.active, pairs=len(src))
     if options.attention:
         growth = opened.pull(options.lag - 1).growth(float(parameters.influence))

@@ -1,0 +1,114 @@
+"""The history of a pair or of a vertex, as features of the blend.
+
+The features are the counters of pair memory on a logarithmic scale, the time since the latest
+event, and whether the coming window is at a time of day or week at which there tend to be meetings.
+They are all zero for a pair or vertex that has had no event.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamdeen.arrays.kernels import half_logs, kernel
+from streamdeen.arrays.layered import LayeredTable
+from streamdeen.forecast.memory import (
+    COUNT_NAMES,
+    DECAY_BY_AGE,
+    LATEST_RATES,
+    LEAST_EXPONENT,
+    PERIOD_NAMES,
+    PERIODS,
+    phases,
+)
+
+HISTORY_FEATURES = (
+    *COUNT_NAMES,  # the decayed counters of pair memory
+    "total_meetings",  # without decay
+    "recency",  # falls with the time since the latest event, measured in windows
+    *(f"{period}_cycle" for period in PERIOD_NAMES),  # whether it tends to meet at this time
+    *(f"latest_{span}" for span in ("thirtieth", "sixth", "window")),  # decayed in event time
+)
+
+_COUNTS, _FEATURES = len(COUNT_NAMES), len(HISTORY_FEATURES)
+_SLOW_MEETINGS, _TOTAL, _RECENCY, _CYCLES, _LATEST = map(
+    HISTORY_FEATURES.index,
+    ("meetings_slow", "total_meetings", "recency", "daily_cycle", "latest_thirtieth"),
+)
+_PER_COUNT_UNIT = np.float32(1 / 0.1)
+_RECENCY_UNIT = 0.01
+"""A value enters as log(1 + value / unit) / 2, which maps zero to zero."""
+_LEAST_AGE = 0.03
+"""Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
+
+
+class ComingWindow(NamedTuple):
+    """The window that is forecast, as far as histories depend on it."""
+
+    slots_before: int  # `PairMemory.windows`
+    start: float
+    width: float
+    mean_phases: np.ndarray  # zero for a period that the window spans whole: [period]
+
+
+def coming_window(slots_before: int, start: int, width: int) -> ComingWindow:
+    """Describe the window with this start and width in seconds."""
+    [middle] = phases(np.array([start + width / 2]))
+    mean_phases = middle * np.sinc(width / PERIODS).astype(np.float32)
+    return ComingWindow(slots_before, float(start), float(width), mean_phases)
+
+
+class Histories:
+    """Computes the `HISTORY_FEATURES` of the rows of one table of pair memory."""
+
+    def __init__(self, table: LayeredTable, window: ComingWindow) -> None:
+        self._layers, self._window = (table.base, table.top, table.places_on_top()), window
+
+    def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' features, [row, feature], and their slowly decayed meetings, [row]."""
+        return _histories(*self._layers, rows.astype(np.int32), self._window, DECAY_BY_AGE)
+
+
+@kernel
+def _histories(
+    base: np.ndarray,
+    top: np.ndarray,
+    places_on_top: np.ndarray,
+    rows: np.ndarray,
+    window: ComingWindow,
+    decay_by_age: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    features = np.zeros((len(rows), _FEATURES), np.float32)
+    meetings = np.empty(len(rows), np.float32)
+    cycles = np.empty((len(rows), len(PERIODS)), np.float32)
+    for at, row in enumerate(rows):
+        record = top[places_on_top[row]] if places_on_top[row] >= 0 else base[row]
+        counts, slots = record["counts"], window.slots_before - record["window"]
+        slots = min(max(slots, 0), len(decay_by_age) - 1)
+        for column in range(_COUNTS):
+            features[at, column] = counts[column] * decay_by_age[slots, column] * _PER_COUNT_UNIT
+        features[at, _TOTAL] = record["total"] * _PER_COUNT_UNIT
+
+        # A wrong time may lie after the window's start, and counts as just now.
+        age = max(window.start - record["last_time"], 0) / window.width
+        features[at, _RECENCY] = 1 / (_RECENCY_UNIT * (age + _LEAST_AGE))
+        for span in range(len(LATEST_RATES)):  # as in `Counters.latest_strength`
+            exponent = np.float32(age) * LATEST_RATES[span]
+            if exponent > LEAST_EXPONENT:
+                weight = record["latest"][span] * math.exp(exponent)
+                damped = weight if weight <= 1 else 1 + math.log(weight)
+                features[at, _LATEST + span] = damped * _PER_COUNT_UNIT
+
+        # A cycle is about the mean cosine between the phases of past meetings and the window's.
+        slow_decay = decay_by_age[slots, _SLOW_MEETINGS]
+        meetings[at] = counts[_SLOW_MEETINGS] * slow_decay
+        for period, phase in enumerate(window.mean_phases):
+            first = _COUNTS + 2 * period
+            cosines = counts[first] * phase.real + counts[first + 1] * phase.imag
+            cycles[at, period] = cosines * slow_decay / (1 + meetings[at])
+
+    half_logs(features.reshape(-1), 1.0)
+    for at in range(len(rows)):
+        for period in range(len(PERIODS)):
+            features[at, _CYCLES + period] = cycles[at, period]
+    return features, meetings
