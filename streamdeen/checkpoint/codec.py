@@ -6,8 +6,8 @@ Every version keeps the first two fields and the last. The tree is msgpack, in w
 maps by field name, and an array is a reference to its bytes among the blocks. So the fields of the
 records in a `Snapshot` are part of the format: changing one needs a new version and a migration.
 
-An array of `PART_BYTES` or more is called a part. Its bytes are kept in a file of their own, and
-the tree lists their CRC-32.
+An array of `PART_BYTES` or more is called a part. It is kept in a file of its own, which has been
+compressed since format 5, and the tree lists that file's CRC-32.
 """
 
 import struct
@@ -20,6 +20,7 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
+from streamdeen.checkpoint.compression import expanded
 from streamdeen.checkpoint.migrations import MIGRATIONS
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Snapshot
@@ -29,7 +30,7 @@ PART_BYTES = 4 * 2**20
 _MAGIC = b"streamdeen"
 _HEAD = struct.Struct("<10sIQ")
 _TAIL = struct.Struct("<I")
-_NUMPY, _TABLE, _COLUMN, _PART = 1, 2, 3, 4
+_NUMPY, _TABLE, _COLUMN, _UNCOMPRESSED_PART, _PART = 1, 2, 3, 4, 5
 
 
 class Checkpoint(NamedTuple):
@@ -94,7 +95,7 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
         ) from error
 
 
-def bytes_of(array: np.ndarray) -> memoryview:
+def _bytes_of(array: np.ndarray) -> memoryview:
     """Return an array's bytes, without a copy if it is contiguous."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
@@ -108,17 +109,21 @@ class _Arrays:
 
     def next(self, kind: int, reference: bytes) -> Any:
         length, *layout = msgpack.unpackb(reference)
-        if kind == _PART:
+        if kind in (_PART, _UNCOMPRESSED_PART):
             block = self._read_part(len(self.checksums))
-            if len(block) != length:
-                raise DamagedStateError(f"its part {len(self.checksums)} has the wrong size")
             self.checksums.append(zlib.crc32(block.data))
         else:
             block, self._blocks = np.array(self._blocks[:length], np.uint8), self._blocks[length:]
-        if kind in (_NUMPY, _PART):
+        if kind not in (_TABLE, _COLUMN):
             name, shape = layout
-            fields = name if isinstance(name, str) else [tuple(field) for field in name]
-            return np.frombuffer(block.data, fields).reshape(shape)
+            dtype = np.dtype(name if isinstance(name, str) else [tuple(field) for field in name])
+            try:
+                if kind == _PART:
+                    return expanded(block.data, dtype, shape)
+                return np.frombuffer(block.data, dtype).reshape(shape)
+            except ValueError:  # the checkpoint's own file has been checked, so this is a part
+                number = len(self.checksums) - 1
+                raise DamagedStateError(f"its part {number} is cut short or garbled") from None
         table = pa.ipc.open_stream(pa.py_buffer(block)).read_all()
         return table if kind == _TABLE else table.column(0).combine_chunks()
 
@@ -138,7 +143,7 @@ def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any
         if value.nbytes >= PART_BYTES:
             parts.append(value)
             return msgpack.ExtType(_PART, reference)
-        blocks.append(bytes_of(value))
+        blocks.append(_bytes_of(value))
         return msgpack.ExtType(_NUMPY, reference)
     if isinstance(value, pa.Table | pa.Array):
         is_table, sink = isinstance(value, pa.Table), pa.BufferOutputStream()

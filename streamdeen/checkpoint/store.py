@@ -23,7 +23,8 @@ import numpy as np
 
 from streamdeen.arrays.resources import in_threads
 from streamdeen.checkpoint import codec
-from streamdeen.checkpoint.codec import Checkpoint, bytes_of
+from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.compression import compressed
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings, format_duration
@@ -191,9 +192,11 @@ class _PartWriter:
                 with suppress(OSError):  # it is gone, or this file system has no links
                     path.hardlink_to(earlier.path)
                     return earlier._replace(path=path)
-            content = bytes_of(array)
-            _write_durably(path, [content])
-            return _WrittenPart(weakref.ref(array), path, zlib.crc32(content))
+            pieces, checksum = compressed(array), 0
+            _write_durably(path, pieces)
+            for piece in pieces:
+                checksum = zlib.crc32(piece, checksum)
+            return _WrittenPart(weakref.ref(array), path, checksum)
 
         written = in_threads(keep_one, range(len(arrays)))
         self._last_two.append(dict(zip(map(id, arrays), written, strict=True)))

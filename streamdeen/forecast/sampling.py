@@ -60,9 +60,9 @@ def sample_examples(
     # Each target has this chance of being among a source's random ones.
     chance = -np.expm1(-_RANDOM_TARGETS / len(targets))
     anyone = drawn.repeat(random.poisson(_RANDOM_TARGETS, len(drawn)))
-    others = np.union1d(truth, pair_keys(anyone, random.choice(targets, len(anyone))))
-    other_src, other_dst = pair_ends(others)
-    others = others[(source_weight[other_src] > 0) & (other_src != other_dst)]
+    random_pairs = pair_keys(anyone, random.choice(targets, len(anyone)))
+    others = np.sort(np.append(truth[source_weight[src] > 0], random_pairs))
+    others = others[(np.diff(others, prepend=-1) > 0) & np.not_equal(*pair_ends(others))]
 
     def scored(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         pairs, is_candidate = predictor.candidates_and(batch, others)

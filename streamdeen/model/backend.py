@@ -4,11 +4,12 @@ Importing this module leaves the environment and the loggers alone, so TensorFlo
 as the host program has made it. The commands silence it in `streamdeen.cli.startup`.
 """
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -19,13 +20,15 @@ from streamdeen.model import xla_cache
 Tensor: TypeAlias = Any
 """A TensorFlow tensor, or the NumPy array that stands for it outside compiled code."""
 
-__all__ = ["Tensor", "arrays", "compilations", "compiled", "tensors", "tf"]
+__all__ = ["Tensor", "aligned_zeros", "arrays", "compilations", "compiled", "tensors", "tf"]
 
 Records = TypeVar("Records")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _Program: TypeAlias = Callable[[list[np.ndarray]], Any]
 
+_ALIGNMENT = 64
+"""TensorFlow can read an array in place only if its address is a multiple of this."""
 _NESTED = (tuple, list)
 _SMALL_ARRAY = 2048
 """Arrays of float32 with at most this many entries go to a program together, and come back so."""
@@ -42,6 +45,12 @@ def tensors(records: Records) -> Records:
 def arrays(records: Records) -> Records:
     """Convert nested tensors to NumPy arrays."""
     return _map(lambda each: each.numpy(), records)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array of float32 whose contiguous parts a program can read without a copy."""
+    room = np.zeros(math.prod(shape) + _ALIGNMENT, np.float32)
+    return room[-_address(room) % _ALIGNMENT // room.itemsize :][: math.prod(shape)].reshape(shape)
 
 
 def compiled(function: Function) -> Function:
@@ -88,6 +97,7 @@ class _Packing:
         ends = accumulate(
             math.prod(shape) * small for shape, small in zip(shapes, is_small, strict=True)
         )
+        self._size = sum(math.prod(shape) for shape in compress(shapes, is_small))
         self._places = [
             (slice(end - math.prod(shape), end), shape) if small else None
             for shape, small, end in zip(shapes, is_small, ends, strict=True)
@@ -99,7 +109,7 @@ class _Packing:
         for each, place in zip(values, self._places, strict=True):
             (small if place else others).append(each)
         if library is np:
-            return [np.concatenate(small, axis=None), *others]
+            return [np.concatenate(small, axis=None, out=aligned_zeros((self._size,))), *others]
         return [tf.concat([tf.reshape(each, [-1]) for each in small], axis=0), *others]
 
     def unpack(self, packed: Sequence[Tensor], library: Any) -> list[Tensor]:
@@ -123,7 +133,7 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
         return traced[-1][0].pack(flat, tf)
 
     def as_tensors(values: list[np.ndarray]) -> list[Tensor]:
-        return [tf.constant(each) for each in arguments.pack(values, np)]
+        return [_shared_or_copied(each) for each in arguments.pack(values, np)]
 
     def attempt() -> _Program:
         graph = tf.function(on_packed_inputs, jit_compile=True, autograph=False)
@@ -146,6 +156,18 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
         if not xla_cache.discard():
             raise
         return attempt()
+
+
+def _shared_or_copied(array: np.ndarray) -> Tensor:
+    """Return a tensor that shares the array's memory if it can, and otherwise a copy."""
+    if array.flags.carray and array.size and _address(array) % _ALIGNMENT == 0:
+        return tf.experimental.dlpack.from_dlpack(array.__dlpack__())
+    return tf.constant(array)
+
+
+def _address(array: np.ndarray) -> int:
+    """Return where a writable, contiguous array begins. This is faster than its `ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))
 
 
 def _map(function: Callable[[Any], Any], records: Any) -> Any:

@@ -272,7 +272,7 @@ def previous(values: Tensor) -> Tensor:
 
 
 def _age(start: Start, slots: int) -> Tensor:
-    return tf.range(slots)[:, None, None] - start.slot[None, :, None]
+    return tf.range(slots)[:, None, None] - tf.cast(start.slot, tf.int32)[None, :, None]
 
 
 def _diagonal(matrix: Tensor) -> Tensor:

@@ -70,30 +70,36 @@ def assign_two_sided(
 
     Each mixture shares out the whole edge by itself. The log-likelihood is their sum.
     """
-    mixtures, size = scale.shape
-    odds = np.empty(2 * size, np.float32)  # [side, community]
+    (mixtures, size), flat_scale = scale.shape, scale.ravel()
+    odds = np.empty((2, scale.size), np.float32)  # [side of src, community]
+    totals = np.empty(scale.size, np.float32)  # of the odds in each community's mixture
+    own = np.empty(2 * size, np.float32)  # the odds of one mixture, when it is sampled
     community_edges, log_likelihood = np.zeros(scale.size), 0.0
     for edge in range(len(src)):
-        u, v = src[edge], dst[edge]
+        u, v, likelihood = src[edge], dst[edge], 1.0
+        for side in range(2):
+            for m in range(scale.size):
+                odds[side, m] = mass[u, side, m] * flat_scale[m] * mass[v, 1 - side, m]
         for mixture in range(mixtures):
-            first = mixture * size
-            for m in range(size):
-                odds[m] = mass[u, 0, first + m] * scale[mixture, m] * mass[v, 1, first + m]
-                odds[size + m] = mass[u, 1, first + m] * scale[mixture, m] * mass[v, 0, first + m]
-            total = total_of(odds) + np.float32(_TINY)
-            log_likelihood += weight[edge] * math.log(total)
+            first, total = mixture * size, np.float32(_TINY)
+            for m in range(first, first + size):
+                total += odds[0, m] + odds[1, m]
+            for m in range(first, first + size):
+                totals[m] = total
+            likelihood *= total
             if len(uniform):
-                _sample_community(odds, uniform[edge, mixture] * total, total)
-            for m in range(size):
-                one, other = (
-                    weight[edge] * (odds[m] / total),
-                    weight[edge] * (odds[size + m] / total),
-                )
-                community_edges[first + m] += one + other
-                counts[u, 0, first + m] += one
-                counts[v, 1, first + m] += one
-                counts[u, 1, first + m] += other
-                counts[v, 0, first + m] += other
+                for m in range(size):
+                    own[m], own[size + m] = odds[0, first + m], odds[1, first + m]
+                _sample_community(own, uniform[edge, mixture] * total, total)
+                for m in range(size):
+                    odds[0, first + m], odds[1, first + m] = own[m], own[size + m]
+        log_likelihood += weight[edge] * math.log(likelihood)
+        for side in range(2):
+            for m in range(scale.size):
+                share = weight[edge] * (odds[side, m] / totals[m])
+                community_edges[m] += share
+                counts[u, side, m] += share
+                counts[v, 1 - side, m] += share
     return community_edges, log_likelihood
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.model import activity, kalman
-from streamdeen.model.backend import Tensor, compiled, tf
+from streamdeen.model.backend import Tensor, aligned_zeros, compiled, tf
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em
 from streamdeen.model.types import Marginals, Process, Sites, Start
@@ -76,9 +76,10 @@ class Blocks:
         states = entries if loadings is None else loadings.shape[1]
         self.shape = (slots, blocks * self._size, states)
         # A chain that is only padding starts after the last slot, and so counts for nothing.
-        self._first_slots = np.full((blocks, self._size), slots, np.int32)
-        self._priors = np.ones((blocks, 2, self._size, entries), np.float32)
-        self._sites = np.zeros((blocks, 2, slots, self._size, entries), np.float32)
+        self._first_slots = np.full((blocks, self._size), slots, np.float32)
+        self._priors = aligned_zeros((blocks, 2, self._size, entries))
+        self._priors[-1] = 1  # the padding needs a variance
+        self._sites = aligned_zeros((blocks, 2, slots, self._size, entries))
 
     def views(self, number: int) -> tuple[Start, Sites]:
         """Return writable views of one block's starts and sites, without the padding."""
@@ -94,8 +95,8 @@ class Blocks:
         """
         newest = copy.copy(self)
         newest.shape, newest._sites = (1, *self.shape[1:]), self._sites[:, :, -1:]
-        newest._first_slots = (self._first_slots == self.shape[0]).astype(np.int32)
-        newest._priors = np.empty_like(self._priors)
+        newest._first_slots = (self._first_slots == self.shape[0]).astype(np.float32)
+        newest._priors = aligned_zeros(self._priors.shape)
 
         def filter_block(number: int) -> None:
             start, process, sites, _ = self._block(number)

@@ -30,6 +30,7 @@ from streamdeen.model.online.state import (
     OnlineModel,
     no_deferred_updates,
     prior_of,
+    round_off_beliefs,
 )
 
 MAX_DEFERRED_SLOTS = 16
@@ -128,6 +129,7 @@ def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineMode
     def lowered(beliefs: np.ndarray) -> np.ndarray:
         beliefs = catch_up(model, beliefs.copy())
         beliefs["mean"] -= lowering
+        round_off_beliefs(beliefs)
         return beliefs
 
     def lower_sites(span: slice) -> None:

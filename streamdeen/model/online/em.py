@@ -71,8 +71,12 @@ def newborn_moments(start: Start, q: Marginals) -> Tensor:
     link, present = (each(start, q.mean.shape[0]) for each in (kalman.linked, kalman.present))
     # Only a start after the oldest slot is surely a birth, and not a forward message.
     newborn = (present - link) * tf.cast(start.slot > 0, link.dtype)[:, None]
-    zeros = tf.zeros_like(q.mean)
-    return _sums(newborn, zeros, q.mean, zeros, zeros, q.mean**2 + q.variance)
+    # A chain has at most one such slot, so adding up the slots first loses nothing.
+    mask, y, yy = (
+        sum(tf.unstack(newborn * each))[None] for each in (1.0, q.mean, q.mean**2 + q.variance)
+    )
+    count, y, yy = tf.unstack(_sums(mask, y, yy))
+    return tf.stack([count, 0.0, y, 0.0, 0.0, yy])
 
 
 def autoregression_moments(start: Start, q: Marginals) -> Tensor:

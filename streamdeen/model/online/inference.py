@@ -20,7 +20,7 @@ import numpy as np
 
 from streamdeen.arrays.resources import in_threads
 from streamdeen.model import kalman
-from streamdeen.model.backend import Tensor, compiled, tf
+from streamdeen.model.backend import Tensor, aligned_zeros, compiled, tf
 from streamdeen.model.elbo import best_unseen, birth_bound, newborn_mass
 from streamdeen.model.online import em
 from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities, assign_two_sided
@@ -132,7 +132,7 @@ class _Sweeper:
     def __init__(self, problem: OnlineProblem, sites: Shared[Sites], states: Blocks) -> None:
         self._problem, self._sites, self._states = problem, sites, states
         slots, _, entries = states.shape
-        self._table = np.zeros(states.shape, np.float32)
+        self._table = aligned_zeros(states.shape)
         self._edges_by_slot = [
             [column[problem.edges.slot == slot] for column in problem.edges[1:]]
             for slot in range(slots)

@@ -115,6 +115,21 @@ def prior_of(beliefs: np.ndarray) -> Gaussian:
     return Gaussian(beliefs["mean"], beliefs["variance"])
 
 
+def round_off(values: np.ndarray, bits: int = 8) -> None:
+    """Round float32 in place so that their last `bits` are zero, which a checkpoint compresses away.
+
+    The default leaves nearly five digits, far more than the fit determines.
+    """
+    whole = values.view(np.uint32)
+    whole += np.uint32(1 << bits - 1)
+    whole &= ~np.uint32((1 << bits) - 1)
+
+
+def round_off_beliefs(beliefs: np.ndarray) -> None:
+    """Apply `round_off` to contiguous rows of `belief_type`, in all but their last field."""
+    round_off(beliefs.view(np.float32).reshape(len(beliefs), beliefs.itemsize // 4)[:, :-1])
+
+
 def no_deferred_updates(states: int) -> DeferredUpdates:
     """Return an empty record of deferred updates, for a `state` axis of this length."""
     return DeferredUpdates(np.zeros((0, states), np.float32), np.zeros(0, np.float32))

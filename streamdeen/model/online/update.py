@@ -24,6 +24,8 @@ from streamdeen.model.online.state import (
     current_parameters,
     new_model,
     prior_of,
+    round_off,
+    round_off_beliefs,
 )
 from streamdeen.model.types import Chains, Edges, Parameters, Shared, Sites, Start
 
@@ -64,6 +66,7 @@ def advance(
         # No level is lowered until a slot has retired, so that until then the model solves the
         # same problem as the batch fit.
         model = dormancy.apply_deferred_updates(model, excess * (opened.oldest >= 0))
+    round_off(model.next_slot.mass, bits=16)  # it is used once, so three digits are enough
     return model, elbo
 
 
@@ -103,7 +106,7 @@ class OpenSlots:
         self._random = np.random.default_rng([options.seed, model.slots_seen + 1])
         born, edges = model.born[self.active] - self.oldest, model.edges
         uniform = self._random.random((len(edges.src), options.mixtures), np.float32)
-        first_slot = np.array([max(-self.oldest, 0)], np.int32)
+        first_slot = np.array([max(-self.oldest, 0)], np.float32)
         self.problem = OnlineProblem(
             edges=edges._replace(src=position[edges.src], dst=position[edges.dst]),
             shared=inference.SharedInputs(
@@ -224,6 +227,7 @@ def _retire_active(
             ends = (mass * ends_per_mass).mean(axis=1)
             rows["memberships"] = dormancy.MEMBERSHIP_DECAY * rows["memberships"] + ends
         rows["slots_seen"] = model.slots_seen + 1
+        round_off_beliefs(rows)
         beliefs[span] = rows
 
     in_threads(retire_block, range(len(opened.states.spans)))
