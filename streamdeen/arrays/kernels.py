@@ -15,10 +15,13 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_CACHE_LINE = 64
 _BITS_OF_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 runtime_int: Callable[[int], int] = numba.int64
@@ -88,6 +91,34 @@ def _kernel_sources_digest() -> str:
     """Return a hash of every source file of the package that contains the word "kernel"."""
     sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(b"".join(each for each in sources if b"kernel" in each)).hexdigest()
+
+
+@intrinsic
+def _prefetch(_context: Any, address: Any) -> Any:
+    """Emit LLVM's hint that the memory at an address will be read. It is safe at any address."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        signature = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+        for_reading, every_cache, as_data = number(0), number(3), number(1)
+        builder.call(
+            hint, [builder.inttoptr(arguments[0], pointer), for_reading, every_cache, as_data]
+        )
+
+    return numba.void(address), emit
+
+
+@lean_kernel
+def prefetch(array: np.ndarray, first: int, end: int) -> None:
+    """Ask the processor to fetch the rows `first` up to `end` of a contiguous array into its cache.
+
+    A loop that jumps about a large array spends most of its time waiting for memory. If it asks
+    for its rows some steps ahead, those waits overlap.
+    """
+    start, size = np.int64(array.ctypes.data), array.strides[0]
+    for address in range((start + first * size) & -_CACHE_LINE, start + end * size, _CACHE_LINE):
+        _prefetch(address)
 
 
 @summing_kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, total_of
+from streamdeen.arrays.kernels import kernel, lean_kernel, prefetch, runtime_int, total_of
 from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.top import best_of_rows, select_largest
 from streamdeen.forecast.memory import FAST, MEDIUM, SLOW, Counters, PairMemory
@@ -24,7 +24,7 @@ WALK_WIDTH = 32
 _FAINTEST = 1e-3
 """A pair whose latest strength is below this is no edge for the walks that follow it."""
 _MANY_EDGES = 20_000
-_MAX_REACHED = 1 + WALKS * WALK_WIDTH**2
+_MAX_REACHED = 2 + WALKS * WALK_WIDTH**2
 
 
 class Adjacency(NamedTuple):
@@ -194,7 +194,8 @@ class WalkBuffer(NamedTuple):
     position: np.ndarray  # [vertex]
     reached: np.ndarray  # the vertex at each position: [position]
     probabilities: np.ndarray  # [kind of walk, position]
-    selected: np.ndarray  # scratch space for the positions that a third step starts from
+    selected: np.ndarray  # scratch space for the vertices that a third step starts from
+    onward: np.ndarray  # and for their probabilities
 
 
 def new_walk_buffer(vertices: int) -> WalkBuffer:
@@ -204,6 +205,7 @@ def new_walk_buffer(vertices: int) -> WalkBuffer:
         reached=np.zeros(_MAX_REACHED, np.int32),
         probabilities=np.zeros((WALKS, _MAX_REACHED), np.float32),
         selected=np.zeros(WALK_WIDTH, np.int32),
+        onward=np.zeros(WALK_WIDTH, np.float32),
     )
 
 
@@ -235,12 +237,14 @@ def walk(source: int, transitions: tuple[Adjacency, ...], walks: WalkBuffer) -> 
     used, width = runtime_int(1), runtime_int(WALK_WIDTH)
     for number in range(len(transitions)):
         matrix, two_steps, three_steps = transitions[number], 2 * number, 2 * number + 1
-        for edge in range(matrix.offsets[source], matrix.offsets[source + 1]):
-            used = _step(matrix.dst[edge], matrix.values[edge], matrix, walks, two_steps, used)
+        row = slice(matrix.offsets[source], matrix.offsets[source + 1])
+        used = _step(matrix.dst[row], matrix.values[row], matrix, walks, two_steps, used)
         after_two = walks.probabilities[two_steps]
-        for each in range(select_largest(after_two[:used], width, walks.selected)):
+        count = select_largest(after_two[:used], width, walks.selected)
+        for each in range(count):
             at = walks.selected[each]
-            used = _step(walks.reached[at], after_two[at], matrix, walks, three_steps, used)
+            walks.selected[each], walks.onward[each] = walks.reached[at], after_two[at]
+        used = _step(walks.selected[:count], walks.onward[:count], matrix, walks, three_steps, used)
     return used
 
 
@@ -256,19 +260,27 @@ def clear_walks(walks: WalkBuffer, used: int) -> None:
 
 @lean_kernel
 def _step(
-    vertex: int, probability: float, matrix: Adjacency, walks: WalkBuffer, kind: int, used: int
+    vertices: np.ndarray,
+    chances: np.ndarray,
+    matrix: Adjacency,
+    walks: WalkBuffer,
+    kind: int,
+    used: int,
 ) -> int:
-    """Spread `probability` from a vertex to its neighbours. Return the positions now in use."""
-    row = slice(matrix.offsets[vertex], matrix.offsets[vertex + 1])
-    neighbours, values, probabilities = (
-        matrix.dst[row],
-        matrix.values[row],
-        walks.probabilities[kind],
-    )
-    for edge in range(len(neighbours)):
-        neighbour = np.uint32(neighbours[edge])
-        if walks.position[neighbour] == 0:
-            walks.position[neighbour], walks.reached[used] = used, neighbour
-            used += 1
-        probabilities[walks.position[neighbour]] += probability * values[edge]
-    return used
+    """Spread these vertices' `chances` to their neighbours. Return the positions now in use."""
+    offsets, position, probabilities = matrix.offsets, walks.position, walks.probabilities[kind]
+    for vertex in vertices:
+        prefetch(matrix.dst, offsets[vertex], offsets[vertex + 1])
+        prefetch(matrix.values, offsets[vertex], offsets[vertex + 1])
+    free = np.uint64(used)
+    for number, vertex in enumerate(vertices):
+        chance = chances[number]
+        for edge in range(np.uint64(offsets[vertex]), np.uint64(offsets[vertex + 1])):
+            # A branch on whether the neighbour is new would be mispredicted too often.
+            neighbour = np.uint32(matrix.dst[edge])
+            is_new = np.uint64(position[neighbour] == 0)
+            at = position[neighbour] + is_new * free
+            position[neighbour], walks.reached[free] = at, neighbour
+            free += is_new
+            probabilities[at] += chance * matrix.values[edge]
+    return np.int64(free)

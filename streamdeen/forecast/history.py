@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import half_logs, kernel
+from streamdeen.arrays.kernels import half_logs, kernel, prefetch
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.forecast.memory import (
     COUNT_NAMES,
@@ -38,6 +38,7 @@ _SLOW_MEETINGS, _TOTAL, _RECENCY, _CYCLES, _LATEST = map(
 _PER_COUNT_UNIT = np.float32(1 / 0.1)
 _RECENCY_UNIT = 0.01
 """A value enters as log(1 + value / unit) / 2, which maps zero to zero."""
+_ROWS_AHEAD = 8
 _LEAST_AGE = 0.03
 """Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
 
@@ -82,6 +83,9 @@ def _histories(
     meetings = np.empty(len(rows), np.float32)
     cycles = np.empty((len(rows), len(PERIODS)), np.float32)
     for at, row in enumerate(rows):
+        ahead = rows[min(at + _ROWS_AHEAD, len(rows) - 1)]
+        prefetch(base, ahead, ahead + 1)
+        prefetch(places_on_top, ahead, ahead + 1)
         record = top[places_on_top[row]] if places_on_top[row] >= 0 else base[row]
         counts, slots = record["counts"], window.slots_before - record["window"]
         slots = min(max(slots, 0), len(decay_by_age) - 1)

@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import half_logs, kernel, lean_kernel, summing_kernel, total_of
+from streamdeen.arrays.kernels import (
+    half_logs,
+    kernel,
+    lean_kernel,
+    prefetch,
+    summing_kernel,
+    total_of,
+)
 from streamdeen.arrays.resources import SPAN, in_threads, spans
 from streamdeen.forecast.graph import Adjacency
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
@@ -38,6 +45,7 @@ _ACTIVITY, _EXPERIENCE = range(2)
 _LEAST_RATIO = 0.01
 """An activity or a lift enters as log(value + this) / 2, and a rate as log(1 + rate / unit) / 2."""
 _RATE_UNIT = 1e-5
+_PAIRS_AHEAD = 8
 _SELF_WEIGHT = 0.5
 """In the average over its partners, a vertex's own memberships count as this many meetings."""
 
@@ -211,6 +219,8 @@ def _compare(
     """
     zero = np.float32(0)
     for pair in range(first, end):
+        ahead = dst[min(pair + _PAIRS_AHEAD, len(dst) - 1)]
+        prefetch(roots, ahead, ahead + 1)
         v, rate = np.uint32(dst[pair]), zero
         o00 = o01 = o02 = o10 = o11 = o12 = o20 = o21 = o22 = zero
         for m in range(roots.shape[2]):
