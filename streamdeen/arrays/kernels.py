@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _CACHE_LINE = 64
 _BITS_OF_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
-runtime_int: Callable[[int], int] = numba.int64
+runtime_int: Callable[[Any], int] = numba.int64
 """Makes a constant an ordinary integer inside a kernel.
 
 Numba gives a bare constant a type of its own, so a kernel that is passed one would be compiled once

@@ -30,7 +30,7 @@ def compressed(array: np.ndarray) -> list[bytes]:
 
 
 def expanded(data: memoryview, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the array that `compressed` was given. Raise `ValueError` if these are not its bytes."""
+    """Return the array that `compressed` was given. Raise `ValueError` if `data` is not that."""
     array, rest, frames = np.empty(shape, dtype), data, []
     rows = _rows_of_bytes(array)
 

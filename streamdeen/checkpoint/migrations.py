@@ -255,4 +255,13 @@ def _upgrade_head_to_format_4(head: Tree, *, directed: bool) -> None:
     head.update(mean=mean, precision=precision, positives=0.0)
 
 
-MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4]
+def _to_format_5(tree: Tree) -> None:
+    """Upgrade format 4, which knew no surprises. Its parts, which `codec` reads, were uncompressed.
+
+    The settings and source positions of format 5 have further fields, which all have defaults.
+    """
+    for network in tree["snapshot"]["networks"].values():
+        network["detector"] = None
+
+
+MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]

@@ -209,9 +209,9 @@ class FeatureBuilder:
 
 def _uniform(candidates: Candidates) -> Candidates:
     """Give candidates the one layout in memory for which the kernels are compiled."""
-    *numbers, walks = candidates
-    columns = (np.require(each, np.int32, "CW") for each in numbers)
-    return Candidates(*columns, np.require(walks, np.float32, "CW"))
+    src, dst, rows, walks = candidates
+    src, dst, rows = (np.require(each, np.int32, ["C", "W"]) for each in (src, dst, rows))
+    return Candidates(src, dst, rows, np.ascontiguousarray(walks))
 
 
 @kernel
@@ -231,9 +231,9 @@ def _pairwise_logits(
     weights: np.ndarray,
     vertex_terms: np.ndarray,
 ) -> np.ndarray:
-    """Return the logits without the pairs' histories, working through a chunk of pairs at a time."""
+    """Return the logits without the pairs' histories, taking a chunk of pairs at a time."""
     logits = np.empty(len(meetings), np.float32)
-    features = np.empty((_PAIRWISE_FEATURES, _CHUNK), np.float32)
+    features = np.empty((_PAIRWISE_FEATURES, min(len(logits), _CHUNK)), np.float32)
     by_head = np.empty((len(weights), _CHUNK), np.float32)
     buffers = source_buffer(tables.model), source_buffer(tables.two_sided)
     for first in range(0, len(logits), _CHUNK):

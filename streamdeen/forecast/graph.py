@@ -283,4 +283,4 @@ def _step(
             position[neighbour], walks.reached[free] = at, neighbour
             free += is_new
             probabilities[at] += chance * matrix.values[edge]
-    return np.int64(free)
+    return runtime_int(free)

@@ -105,7 +105,7 @@ class _Packing:
 
     def pack(self, values: Sequence[Tensor], library: Any) -> list[Tensor]:
         """Return the vector of the small values, followed by the others."""
-        small, others = [np.zeros(0, np.float32)], []
+        small, others = [np.zeros(0, np.float32)], list[Tensor]()
         for each, place in zip(values, self._places, strict=True):
             (small if place else others).append(each)
         if library is np:
@@ -167,7 +167,7 @@ def _shared_or_copied(array: np.ndarray) -> Tensor:
 
 def _address(array: np.ndarray) -> int:
     """Return where a writable, contiguous array begins. This is faster than its `ctypes.data`."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 def _map(function: Callable[[Any], Any], records: Any) -> Any:

@@ -1,12 +1,16 @@
 import math
 
+import numpy as np
 import pytest
+from ml_dtypes import bfloat16
 
 from streamdeen.arrays import layered
-from streamdeen.checkpoint import codec
+from streamdeen.checkpoint import codec, compression
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore, Path, os, resume
 from streamdeen.errors import StateError
+from streamdeen.forecast.memory import COUNTERS_TYPE
+from streamdeen.model.online.state import belief_type
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
 from tests.support.streams import START, WIDTH, events_of, messages_of, run, small, teams
@@ -54,7 +58,7 @@ def test_what_has_not_changed_is_linked_but_never_between_the_two_that_are_kept(
     first, second, third = (files(store, store.save(checkpoint)) for _ in range(3))
     assert [each.stat().st_nlink for each in first + second] == [2] * len(first) + [1] * len(first)
     assert all(map(type(first[0]).samefile, first, third))
-    assert store.size(newest) > sum(each.stat().st_size for each in first) > 300_000
+    assert store.size(newest) > sum(each.stat().st_size for each in first) > 1000
 
 
 def test_without_links_every_part_is_written(store, monkeypatch):
@@ -71,8 +75,9 @@ def test_without_links_every_part_is_written(store, monkeypatch):
     ("damage", "problem"),
     [
         (lambda path: path.unlink(), "part 1 is missing"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "part 1 has the wrong size"),
-        (lambda path: path.write_bytes(path.read_bytes()[::-1]), "checksum of its part 1"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "part 1 is cut short"),
+        (lambda path: path.write_bytes(path.read_bytes()[::-1]), "part 1 is cut short or garbled"),
+        (lambda path: path.write_bytes(path.read_bytes() + b"!"), "checksum of its part 1"),
     ],
 )
 def test_a_damaged_part_sends_the_state_back_one_checkpoint(store, damage, problem):
@@ -92,3 +97,13 @@ def test_a_save_that_fails_leaves_nothing_behind(store, monkeypatch):
     with pytest.raises(StateError, match="No space left"):
         store.save(checkpoint)
     assert set(store.directory.iterdir()) == before
+
+
+@pytest.mark.parametrize("dtype", [np.int64, bfloat16, COUNTERS_TYPE, belief_type(32, 32)])
+def test_compression_loses_no_byte_over_several_chunks(dtype):
+    data = np.random.default_rng(0).integers(4, size=3 * 20_001 * np.dtype(dtype).itemsize)
+    array = data.astype(np.uint8).view(dtype).reshape(3, -1)[:, :20_000]
+    stored = b"".join(compression.compressed(array))
+    assert len(stored) < array.nbytes / 3
+    found = compression.expanded(memoryview(stored), array.dtype, array.shape)
+    assert found.tobytes() == array.tobytes()

@@ -117,7 +117,10 @@ def test_help_lists_every_option_under_a_heading(command, capsys):
         main([command, "--help"])
     shown = capsys.readouterr().out
     headings = re.findall(r"^(\S.*):$", shown, flags=re.MULTILINE)
-    assert (headings[0] == "required", headings[-1]) == (command != "preview", "general")
+    assert (headings[0] == "required", headings[-1]) == (
+        command not in ("preview", "forget"),
+        "general",
+    )
     required = shown.partition("\nrequired:\n")[2].split("\n\n")[0]
     for name, field in import_module(f"streamdeen.cli.{command}").Arguments.model_fields.items():
         assert field.description

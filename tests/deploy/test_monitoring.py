@@ -10,6 +10,7 @@ import yaml
 from benchmarks.monitoring.queries import dashboard_queries
 
 from streamdeen.daemon.metrics import Metrics
+from streamdeen.daemon.query_api import QueryMetrics
 from streamdeen.pipeline.state import new_network
 from streamdeen.settings import Settings
 
@@ -22,7 +23,9 @@ ALERTS = {rule["alert"]: rule["labels"]["severity"] for rule in RULES if "alert"
 
 @pytest.fixture
 def metrics():
-    return Metrics(window_seconds=60)
+    metrics = Metrics(window_seconds=60)
+    QueryMetrics(metrics.registry)
+    return metrics
 
 
 def declared(metrics):

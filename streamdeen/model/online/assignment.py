@@ -73,7 +73,7 @@ def assign_two_sided(
     (mixtures, size), flat_scale = scale.shape, scale.ravel()
     odds = np.empty((2, scale.size), np.float32)  # [side of src, community]
     totals = np.empty(scale.size, np.float32)  # of the odds in each community's mixture
-    own = np.empty(2 * size, np.float32)  # the odds of one mixture, when it is sampled
+    own = np.empty(2 * size, np.float32)
     community_edges, log_likelihood = np.zeros(scale.size), 0.0
     for edge in range(len(src)):
         u, v, likelihood = src[edge], dst[edge], 1.0
@@ -86,13 +86,9 @@ def assign_two_sided(
                 total += odds[0, m] + odds[1, m]
             for m in range(first, first + size):
                 totals[m] = total
-            likelihood *= total
+            likelihood *= float(total)
             if len(uniform):
-                for m in range(size):
-                    own[m], own[size + m] = odds[0, first + m], odds[1, first + m]
-                _sample_community(own, uniform[edge, mixture] * total, total)
-                for m in range(size):
-                    odds[0, first + m], odds[1, first + m] = own[m], own[size + m]
+                _sample_side_and_community(odds, first, uniform[edge, mixture] * total, total, own)
         log_likelihood += weight[edge] * math.log(likelihood)
         for side in range(2):
             for m in range(scale.size):
@@ -101,6 +97,19 @@ def assign_two_sided(
                 counts[u, side, m] += share
                 counts[v, 1 - side, m] += share
     return community_edges, log_likelihood
+
+
+@lean_kernel
+def _sample_side_and_community(
+    odds: np.ndarray, first: int, point: float, total: np.float32, own: np.ndarray
+) -> None:
+    """Sample within the mixture that begins at `first`. `own` has room for both its sides."""
+    size = len(own) // 2
+    for m in range(size):
+        own[m], own[size + m] = odds[0, first + m], odds[1, first + m]
+    _sample_community(own, point, total)
+    for m in range(size):
+        odds[0, first + m], odds[1, first + m] = own[m], own[size + m]
 
 
 @lean_kernel

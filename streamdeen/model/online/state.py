@@ -116,7 +116,7 @@ def prior_of(beliefs: np.ndarray) -> Gaussian:
 
 
 def round_off(values: np.ndarray, bits: int = 8) -> None:
-    """Round float32 in place so that their last `bits` are zero, which a checkpoint compresses away.
+    """Round float32 in place so that their last `bits` are zero, which then compress well.
 
     The default leaves nearly five digits, far more than the fit determines.
     """
