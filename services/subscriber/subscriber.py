@@ -41,7 +41,11 @@ def messages(servers: str, topic: str) -> Iterator[Message]:
 
 
 def forget(network: str, vertex: str | None) -> None:
-    """Act on a tombstone. A subscriber that stores forecasts would delete them here."""
+    """Act on a tombstone.
+
+    A subscriber that stores forecasts would delete the network here, or else the vertex's own lists
+    and its entries in those of others.
+    """
     if vertex is None:
         print(f"{network!r} has been retired", flush=True)
     else:

@@ -5,21 +5,22 @@ the others have been read as far as the request too. The windows that this earli
 then closed, the request is carried out, and reading goes on. So it applies to every event that was
 sent before it, and to none that was sent after it.
 
-Two requests cannot wait for each other, in whatever order their copies lie. Each waits only for the
-records that existed before its first copy was written.
+A request waits only for the records that existed before its first copy was written, so two that
+went to the same topics cannot wait for each other. Others can, and then the oldest goes first.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from kafka import TopicPartition
 
-from streamdeen.daemon.recovery import partition_name
 from streamdeen.kafka.forget_requests import ForgetRequest
 
 _GRACE_SECONDS = 5.0
 """How long to wait for records that a request counts on, but that the broker does not show."""
+_REMEMBERED_REQUESTS = 10_000
+"""The further copies and duplicates of this many requests are recognised."""
 
 
 @dataclass
@@ -49,18 +50,15 @@ class Barriers:
     `saved` is the result of that method, from a checkpoint.
     """
 
-    def __init__(
-        self, is_own: Callable[[TopicPartition], bool], saved: Mapping[str, list[str]]
-    ) -> None:
+    def __init__(self, is_own: Callable[[TopicPartition], bool], saved: Iterable[str]) -> None:
         self._is_own = is_own
         self._readings: dict[TopicPartition, _Reading] = {}
         self._waiting: dict[str, _Barrier] = {}
-        self._unread_copies = {request: set(names) for request, names in saved.items()}
-        """For each request that has been carried out, the partitions whose copy is yet to come."""
+        self._done = dict.fromkeys(saved)
 
-    def saved(self) -> dict[str, list[str]]:
-        """Return what a checkpoint must keep. It has the requests' random ids, and no vertex's."""
-        return {request: sorted(names) for request, names in self._unread_copies.items()}
+    def saved(self) -> list[str]:
+        """Return the random ids of the latest requests that were carried out, oldest first."""
+        return list(self._done)
 
     def start_at(self, offsets: Mapping[TopicPartition, int]) -> None:
         """Note that reading starts again from these offsets, and will meet any barrier anew."""
@@ -77,14 +75,9 @@ class Barriers:
         reading = self._readings[partition]
         reading.offset, reading.read_until = offset, max(reading.read_until, read_until)
 
-    def is_repeat(self, partition: TopicPartition, request: ForgetRequest) -> bool:
-        """Whether this copy's request has been carried out. If so, the copy counts as read."""
-        if (unread := self._unread_copies.get(request.id)) is None:
-            return False
-        unread.discard(partition_name(partition))
-        if not unread:
-            del self._unread_copies[request.id]
-        return True
+    def is_done(self, request: ForgetRequest) -> bool:
+        """Whether a request has been carried out, on reading another of its copies."""
+        return request.id in self._done
 
     def stop(
         self, partition: TopicPartition, request: ForgetRequest, timestamp_ms: int, now: float
@@ -102,15 +95,17 @@ class Barriers:
         `settling` gives the seconds that the watermark needs to believe what has just been read.
         `is_at_rest` says that no window is ready to close, and that no forecast awaits its commit.
         """
+        for barrier in self._reached(now):
+            barrier.settled_at = now + settling()
         for barrier in self._waiting.values():
-            if barrier.settled_at == math.inf and self._all_have_reached(barrier, now):
-                barrier.settled_at = now + settling()
             barrier.is_open = barrier.is_open or (now >= barrier.settled_at and is_at_rest())
 
-    def remove(self, partition: TopicPartition, request: ForgetRequest) -> None:
-        """Note that a request has been carried out, on reading this partition's copy."""
-        if others := self._waiting.pop(request.id).ends.keys() - {partition}:
-            self._unread_copies[request.id] = set(map(partition_name, others))
+    def finish(self, request: ForgetRequest) -> None:
+        """Note that a request has been carried out, and let its partitions go on."""
+        del self._waiting[request.id]
+        self._done[request.id] = None
+        if len(self._done) > _REMEMBERED_REQUESTS:
+            del self._done[next(iter(self._done))]
 
     def stopped(self, now: float) -> dict[TopicPartition, float]:
         """Return the partitions that wait, each with the time until which it counts as silent.
@@ -126,8 +121,19 @@ class Barriers:
             for partition in barrier.stopped
         }
 
-    def _all_have_reached(self, barrier: _Barrier, now: float) -> bool:
-        """Whether every partition has given all that it held when the request was made."""
+    def _reached(self, now: float) -> list[_Barrier]:
+        """Return the barriers that need wait for no more records, and have not begun to settle."""
+        barriers = list(self._waiting.values())
+        unsettled = [each for each in barriers if each.settled_at == math.inf]
+        awaited = [self._awaited_by(each, now) for each in unsettled]
+        if awaited and all(awaited) and len(unsettled) == len(barriers):
+            stopped = {partition for each in barriers for partition in each.stopped}
+            if all(each <= stopped for each in awaited):  # they wait only for each other
+                return [min(barriers, key=lambda each: each.timestamp_ms)]
+        return [each for each, partitions in zip(unsettled, awaited, strict=True) if not partitions]
+
+    def _awaited_by(self, barrier: _Barrier, now: float) -> set[TopicPartition]:
+        """Return the partitions that have yet to give all they held when the request was made."""
         patience = barrier.met_at + _GRACE_SECONDS
 
         def has_reached(partition: TopicPartition) -> bool:
@@ -141,4 +147,4 @@ class Barriers:
             return is_later or reading.read_until >= barrier.met_at
 
         partitions = self._readings.keys() | barrier.ends.keys()
-        return all(each in barrier.stopped or has_reached(each) for each in partitions)
+        return {each for each in partitions - barrier.stopped if not has_reached(each)}

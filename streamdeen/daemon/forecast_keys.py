@@ -8,7 +8,7 @@ called strays: nothing remembers them, so when their network is retired the topi
 import json
 import logging
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -48,8 +48,7 @@ class ForecastKeys:
         self._to_search: set[str] = set(saved["to_search"])
         """The retired networks whose strays are still to be found."""
         self._search: _Search | None = None
-        self.tombstones: list[bytes] = []
-        """The keys that the next commit deletes, before it publishes any forecast."""
+        self._tombstones: list[bytes] = []
         self._has_changed = False
         self._start_search()
 
@@ -80,8 +79,8 @@ class ForecastKeys:
 
     def forget(self, name: str, sources: Sequence[str]) -> None:
         """Queue tombstones for some vertices, and for all batches, since any may name them."""
-        self.tombstones += messages.links_keys(name, sources)
-        self.tombstones += messages.batch_keys(name, self._batches.pop(name, 0))
+        self._tombstones += messages.links_keys(name, sources)
+        self._tombstones += messages.batch_keys(name, self._batches.pop(name, 0))
         self._has_changed = True
 
     def retire(self, name: str, network: Network | None, *, is_behind: bool) -> None:
@@ -89,7 +88,7 @@ class ForecastKeys:
 
         `is_behind` says that later forecasts have been published than `network` knows of.
         """
-        self.tombstones += self._keys_of(name, network)
+        self._tombstones += self._keys_of(name, network)
         self._batches.pop(name, None)
         if is_behind or name in self._with_strays:
             self._with_strays.discard(name)
@@ -98,16 +97,18 @@ class ForecastKeys:
             self.close()  # a search that is under way might miss its latest keys
         self._has_changed = True
 
-    def collect_strays(self, networks: Callable[[], Mapping[str, Network]]) -> None:
-        """Queue tombstones for what a search has found, but for keys that `networks` use again."""
-        if self._search is None or self._search.found is None:
-            return
-        published = networks()
-        for name, keys in self._search.found.items():
-            in_use = self._keys_of(name, published[name]) if name in published else []
-            self.tombstones += sorted(keys.difference(in_use))
-            self._to_search.discard(name)
-        self._search = None
+    def tombstones(self, published: Mapping[str, Network]) -> list[bytes]:
+        """Return the keys that the next commit deletes, before it publishes any forecast.
+
+        They include any strays that have been found, unless a `published` network uses them again.
+        """
+        if self._search and self._search.found is not None:
+            for name, keys in self._search.found.items():
+                in_use = self._keys_of(name, published[name]) if name in published else []
+                self._tombstones += sorted(keys.difference(in_use))
+                self._to_search.discard(name)
+            self._search = None
+        return self._tombstones
 
     @property
     def is_unsaved(self) -> bool:
@@ -116,7 +117,7 @@ class ForecastKeys:
 
     def committed(self) -> None:
         """Note that the queued tombstones have been published."""
-        self.tombstones, self._has_changed = [], False
+        self._tombstones, self._has_changed = [], False
         self._start_search()
 
     def close(self) -> None:
@@ -172,7 +173,8 @@ class _Search:
             if self.stop.is_set():
                 return None
             for record in records:
-                with suppress(ValueError, TypeError, LookupError):  # it is not one of theirs
+                # The key may be another network's, or anything that another producer has written.
+                with suppress(ValueError, TypeError, LookupError, RecursionError):
                     keys = found[json.loads(record.key)[1]]
                     (keys.discard if record.value is None else keys.add)(record.key)
         return found

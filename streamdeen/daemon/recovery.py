@@ -47,7 +47,7 @@ class SourcePosition(NamedTuple):
     output: str
     offsets: dict[str, int]  # by partition
     watermark: dict[str, Any]  # by partition
-    requests: dict[str, list[str]] = {}  # noqa: RUF012  see `Barriers.saved`
+    requests: Collection[str] = ()  # the ids of the latest requests to forget that were carried out
 
     def moved_to(self, inputs: Collection[str], output: str) -> "SourcePosition":
         """Return the position for another output topic, and for just these input topics."""

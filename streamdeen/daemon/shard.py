@@ -10,7 +10,6 @@ After a request to forget, a commit writes its checkpoint twice, so that the one
 does not hold what was forgotten either.
 """
 
-import json
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -23,18 +22,16 @@ from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
-from streamdeen.daemon.forecast_keys import ForecastKeys
 from streamdeen.daemon.intake import Forgotten, IntakeResult
+from streamdeen.daemon.outbox import Outbox
 from streamdeen.daemon.recovery import Commit, SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.kafka.consumer import PartitionPosition, Record
-from streamdeen.kafka.dead_letters import dead_letter
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
 from streamdeen.pipeline.forgetting import Unwanted
 from streamdeen.pipeline.state import Network
-from streamdeen.pipeline.surprise_messages import surprise_records
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import FORMATS
@@ -45,8 +42,6 @@ _COMMIT_SHARE = 0.05
 """Commits that publish no forecast take at most this share of the time."""
 _FORGET_SHARE = 0.2
 """Those that requests to forget bring about take at most this share, and serve several at once."""
-_MOST_LETTERS = 20_000
-_MOST_LETTER_BYTES = 32 * 2**20
 _log = logging.getLogger(__name__)
 
 
@@ -74,7 +69,7 @@ class Shard:
         commit: Commit | None,
         letter_limit: int,
     ) -> None:
-        self.name, self._options, self._letter_limit = name, options, letter_limit
+        self.name, self._options = name, options
         self._producer, self._store = lease.producer, lease.store
         self.updater, source_position, self.checkpoint, commit = recovery.recover(
             options, self._store, commit
@@ -91,21 +86,13 @@ class Shard:
             self.updater.grid, options.lateness, options.idle_timeout, source_position.watermark
         )
         self._claims: Claims | None = None
-        # What has been published: dead letters up to these offsets, and forecasts up to these
-        # windows. They are ahead of the state only after falling back from a damaged checkpoint.
-        self._letters_sent_until = dict(commit.offsets) if commit else {}
-        self._published = dict(commit.forecasts) if commit else {}
         has_served = commit is not None or bool(source_position.offsets)
-        self._keys = ForecastKeys(
-            options, commit.keys if commit else None, self._forecasting() if has_served else {}
-        )
+        served = self._forecasting() if has_served else {}
+        self._outbox = Outbox(options, commit, served, letter_limit)
         self._barriers = Barriers(self._is_own, source_position.requests)
         self._carried_out: list[dict[str, Any]] = []
         """The log fields of each request to forget that awaits its commit."""
 
-        self.updates: list[Update] = []
-        self._letters: list[OutgoingRecord] = []
-        self._letter_bytes = 0
         self._saved_offsets = dict(self.offsets)
         self._next_quiet_commit = self._next_forget_commit = 0.0
         if commit is None:
@@ -120,13 +107,13 @@ class Shard:
             if description.id and self._topic_ids[topic] not in (None, description.id):
                 problem = f"{topic} has been deleted and recreated since the state was saved"
                 recovery.disagree(options, problem, "read the new topic from its oldest record")
-                self._forget_offsets(topic)
+                self._drop_offsets(topic)
             self._topic_ids[topic] = description.id
         for partition, offsets in held.items():
             saved = self.offsets.get(partition)
             self.offsets[partition] = recovery.usable_offset(options, partition, saved, offsets)
             if self.offsets[partition] != saved and saved is not None:
-                self._letters_sent_until.pop(partition_name(partition), None)
+                self._outbox.restart_letters(partition_name(partition))
             self.watermark.watch(partition_name(partition), now)
         if options.keyed:
             count = max(len(each.partitions) for each in topics.values())
@@ -180,38 +167,39 @@ class Shard:
 
     def queue(self, update: Update) -> None:
         """Queue a forecast for the next commit, unless it has been published before."""
-        if update.start > self._published.get(update.name, update.start - 1):
-            self._published[update.name] = update.start
-            self.updates.append(update)
+        self._outbox.add_forecast(update)
+
+    @property
+    def updates(self) -> list[Update]:
+        """The forecasts that the next commit will publish."""
+        return self._outbox.updates
 
     @property
     def is_catching_up(self) -> bool:
         """Whether the state is behind what was published, having fallen back to an older one."""
-        offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
-        has_unread = any(offsets.get(key, at) < at for key, at in self._letters_sent_until.items())
-        return has_unread or any(map(self._is_behind, self._forecasting()))
+        return self._outbox.has_letters_beyond(self._named_offsets()) or any(
+            self._outbox.is_ahead_of(name, each) for name, each in self._forecasting().items()
+        )
 
     @property
     def is_unsaved(self) -> bool:
         """Whether anything has happened since the last commit."""
-        is_queued = bool(self.updates or self._letters) or self._keys.is_unsaved
-        return is_queued or self.offsets != self._saved_offsets
+        return not self._outbox.is_empty or self.offsets != self._saved_offsets
 
     @property
     def is_due(self) -> bool:
         """Whether to commit now: for a forecast, tombstones or many letters, or as time is up."""
-        full = len(self._letters) > _MOST_LETTERS or self._letter_bytes > _MOST_LETTER_BYTES
-        overdue = self.is_unsaved and time.monotonic() >= self._next_quiet_commit
-        has_tombstones = self._keys.is_unsaved and time.monotonic() >= self._next_forget_commit
-        return bool(self.updates) or full or overdue or has_tombstones
+        now = time.monotonic()
+        overdue = self.is_unsaved and now >= self._next_quiet_commit
+        has_tombstones = self._outbox.has_tombstones and now >= self._next_forget_commit
+        return bool(self.updates) or self._outbox.is_full or overdue or has_tombstones
 
     def commit(self, on_progress: Callable[[], None] = lambda: None) -> int:
         """Save the state, publish what is queued, and return the checkpoint's size in bytes.
 
         After an error this shard must be closed, and a new one made from the latest commit.
         """
-        began = time.monotonic()
-        offsets = {partition_name(partition): offset for partition, offset in self.offsets.items()}
+        began, offsets = time.monotonic(), self._named_offsets()
         votes = self.watermark.saved(self.updater.frontier)
         source_position = SourcePosition(
             self._topic_ids, self._options.output_topic, offsets, votes, self._barriers.saved()
@@ -224,13 +212,12 @@ class Shard:
             _QUIET_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE
         )
 
-        self._letters_sent_until |= {
-            key: max(offsets[key], self._letters_sent_until.get(key, 0)) for key in offsets
-        }
-        self._keys.collect_strays(self._forecasting)
-        commit = Commit(name, twin or self.checkpoint, self._letters_sent_until, self._published)
+        def records() -> Iterator[OutgoingRecord]:
+            yield from self._outbox.records(self._forecasting())
+            yield self._outbox.commit_record(self.name, name, twin or self.checkpoint, offsets)
+
         try:
-            self._producer.commit(self._outgoing(commit), self.offsets, on_progress)
+            self._producer.commit(records(), self.offsets, on_progress)
         finally:
             # If another instance has taken over, this checkpoint may hold what that has forgotten.
             if self._producer.is_void:
@@ -243,13 +230,12 @@ class Shard:
             self._store.prune(name, self.checkpoint)
         for fields in self._carried_out:
             _log.info("carried out a request to forget", extra={"fields": fields})
-        self._keys.committed()
-        self.checkpoint, self._saved_offsets = name, dict(self.offsets)
-        self.updates, self._letters, self._letter_bytes, self._carried_out = [], [], 0, []
+        self._outbox.committed()
+        self.checkpoint, self._saved_offsets, self._carried_out = name, dict(self.offsets), []
         return size
 
     def close(self) -> None:
-        self._keys.close()
+        self._outbox.close()
         self._producer.close()
 
     def _take_events(
@@ -261,47 +247,40 @@ class Shard:
         if len(taken.times):
             self.watermark.observe(name, taken.times, now)
         self.watermark.declare(name, taken.declared)
-
-        settled = self._letters_sent_until.get(name, 0)
-        refusals = [each for each in taken.refusals if each.record.offset >= settled]
-        for refusal in refusals:
-            letter = dead_letter(refusal, options.dead_letter_topic, self._letter_limit)
-            self._letters.append(letter)
-            self._letter_bytes += len(letter.key or b"") + len(letter.value or b"")
-        return taken._replace(refusals=refusals)
+        return taken._replace(refusals=self._outbox.add_letters(name, taken.refusals))
 
     def _take_request(
         self, partition: TopicPartition, request: ForgetRequest, timestamp_ms: int
     ) -> IntakeResult:
         """Pass a copy of a request to forget, carry the request out, or stop in front of it."""
-        if self._barriers.is_repeat(partition, request):
+        if self._barriers.is_done(request):
             return intake.without_events(read=1)
         self._barriers.stop(partition, request, timestamp_ms, time.time())
         # Tombstones lead their transaction, so no earlier forecast may be waiting for it.
         if partition in self.held_back() or self.updates:
             return intake.without_events(read=0)
-        self._barriers.remove(partition, request)
+        self._barriers.finish(request)
         return intake.without_events(read=1, forgotten=self._carry_out(request))
 
     def _carry_out(self, request: ForgetRequest) -> Forgotten | None:
         """Remove what a request names, and queue its tombstones."""
-        options, name = self._options, request.network
+        options, outbox, name = self._options, self._outbox, request.network
         network = self.updater.networks.get(name)
-        is_known = network is not None or name in self._published
+        is_known = network is not None or outbox.has_published(name)
         if options.keyed and not is_known:
             return None  # it is another shard's, whose later forecasts no tombstone may follow
-        is_behind = self._is_behind(name)
-        if request.vertices is not None:
+        is_behind = outbox.is_ahead_of(name, network)
+        if request.vertices is None:
+            removed = self.updater.retire(name)
+            outbox.retire(name, network, is_behind=is_behind)
+        else:
             unwanted = Unwanted.of(request.vertices, request.side, options)
             removed = self.updater.forget(name, unwanted)
-            self._keys.forget(name, unwanted.src)
-        else:
-            removed = self.updater.retire(name)
+            outbox.forget(name, unwanted.src)
         left = self.updater.networks.get(name)
-        if left is None and (request.vertices is None or name in self._published):
-            # If its last vertices were forgotten, their tombstones are queued already.
-            self._keys.retire(name, None if request.vertices else network, is_behind=is_behind)
-            self._published.pop(name, None)
+        is_emptied = left is None or (removed.vertices > 0 and not len(left.ids))
+        if is_emptied and outbox.has_published(name):  # its vertices' tombstones are queued
+            outbox.retire(name, None, is_behind=is_behind)
         if left is None and self._claims:
             self._claims.release(name)
 
@@ -316,13 +295,6 @@ class Shard:
             )
         return Forgotten(name, None if left is None else len(left.ids))
 
-    def _is_behind(self, name: str) -> bool:
-        """Whether a later forecast of a network has been published than the state has made."""
-        if name not in self._published:
-            return False
-        start = self.updater.network(name).start if self.updater.has_network(name) else None
-        return start is None or start < self._published[name]
-
     def _is_own(self, partition: TopicPartition) -> bool:
         """Whether this shard reads a partition, or will once it has learned of it."""
         has_number = not self._options.keyed or self.name == f"partition-{partition.partition}"
@@ -333,10 +305,13 @@ class Shard:
         networks = self.updater.networks
         return {name: each for name, each in networks.items() if each.start is not None}
 
-    def _forget_offsets(self, topic: str) -> None:
+    def _named_offsets(self) -> dict[str, int]:
+        return {partition_name(partition): offset for partition, offset in self.offsets.items()}
+
+    def _drop_offsets(self, topic: str) -> None:
         for partition in [each for each in self.offsets if each.topic == topic]:
             del self.offsets[partition]
-            self._letters_sent_until.pop(partition_name(partition), None)
+            self._outbox.restart_letters(partition_name(partition))
 
     def _rewind_if_ahead(self, now: float) -> None:
         """Reopen any windows that were closed in the future, unless a producer declared them."""
@@ -344,20 +319,4 @@ class Shard:
         if self.watermark.declared > latest or not self.updater.rewind(latest):
             return
         _log.warning("windows in the future had been closed; opening them again")
-        for name, network in self.updater.networks.items():
-            if network.start is not None and name in self._published:
-                self._published[name] = min(self._published[name], network.start)
-
-    def _outgoing(self, commit: Commit) -> Iterator[OutgoingRecord]:
-        """Yield the records of one transaction."""
-        options, form = self._options, FORMATS[self._options.format]
-        yield from self._letters
-        for key in self._keys.tombstones:
-            yield OutgoingRecord(options.output_topic, key, None)
-        for update in self.updates:
-            for key, value in self._keys.records(update):
-                yield OutgoingRecord(options.output_topic, key, value)
-            for key, value in surprise_records(update, options, form):
-                yield OutgoingRecord(options.surprise_topic, key, value)
-        body = json.dumps(commit._replace(keys=self._keys.saved())._asdict())
-        yield OutgoingRecord(options.commit_topic, self.name.encode(), body.encode())
+        self._outbox.rewind(self.updater.networks)

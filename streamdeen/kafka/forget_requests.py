@@ -11,6 +11,7 @@ from typing import Annotated, Literal
 
 import msgspec
 from kafka import TopicPartition
+from kafka.errors import MessageSizeTooLargeError
 
 from streamdeen.errors import SettingsError
 from streamdeen.kafka.client import PROMPT_MS, Connection, explained
@@ -70,7 +71,12 @@ def send_request(
     copies = (OutgoingRecord(topic, key, b"[]", headers, number) for topic, number in partitions)
     producer = connection.producer(retry_backoff_ms=PROMPT_MS)
     with producer, explained(f"cannot send the request to every partition of {names}"):
-        send_all(producer, copies)
+        try:
+            send_all(producer, copies)
+        except MessageSizeTooLargeError:
+            raise SettingsError(
+                f"the request is too large for {names}: share the vertices among several commands"
+            ) from None
     return request
 
 

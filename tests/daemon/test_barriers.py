@@ -1,7 +1,9 @@
 """When a request to forget may be carried out, in the cases that a broker seldom shows."""
 
+import pytest
 from kafka import TopicPartition
 
+from streamdeen.daemon import barriers as module
 from streamdeen.daemon.barriers import Barriers
 from streamdeen.kafka.forget_requests import ForgetRequest
 
@@ -13,7 +15,7 @@ def request(name, *ends):
 
 
 def reading(offsets, saved=()):
-    barriers = Barriers(lambda partition: partition.topic != "unread", dict(saved))
+    barriers = Barriers(lambda partition: partition.topic != "unread", saved)
     barriers.start_at(offsets)
     return barriers
 
@@ -33,10 +35,39 @@ def test_a_request_waits_for_the_other_partitions_then_for_the_windows_and_happe
     assert barriers.stopped(200) == {FIRST: 102}
     assert not waiting(barriers, now=200)
 
-    barriers.remove(FIRST, only)
+    assert not barriers.is_done(only)
+    barriers.finish(only)
     restarted = reading({FIRST: 4, SECOND: 8}, barriers.saved())
-    assert restarted.is_repeat(SECOND, only)
-    assert restarted.saved() == {}
+    assert all(restarted.is_done(only) for _ in ("the other copy", "a duplicate"))
+
+
+def test_only_the_latest_requests_are_remembered_however_many_copies_never_come(monkeypatch):
+    monkeypatch.setattr(module, "_REMEMBERED_REQUESTS", 2)
+    barriers = reading({FIRST: 0})
+    for name in "abc":
+        barriers.stop(FIRST, request(name, 0, 0, 0), 0, now=0)
+        barriers.finish(request(name))
+    assert barriers.saved() == ["b", "c"]
+
+
+@pytest.mark.parametrize(
+    ("other", "older", "newer"),
+    [(OTHER, {"in": [0]}, {"other": [0]}), (SECOND, {"in": [0, 99]}, {"in": [99, 0]})],
+    ids=["sent to different topics", "with offsets from another cluster"],
+)
+def test_of_requests_that_wait_for_each_other_the_older_goes_first(other, older, newer):
+    third = TopicPartition("third", 0)
+    barriers = reading({FIRST: 0, other: 0, third: 0})
+    first = ForgetRequest("a", "default", None, None, older)
+    barriers.stop(other, ForgetRequest("b", "default", None, None, newer), 2000, now=0)
+    barriers.stop(FIRST, first, 1000, now=0)
+    assert waiting(barriers, now=100) == {FIRST, other}
+    barriers.confirm(third, 0, read_until=100)
+    assert waiting(barriers, now=100) == waiting(barriers, now=101) == {other}
+    barriers.finish(first)
+    assert waiting(barriers, now=101) == {other}
+    barriers.confirm(FIRST, 1, read_until=101)
+    assert not waiting(barriers, now=101)
 
 
 def test_requests_whose_copies_lie_in_different_orders_do_not_wait_for_each_other():
