@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -33,30 +33,32 @@ def in_threads(
 ) -> list[Result]:
     """Apply `function` to each item on several threads, and return the results in the items' order.
 
-    If some items fail, the error of the first is raised. `function` may itself call `in_threads`.
+    If some items fail, the error of the first is raised. `function` may itself call `in_threads`,
+    and if so the longest item should come first, since only its thread gets help from the others.
     Waking a thread costs more than tiny work saves, so pass a test of the work's size as `when`.
     """
     if not when or len(items) < 2 or (threads := _thread_count()) < 2:
         return list(map(function, items))
-    waiting = deque(enumerate(items))
+    waiting = deque(range(1, len(items)))
     results: dict[int, Result] = {}
     errors: dict[int, Exception] = {}
 
+    def apply(number: int) -> None:
+        try:
+            results[number] = function(items[number])
+        except Exception as error:
+            errors[number] = error
+
     def work() -> None:
-        while not errors:
-            try:
-                number, item = waiting.popleft()
-            except IndexError:
-                return
-            try:
-                results[number] = function(item)
-            except Exception as error:
-                errors[number] = error
+        with suppress(IndexError):  # no item is left
+            while not errors:
+                apply(waiting.popleft())
 
     # The caller works too, and waits only for helpers that have begun. So a busy pool, as in a
     # nested call, cannot hold it up.
     helpers = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
     try:
+        apply(0)
         work()
     finally:
         waiting.clear()

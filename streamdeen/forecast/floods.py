@@ -72,6 +72,11 @@ def admit(before: Floods, newcomers: int, windows: int) -> tuple[Floods, float]:
     return before._replace(peak_newcomers=float(peak)), standing
 
 
+def is_of_surge(standing: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Mark the pairs of which an end came in a surge, and has not been seen since."""
+    return np.minimum(standing.take(src), standing.take(dst)) < 1
+
+
 def observe(
     before: Floods,
     memory: PairMemory,

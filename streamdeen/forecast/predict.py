@@ -6,7 +6,7 @@ two lists that are published for each source: its likeliest links, and its likel
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
-from streamdeen.forecast import volume
+from streamdeen.forecast import floods, volume
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.calibration import Calibrations, corrected
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
@@ -35,6 +35,7 @@ from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 T = TypeVar("T")
+_Components: TypeAlias = tuple[CandidateGenerator, FeatureBuilder | None]
 
 _SOURCES_PER_BATCH = 512
 _SHORTLIST_MARGIN = 5
@@ -98,6 +99,7 @@ class LinkPredictor:
         self.memory, self.predictive, self.settings = known.memory, known.predictive, settings
         self.known, self._start = known, start
         self._allowed: dict[int, np.ndarray] = {}
+        self._components: _Components | None = None
 
     def restricted(self, sources: np.ndarray, targets: np.ndarray | None = None) -> "LinkPredictor":
         """Return a predictor whose sources and targets are only those that these masks mark."""
@@ -118,7 +120,7 @@ class LinkPredictor:
     @property
     def features(self) -> FeatureBuilder:
         """The builder of the blend's features. There is none if the model scores alone."""
-        _, features = self._components
+        _, features = self.prepare()
         assert features is not None
         return features
 
@@ -132,14 +134,14 @@ class LinkPredictor:
 
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Return the pairs worth scoring for one batch of sorted sources; see `in_batches`."""
-        generator, _ = self._components
+        generator, _ = self.prepare()
         return generator.propose(sources)
 
     def candidates_and(
         self, sources: np.ndarray, keys: np.ndarray
     ) -> tuple[Candidates, np.ndarray]:
         """Return the sources' candidates with their pairs among `keys`, and mark the former."""
-        generator, _ = self._components
+        generator, _ = self.prepare()
         return generator.propose_with(sources, keys)
 
     def probability(self, candidates: Candidates) -> np.ndarray:
@@ -157,7 +159,7 @@ class LinkPredictor:
 
     def is_of_surge(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Mark the pairs of which an end came in a surge, and has not been seen since."""
-        return np.minimum(self.standing.take(src), self.standing.take(dst)) < 1
+        return floods.is_of_surge(self.standing, src, dst)
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return the probability of any pairs of known vertices, given in any order.
@@ -179,25 +181,16 @@ class LinkPredictor:
         generator, _ = self.prepare()
         return generator.from_pairs(src, dst)
 
-    def prepare(self) -> tuple[CandidateGenerator, FeatureBuilder | None]:
-        """Build the structures that scoring needs, without making any other predictor wait.
+    def prepare(self) -> _Components:
+        """Return the structures that scoring needs, and build them if this is the first call.
 
-        In Python 3.11 a `cached_property` has one lock for all instances, so a query that came to
-        build them would hold up the thread that is making the next forecast.
+        This is no `cached_property`, since in Python 3.11 that has one lock for all instances. A
+        query that came to build them would hold up the thread that is making the next forecast.
         """
-        if "_components" not in vars(self):
-            vars(self)["_components"] = vars(LinkPredictor)["_components"].func(self)
+        self._components = self._components or self._build_components()
         return self._components
 
-    @staticmethod
-    def rounded(p: np.ndarray) -> np.ndarray:
-        """Round and clip probabilities exactly as those of a forecast are."""
-        each_alone = np.arange(len(p), dtype=np.int32)
-        p = np.maximum(p, _SHORTLIST_FLOOR, dtype=np.float32)
-        return _top_links(Links(each_alone, each_alone, p), 1).p
-
-    @cached_property
-    def _components(self) -> tuple[CandidateGenerator, FeatureBuilder | None]:
+    def _build_components(self) -> _Components:
         """Build the candidate generator and the feature builder from one pass over the pairs.
 
         Each intermediate has an entry for every pair, so it is freed before the next stage
@@ -330,6 +323,11 @@ def _top_links(links: Links, limit: int) -> Links:
     Links with a probability of zero are left out.
     """
     best = links.take(ranked_in_rows(run_offsets(links.src), links.p, limit))
-    p = np.clip(best.p.astype(np.float64), _MIN_PUBLISHED, _MAX_PUBLISHED)
+    return best._replace(p=rounded(best.p))
+
+
+def rounded(p: np.ndarray) -> np.ndarray:
+    """Clip and round probabilities for publishing."""
+    p = np.clip(p.astype(np.float32).astype(np.float64), _MIN_PUBLISHED, _MAX_PUBLISHED)
     scale = _POWERS_OF_TEN[(_SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(p))).astype(np.intp)]
-    return best._replace(p=np.round(p * scale) / scale)
+    return np.round(p * scale) / scale

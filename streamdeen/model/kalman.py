@@ -68,7 +68,8 @@ def update_on_silence(prior: Gaussian, exposure: np.ndarray) -> Gaussian:
     mean, variance = prior
     target = np.log(np.maximum(exposure, 1e-30) * variance) + mean
     # The first guess is the smaller of the approximate solutions for a small x and a large one.
-    log_x = np.minimum(target + variance / 2, np.log1p(np.logaddexp(0, target)))
+    softplus = np.maximum(target, np.log1p(np.exp(np.minimum(target, 20))))  # `logaddexp` is slow
+    log_x = np.minimum(target + variance / 2, np.log1p(softplus))
     for _ in range(_NEWTON_STEPS):
         x = np.exp(log_x)
         half_variance = variance / (2 + 2 * x)

@@ -14,6 +14,7 @@ from streamdeen.arrays.sets import distinct
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.predict import Links
+from streamdeen.pipeline.links_encoding import Lists, encode_links
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import is_on_src_side, pair_keys, unmark_sides
@@ -22,8 +23,6 @@ from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 SCHEMA = 1
 _BATCH_BYTES = 500_000
 """A record of several messages stays near this size, which is half of Kafka's default limit."""
-_FEW_LINKS = 1000
-"""Up to this many links are encoded faster one by one than in columns. The bytes are the same."""
 
 
 class KeyedRecord(NamedTuple):
@@ -99,27 +98,12 @@ def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
 
 
 def encoded_links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
-    """Encode the `links_messages`. If they are many, that is done a column at a time, for speed."""
-    sources, links, new_links = update.publication.forecast
-    if len(links.p) + len(new_links.p) <= _FEW_LINKS:
-        return pa.array(map(form.dumps, links_messages(update, settings)), pa.large_binary())
-    named, place = distinct(len(update.publication.ids), sources, links.dst, new_links.dst)
-    names = form.values(_ids(update, settings, named))
-
-    def lists(links: Links) -> Encoded:
-        entries = form.maps({"dst": names.take(place[links.dst]), "p": form.values(links.p)})
-        return form.arrays(entries, _offsets(links, sources))
-
-    best, best_new = map(lists, (links, new_links))
-    return form.maps(
-        {
-            **{key: form.dumps(each) for key, each in _header("links", update, settings).items()},
-            "src": names.take(place[sources]),
-            "community": form.values(update.publication.communities),
-            "links": best,
-            "new_links": best_new,
-        }
-    )
+    """Encode the `links_messages`, without building them first."""
+    (sources, *lists), communities = update.publication.forecast, update.publication.communities
+    named, place = distinct(len(update.publication.ids), sources, *(each.dst for each in lists))
+    best, best_new = (Lists(_offsets(each, sources), place[each.dst], each.p) for each in lists)
+    header, names = _header("links", update, settings), _ids(update, settings, named)
+    return encode_links(header, names, place[sources], communities, (best, best_new), form)
 
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from streamdeen.arrays.sets import mask_of
 from streamdeen.forecast import floods, sampling, subnetwork
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.leaders import community_leaders
-from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, Links, rank
+from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, Links, rank, rounded
 from streamdeen.pipeline.state import Network, predictor_for
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
@@ -91,13 +91,6 @@ class WorkingSet:
         inner = happened._replace(src=self._inner(happened.src), dst=self._inner(happened.dst))
         return sampling.sample_examples(self._predictor, inner, random)
 
-    def is_of_surge(self, links: Links) -> np.ndarray:
-        """Mark the links of which an end came in a surge, and has not been seen since."""
-        if self._vertices is None:
-            return self._predictor.is_of_surge(links.src, links.dst)
-        profiles = self._network.memory.profiles  # the links may be from under another setting
-        return np.minimum(*(profiles.take(end)["standing"] for end in links[:2])) < 1
-
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return the probability of any pairs, quiet or not.
 
@@ -124,7 +117,7 @@ class WorkingSet:
         if not self._settings.ordered:
             p = np.where(p > 0, p, _listed(forecast, dst, src))
         if len(rest := np.flatnonzero(p == 0)):
-            p[rest] = LinkPredictor.rounded(self.score_pairs(src[rest], dst[rest]))
+            p[rest] = rounded(self.score_pairs(src[rest], dst[rest]))
         return p
 
     def parts(self, src: np.ndarray, dst: np.ndarray) -> Iterator[PairsToScore]:

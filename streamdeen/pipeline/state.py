@@ -1,5 +1,6 @@
 """The state of one network between two windows, and the part of it that is published."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,12 @@ def two_sided_options(settings: Settings) -> online.OnlineOptions:
 
 def first_blend(settings: Settings) -> Blend:
     """Return the blend's prior, which it starts from and fades towards."""
-    return new_blend(prior_weights(directed=settings.ordered))
+    return _prior_blend(directed=settings.ordered)
+
+
+@cache
+def _prior_blend(*, directed: bool) -> Blend:
+    return new_blend(prior_weights(directed=directed))
 
 
 def predictor_for(

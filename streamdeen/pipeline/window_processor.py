@@ -44,8 +44,8 @@ from streamdeen.stream.pairs import (
 )
 from streamdeen.stream.windows import ClosedWindow
 
-_MANY_ACTIVE = 250_000
-"""Below this many active vertices, returning memory to the system costs more than it saves."""
+_FEW_ACTIVE, _MANY_ACTIVE = 2000, 250_000
+"""The bounds on the active vertices of a mid-sized network. Above them, memory must be saved."""
 _SHARE_KEPT = 0.9
 """Eviction goes down to this share of a cap, so that most windows need none."""
 
@@ -146,6 +146,7 @@ class WindowProcessor:
         self.network = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
         kept = self.network.ids
+        evicted = ids.filter(pc.invert(pc.is_in(ids, kept))) if len(kept) < len(ids) else None
         return WindowStats(
             events=len(window.events),
             pairs=len(pairs.src),
@@ -154,9 +155,7 @@ class WindowProcessor:
             happened=happened,
             score=score,
             elbo=elbo,
-            evicted_ids=ids.filter(pc.invert(pc.is_in(ids, kept)))
-            if len(kept) < len(ids)
-            else None,
+            evicted_ids=evicted,
             surprises=surprises,
         )
 
@@ -186,7 +185,7 @@ class WindowProcessor:
         if len(flooded.targets):
             links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
         came_true = accuracy.came_true(links, happened)
-        surging = self.working_set.is_of_surge(links)
+        surging = floods.is_of_surge(before.memory.standing(), links.src, links.dst)
         calibrations = (
             calibration.observe(each, links.p[own], came_true[own])
             for each, own in zip(before.calibrations, (~surging, surging), strict=True)
@@ -231,21 +230,25 @@ def _fit_models(
 
     If a fit is not finite, both models stay as they were, and the ELBO is None.
     """
+    fits = [(network.model, state.model_options(settings), pairs)]
+    if network.two_sided:
+        first = _first_meetings(pairs, network.memory)
+        fits.append((network.two_sided, state.two_sided_options(settings), first))
+    # Side by side, one fit uses the cores while the other is in a step that runs on one thread.
+    # That is too slow to start for a small network, and takes too much memory for a huge one.
+    is_side_by_side = _FEW_ACTIVE < len(network.model.active) <= _MANY_ACTIVE
+    for _, options, _ in fits:
+        online.warm_up(options._replace(seed=0), _FEW_ACTIVE if is_side_by_side else 2)
 
-    def advance(
-        model: OnlineModel, options: OnlineOptions, edges: Pairs
-    ) -> tuple[OnlineModel, float]:
-        online.warm_up(options._replace(seed=0))
+    def advance(fit: tuple[OnlineModel, OnlineOptions, Pairs]) -> tuple[OnlineModel, float]:
+        model, options, edges = fit
         return online.advance(model, options, edges.src, edges.dst, edges.strength)
 
-    two_sided = network.two_sided
     try:
-        model, elbo = advance(network.model, state.model_options(settings), pairs)
-        if two_sided:
-            first = _first_meetings(pairs, network.memory)
-            two_sided, _ = advance(two_sided, state.two_sided_options(settings), first)
+        (model, elbo), *others = resources.in_threads(advance, fits, when=is_side_by_side)
     except FloatingPointError:
         return network, None
+    two_sided = others[0][0] if others else None
     starts = np.append(network.open_slots, start)
     still_open = starts[1:] if len(starts) >= settings.lag else starts
     return network._replace(model=model, two_sided=two_sided, open_slots=still_open), elbo
@@ -321,7 +324,7 @@ def _late_surge(network: Network, late: Events, settings: Settings) -> tuple[np.
     newcomers = len(ids) - len(network.ids)
     _, standing = floods.admit(network.floods, newcomers, network.volume.windows)
     of_all = np.append(network.memory.standing(), np.full(newcomers, standing))
-    return np.minimum(of_all[src], of_all[dst]) < 1, standing
+    return floods.is_of_surge(of_all, src, dst), standing
 
 
 def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:

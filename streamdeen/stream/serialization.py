@@ -5,6 +5,7 @@ The package `records` does the reverse.
 """
 
 import json
+import struct
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,6 +19,9 @@ from streamdeen.stream.events import DEFAULT_NETWORK, Events
 Encoded: TypeAlias = pa.LargeBinaryArray
 """A column that holds one encoded msgpack or JSON value in each row."""
 _BYTES = pa.large_binary()
+_MSGPACK_FLOAT = struct.Struct(">Bd")
+_FEW_TEXTS = 200
+"""Up to this many texts are encoded faster one by one. The bytes are the same."""
 
 
 class Format(NamedTuple):
@@ -40,6 +44,8 @@ class Format(NamedTuple):
         if isinstance(column, pa.ChunkedArray):
             column = column.combine_chunks()
         is_text = isinstance(column, pa.Array) and pa.types.is_large_string(column.type)
+        if is_text and len(column) <= _FEW_TEXTS:
+            return pa.array(map(self.dumps, column.to_pylist()), _BYTES)
         return self.texts(column) if is_text else _encode_distinct(self.number, column)
 
     def maps(self, fields: Mapping[str, Encoded | bytes]) -> Encoded:
@@ -103,6 +109,11 @@ def _msgpack_texts(texts: pa.Array) -> Encoded:
     return joined(_encode_distinct(header, pc.binary_length(texts)), texts.cast(_BYTES))
 
 
+def _msgpack_number(number: float) -> bytes:
+    """Do what `msgpack.packb` does, which is slow for a float since it builds a whole packer."""
+    return _MSGPACK_FLOAT.pack(0xCB, number) if type(number) is float else msgpack.packb(number)
+
+
 JSON = Format(
     _json,
     lambda number: b"%r" % number,
@@ -116,7 +127,7 @@ JSON = Format(
 )
 MSGPACK = Format(
     msgpack.packb,
-    msgpack.packb,
+    _msgpack_number,
     _msgpack_texts,
     lambda size: msgpack.Packer().pack_map_header(size),
     lambda size: msgpack.Packer().pack_array_header(size),

@@ -82,3 +82,13 @@ def test_repeated_steps_on_a_site_reach_the_variational_optimum(count):
         q = kalman.smooth(start, process, sites)
         sites = kalman.step_sites(sites, q, count, 2 * kalman.expected_exp(q))
     assert_allclose(np.ravel(q[:2]), best_gaussian(1, 1, count, 2), atol=1e-6)
+
+
+def test_the_divergence_is_what_the_log_prior_and_the_entropy_leave():
+    """Those two are held to independent references in test_elbo.py."""
+    has_started = np.arange(len(SITES.shift))[:, None, None] >= START.slot[:, None]
+    start, process, sites = tensors((START, PROCESS, Sites(*(has_started * np.array(SITES)))))
+    q = kalman.smooth(start, process, sites)
+    expected = -kalman.log_prior(start, process, q) - kalman.entropy(start, q)
+    assert expected > 1
+    assert_allclose(kalman.divergence(start, process, sites, q), expected, rtol=1e-9)

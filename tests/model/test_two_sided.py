@@ -98,7 +98,7 @@ def test_lowering_a_level_leaves_the_activities_and_the_forecast():
     excess = np.linspace(-1, 1, STATES, dtype=np.float32)
     model = dormancy.apply_deferred_updates(model, excess)
     change = model.beliefs.take(np.arange(40))["mean"] - before["mean"]
-    assert_allclose(change, np.tile([*-excess, 0, 0, 0, 0], (40, 1)), atol=1e-5)
+    assert_allclose(change, np.tile([*-excess, 0, 0, 0, 0], (40, 1)), atol=2e-4)  # see `round_off`
     assert_allclose(online.predictive_distribution(model).shares, predictive.shares, rtol=1e-4)
 
 

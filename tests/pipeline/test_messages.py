@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import jsonschema
@@ -6,7 +7,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from streamdeen.pipeline import messages
+from streamdeen.arrays.resources import spans
+from streamdeen.pipeline import links_encoding, messages
 from streamdeen.stream.serialization import FORMATS, MSGPACK
 from tests.support.streams import START, WIDTH, events_of, forecast, in_windows, run, small, teams
 
@@ -107,11 +109,11 @@ def test_records_hold_the_same_messages_under_keys_that_no_id_can_confuse():
 
 @pytest.mark.parametrize("form", FORMATS.values(), ids=FORMATS)
 @pytest.mark.parametrize("changes", [{}, {"bipartite": True}], ids=str)
-def test_few_links_and_many_are_encoded_alike(form, changes, monkeypatch):
+def test_messages_are_encoded_as_the_library_would_encode_them(form, changes, monkeypatch):
+    """Some lists are empty, some are too long for msgpack's short form, and chunks are small."""
+    monkeypatch.setattr(links_encoding, "spans", partial(spans, size=25))
     odd = events_of(('é"\n', "\\" * 40, 0), ("a", "\x7f😀", 0), ("a", 'é"\n', 100))
-    settings, encoded = small(**changes), []
-    updates = run(odd, settings)
-    for few in (0, 10**6):
-        monkeypatch.setattr(messages, "_FEW_LINKS", few)
-        encoded.append([messages.records(each, settings, form, 1) for each in updates])
-    assert encoded[0] == encoded[1]
+    settings = small(top_k=20, **changes)
+    for update in [*run(odd, settings), run(in_windows(EVENTS, 0, 2), settings)[-1]]:
+        found = messages.encoded_links_messages(update, settings, form).to_pylist()
+        assert found == [*map(form.dumps, messages.links_messages(update, settings))]

@@ -30,7 +30,8 @@ def test_columns_encode_what_the_library_decodes(form, loads, lists):
 @pytest.mark.parametrize("form", [JSON, MSGPACK])
 @given(st.lists(st.text() | st.sampled_from(['"', "\\", "\x7f", "a\n", "é" * 16, "x" * 256])))
 def test_texts_are_the_bytes_that_the_library_writes(form, texts):
-    assert form.values(pa.array(texts, pa.large_string())).to_pylist() == [*map(form.dumps, texts)]
+    for encode in (form.values, form.texts):
+        assert encode(pa.array(texts, pa.large_string())).to_pylist() == [*map(form.dumps, texts)]
 
 
 @pytest.mark.parametrize(("form", "loads"), LIBRARIES)

@@ -6,6 +6,7 @@ in the processor's cache.
 """
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from streamdeen.model.types import Marginals, Process, Sites, Start
 
 SIZE = 1024
 """The number of vertices in a block."""
-SMALL_SIZE = 256
+SMALL_SIZE = 128
 """The same for a network with few active vertices, which would leave most of a block empty."""
 
 
@@ -70,7 +71,7 @@ class Blocks:
         self, shape: tuple[int, int, int], process: Process, loadings: np.ndarray | None
     ) -> None:
         slots, vertices, entries = shape
-        self._size = SMALL_SIZE if vertices <= 2 * SMALL_SIZE else SIZE
+        self._size = SMALL_SIZE if vertices <= 4 * SMALL_SIZE else SIZE
         self.spans, self._process = spans(vertices, self._size) or [slice(0, 0)], process
         self._loadings, blocks = loadings, len(self.spans)
         states = entries if loadings is None else loadings.shape[1]
@@ -86,6 +87,10 @@ class Blocks:
         (start, _, sites, _), span = self._block(number), self.spans[number]
         real = slice(span.stop - span.start)
         return Start(*(each[real] for each in start)), Sites(*(each[:, real] for each in sites))
+
+    def for_each(self, function: Callable[[int], None]) -> None:
+        """Call `function` with the number of each block, on several threads if they are large."""
+        in_threads(function, range(len(self.spans)), when=self._size == SIZE)
 
     def newest(self) -> "Blocks":
         """Return blocks of the newest slot alone, whose prior is the earlier ones' forward message.
@@ -103,7 +108,7 @@ class Blocks:
             priors = newest._priors[number]
             priors[0], priors[1] = _filter_block(start, process, sites)
 
-        in_threads(filter_block, range(len(self.spans)))
+        self.for_each(filter_block)
         return newest
 
     def step(self, table: np.ndarray, exposure: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -121,7 +126,7 @@ class Blocks:
             sites, rows[:], totals[number] = _step_block(block, rows, exposure, sizes)
             block.sites.precision[:], block.sites.shift[:] = sites
 
-        in_threads(step_block, range(len(self.spans)))
+        self.for_each(step_block)
         return totals.sum(axis=0)
 
     def predicted_mass(self, process: Process) -> np.ndarray:
@@ -138,7 +143,7 @@ class Blocks:
             predicted[start.slot >= self.shape[0] - 1] = 0
             self._rows(mass[None], number)[:] = predicted
 
-        in_threads(predict_block, range(len(self.spans)))
+        self.for_each(predict_block)
         return mass
 
     def belief(self, slot: int) -> Gaussian:
@@ -149,7 +154,7 @@ class Blocks:
             q = _smooth_block(self._block(number))
             self._rows(belief, number)[:] = [each[slot] for each in q]
 
-        in_threads(smooth_block, range(len(self.spans)))
+        self.for_each(smooth_block)
         return Gaussian(*belief[:, : self.spans[-1].stop])
 
     def summarise(self, table: np.ndarray) -> StateSummary:
@@ -160,7 +165,7 @@ class Blocks:
             result = _summarise_block(self._block(number))
             self._rows(table, number)[:], sums[number, 0], sums[number, 1:] = result
 
-        in_threads(summarise_block, range(len(self.spans)))
+        self.for_each(summarise_block)
         totals = sums.sum(axis=0)
         return StateSummary(totals[0], em.averaged(totals[1:]))
 

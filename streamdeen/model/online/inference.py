@@ -43,6 +43,8 @@ and stay alike.
 WEIGHT_FLOOR = 0.1
 """This fraction of the community weights is spread evenly, so that an idle community can return."""
 _MIN_EDGES_FOR_THREADS = 20_000
+_LEAST_ZETA = 1e-15
+"""A slot from before the stream began has no vertices, and must not cause a division by zero."""
 
 
 class SharedInputs(NamedTuple):
@@ -61,6 +63,7 @@ class OnlineProblem(NamedTuple):
     dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
     uniform: np.ndarray  # random numbers in [0, 1) for the newest slot's edges: [edge, mixture]
     two_sided: bool
+    expected_weights: np.ndarray  # what the last fit predicted for the newest slot: [community]
 
 
 class OnlineElbo(NamedTuple):
@@ -109,16 +112,19 @@ def fit_open_slots(problem: OnlineProblem, sites: Shared[Sites], states: Blocks)
     by popularity. The sweeps are therefore not exact ascent on the ELBO that they report.
     """
     sweeper, blocks = _Sweeper(problem, sites, states), states.newest()
-    sweeper.step_chains(blocks, slots=0, size=0)
+    sweeper.compute_masses(blocks)
+    weights = np.broadcast_to(
+        problem.expected_weights.reshape(sites.weights.shift.shape[1:]), sites.weights.shift.shape
+    )
     for sweep in range(NEWEST_SWEEPS + FULL_SWEEPS):
         slots = 1 if sweep < NEWEST_SWEEPS else states.shape[0]
         if sweep == NEWEST_SWEEPS - 1:  # the next sweep needs the masses in every slot
             blocks = states
-        weights = sweeper.shared.weights
-        weights = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
+        floored = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
         uniform = problem.uniform if sweep < SAMPLED_SWEEPS else NO_SAMPLING
-        sweeper.assign_edges(weights, slots, uniform)
+        sweeper.assign_edges(floored, slots, uniform)
         sweeper.step_chains(blocks, slots, STEP_SIZE if sweep else kalman.DAMPING)
+        weights = sweeper.shared.weights
     return sweeper.finish()
 
 
@@ -142,6 +148,12 @@ class _Sweeper:
         self._roles = entries // self._communities
         self._community_edges = np.zeros_like(sites.weights.shift)
         self._zeta = np.ones((slots, 1, entries))
+
+    def compute_masses(self, newest: Blocks) -> None:
+        """Fill the newest slot of the table and of ζ, without a step."""
+        none = np.zeros((1, 1, self._table.shape[2]), np.float32)
+        active_mass = newest.step(self._table[-1:], exposure=none, sizes=none[..., :1])
+        self._zeta[-1:] = np.maximum(active_mass + self._problem.dormant_mass, _LEAST_ZETA)
 
     def assign_edges(self, weights: np.ndarray, slots: int, uniform: np.ndarray) -> float:
         """Replace the table's masses with counts, by sharing out the edges of the newest `slots`.
@@ -180,8 +192,7 @@ class _Sweeper:
         )
         self._sites = self.shared.sites
         total = active_mass + problem.dormant_mass + self.shared.unseen_mass[covered]
-        # A slot from before the stream began has no vertices, and must not cause a division by 0.
-        self._zeta[covered] = np.maximum(total, 1e-15)
+        self._zeta[covered] = np.maximum(total, _LEAST_ZETA)
 
     def finish(self) -> OnlineFit:
         """Return the fit, with its ELBO."""

@@ -7,7 +7,6 @@ from functools import cache
 
 import numpy as np
 
-from streamdeen.arrays.resources import in_threads
 from streamdeen.arrays.sets import distinct, find
 from streamdeen.model import activity, kalman
 from streamdeen.model.backend import tf
@@ -71,15 +70,14 @@ def advance(
 
 
 @cache
-def warm_up(options: OnlineOptions) -> None:
-    """Compile the sweeps for these options, by fitting a network of one edge.
+def warm_up(options: OnlineOptions, vertices: int = 2) -> None:
+    """Compile the sweeps for these options and this many vertices, by fitting a chain of them.
 
     XLA finds a program in its disk cache only if the same calls to TensorFlow came before it.
     Starting with this fixed problem makes those calls the same in every run.
     """
-    model = new_model(options)
-    for _slot in range(2):  # only the second slot is predicted, which takes a program of its own
-        model, _ = advance(model, options, np.array([0]), np.array([1]), np.ones(1))
+    model, src = new_model(options), np.arange(vertices - 1)
+    advance(model, options, src, src + 1, np.ones(len(src)))
 
 
 class OpenSlots:
@@ -122,10 +120,11 @@ class OpenSlots:
             dormant_mass=dormancy.dormant_mass(model, self.active),
             uniform=uniform[edges.slot == options.lag - 1],
             two_sided=options.two_sided,
+            expected_weights=options.mixtures * model.next_slot.weights,
         )
         shape = (options.lag, len(self.active), len(parameters.birth_mean))
         self.states = Blocks(shape, parameters.processes.states, model.loadings)
-        in_threads(self._fill_block, range(len(self.states.spans)))
+        self.states.for_each(self._fill_block)
 
     def pull(self, slot: int) -> influence.Pull:
         """Return ATTAS's pull on the active vertices after an open slot, under the present q."""
@@ -230,7 +229,7 @@ def _retire_active(
         round_off_beliefs(rows)
         beliefs[span] = rows
 
-    in_threads(retire_block, range(len(opened.states.spans)))
+    opened.states.for_each(retire_block)
     del opened.states  # by far the largest thing in memory, so free it before the copies below
     return model._replace(
         beliefs=model.beliefs.put(active, beliefs),
