@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 import pytest
 from benchmarks.harness import flags, wait_for
-from kafka import KafkaProducer
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
 from streamdeen.checkpoint.store import CheckpointStore
@@ -25,7 +25,7 @@ from streamdeen.stream.events import concatenate
 from streamdeen.stream.unpacking import loads
 from tests.daemon.test_security import grant, new_user
 from tests.support.forgetting import SECRET, files_naming, with_secret, without
-from tests.support.streams import START, events_of, forecast, in_windows, teams
+from tests.support.streams import START, events_of, forecast, in_windows, small, teams
 
 EVENTS = with_secret(teams(windows=6))
 KEY = ["links", "default", SECRET]
@@ -37,6 +37,13 @@ def short_waits(monkeypatch):
     monkeypatch.setattr(loop, "_POLL_SECONDS", 0.02)
     monkeypatch.setattr(loop, "_CHECK_SECONDS", 0.2)
     monkeypatch.setattr(loop, "_RETRY_SECONDS", 0)
+    connect, prompt = Connection._connect, {"retry_backoff_ms": 10}
+
+    def connect_promptly(connection, client, **options):
+        fetching = {"fetch_max_wait_ms": 20} if client is KafkaConsumer else {}
+        return connect(connection, client, **options | prompt | fetching)
+
+    monkeypatch.setattr(Connection, "_connect", connect_promptly)
 
 
 def forget(site, *words, topic=None, status=0):
@@ -47,20 +54,24 @@ def forget(site, *words, topic=None, status=0):
 @contextmanager
 def serving(site, **changes):
     """Yield the forecast topic of a daemon, and read it to its end once the daemon has stopped."""
-    with site.serving(**changes):
-        yield (topic := Topic(site))
-    topic.read()
+    with site.connection.consumer(auto_offset_reset="earliest") as consumer:
+        with site.serving(**changes):
+            yield (topic := Topic(consumer, site.output))
+        topic.read()
 
 
 class Topic:
     """What a subscriber has read of the forecast topic, as pairs of a key and a value or None."""
 
-    def __init__(self, site):
-        self._subscriber, self.records = site.subscriber(), []
+    def __init__(self, consumer, name):
+        self._consumer, self._partition, self.records = consumer, TopicPartition(name, 0), []
+        consumer.assign([self._partition])
 
     def read(self):
-        read = self._subscriber.read()
-        self.records = [(json.loads(each.key), each.value and loads(each.value)) for each in read]
+        (end,) = self._consumer.end_offsets([self._partition]).values()
+        while self._consumer.position(self._partition) < end:
+            for each in self._consumer.poll(timeout_ms=20).get(self._partition, ()):
+                self.records.append((json.loads(each.key), each.value and loads(each.value)))
         return self
 
     def tombstones(self):
@@ -206,29 +217,25 @@ def test_a_retired_network_loses_its_keys_place_and_metrics_and_can_come_back(si
     assert len(topic.tombstones()) == len(set(map(tuple, topic.tombstones())))
 
 
-def test_retiring_needs_only_the_documented_rights_but_says_what_stays(site, broker, caplog):
-    site.feed(events_of(*((f"x{n}", f"y{n}", 100 * n) for n in range(6))), close=True)
-    user = new_user(site, broker)
+def test_with_keyed_only_the_owner_answers_and_the_documented_rights_are_enough(
+    site, broker, caplog
+):
+    """Those rights do not let the daemon find the keys of evicted vertices, and it says so."""
+    chain = [(f"x{n}", f"y{n}", 100 * n, 1, "private") for n in range(6)]
+    events, user = events_of(*chain, (SECRET, "x5", 510, 1, "private")), new_user(site, broker)
     grant(site, user["sasl_username"], [("TOPIC", site.input, "LITERAL", "WRITE")])
-    assert main(["forget", *flags(**user, topic=site.input, network="default")]) == 0
-    with serving(site, max_vertices=10, **user) as topic:
-        wait_for(lambda: "may not read it" in caplog.text, "the warning")
-    assert len(topic.compacted()) == 3
-
-
-def test_with_keyed_only_the_owner_answers_and_its_claims_go(site):
-    events = in_windows(with_secret(teams(network="private")), 0, 2)
     site.feed(events, close=True)
     forget(site, "--network=private", f"--vertex={SECRET}")
-    with serving(site, keyed=True) as topic:
+    with serving(site, keyed=True, max_vertices=10, **user) as topic:
         topic.wait_for_tombstone(["links", "private", SECRET])
         wait_until_gone(site)
         assert len(list((site.state / "claims").iterdir())) == 1
-        forget(site, "--network=private")
-        topic.wait_for_tombstone(["window", "private"])
-    assert topic.around(["links", "private", SECRET])[0] == forecast(events)
-    assert len(topic.tombstones()) == forecast(events)[-1]["vertices"] + 1
-    assert not topic.compacted()
+        assert main(["forget", *flags(**user, topic=site.input, network="private")]) == 0
+        wait_for(lambda: "may not read it" in caplog.text, "the warning")
+    expected = forecast(events, small(max_vertices=10))
+    assert topic.around(["links", "private", SECRET])[0] == expected
+    assert len(topic.tombstones()) == expected[-1]["vertices"] + 1
+    assert len(topic.compacted()) == 13 - expected[-1]["vertices"] > 0
     assert not list((site.state / "claims").iterdir())
 
 
@@ -274,8 +281,8 @@ def test_a_network_goes_with_its_last_vertices_and_evicted_ones_get_tombstones_i
 
 
 def test_the_command_refuses_the_forecast_topic_and_explains_a_request_too_large(site, capsys):
-    small = {"max.message.bytes": "1000"}
-    create_missing(site.connection, {site.output: {}, f"{site.output}.commits": small})
+    narrow = {"max.message.bytes": "1000"}
+    create_missing(site.connection, {site.output: {}, f"{site.output}.commits": narrow})
     forget(site, "--vertex=ana", topic=site.output, status=2)
     assert "holds forecasts" in capsys.readouterr().err
     forget(site, f"--vertex={'x' * 1000}", topic=f"{site.output}.commits", status=2)
