@@ -80,7 +80,8 @@ class Forecaster:
             The state directory.
         **settings
             Changes to the saved settings. `top_k`, `quiet_after`, the caps and the settings of
-            surprises may change, and so may the options on reading events.
+            surprises may change, and so may the options on reading events. Only `save` stores
+            those options, so give them again if a command wrote the state last.
         """
         history = StateHistory()
         snapshot, reading = history.load(Path(directory))
@@ -225,9 +226,9 @@ class Forecaster:
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
         """Return each pair's probability of at least one event in the next window.
 
-        A pair that the forecast lists gets the value that it has there, and any other is rounded
-        in the same way. An id that has not been seen is scored as a vertex that is yet to appear,
-        from the model's prior for new vertices. A pair of a vertex with itself scores zero.
+        For a pair that the forecast lists, it rounds to the value there. An id that has not been
+        seen is scored as a vertex that is yet to appear, from the model's prior for new vertices.
+        A pair of a vertex with itself scores zero.
 
         Parameters
         ----------
@@ -240,7 +241,7 @@ class Forecaster:
         -------
         A NumPy array with one probability for each pair.
         """
-        return self._view(network).score(pair_columns(src, dst))
+        return self._view(network).unrounded_score(pair_columns(src, dst))
 
     def explain(
         self, src: Any, dst: Any, network: str = DEFAULT_NETWORK

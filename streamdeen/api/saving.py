@@ -78,8 +78,8 @@ class StateHistory:
 def _belongs_to_daemon(directory: Path) -> StateError:
     return StateError(
         f"{directory} belongs to `serve`, which goes on only from the checkpoint that it "
-        "committed, and would delete this one: save to another directory, and give that to the "
-        "daemon as its --state"
+        "committed, and would delete this one: save to another directory, and start the daemon "
+        "with that as its --state, and once with --recover"
     )
 
 

@@ -35,12 +35,14 @@ class Topic(NamedTuple):
 
     `features` is a pattern for their names, and `gauge` one for those of them whose values show
     whether the pair is above or below a typical one. In `words`, [x|y] is x above and y below.
+    Any `directed_words` take their place where a pair and its reverse are different pairs.
     """
 
     name: str
     features: str
     words: str
     gauge: str = ".*"
+    directed_words: str = ""
 
 
 _COUNTS = "(strength_.*|meetings_.*|total_meetings)"
@@ -70,7 +72,7 @@ def _topics_of_end(end: str, who: str) -> list[Topic]:
         Topic(
             f"{end}_rhythm",
             history + ".*_cycle",
-            f"{who} is [more|less] given to this time of day or week than is typical",
+            f"{who} tends to be [more|less] active at this time of day or week than is typical",
         ),
         Topic(
             f"{end}_age",
@@ -86,35 +88,42 @@ def _topics_of_end(end: str, who: str) -> list[Topic]:
     ]
 
 
-_SOURCE_TOPICS, _TARGET_TOPICS = (
-    _topics_of_end("source", "{src}"),
-    _topics_of_end("target", "{dst}"),
-)
-
 TOPICS = (
-    *_SOURCE_TOPICS,
-    *_TARGET_TOPICS,
-    Topic("met_before", "bias", "{pair} [have|have never] met[ before|]"),
+    *_topics_of_end("source", "{src}"),
+    *_topics_of_end("target", "{dst}"),
+    Topic(
+        "met_before",
+        "bias",
+        "{src} and {dst} have [met before|never met]",
+        directed_words="{src} has [|never ]sent to {dst}[ before|]",
+    ),
     Topic(
         "pair_frequency",
         rf"pair\.{_COUNTS}|profile\.meetings_per_shared_window",
-        "{pair} have met [more|less] often than is typical of past partners",
+        "{src} and {dst} have met [more|less] often than is typical of past partners",
+        directed_words="{src} has sent to {dst} [more|less] often than is typical of past partners",
     ),
     Topic(
         "pair_recency",
         rf"pair\.{_RECENCY}",
-        "{pair} last met [more|less] recently than is typical of past partners",
+        "{src} and {dst} last met [more|less] recently than is typical of past partners",
+        directed_words="{src} last sent to {dst} [more|less] recently than is typical of past "
+        "partners",
         gauge=r".*\.recency",
     ),
     Topic(
         "pair_novelty",
         r"pair\.first_meetings_.*",
-        "{pair} first met [more|less] recently than is typical of past partners",
+        "{src} and {dst} first met [more|less] recently than is typical of past partners",
+        directed_words="{src} first sent to {dst} [more|less] recently than is typical of past "
+        "partners",
     ),
     Topic(
         "pair_rhythm",
         r"pair\..*_cycle",
-        "{pair} have met [more|less] at this time of day or week than is typical",
+        "{src} and {dst} have met [more|less] at this time of day or week than is typical",
+        directed_words="{src} has sent [more|less] to {dst} at this time of day or week than is "
+        "typical",
     ),
     Topic(
         "reciprocity",
@@ -163,10 +172,9 @@ TOPICS = (
     Topic("flood", "", "{src} or {dst} has been flooded by its past partners, and may be again"),
 )
 _NUMBER = {topic.name: number for number, topic in enumerate(TOPICS)}
-
-_MIRRORED = np.arange(len(TOPICS))
-"""What each topic is called when the two ends of a pair change places."""
-_MIRRORED[: 2 * len(_SOURCE_TOPICS)] = np.roll(range(2 * len(_SOURCE_TOPICS)), len(_SOURCE_TOPICS))
+_OTHER_END = {"source": "target", "target": "source"}
+_MIRRORED = [_NUMBER[re.sub("source|target", lambda end: _OTHER_END[end[0]], x)] for x in _NUMBER]
+"""The topic that each one becomes when the two ends of a pair change places."""
 
 
 def topics_of(feature: str) -> list[Topic]:
@@ -226,12 +234,21 @@ class Explainer:
         """Put the largest of one pair's `effects` into words, given the ids of its ends."""
         sizes, gauges = effects
         largest = np.argsort(-np.abs(sizes), kind="stable")[:_MOST_REASONS]
-        pair = f"{src} and {dst}" + ", in this direction," * self._has_reverse
         chosen = [each for each in largest if abs(sizes[each]) >= _LEAST_EFFECT] or largest[:1]
-        return [
-            _reason(TOPICS[each], sizes[each], gauges[each] > 0, src=src, dst=dst, pair=pair)
-            for each in chosen
-        ]
+        return [self._reason(TOPICS[x], sizes[x], gauges[x] > 0, src, dst) for x in chosen]
+
+    def _reason(self, topic: Topic, effect: float, is_above: bool, src: str, dst: str) -> Reason:
+        words = (self._has_reverse and topic.directed_words) or topic.words
+        words = re.sub(r"\[(.*?)\|(.*?)\]", r"\1" if is_above else r"\2", words)
+        factor = float(f"{math.exp(min(abs(effect), 100)):.3g}")
+        size = f"{factor:,g}" if factor < 1e6 else "over a million"
+        direction, verb = ("raises", "multiplies") if effect > 0 else ("lowers", "divides")
+        return {
+            "feature": topic.name,
+            "direction": direction,
+            "effect": round(float(effect), 3),
+            "text": f"{words.format(src=src, dst=dst)}, which {verb} the odds by {size}.",
+        }
 
     def _from_source(self, predictor: LinkPredictor, pairs: Candidates) -> np.ndarray:
         features, heads = self._features(predictor, pairs)
@@ -275,18 +292,6 @@ def _after_the_blend(predictor: LinkPredictor, pairs: Candidates) -> np.ndarray:
     stages = usual, np.where(surging, corrected(of_surges, logits), usual)
     p = np.column_stack([*stages, predictor.probability(pairs)]).astype(float)
     return np.diff(logit(np.clip(p, 1e-30, 1 - 1e-7)))
-
-
-def _reason(topic: Topic, effect: float, is_above: bool, **ends: str) -> Reason:
-    fact = re.sub(r"\[(.*?)\|(.*?)\]", r"\1" if is_above else r"\2", topic.words).format(**ends)
-    factor = float(f"{math.exp(min(abs(effect), 100)):.3g}")
-    size = f"{factor:,g}" if factor < 1e6 else "over a million"
-    return {
-        "feature": topic.name,
-        "direction": "raises" if effect > 0 else "lowers",
-        "effect": round(float(effect), 3),
-        "text": f"{fact}, which {'multiplies' if effect > 0 else 'divides'} the odds by {size}.",
-    }
 
 
 def _mean(rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
 from streamdeen.arrays.text_index import ABSENT, TextIndex
 from streamdeen.forecast.explain import Explainer, Reason, plain_reason
-from streamdeen.forecast.predict import Forecast, Links
+from streamdeen.forecast.predict import Forecast, Links, rounded
 from streamdeen.forecast.subnetwork import silences
 from streamdeen.pipeline.messages import links_messages
 from streamdeen.pipeline.quiet import WorkingSet
@@ -22,13 +22,13 @@ from streamdeen.pipeline.state import Network, Publication, publication_of
 from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.window_processor import WindowStats
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import mark_sides, unmark_sides
+from streamdeen.stream.pairs import mark_sides, pair_keys, unmark_sides
 
 
 class ForecastView:
     """The forecast of the network `name`, which has closed at least one window.
 
-    A network's state never changes, so other threads may ask a view while the network moves on.
+    A `Network` is never changed in place, so other threads may ask a view while it moves on.
     Making one is free. The first question of each kind builds what it needs, and later ones cost
     the same however large the network is. Pass the network's `working_set` if it has been built.
 
@@ -110,7 +110,7 @@ class ForecastView:
 
     @one_blas_thread()
     def score(self, pairs: pa.Table) -> np.ndarray:
-        """Return each pair's probability, which is the published one if the forecast lists it.
+        """Return each pair's probability as it was published, or as it would have been rounded.
 
         An unknown id is a vertex that is yet to appear. A vertex with itself scores zero.
         """
@@ -119,15 +119,30 @@ class ForecastView:
         return np.where(self._self_pairs(pairs), 0.0, p)
 
     @one_blas_thread()
+    def unrounded_score(self, pairs: pa.Table) -> np.ndarray:
+        """Return probabilities that round to those of `score`, and so are better for ranking.
+
+        An undirected pair that only one end had on its shortlist was published with that end's
+        score, and not with the mean of the two. It gets the published value here too.
+        """
+        src, dst = self._numbers(pairs)
+        p = self._working_set.score_pairs(src, dst)
+        if not self._settings.ordered:
+            listed = np.flatnonzero(find(self._listed_pairs, _unordered_keys(src, dst))[0])
+            published = self.score(pairs.take(listed))
+            p[listed] = np.where(rounded(p[listed]) == published, p[listed], published)
+        return np.where(self._self_pairs(pairs), 0.0, p)
+
+    @one_blas_thread()
     def explain(self, pairs: pa.Table) -> list[list[Reason]]:
         """Return for each pair the few reasons that moved its probability most, largest first."""
         ids = list(zip(pairs["src"].to_pylist(), pairs["dst"].to_pylist(), strict=True))
-        numbers, reasons = self._numbers(pairs), list[list[Reason]]([[] for _ in ids])
+        numbers = self._numbers(pairs)
+        reasons: list[list[Reason]] = [[] for _ in ids]
         for rows, predictor, src, dst in self._working_set.parts(*numbers):
-            for row, effects in zip(
-                rows, self._explainer.effects(predictor, src, dst), strict=True
-            ):
-                reasons[row] = self._explainer.reasons(effects, *ids[row])
+            effects = self._explainer.effects(predictor, src, dst)
+            for row, of_pair in zip(rows, effects, strict=True):
+                reasons[row] = self._explainer.reasons(of_pair, *ids[row])
         for row, end in np.argwhere(numbers.T == ABSENT):
             side = f" as a {('src', 'dst')[end]}" * self._settings.bipartite
             text = f"{ids[row][end]} has not been seen{side}, so it is scored as yet to appear."
@@ -147,6 +162,12 @@ class ForecastView:
     @cached_property
     def _explainer(self) -> Explainer:
         return Explainer(self._working_set.predictor)
+
+    @cached_property
+    def _listed_pairs(self) -> np.ndarray:
+        """The sorted `_unordered_keys` of the pairs in the forecast's lists."""
+        _, *lists = self._network.forecast
+        return np.sort(np.concatenate([_unordered_keys(each.src, each.dst) for each in lists]))
 
     @cached_property
     def _silences(self) -> np.ndarray:
@@ -172,6 +193,10 @@ class ForecastView:
 def pair_table(src: list[str], dst: list[str]) -> pa.Table:
     """Return pairs as a `ForecastView` takes them."""
     return pa.table([pa.array(each, pa.large_string()) for each in (src, dst)], ["src", "dst"])
+
+
+def _unordered_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    return pair_keys(np.minimum(src, dst), np.maximum(src, dst))
 
 
 def _links_of(links: Links, source: int) -> Links:

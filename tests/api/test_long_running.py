@@ -131,6 +131,11 @@ def test_a_restart_inside_a_window_changes_nothing(expected):
     assert len(CheckpointStore(Path("state")).names()) == 2
 
 
+def test_scores_are_not_rounded_into_ties():
+    p = fed(EVENTS, directed=True).score(["a0"] * 3, ["a1", "c7", "nobody"])
+    assert all(each != float(f"{each:.4g}") for each in p)
+
+
 def test_only_adjustable_settings_may_change():
     fed(EVENTS[:70]).save("state")
     assert len(finished(streamdeen.Forecaster.load("state", top_k=2), [])[0]["links"]) == 2

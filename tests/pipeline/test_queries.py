@@ -90,6 +90,17 @@ def test_any_pair_is_rounded_alike_and_does_not_depend_on_its_batch(case):
     assert len(view.score(pair_table([], []))) == len(view.explain(pair_table([], []))) == 0
 
 
+def test_unrounded_scores_agree_with_the_rounded_ones(case):
+    _, view, published = case
+    src, dst, _ = listed(published)
+    others = ["nobody", *np.random.default_rng(0).choice(dst, len(src) - 1)]
+    pairs = pair_table([*src, *dst, *src], [*dst, *src, *others])
+    p, rounded = view.unrounded_score(pairs), view.score(pairs)
+    assert_allclose(p, rounded, rtol=6e-4, atol=1e-12)
+    assert (p != rounded)[-len(others) :].mean() > 0.5
+    assert len(view.unrounded_score(pair_table([], []))) == 0
+
+
 def test_the_table_has_the_entries_of_the_messages(case):
     _, view, published = case
     head = ("network", "window_start", "window_end", "src", "community")
@@ -153,6 +164,15 @@ def test_the_reasons_say_what_is_so_of_the_right_end(network, monkeypatch):
     assert [x["effect"] for x in explained[0]] == [x["effect"] for x in explained[1]]
     assert "a0 and x8 have never met, which divides" in strangers
     assert "past partners" not in strangers
+
+
+def test_a_directed_pair_is_told_from_its_reverse(monkeypatch):
+    monkeypatch.setattr(explain, "_MOST_REASONS", 100)
+    settings = small(directed=True)
+    view = ForecastView("default", last_network(EVENTS, settings), settings)
+    sent, received = map(str, view.explain(pair_table(["a0", "x5"], ["x5", "a0"])))
+    assert "a0 has sent to x5 before, which multiplies" in sent
+    assert "x5 has never sent to a0, which divides" in received
 
 
 def test_a_recurring_flood_is_a_reason(network):

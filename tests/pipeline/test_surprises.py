@@ -34,6 +34,10 @@ STRANGERS = [f"{team}{member}" for team in "bc" for member in range(4)]
 NEW_IDS = [f"new{number:02}" for number in range(30)]
 
 
+def rounded(p):
+    return pytest.approx(list(p), rel=6e-4)
+
+
 def planted(pairs):
     """The teams, with these pairs added to their last window."""
     added = events_of(*((*pair, LAST * WIDTH + 1) for pair in pairs))
@@ -74,10 +78,11 @@ def test_a_vertex_that_reaches_out_is_judged_by_the_forecast_before(
 
     others = sorted(met - {vertex})
     p = dict(zip(others, before_the_last_window.score([vertex] * len(others), others), strict=True))
-    assert [x["p"] for x in first["links"]] == sorted(p.values())[:20]
-    assert all(x["p"] == p[x["dst"]] for x in first["links"])
+    assert [x["p"] for x in first["links"]] == rounded(sorted(p.values())[:20])
+    assert [x["p"] for x in first["links"]] == rounded([p[x["dst"]] for x in first["links"]])
     assert pairs
-    assert all(x["p"] == before_the_last_window.score([x["src"]], [x["dst"]]) for x in pairs)
+    scores = before_the_last_window.score(*([x[end] for x in pairs] for end in ("src", "dst")))
+    assert [x["p"] for x in pairs] == rounded(scores)
 
 
 @pytest.mark.parametrize(
