@@ -14,8 +14,9 @@ Arguments = ServeSettings
 def run(arguments: Arguments) -> None:
     """Run the daemon until SIGTERM or SIGINT asks it to stop."""
     logs.configure(arguments.log_format)
-    if arguments.api_port:
-        arguments.read_api_token()  # so that a missing one is refused before TensorFlow loads
+    # A missing token is refused before the slow imports. A file may be a pipe, and is read once.
+    if arguments.api_port and arguments.api_token_file is None:
+        arguments.read_api_token()
     stop = threading.Event()
     for signal_number in (signal.SIGTERM, signal.SIGINT):
         # A handler interrupts the main thread, which may be holding the lock inside `stop`.

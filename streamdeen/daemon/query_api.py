@@ -4,6 +4,7 @@ This module is imported only if `--api-port` is given. `query_server` runs the r
 """
 
 import asyncio
+import codecs
 import hmac
 import logging
 import time
@@ -145,6 +146,7 @@ class QueryApi:
             raise web.HTTPRequestEntityTooLarge(MAX_BODY_BYTES, request.content_length or 0)
         async with asyncio.timeout(_BODY_SECONDS):
             body = await request.read()  # it stops at the limit, if no length was announced
+        body = body.removeprefix(codecs.BOM_UTF8)  # which a file that was saved on Windows may have
         example = 'JSON like {"network": "default", "pairs": [["ana", "bo"]], "explain": false}'
         query = _parsed(lambda: msgspec.json.decode(body, type=_ScoreQuery), example)
         if len(query.pairs) > (MAX_EXPLAINED_PAIRS if query.explain else MAX_PAIRS):

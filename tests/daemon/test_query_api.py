@@ -3,7 +3,9 @@
 import gc
 import json
 import logging
+import os
 import re
+import signal
 import socket
 import threading
 import weakref
@@ -15,8 +17,9 @@ import pytest
 from benchmarks.harness import flags, free_port, wait_for
 from prometheus_client import CollectorRegistry
 
+from streamdeen import logs
 from streamdeen.cli import main
-from streamdeen.daemon import query_api, query_server
+from streamdeen.daemon import loop, query_api, query_server
 from streamdeen.daemon.query_settings import QuerySettings
 from streamdeen.errors import SettingsError, UnavailableError
 from streamdeen.forecast.explain import TOPICS
@@ -276,6 +279,26 @@ def test_the_command_refuses_an_unusable_token_before_it_connects(tmp_path, monk
     error = capsys.readouterr().err
     assert "must fit in an HTTP header" in error
     assert "two words" not in error
+
+
+def test_the_command_reads_a_token_file_only_once_since_it_may_be_a_pipe(tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "w") as pipe:
+        pipe.write(TOKEN)
+    tokens = []
+    monkeypatch.setattr(loop, "serve", lambda options, _: tokens.append(options.read_api_token()))
+    for module, name in ((signal, "signal"), (logs, "configure"), (gc, "freeze")):
+        monkeypatch.setattr(module, name, lambda *_: None)
+    options = flags(bootstrap_servers="127.0.0.1:1", input_topic="in", output_topic="out", window=1)
+    options += flags(state=tmp_path, api_port=1, api_token_file=f"/dev/fd/{reading}")
+    with os.fdopen(reading):
+        assert main(["serve", *options]) == 0
+    assert tokens == [TOKEN]
+
+
+def test_a_body_may_begin_with_a_byte_order_mark(api):
+    body = '{"pairs": [["a0", "a1"]]}'.encode("utf-8-sig")
+    assert api.ask("POST", "/v1/score", body) == api.score([["a0", "a1"]])
 
 
 def test_a_port_in_use_is_named(api):
