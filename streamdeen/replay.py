@@ -102,8 +102,8 @@ class _FilePosition(NamedTuple):
     digest: str = ""  # the `_digest` of those events
     output: tuple[str, int] | None = None  # the path of the output file, and its length
     flushed: tuple[str, ...] = ()  # the `_label` of each forecast that the file's end forced out
-    surprises: tuple[str, int] | None = None  # the same two for the file of surprises
-    surprises_flushed: tuple[str, ...] = ()
+    surprises: tuple[str, int] | None = None  # like `output`, for the file of surprises
+    surprises_flushed: tuple[str, ...] = ()  # like `flushed`, for that file
 
 
 class _Writer:
@@ -130,8 +130,8 @@ class _Writer:
     def sync(self) -> tuple[str, int] | None:
         return self._output.sync() if self._output else None
 
-    def of_those(self, labels: list[str]) -> tuple[str, ...]:
-        """Return those of the labelled updates that have been written: all of them, or none."""
+    def written_among(self, labels: list[str]) -> tuple[str, ...]:
+        """Return the labels of updates that were given to `write`, unless it discards them."""
         return tuple(labels) if self._output else ()
 
 
@@ -149,11 +149,8 @@ class Replay:
         self, events: Events, settings: Settings, store: CheckpointStore | None = None
     ) -> None:
         self._events, self._store = events, store
-        self.updater, self._last_checkpoint, self._resumed = (
-            Updater(settings),
-            None,
-            _FilePosition(),
-        )
+        self.updater, self._resumed = Updater(settings), _FilePosition()
+        self._last_checkpoint: str | None = None
         if store and (names := store.names()):
             self._last_checkpoint, checkpoint = store.load(names)
             if "replay" not in checkpoint.source_position:
@@ -207,7 +204,8 @@ class Replay:
             yield emit(update)
         sync()
         written = written._replace(
-            flushed=forecasts.of_those(flushed), surprises_flushed=alarms.of_those(flushed)
+            flushed=forecasts.written_among(flushed),
+            surprises_flushed=alarms.written_among(flushed),
         )
         self._save(snapshot, written)
         if late := self.statuses[EventStatus.LATE]:
