@@ -41,6 +41,11 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
         self._thread.start()
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        # A new client that leads the group may share out the topics before it has heard of their
+        # partitions, and then does so again at once. Until then, this is no standby.
+        shared_out = self._consumer._coordinator._assignment_snapshot or {}
+        if self.owned is None and not assigned and not all(shared_out.values()):
+            return
         self._consumer.pause(*assigned)
         self.owned, self._answered_at = frozenset(assigned), time.monotonic()
 

@@ -45,7 +45,7 @@ class Format(NamedTuple):
             column = column.combine_chunks()
         is_text = isinstance(column, pa.Array) and pa.types.is_large_string(column.type)
         if is_text and len(column) <= _FEW_TEXTS:
-            return pa.array(map(self.dumps, column.to_pylist()), _BYTES)
+            return pa.array(map(self.dumps, column.tolist()), _BYTES)
         return self.texts(column) if is_text else _encode_distinct(self.number, column)
 
     def maps(self, fields: Mapping[str, Encoded | bytes]) -> Encoded:
