@@ -93,7 +93,7 @@ def test_any_pair_is_rounded_alike_and_does_not_depend_on_its_batch(case):
 def test_unrounded_scores_agree_with_the_rounded_ones(case):
     _, view, published = case
     src, dst, _ = listed(published)
-    others = ["nobody", *np.random.default_rng(0).choice(dst, len(src) - 1)]
+    others = ["nobody", *np.random.default_rng(0).permutation(src[1:])]
     pairs = pair_table([*src, *dst, *src], [*dst, *src, *others])
     p, rounded = view.unrounded_score(pairs), view.score(pairs)
     assert_allclose(p, rounded, rtol=6e-4, atol=1e-12)
