@@ -166,12 +166,13 @@ class Subscriber:
 
     def __init__(self, servers: str, topic: str, isolation: str = "read_committed") -> None:
         self.records: list[Any] = []
-        self._partition = TopicPartition(topic, 0)
+        self._partition, self._patient_until = TopicPartition(topic, 0), 0.0
         self._consumer = KafkaConsumer(
             bootstrap_servers=servers.split(","),
             auto_offset_reset="earliest",
             isolation_level=isolation,
             metadata_max_age_ms=500,
+            metrics_enabled=False,
             reconnect_backoff_max_ms=500,
             fetch_max_wait_ms=100,
             max_poll_records=100_000,
@@ -179,9 +180,15 @@ class Subscriber:
         self._consumer.assign([self._partition])
 
     def read(self) -> list[Any]:
-        while batch := self._consumer.poll(timeout_ms=300):
-            self.records += batch[self._partition]
+        """Read until a poll brings nothing, but allow up to ten seconds for the first answer."""
+        self._patient_until = self._patient_until or time.monotonic() + 10
+        while (batch := self._consumer.poll(timeout_ms=300)) or self._awaits_first_answer():
+            self.records += batch.get(self._partition, [])
         return self.records
+
+    def _awaits_first_answer(self) -> bool:
+        unanswered = self._consumer.highwater(self._partition) is None
+        return unanswered and time.monotonic() < self._patient_until
 
     def messages(self, at_least: int = 0, seconds: float = 120) -> list[Message]:
         wait_for(lambda: len(self.read()) >= at_least, f"{at_least} records", seconds)

@@ -5,16 +5,19 @@ from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
-from benchmarks.harness import STREAMDEEN, Process, Subscriber, flags, free_port, wait_for
+from benchmarks.harness import STREAMDEEN, Subscriber, flags, free_port, wait_for
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamdeen.daemon.loop import serve
 from streamdeen.daemon.settings import ServeSettings
-from streamdeen.kafka.client import Connection
+from streamdeen.kafka.client import PROMPT_MS, Connection
 from streamdeen.kafka.feeding import FeedPlan, feed
 from streamdeen.kafka.topics import create_missing
 from streamdeen.stream.serialization import MSGPACK
+from tests.support.forking import ForkedProcess
 from tests.support.streams import SMALL, WIDTH
+
+_WITHOUT_PROXY = build_opener(ProxyHandler({}))
 
 
 class Deployment:
@@ -41,7 +44,7 @@ class Deployment:
         feed(self.connection, events, plan, lambda _: None)
 
     def send(self, *values, key=None, partition=0, headers=None, timestamp_ms=None, **producing):
-        with self.connection.producer(**producing) as producer:
+        with self.connection.producer(retry_backoff_ms=PROMPT_MS, **producing) as producer:
             sent = [
                 producer.send(self.input, each, key, headers, partition, timestamp_ms)
                 for each in values
@@ -63,11 +66,16 @@ class Deployment:
             except Exception as error:
                 failures.append(error)
 
+        def has_started():
+            if not ready:
+                return self.get("/healthz")[0] == 200
+            # A standby is ready too, and a daemon may be one until the group knows its topic.
+            return self.metric("partitions") and self.get("/readyz")[0] == 200
+
         thread = threading.Thread(target=run)
         thread.start()
         try:
-            probe = "/readyz" if ready else "/healthz"
-            wait_for(lambda: failures or self.get(probe)[0] == 200, "the daemon to be ready")
+            wait_for(lambda: failures or has_started(), "the daemon to be ready")
             if not failures:
                 yield thread
         finally:
@@ -76,17 +84,15 @@ class Deployment:
             if failures:
                 raise failures[0]
 
-    def process(self, **changes):
+    def process(self, kind=ForkedProcess, **changes):
         command = [*STREAMDEEN, "serve", *flags(**self.options | changes)]
-        process = Process(command, self._folder / f"{secrets.token_hex(4)}.log")
+        process = kind(command, self._folder / f"{secrets.token_hex(4)}.log")
         self._stack.callback(process.kill)
         return process
 
     def get(self, path):
         try:
-            with build_opener(ProxyHandler({})).open(
-                f"http://127.0.0.1:{self.port}{path}"
-            ) as reply:
+            with _WITHOUT_PROXY.open(f"http://127.0.0.1:{self.port}{path}") as reply:
                 return reply.status, reply.read().decode()
         except HTTPError as error:
             return error.code, error.read().decode()
@@ -94,7 +100,9 @@ class Deployment:
             return None, ""
 
     def metric(self, name, **labels):
-        families = text_string_to_metric_families(self.get("/metrics")[1])
+        lines = self.get("/metrics")[1].splitlines(keepends=True)
+        own = "".join(line for line in lines if line.startswith(f"streamdeen_{name}"))
+        families = text_string_to_metric_families(own)  # to parse them all would be slow
         return sum(
             sample.value
             for family in families

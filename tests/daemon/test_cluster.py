@@ -8,7 +8,7 @@ from benchmarks.harness import Cluster
 
 from streamdeen.kafka.topics import create_missing, describe
 from tests.daemon.conftest import Deployment
-from tests.support.streams import forecast, in_windows, teams
+from tests.support.streams import in_windows, reference, teams
 
 EVENTS = teams(windows=6)
 
@@ -32,7 +32,7 @@ def test_the_leader_and_the_transaction_coordinator_may_die(tmp_path, caplog):
             for first, victim in victims.items():
                 (broker := victim()).stop()
                 site.feed(in_windows(EVENTS, first, first + 2), close=True)
-                expected = forecast(in_windows(EVENTS, 0, first + 2))
+                expected = reference(in_windows(EVENTS, 0, first + 2))
                 assert site.subscriber().messages(len(expected)) == expected
                 if first == 2:
                     broker.start()

@@ -7,7 +7,7 @@ from benchmarks.harness import wait_for
 from streamdeen.cli import main
 from streamdeen.kafka.consumer import TopicReader
 from streamdeen.pipeline.window_processor import WindowProcessor
-from tests.support.streams import forecast, in_windows, teams
+from tests.support.streams import in_windows, reference, teams
 
 EVENTS = teams(windows=5)
 
@@ -39,6 +39,6 @@ def test_events_are_read_and_the_state_can_be_inspected(site, monkeypatch, capsy
         wait_for(lambda: len(fetched) >= 180, "the events to be read ahead")
         assert main(["inspect", str(site.state), "--vertex", "a1"]) == 0
         may_end.set()
-        expected = forecast(EVENTS)
+        expected = reference(EVENTS)
         assert site.subscriber().messages(len(expected)) == expected
     assert "Vertex a1 of the network default" in capsys.readouterr().out

@@ -8,7 +8,8 @@ from benchmarks.harness import wait_for
 
 from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.stream.events import concatenate
-from tests.support.streams import forecast, in_windows, small, teams
+from tests.support.forking import ForkedProcess
+from tests.support.streams import in_windows, reference, small, teams
 
 
 def role(process):
@@ -31,7 +32,7 @@ def test_a_standby_replaces_a_frozen_worker_and_then_a_killed_one(site):
 
     def feed_and_wait(first, end):
         site.feed(in_windows(events, first, end), close=True)
-        subscriber.messages(len(forecast(in_windows(events, 0, end))))
+        subscriber.messages(len(reference(in_windows(events, 0, end))))
 
     processes = [site.process(), site.process()]
     worker, _ = worker_and_standby(*processes)
@@ -44,7 +45,7 @@ def test_a_standby_replaces_a_frozen_worker_and_then_a_killed_one(site):
 
     worker.kill()
     feed_and_wait(6, 9)
-    assert subscriber.messages() == forecast(events)
+    assert subscriber.messages() == reference(events)
 
 
 def test_keyed_networks_are_shared_out_and_move_with_their_partition(site):
@@ -60,14 +61,14 @@ def test_keyed_networks_are_shared_out_and_move_with_their_partition(site):
     )
 
     site.feed(in_windows(events, 0, 3), close=True)
-    subscriber.messages(len(forecast(in_windows(events, 0, 3))))
+    subscriber.messages(len(reference(in_windows(events, 0, 3))))
     assert all(" forecast " in each.log for each in processes)
     processes[0].kill()
     site.feed(in_windows(events, 3, 6), close=True)
-    published = subscriber.messages(len(forecast(events)))
+    published = subscriber.messages(len(reference(events)))
 
     for name, own in networks.items():
-        assert [each for each in published if each["network"] == name] == forecast(own)
+        assert [each for each in published if each["network"] == name] == reference(own)
     assert sorted(each.name for each in site.state.iterdir()) == [
         "claims",
         *(f"partition-{n}" for n in range(3)),
@@ -89,6 +90,7 @@ def test_a_fit_longer_than_the_session_keeps_the_membership(site, monkeypatch):
         assert members() == before != []
 
 
-def test_kills_at_random_moments_lose_and_repeat_nothing(broker, tmp_path):
+def test_kills_at_random_moments_lose_and_repeat_nothing(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr("benchmarks.faults.killing.Process", ForkedProcess)
     outcome = Trial(broker.servers, tmp_path, teams(windows=30), small()).run(endings=2, kill=True)
     assert (outcome.in_order, outcome.dead_letters_amiss) == (True, 0)

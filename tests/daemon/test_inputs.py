@@ -13,7 +13,7 @@ from streamdeen.daemon.claims import Claims
 from streamdeen.errors import StateError
 from streamdeen.kafka.topics import create_missing
 from streamdeen.settings import Settings
-from tests.support.streams import forecast, in_windows, teams, write_csv
+from tests.support.streams import in_windows, reference, teams, write_csv
 
 EVENTS = teams(windows=6)
 
@@ -33,7 +33,7 @@ def test_topics_share_the_watermark_and_one_can_be_added_but_not_dropped(site):
         assert site.metric("forecasts_total") == 0
         assert f'streamdeen_lag_records{{partition="{other}:1"}}' in site.get("/metrics")[1]
         site.feed(halves[1], close=True, topic=other)
-        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+        assert site.subscriber().messages(len(reference(EVENTS))) == reference(EVENTS)
     with pytest.raises(StateError, match=f"is for {site.input} and {other} to"), site.serving():
         pass
 
@@ -58,7 +58,7 @@ def test_a_topic_that_was_recreated_and_refilled_is_noticed(site, while_serving)
     with pytest.raises(StateError, match=r"deleted and recreated.*--recover"):
         serve_until_it_is_noticed()
     with site.serving(recover=True):
-        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+        assert site.subscriber().messages(len(reference(EVENTS))) == reference(EVENTS)
 
 
 def test_a_network_on_three_partitions_gets_one_forecast_a_window_and_a_remedy(

@@ -16,7 +16,7 @@ from streamdeen.kafka.sampling import sample_topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.stream.serialization import MSGPACK
 from tests.support.records import MockRegistry, as_json, framed
-from tests.support.streams import START, WIDTH, events_of, forecast, in_windows, teams
+from tests.support.streams import START, WIDTH, events_of, in_windows, reference, teams
 
 EVENTS = teams(windows=3)
 HOME = next(by_network(EVENTS, 3))[0]
@@ -78,7 +78,7 @@ def test_the_daemon_waits_for_the_registry_and_loses_nothing(site, registry, cap
         closing = [("watermark", b"%d" % (START + 3 * WIDTH))]
         for partition in range(3):
             site.send(b"[]", partition=partition, headers=closing)
-        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+        assert site.subscriber().messages(len(reference(EVENTS))) == reference(EVENTS)
         assert [site.metric(name) for name in ("tombstones_total", "ready")] == [1, 1]
     assert [each.value for each in site.subscriber(".dead-letters").read()] == [b"nonsense"]
 
@@ -100,7 +100,7 @@ def test_mapped_events_on_the_wrong_partition_are_sent_back_to_the_right_one(sit
         assert main(["resend", *options, "--reason=wrong_partition"]) == 0
         site.wait_for_metric("events_total", 60)
         site.send(b"[]", partition=HOME, headers=[("watermark", b"%d" % (START + WIDTH))])
-        assert site.subscriber().messages(len(forecast(window))) == forecast(window)
+        assert site.subscriber().messages(len(reference(window))) == reference(window)
 
 
 def test_months_in_a_zone_from_events_that_feed_has_marked_as_plain(site):

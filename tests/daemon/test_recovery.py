@@ -12,20 +12,20 @@ from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
 from streamdeen.daemon import loop
 from streamdeen.errors import StateError
-from tests.support.streams import SMALL, forecast, in_windows, teams, write_csv
+from tests.support.streams import SMALL, in_windows, reference, teams, write_csv
 
 EVENTS = teams(windows=6)
 
 
 def wait_for_window(site, end):
-    site.subscriber().messages(len(forecast(in_windows(EVENTS, 0, end))))
+    site.subscriber().messages(len(reference(in_windows(EVENTS, 0, end))))
 
 
 def finish(site):
     """Feed on from the middle, and check the whole output."""
     site.feed(in_windows(EVENTS, 3, 6), close=True)
     wait_for_window(site, 6)
-    assert site.subscriber().messages() == forecast(EVENTS)
+    assert site.subscriber().messages() == reference(EVENTS)
 
 
 @pytest.fixture
@@ -81,7 +81,7 @@ def test_a_full_disk_stops_the_daemon_before_it_publishes(midway, monkeypatch):
     assert not list(midway.state.glob("*.partial"))
     with midway.serving():
         wait_for_window(midway, 6)
-    assert midway.subscriber().messages() == forecast(EVENTS)
+    assert midway.subscriber().messages() == reference(EVENTS)
 
 
 def test_a_broker_restart(midway, broker):
@@ -132,7 +132,7 @@ def test_the_state_of_a_replay_warms_up_the_daemon(site, tmp_path):
     history = write_csv(tmp_path / "history.csv", EVENTS.slice(0, 200))
     assert main(["replay", history, *flags(**SMALL, state=site.state)]) == 0
     site.feed(EVENTS.slice(200), close=True)
-    expected = forecast(EVENTS)[len(forecast(in_windows(EVENTS, 0, 3))) :]
+    expected = reference(EVENTS)[len(reference(in_windows(EVENTS, 0, 3))) :]
     with site.serving():
         assert site.subscriber().messages(len(expected)) == expected
     assert main(["replay", history, *flags(**SMALL, state=site.state)]) == 1
@@ -150,7 +150,7 @@ def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(mi
         set_largest_message(midway.connection, midway.output, 10**6)
         wait_for_window(midway, 6)
         midway.wait_for_metric("ready", 1)
-    assert midway.subscriber().messages() == forecast(EVENTS)
+    assert midway.subscriber().messages() == reference(EVENTS)
     assert len(CheckpointStore(midway.state).names()) == 2
 
 

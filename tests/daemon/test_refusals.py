@@ -23,7 +23,7 @@ from streamdeen.stream.fields import FieldSettings
 from streamdeen.stream.records import decoding
 from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import JSON
-from tests.support.streams import START, events_of, forecast, in_windows, small, teams
+from tests.support.streams import START, events_of, in_windows, reference, small, teams
 
 EVENTS = teams(windows=3)
 Record = namedtuple(
@@ -46,7 +46,7 @@ def test_records_of_any_size_and_with_any_header_leave_the_others_to_be_forecast
     site.send(secrets.token_bytes(1_500_000), secrets.token_bytes(900_000))
     site.feed(EVENTS.slice(3), close=True)
     with site.serving():
-        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+        assert site.subscriber().messages(len(reference(EVENTS))) == reference(EVENTS)
 
     letters = site.subscriber(".dead-letters").read()
     headers = [dict(each.headers) for each in letters]
@@ -196,7 +196,7 @@ def test_dead_letters_go_back_in_once_however_old_they_are(site, capsys):
         site.wait_for_metric("forecasts_total", 3)
         assert site.metric("events_total") == len(two) + 1 + 60
     published = site.subscriber().messages()
-    assert [each for each in published if each["network"] == "two"] == forecast(two)
+    assert [each for each in published if each["network"] == "two"] == reference(two)
     (old,) = (each for each in published if each.get("src") == "old")
     assert "a0" not in [each["dst"] for each in old["new_links"]]
 

@@ -24,7 +24,7 @@ from streamdeen.kafka.client import Connection
 from streamdeen.kafka.dead_letters import resend
 from streamdeen.kafka.topics import create_missing
 from tests.support.security import PASSWORD, USER
-from tests.support.streams import forecast, teams
+from tests.support.streams import reference, teams
 
 
 def secured(broker, protocol, **more):
@@ -55,7 +55,7 @@ def test_the_daemon_signs_in_and_logs_no_secret(site, broker, mechanism, monkeyp
     events = teams(windows=2)
     site.feed(events, close=True)
     with caplog.at_level(logging.INFO), site.serving(**options):
-        assert site.subscriber().messages(len(forecast(events))) == forecast(events)
+        assert site.subscriber().messages(len(reference(events))) == reference(events)
     assert "reading partitions" in caplog.text
     assert PASSWORD not in caplog.text
     assert not any(PASSWORD.encode() in each.read_bytes() for each in site.state.iterdir())
@@ -117,7 +117,7 @@ def test_the_documented_rights_are_enough_even_for_a_letter_of_unknown_limit(sit
     site.feed(events, close=True)
     options = new_user(site, broker)
     with site.serving(**options):
-        assert site.subscriber().messages(len(forecast(events))) == forecast(events)
+        assert site.subscriber().messages(len(reference(events))) == reference(events)
         site.send(b"nonsense")
         site.wait_for_metric("rejects_total", 3)
     assert ["cut" in dict(e.headers) for e in site.subscriber(".dead-letters").read()] == [1, 0]
@@ -142,7 +142,7 @@ def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
     set_quota(site.connection, options["sasl_username"], 50_000)
     site.feed(events, close=True, per_record=500)
     with site.serving(**options):
-        assert site.subscriber().messages(len(forecast(events))) == forecast(events)
+        assert site.subscriber().messages(len(reference(events))) == reference(events)
         site.wait_for_metric("forecasts_total", 1)
         assert site.metric("commit_seconds_sum") > producer._STALL_SECONDS, "it was throttled"
         assert site.metric("broker_errors_total") == 0
@@ -169,7 +169,7 @@ def test_a_rotated_password_and_a_rotated_certificate_are_read_again(
         certificate.write_bytes(broker.client_certificate(valid_for=3600))
         for each in (site, other_site):
             each.feed(events, close=True)
-            assert each.subscriber().messages(len(forecast(events))) == forecast(events)
+            assert each.subscriber().messages(len(reference(events))) == reference(events)
             each.wait_for_metric("ready", 1)
 
 

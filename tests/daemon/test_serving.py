@@ -11,14 +11,14 @@ from kafka import TopicPartition
 
 from streamdeen.cli import main
 from streamdeen.errors import BrokerError
-from tests.support.streams import START, events_of, forecast, in_windows, teams, write_csv
+from tests.support.streams import START, events_of, in_windows, reference, teams, write_csv
 
 SUBSCRIBER = Path(__file__).parents[2] / "services/subscriber/subscriber.py"
 
 
 def test_three_partitions_give_what_replay_gives_across_a_restart(site):
     events, subscriber = teams(), site.subscriber()
-    expected = forecast(events)
+    expected = reference(events)
     with site.serving():
         site.feed(events.slice(0, 270))
         site.wait_for_metric("events_total", 270)
@@ -51,7 +51,7 @@ def test_feed_tail_and_the_example_subscriber_read_batches_of_json(site, tmp_pat
 
     capsys.readouterr()
     assert main(["tail", *common, "--topic", site.output, "--no-follow"]) == 0
-    expected = forecast(events)
+    expected = reference(events)
     assert list(map(json.loads, capsys.readouterr().out.splitlines())) == expected
     assert (
         max(
@@ -78,7 +78,7 @@ def test_bad_records_are_set_aside_with_reason_origin_and_bytes(site, capsys):
     site.send(b'{"src": "a", "dst": "b", "time": 9e10}', partition=2)
     site.feed(events, close=True)
     with site.serving():
-        assert site.subscriber().messages(len(forecast(events))) == forecast(events)
+        assert site.subscriber().messages(len(reference(events))) == reference(events)
         assert site.metric("rejects_total", reason="unreadable") == 5
         assert site.metric("rejects_total", reason="future") == 1
 
@@ -141,7 +141,7 @@ def test_a_missing_input_topic_is_named(site):
 
 def test_a_process_logs_a_json_line_a_window_and_stops_cleanly_on_sigterm(site):
     site.feed(teams(windows=3), close=True)
-    daemon = site.process(log_format="json")
+    daemon = site.process(Process, log_format="json")
     daemon.wait_for_log('"forecast"', times=3)
     assert daemon.stop() == 0
     lines = list(map(json.loads, daemon.log.splitlines()))

@@ -11,9 +11,10 @@ from benchmarks.harness import wait_for
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import loop
+from streamdeen.kafka.consumer import TopicReader
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import make_events
-from tests.support.streams import START, forecast, in_windows, small, teams
+from tests.support.streams import START, in_windows, reference, small, teams
 
 EVENTS = teams(windows=6)
 
@@ -30,7 +31,7 @@ def test_a_window_waits_for_every_partition(site):
         site.wait_for_metric("held_events", 240)
         assert site.subscriber().messages() == []
         send(site, thirds[2], 2)
-        expected = forecast(in_windows(EVENTS, 0, 5))
+        expected = reference(in_windows(EVENTS, 0, 5))
         assert site.subscriber().messages(len(expected)) == expected
 
 
@@ -46,7 +47,7 @@ def test_empty_partitions_and_wrong_times_leave_a_backfill_as_it_is(site):
         site.wait_for_metric("forecasts_total", 2)
         time.sleep(3)  # neither the wall clock nor the last stray may close the third window
         send(site, EVENTS.slice(150), 0)
-        expected = forecast(in_windows(EVENTS, 0, 5))
+        expected = reference(in_windows(EVENTS, 0, 5))
         assert site.subscriber().messages(len(expected)) == expected
 
 
@@ -58,17 +59,23 @@ def test_a_quiet_live_stream_closes_its_last_window(site):
 
 
 def test_a_partition_that_runs_ahead_is_paused(site, monkeypatch):
+    def watched(reader, partitions):
+        pause_only(reader, partitions)
+        paused.update(partitions)
+
+    pause_only, paused = TopicReader.pause_only, set()
+    monkeypatch.setattr(TopicReader, "pause_only", watched)
     monkeypatch.setattr(loop, "_HELD_BEFORE_PAUSE", 10)
     with site.serving():
         send(site, in_windows(EVENTS, 0, 3), 0)
         site.wait_for_metric("held_events", 180)
-        time.sleep(1.5)  # for the loop to ask how far each partition has got
+        wait_for(lambda: paused, "the partition to be paused")
         send(site, in_windows(EVENTS, 3, 6), 0)
         site.wait_for_metric("lag_records", 180)
         assert site.metric("held_events") <= 180
         for partition in (1, 2):
             site.send(b"[]", partition=partition, headers=[("watermark", b"%d" % (START + 600))])
-        expected = forecast(in_windows(EVENTS, 0, 5))
+        expected = reference(in_windows(EVENTS, 0, 5))
         assert site.subscriber().messages(len(expected)) == expected
 
 
@@ -79,7 +86,7 @@ def test_a_new_partition_is_picked_up(site):
             admin.create_partitions({site.input: 4})
         site.wait_for_metric("partitions", 4)
         site.feed(in_windows(EVENTS, 3, 6), close=True)
-        assert site.subscriber().messages(len(forecast(EVENTS))) == forecast(EVENTS)
+        assert site.subscriber().messages(len(reference(EVENTS))) == reference(EVENTS)
 
 
 def send_times(site, times):

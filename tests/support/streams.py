@@ -15,6 +15,8 @@ WIDTH = 100
 START = 1_700_000_000
 SMALL = {"window": WIDTH, "communities": 4, "lag": 3}
 
+_forecasts = {}
+
 
 def small(**changes):
     return Settings(**SMALL | changes)
@@ -69,6 +71,14 @@ def last_network(events, settings):
 def forecast(events, settings=None):
     settings = settings or small()
     return messages_of(run(events, settings), settings)
+
+
+def reference(events):
+    """The `forecast` that a daemon must match, computed once in a process for the same events."""
+    key = repr(events.to_pydict())
+    if key not in _forecasts:
+        _forecasts[key] = json.dumps(forecast(events))
+    return json.loads(_forecasts[key])
 
 
 def backtest(events, settings):
