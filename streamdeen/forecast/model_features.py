@@ -164,12 +164,12 @@ def _normalise(
     `activity` gets P(vertex), and hop 0 of `roots` gets the square roots of P(community | vertex).
     """
     for vertex in range(first, end):
+        own, joint = shares[vertex, role], roots[vertex, 0]
         for m in range(len(weights)):
-            roots[vertex, 0, m] = shares[vertex, role, m] * weights[m] + np.float32(1e-20)
-        total = total_of(roots[vertex, 0])
-        activity[vertex] = total
+            joint[m] = own[m] * weights[m] + np.float32(1e-20)
+        activity[vertex] = total = total_of(joint)
         for m in range(len(weights)):
-            roots[vertex, 0, m] = np.sqrt(roots[vertex, 0, m] / total)
+            joint[m] = np.sqrt(joint[m] / total)
 
 
 @kernel
@@ -188,19 +188,27 @@ def _average_over_partners(
     partners' role: [vertex, hop, community].
     """
     communities = own.shape[2]
-    mixed = np.empty(communities, np.float32)
+    rows = other.reshape(-1, communities)
+    mixed, facing = np.empty(communities, np.float32), np.empty(communities, np.float32)
     for vertex in range(first, end):
         total = np.float32(_SELF_WEIGHT)
         for m in range(communities):
             mixed[m] = 0
         for edge in range(partners.offsets[vertex], partners.offsets[vertex + 1]):
+            ahead = partners.dst[min(edge + _PAIRS_AHEAD, len(partners.dst) - 1)]
+            prefetch(rows, ahead * (_HOPS + 1) + hop, ahead * (_HOPS + 1) + hop + 1)
             partner, weight = partners.dst[edge], partners.values[edge]
             total += weight
             for m in range(communities):
                 mixed[m] += weight * other[partner, hop, m] * other[partner, hop, m]
+        # These are three loops and not one, so that the slow square roots are vectorised.
+        for m in range(communities):
+            facing[m] = mixed[opposite[m]]
         for m in range(communities):
             itself = np.float32(_SELF_WEIGHT) * own[vertex, hop, m] * own[vertex, hop, m]
-            own[vertex, hop + 1, m] = np.sqrt((itself + mixed[opposite[m]]) / total)
+            facing[m] = np.sqrt((itself + facing[m]) / total)
+        for m in range(communities):
+            own[vertex, hop + 1, m] = facing[m]
 
 
 @summing_kernel

@@ -6,6 +6,7 @@ two lists that are published for each source: its likeliest links, and its likel
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import product
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -71,6 +72,18 @@ def no_forecast() -> Forecast:
     """Return a forecast with no sources and no links."""
     none = np.zeros(0, np.int32)
     return Forecast(none, *[Links(none, none, np.zeros(0))] * 2)
+
+
+def listed_probability(forecast: Forecast, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Return the probability of each pair in either list of its source, or zero if in neither."""
+    p = np.zeros(len(src))
+    for links, span in product((forecast.links, forecast.new_links), spans(len(src))):
+        first, end = np.searchsorted(links.src, np.array([src[span], src[span] + 1], np.int32))
+        pairs = np.repeat(np.arange(len(first)), end - first)
+        rows = np.arange(len(pairs)) + (end - np.cumsum(end - first))[pairs]
+        found = links.dst[rows] == dst[span][pairs]
+        p[span][pairs[found]] = links.p[rows[found]]
+    return p
 
 
 class Knowledge(NamedTuple):

@@ -19,7 +19,15 @@ from streamdeen.arrays.sets import mask_of
 from streamdeen.forecast import floods, sampling, subnetwork
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.leaders import community_leaders
-from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, Links, rank, rounded
+from streamdeen.forecast.predict import (
+    Forecast,
+    Knowledge,
+    LinkPredictor,
+    Links,
+    listed_probability,
+    rank,
+    rounded,
+)
 from streamdeen.pipeline.state import Network, predictor_for
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
@@ -113,9 +121,9 @@ class WorkingSet:
         The two may differ by more than rounding, since an undirected pair that only one of its ends
         had on its shortlist was published with that end's score alone.
         """
-        p = _listed(forecast, src, dst)
+        p = listed_probability(forecast, src, dst)
         if not self._settings.ordered:
-            p = np.where(p > 0, p, _listed(forecast, dst, src))
+            p = np.where(p > 0, p, listed_probability(forecast, dst, src))
         if len(rest := np.flatnonzero(p == 0)):
             p[rest] = rounded(self.score_pairs(src[rest], dst[rest]))
         return p
@@ -171,18 +179,6 @@ class WorkingSet:
         places = np.searchsorted(self._vertices, numbers)
         is_inside = self._vertices.take(places, mode="clip") == numbers
         return np.where(is_inside, places, len(self._vertices))
-
-
-def _listed(forecast: Forecast, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-    """Return the probability of each pair in either list of its source, or zero if in neither."""
-    p = np.zeros(len(src))
-    for links in (forecast.links, forecast.new_links):
-        first, end = np.searchsorted(links.src, np.array([src, src + 1], links.src.dtype))
-        pairs = np.repeat(np.arange(len(src)), end - first)
-        rows = np.arange(len(pairs)) + (end - np.cumsum(end - first))[pairs]
-        found = links.dst[rows] == dst[pairs]
-        p[pairs[found]] = links.p[rows[found]]
-    return p
 
 
 def _worth_cutting_out(
