@@ -19,7 +19,7 @@ from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from tests.support.streams import START, WIDTH, small, teams
 
-UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3, "format-4": 4}
+UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3, "format-4": 4, "format-5": 5}
 
 
 def opened(name, **changes):
@@ -48,6 +48,12 @@ def test_it_opens_and_goes_on(name):
     assert np.mean([ids[a][0] == ids[b][0] for a, b in zip(*likely[:2], strict=True)]) == 1
 
 
+def test_the_detector_of_surprises_is_kept_from_format_5_on():
+    old, new = (opened(name)[1].network("default") for name in ("format-4", "format-5"))
+    assert old.detector is None
+    assert [(each.windows, each.rate) for each in new.detector] == [(3, 0.05)] * 2
+
+
 def test_what_is_new_starts_from_its_prior():
     network, fresh = opened("format-3")[1].network("default"), state.new_network(small())
     options = state.two_sided_options(small())
@@ -71,6 +77,7 @@ def test_what_is_new_starts_from_its_prior():
         ("format-2", {}),
         ("format-3", {}),
         ("format-4", {}),
+        ("format-5", {}),
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):
