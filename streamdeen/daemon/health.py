@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
 from typing import Any, NamedTuple
@@ -85,7 +86,8 @@ def http_server(
         Server.address_family = family
         server = Server(address, Handler)
     with server:
-        threading.Thread(target=server.serve_forever, name="http", daemon=True).start()
+        serving = partial(server.serve_forever, poll_interval=0.1)  # a stop waits up to that long
+        threading.Thread(target=serving, name="http", daemon=True).start()
         try:
             yield
         finally:

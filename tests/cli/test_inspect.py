@@ -175,6 +175,7 @@ def test_a_pair_and_its_reasons_are_those_of_python(inspect):
     forecaster.save("s")
     assert "Written by a Forecaster in Python" in inspect("s")[0]
     [p], [reasons] = forecaster.score(["b3"], ["a1"]), forecaster.explain(["b3"], ["a1"])
+    p = float(f"{p:.4g}")
     assert inspect("s", "--vertex", "b3", "--partner", "a1")[0].endswith(f"a1 {p}")
     out, _ = inspect("s", "--vertex", "b3", "--partner", "a1", "--explain")
     assert out.endswith(f"a1 {p} " + " ".join(each["text"] for each in reasons))
