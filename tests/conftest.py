@@ -5,9 +5,8 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamdeen.cli import startup
 from tests.support.security import SecuredBroker
-from tests.support.warm_up import warm_up
+from tests.support.warm_up import set_up_process, warm_up
 
 settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("untimed")
@@ -51,8 +50,7 @@ def pytest_configure(config):
         del os.environ[name]
     os.environ["XDG_CACHE_HOME"] = str(config.rootpath / ".cache")
     os.environ["TF_NUM_INTRAOP_THREADS"] = "1"  # the workers already share the cores
-    startup.for_any_command()
-    startup.for_forecasting()
+    set_up_process()
 
 
 def pytest_make_parametrize_id(val, argname):

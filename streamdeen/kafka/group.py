@@ -43,8 +43,9 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         # A new client that leads the group may share out the topics before it has heard of their
         # partitions, and then does so again at once. Until then, this is no standby.
-        shared_out = self._consumer._coordinator._assignment_snapshot or {}
-        if self.owned is None and not assigned and not all(shared_out.values()):
+        shared_out = self._consumer._coordinator._assignment_snapshot  # None unless it leads
+        was_blind = shared_out is not None and not all(map(shared_out.get, self._topics))
+        if was_blind and self.owned is None and not assigned:
             return
         self._consumer.pause(*assigned)
         self.owned, self._answered_at = frozenset(assigned), time.monotonic()

@@ -51,7 +51,7 @@ def predict(belief: Gaussian, process: Process) -> Gaussian:
 
     m' = A·m + b,    v' = A²·v + B²
     """
-    slope, scale = _diagonal(process.transition), _diagonal(process.scale)
+    slope, scale = diagonal(process.transition), diagonal(process.scale)
     return Gaussian(slope * belief.mean + process.intercept, slope**2 * belief.variance + scale**2)
 
 
@@ -157,7 +157,7 @@ def _smooth_back(
 
     `smoothed`, `predicted` and `link` are those of slot t, and `filtered` is that of slot t - 1.
     """
-    slope = _diagonal(process.transition)
+    slope = diagonal(process.transition)
     gain = link * slope * filtered.variance / predicted.variance
     mean = filtered.mean + gain * (smoothed.mean - predicted.mean)
     variance = filtered.variance * (1 - gain * slope) + gain**2 * smoothed.variance
@@ -276,6 +276,6 @@ def _age(start: Start, slots: int) -> Tensor:
     return tf.range(slots)[:, None, None] - tf.cast(start.slot, tf.int32)[None, :, None]
 
 
-def _diagonal(matrix: Tensor) -> Tensor:
+def diagonal(matrix: Tensor) -> Tensor:
     """Return the diagonal of a diagonal matrix. XLA sums its rows faster than it gathers."""
     return np.diag(matrix) if isinstance(matrix, np.ndarray) else tf.reduce_sum(matrix, axis=0)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 _FLAGS_VARIABLE = "TF_XLA_FLAGS"
 _DIRECTORY_FLAG = "--tf_xla_persistent_cache_directory"
-_MAX_FILES = 64
+_MAX_FILES = 256
 _MIN_FREE_BYTES = 64 * 2**20
 """XLA refuses to run a program that it fails to write, so a nearly full disk gets no cache."""
 
@@ -49,8 +49,8 @@ def discard() -> bool:
 
 
 def _machine_key() -> str:
-    """Return a hash of the processor and TensorFlow's version, which XLA's own key leaves out."""
-    described = [platform.machine(), version("tensorflow")]
+    """Hash what XLA's own key leaves out: the processor, TensorFlow's version and XLA's flags."""
+    described = [platform.machine(), version("tensorflow"), os.environ.get("XLA_FLAGS", "")]
     with suppress(OSError):
         described += re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]
     return hashlib.sha256(repr(described).encode()).hexdigest()[:16]

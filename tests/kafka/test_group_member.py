@@ -9,8 +9,8 @@ from streamdeen.kafka.group import GroupMember
 
 @pytest.mark.parametrize(
     ("known_partitions", "owned"),
-    [({"events": set()}, None), ({"events": {0}}, frozenset()), (None, frozenset())],
-    ids=["leader without metadata", "leader", "follower"],
+    [({}, None), ({"events": set()}, None), ({"events": {0}}, frozenset()), (None, frozenset())],
+    ids=["leader without metadata", "leader without the topic", "leader", "follower"],
 )
 def test_an_empty_assignment_makes_a_standby_only_if_there_was_something_to_assign(
     known_partitions, owned, monkeypatch

@@ -1,6 +1,19 @@
 """Compile the kernels and the tests' usual model, or load them from the caches on disk."""
 
+import os
+
 from streamdeen.cli import startup
+
+
+def set_up_process():
+    """Do what the commands do before TensorFlow loads, and let XLA compile in half the time.
+
+    The tests spend far longer compiling its programs than running them. Set XLA_FLAGS to nothing
+    to test the machine code that users get.
+    """
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    startup.for_any_command()
+    startup.for_forecasting()
 
 
 def warm_up():
@@ -8,8 +21,7 @@ def warm_up():
 
     Their names hold a count of all that TensorFlow has made in the process so far.
     """
-    startup.for_any_command()
-    startup.for_forecasting()
+    set_up_process()
 
     from tests.support.streams import forecast, teams
 

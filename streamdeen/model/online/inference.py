@@ -14,7 +14,8 @@ The paper alternates in the same way, but moves the chains with Adam (section 3)
 result is put together in `_Sweeper.finish`.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,7 +26,9 @@ from streamdeen.model.elbo import best_unseen, birth_bound, newborn_mass
 from streamdeen.model.online import em
 from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities, assign_two_sided
 from streamdeen.model.online.blocks import Blocks
-from streamdeen.model.types import Edges, Marginals, Parameters, Shared, Sites, Start
+from streamdeen.model.types import Edges, Marginals, Parameters, Process, Shared, Sites, Start
+
+_Record = TypeVar("_Record", Sites, Marginals)
 
 NEWEST_SWEEPS, FULL_SWEEPS = 4, 2
 """How many sweeps cover the newest slot alone, and how many then cover all the open slots.
@@ -230,8 +233,10 @@ def step_shared_chains(
     1, the sites are left alone and η is zero, since the exposure that it depends on is not known.
     """
     starts, parameters, newcomers = inputs
-    processes = Shared(parameters.processes.weights, parameters.processes.births)
-    q = Shared(*map(kalman.smooth, starts, processes, sites))
+    chain = _JoinedChain(starts, Shared(*parameters.processes[1:]))
+    joined_sites = Sites(*map(chain.join, zip(*sites, strict=True)))
+    joined_q = kalman.smooth(chain.start, chain.process, joined_sites)
+    q = chain.split(joined_q)
     mixtures = community_edges.shape[1]  # each of them accounts for every edge
     unseen = best_unseen(starts.births, parameters, q.births, exposure / mixtures)
     unseen *= stepping[:, 0, 0]
@@ -240,21 +245,51 @@ def step_shared_chains(
         births=kalman.present(starts.births, newcomers.shape[0]) * kalman.expected_exp(q.births),
     )
     counts = Shared(community_edges, (newcomers + unseen)[:, None, None])
-    damping = [stepping * kalman.DAMPING] * len(sites)
-    sites = Shared(*map(kalman.step_sites, sites, q, counts, rates, damping))
+    joined_sites = kalman.step_sites(
+        joined_sites, joined_q, chain.join(counts), chain.join(rates), stepping * kalman.DAMPING
+    )
 
-    q = Shared(*map(kalman.smooth, starts, processes, sites))
+    joined_q = kalman.smooth(chain.start, chain.process, joined_sites)
+    q = chain.split(joined_q)
     return SharedStep(
-        sites,
+        chain.split(joined_sites),
         q,
         unseen,
         unseen_mass=unseen[:, None, None] * newborn_mass(parameters),
         weights=_weights(q.weights),
         median_weights=_weights(q.weights) * tf.exp(-q.weights.variance / 2),
         birth_bound=birth_bound(starts.births, newcomers, q.births, unseen),
-        divergence=sum(map(kalman.divergence, starts, processes, sites, q)),
+        divergence=kalman.divergence(chain.start, chain.process, joined_sites, joined_q),
         moments=Shared(*map(em.autoregression_moments, starts, q)),
     )
+
+
+class _JoinedChain:
+    """k and λ as the entries of one chain, so that XLA compiles one smoother for both."""
+
+    def __init__(self, starts: Shared[Start], processes: Shared[Process]) -> None:
+        self._shape = mixtures, _ = starts.weights.mean.shape
+        _, means, variances = zip(*starts, strict=True)
+        self.start = Start(starts.births.slot, self.join(means), self.join(variances))
+
+        def by_entry(of_weights: Tensor, of_births: Tensor) -> Tensor:
+            return tf.concat([of_weights] * mixtures + [of_births], axis=0)
+
+        transition, intercept, scale = zip(*processes, strict=True)
+        self.process = Process(
+            tf.linalg.diag(by_entry(*map(kalman.diagonal, transition))),
+            by_entry(*intercept),
+            tf.linalg.diag(by_entry(*map(kalman.diagonal, scale))),
+        )
+
+    def join(self, values: Iterable[Tensor]) -> Tensor:
+        """Put the values of k and of λ, each [..., chain, entry], side by side: [..., 1, entry]."""
+        return tf.concat([tf.reshape(each, [*each.shape[:-2], 1, -1]) for each in values], axis=-1)
+
+    def split(self, record: _Record) -> Shared[_Record]:
+        """Return the sites or the marginals of k and of λ, given the joined ones."""
+        weights = (tf.reshape(each[..., :-1], [-1, *self._shape]) for each in record)
+        return Shared(record._make(weights), record._make(each[..., -1:] for each in record))
 
 
 def _weights(q: Marginals) -> Tensor:
