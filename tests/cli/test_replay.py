@@ -57,18 +57,23 @@ def test_the_summary_shows_ids_as_text(replay, capsys):
     assert "\x1b" not in shown
 
 
-@pytest.mark.parametrize("writes", [1, 4, 8])
-def test_an_interrupted_run_resumes_to_the_same_file(replay, tmp_path, monkeypatch, writes):
+def interrupt_once(monkeypatch, *, after):
+    """Save after every window, and press Ctrl-C in the middle of the write with this number."""
     real, calls = Output.write, []
 
     def interrupted(output, data):
         calls.append(data)
-        real(output, data[:99] if len(calls) == writes else data)
-        if len(calls) == writes:
+        real(output, data[:99] if len(calls) == after else data)
+        if len(calls) == after:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(replaying, "_SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(Output, "write", interrupted)
+
+
+@pytest.mark.parametrize("writes", [1, 4, 8])
+def test_an_interrupted_run_resumes_to_the_same_file(replay, tmp_path, monkeypatch, writes):
+    interrupt_once(monkeypatch, after=writes)
     assert replay(EVENTS, state="state", output="out") == 130
     assert replay(EVENTS, state="state", output="out") == 0
     assert read(tmp_path / "out") == forecast(EVENTS)
@@ -132,16 +137,7 @@ def test_surprises_alone_go_to_standard_output_at_one_percent(replay, capsys):
 def test_an_interrupted_run_resumes_to_the_same_surprises(
     replay, tmp_path, monkeypatch, surprises, writes
 ):
-    real, calls = Output.write, []
-
-    def interrupted(output, data):
-        calls.append(data)
-        real(output, data[:99] if len(calls) == writes else data)
-        if len(calls) == writes:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(replaying, "_SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(Output, "write", interrupted)
+    interrupt_once(monkeypatch, after=writes)
     options = {"state": "state", "output": "out", "surprises": "odd", "surprise_rate": 0.1}
     assert [replay(EVENTS, **options) for _ in range(2)] == [130, 0]
     assert read(tmp_path / "odd") == surprises

@@ -289,7 +289,7 @@ class _JoinedChain:
     def split(self, record: _Record) -> Shared[_Record]:
         """Return the sites or the marginals of k and of λ, given the joined ones."""
         weights = (tf.reshape(each[..., :-1], [-1, *self._shape]) for each in record)
-        return Shared(record._make(weights), record._make(each[..., -1:] for each in record))
+        return Shared(type(record)(*weights), type(record)(*(each[..., -1:] for each in record)))
 
 
 def _weights(q: Marginals) -> Tensor:
