@@ -69,11 +69,12 @@ def interrupt_once(monkeypatch, *, after):
 
     monkeypatch.setattr(replaying, "_SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(Output, "write", interrupted)
+    return calls
 
 
 @pytest.mark.parametrize("writes", [1, 4, 8])
 def test_an_interrupted_run_resumes_to_the_same_file(replay, tmp_path, monkeypatch, writes):
-    interrupt_once(monkeypatch, after=writes)
+    calls = interrupt_once(monkeypatch, after=writes)
     assert replay(EVENTS, state="state", output="out") == 130
     assert replay(EVENTS, state="state", output="out") == 0
     assert read(tmp_path / "out") == forecast(EVENTS)
