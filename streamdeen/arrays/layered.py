@@ -80,7 +80,8 @@ class LayeredTable(NamedTuple):
         """Apply `function` to all the rows, and return its result for each row in one array.
 
         It is called on several threads, with a chunk of rows at a time. It must treat each row
-        independently, and must not change its argument. The result may be a view of the table.
+        independently, and must not change its argument. If it returns a view, the result may be a
+        view of the table, and must not be written to.
         """
         if self.size <= SPAN:
             return function(self.read(slice(0, self.size)))

@@ -6,27 +6,30 @@ of floats, and Zstandard then compresses it. Each chunk is stored as its length,
 """
 
 import struct
+from collections.abc import Iterator
 
 import numpy as np
 import zstandard
 
 from streamdeen.arrays.resources import in_threads, spans
 
-_CHUNK_BYTES = 2**18
+_CHUNK_BYTES, _CHUNKS_AT_A_TIME = 2**18, 64
 _LONGEST_ROW = 128
 """A longer record is mostly one field of floats, and its rows are taken to be single floats."""
 _LENGTH = struct.Struct("<I")
 
 
-def compressed(array: np.ndarray) -> list[bytes]:
-    """Return the pieces of the array's compressed form."""
+def compressed(array: np.ndarray) -> Iterator[bytes]:
+    """Yield the array's compressed form in pieces, of which few are in memory at a time."""
     rows = _rows_of_bytes(np.ascontiguousarray(array))
 
     def compress(span: slice) -> bytes:
         frame = zstandard.compress(np.ascontiguousarray(rows[span].T).data, level=1)
         return _LENGTH.pack(len(frame)) + frame
 
-    return in_threads(compress, _chunks(rows))
+    chunks = _chunks(rows)
+    for batch in spans(len(chunks), _CHUNKS_AT_A_TIME):
+        yield from in_threads(compress, chunks[batch])
 
 
 def expanded(data: memoryview, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:

@@ -192,10 +192,7 @@ class _PartWriter:
                 with suppress(OSError):  # it is gone, or this file system has no links
                     path.hardlink_to(earlier.path)
                     return earlier._replace(path=path)
-            pieces, checksum = compressed(array), 0
-            _write_durably(path, pieces)
-            for piece in pieces:
-                checksum = zlib.crc32(piece, checksum)
+            checksum = _write_durably(path, compressed(array))
             return _WrittenPart(weakref.ref(array), path, checksum)
 
         written = in_threads(keep_one, range(len(arrays)))
@@ -210,11 +207,16 @@ def _read_part(checkpoint: Path, number: int) -> np.ndarray:
         raise DamagedStateError(f"its part {number} is missing") from None
 
 
-def _write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
+def _write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> int:
+    """Write a file and force it to disk. Return its CRC-32."""
+    checksum = 0
     with path.open("wb") as file:
-        file.writelines(pieces)
+        for piece in pieces:
+            file.write(piece)
+            checksum = zlib.crc32(piece, checksum)
         file.flush()
         os.fsync(file.fileno())
+    return checksum
 
 
 def _part_path(checkpoint: Path, number: int) -> Path:

@@ -196,8 +196,6 @@ class CandidateGenerator:
         src, dst = src.astype(np.int32), dst.astype(np.int32)
         buffer, _, _ = self._vertex_buffers()
         walks = walk_probabilities(src, dst, self._pools.transitions, buffer)
-        if len(src):  # the last source's walks are still in the buffer
-            clear_walks(buffer, len(buffer.reached))
         return Candidates(src, dst, self._memory.rows_of(src, dst), walks)
 
     def _vertex_buffers(self) -> tuple[WalkBuffer, np.ndarray, np.ndarray]:

@@ -224,6 +224,7 @@ def walk_probabilities(
             used = walk(src[pair], transitions, walks)
         for kind in range(WALKS):
             found[kind, pair] = walks.probabilities[kind, walks.position[dst[pair]]]
+    clear_walks(walks, used)
     return found
 
 

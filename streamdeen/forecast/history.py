@@ -35,9 +35,8 @@ _SLOW_MEETINGS, _TOTAL, _RECENCY, _CYCLES, _LATEST = map(
     HISTORY_FEATURES.index,
     ("meetings_slow", "total_meetings", "recency", "daily_cycle", "latest_thirtieth"),
 )
-_PER_COUNT_UNIT = np.float32(1 / 0.1)
-_RECENCY_UNIT = 0.01
-"""A value enters as log(1 + value / unit) / 2, which maps zero to zero."""
+# A value enters as log(1 + value / unit) / 2, which maps zero to zero.
+_PER_COUNT_UNIT, _RECENCY_UNIT = np.float32(1 / 0.1), 0.01
 _ROWS_AHEAD = 8
 _LEAST_AGE = 0.03
 """Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""

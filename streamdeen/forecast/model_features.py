@@ -43,8 +43,9 @@ _RATE, _SOURCE_ACTIVITY, _TARGET_ACTIVITY, _LIFT, _FIRST_OVERLAP = range(5)
 _OVERLAP_1_1, _PRODUCTS = map(MODEL_FEATURES.index, ("overlap_1_1", "source_experience_x_lift"))
 _ACTIVITY, _EXPERIENCE = range(2)
 _LEAST_RATIO = 0.01
-"""An activity or a lift enters as log(value + this) / 2, and a rate as log(1 + rate / unit) / 2."""
+"""An activity or a lift enters as log(value + this) / 2."""
 _RATE_UNIT = 1e-5
+"""A rate enters as log(1 + rate / this) / 2."""
 _PAIRS_AHEAD = 8
 _SELF_WEIGHT = 0.5
 """In the average over its partners, a vertex's own memberships count as this many meetings."""

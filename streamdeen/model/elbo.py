@@ -1,7 +1,8 @@
 """The evidence lower bound (ELBO), as a sum of named terms (supplement, section 1.3).
 
-The batch fit maximises `elbo` directly. Online inference computes the same `ElboTerms` a block of
-vertices at a time, in `online.inference`, and shares the functions for the births with this module.
+The batch fit maximises `elbo` directly. Online inference computes the same bound a block of
+vertices at a time, in `online.inference`, with the priors and the entropy as one term. It shares
+the functions for the births with this module.
 """
 
 from typing import NamedTuple

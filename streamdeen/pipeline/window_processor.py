@@ -10,6 +10,7 @@ The steps are these, in order:
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.arrays import resources
-from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast import accuracy, births, blend, calibration, floods, volume
 from streamdeen.forecast.accuracy import Score
@@ -45,7 +45,10 @@ from streamdeen.stream.pairs import (
 from streamdeen.stream.windows import ClosedWindow
 
 _FEW_ACTIVE, _MANY_ACTIVE = 2000, 250_000
-"""The bounds on the active vertices of a mid-sized network. Above them, memory must be saved."""
+"""Between these numbers of active vertices, the two models are fitted side by side.
+
+Above the second, freed memory is returned to the system between the steps.
+"""
 _SHARE_KEPT = 0.9
 """Eviction goes down to this share of a cap, so that most windows need none."""
 
@@ -108,7 +111,7 @@ class WindowProcessor:
         What the network has learned from the future windows stays.
         """
         network, grid = self.network, self._settings.grid
-        times = np.append(_last_times(network.memory.pairs), network.open_slots)
+        times = np.append(network.memory.pairs.column("last_time"), network.open_slots)
         past = times[times < grid.end_of(present)]
         start = grid.end_of(grid.start_of(past.max())) if len(past) else present
         # Slots are found by their place from the newest, so one in the future closes them all.
@@ -237,14 +240,15 @@ def _fit_models(
     # Side by side, one fit uses the cores while the other is in a step that runs on one thread.
     # That is too slow to start for a small network, and takes too much memory for a huge one.
     is_side_by_side = _FEW_ACTIVE < len(network.model.active) <= _MANY_ACTIVE
-    for _, options, _ in fits:
-        online.warm_up(options._replace(seed=0), _FEW_ACTIVE if is_side_by_side else 2)
+    sizes = [2, _FEW_ACTIVE] if is_side_by_side else [2]  # two threads compile in no set order
 
     def advance(fit: tuple[OnlineModel, OnlineOptions, Pairs]) -> tuple[OnlineModel, float]:
         model, options, edges = fit
         return online.advance(model, options, edges.src, edges.dst, edges.strength)
 
     try:
+        for vertices, (_, options, _) in product(sizes, fits):
+            online.warm_up(options._replace(seed=0), vertices)
         (model, elbo), *others = resources.in_threads(advance, fits, when=is_side_by_side)
     except FloatingPointError:
         return network, None
@@ -358,7 +362,7 @@ def within_caps(network: Network, settings: Settings) -> Network:
 def _evict_vertices(network: Network, room: int) -> Network:
     """Keep the `room` most recently active vertices, and any with an edge in an open slot."""
     model, memory = network.model, network.memory
-    times = np.max([_last_times(role) for role in memory.roles], axis=0)
+    times = np.max([role.column("last_time") for role in memory.roles], axis=0)
     stays = _most_recent(np.where(memory.standing() < 1, -np.inf, times), room)
     stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
     return keep_vertices(network, stays)
@@ -379,15 +383,11 @@ def keep_vertices(network: Network, stays: np.ndarray) -> Network:
 def _evict_pairs(memory: PairMemory, room: int) -> PairMemory:
     """Keep the `room` pairs that met most recently."""
     everyone = np.ones(memory.vertices, bool)
-    times, of_surge = _last_times(memory.pairs), memory.standing() < 1
+    times, of_surge = memory.pairs.column("last_time"), memory.standing() < 1
     if of_surge.any():
         src, dst = pair_ends(memory.keys)
         times[memory.rows[of_surge[src] | of_surge[dst]]] = -np.inf
     return keep_rows(memory, everyone, _most_recent(times, room))
-
-
-def _last_times(counters: LayeredTable) -> np.ndarray:
-    return counters.map(lambda rows: rows["last_time"])
 
 
 def _most_recent(times: np.ndarray, room: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Encode events and messages as msgpack or JSON.
 
-This works on a whole Arrow column at a time, so that no Python code runs for each link or event.
-The package `records` does the reverse.
+This works on a whole Arrow column at a time, so that no Python code runs for each event of a
+large batch. `pipeline.links_encoding` builds forecasts from the same syntax, and the package
+`records` does the reverse.
 """
 
 import json

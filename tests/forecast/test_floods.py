@@ -79,6 +79,13 @@ def test_a_surge_is_evicted_before_the_network_that_was_there(calm, cap):
     assert np.isin(calm[8].memory.keys, kept.memory.keys).all()
 
 
+def test_evicting_a_surge_from_a_small_memory_leaves_the_times_of_its_pairs(calm):
+    folded = fold_late_events(calm[8], in_window(8, ["a0"] * 2000, FORGED[:2000]), SETTINGS)
+    kept = within_caps(folded, small(directed=True, max_pairs=1500))
+    assert kept.memory.pairs.size == 1350
+    assert all(each.memory.pairs.column("last_time").min() > 0 for each in (folded, kept))
+
+
 def test_a_busy_hub_is_no_flood_when_only_some_of_its_partners_are_forecast_for():
     events = in_window(0, FORGED, ["hub"] * len(FORGED))
     _, pairs = state.numbered_pairs(pa.array(["hub"], pa.large_string()), events, SETTINGS)

@@ -153,7 +153,7 @@ class _Sweeper:
         self._zeta = np.ones((slots, 1, entries))
 
     def compute_masses(self, newest: Blocks) -> None:
-        """Fill the newest slot of the table and of ζ, without a step."""
+        """Fill the newest slot of the table and of ζ, which lacks the unseen vertices for now."""
         none = np.zeros((1, 1, self._table.shape[2]), np.float32)
         active_mass = newest.step(self._table[-1:], exposure=none, sizes=none[..., :1])
         self._zeta[-1:] = np.maximum(active_mass + self._problem.dormant_mass, _LEAST_ZETA)

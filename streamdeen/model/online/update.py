@@ -65,7 +65,7 @@ def advance(
         # No level is lowered until a slot has retired, so that until then the model solves the
         # same problem as the batch fit.
         model = dormancy.apply_deferred_updates(model, excess * (opened.oldest >= 0))
-    round_off(model.next_slot.mass, bits=16)  # it is used once, so three digits are enough
+    round_off(model.next_slot.mass, bits=16)  # the next fit replaces it, so no error adds up
     return model, elbo
 
 
