@@ -68,7 +68,12 @@ def model_options(settings: Settings) -> online.OnlineOptions:
     """Pick out the settings that the online model needs."""
     attention = settings.dynamics == "attas"
     return online.OnlineOptions(
-        settings.communities, settings.lag, attention, settings.ordered, settings.seed
+        settings.communities,
+        settings.lag,
+        attention,
+        settings.ordered,
+        settings.seed,
+        thorough=settings.scorer == "model",
     )
 
 

@@ -8,6 +8,7 @@ from benchmarks.harness import flags
 
 from streamdeen.cli import main
 from streamdeen.evaluation import sampled_metrics
+from streamdeen.model.online import inference
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import Pairs
 from tests.support.streams import (
@@ -25,7 +26,8 @@ from tests.support.streams import (
 EVENTS = teams(windows=12, size=20)
 
 
-def test_the_metrics_are_those_of_the_live_scores_after_the_warm_up(tmp_path, capsys):
+def test_the_metrics_are_those_of_the_live_scores_after_the_warm_up(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(inference, "THOROUGH", inference.QUICK)  # so both scorers have one model
     assert (
         main(["evaluate", write_csv(tmp_path / "events.csv", EVENTS), *flags(**SMALL, output="-")])
         == 0

@@ -110,9 +110,9 @@ def test_converged_sweeps_are_stationary_in_the_batch_elbo_given_their_own_respo
     purpose. Nor is the fit an optimum of the ELBO under the paper's π, as the last line shows.
     """
     monkeypatch.setattr(inference, "WEIGHT_FLOOR", 0.0)
-    monkeypatch.setattr(inference, "FULL_SWEEPS", 1)
+    monkeypatch.setattr(inference, "QUICK", inference.QUICK._replace(full_sweeps=1))
     early, _, _ = fit_online(observed, monkeypatch)
-    monkeypatch.setattr(inference, "FULL_SWEEPS", 500)
+    monkeypatch.setattr(inference, "QUICK", inference.QUICK._replace(full_sweeps=500))
     converged, _, _ = fit_online(observed, monkeypatch)
 
     assert largest_gradient(*converged, online_responsibilities=True) < 0.005

@@ -10,7 +10,7 @@ from streamdeen.model import activity, kalman, online
 from streamdeen.model.backend import tensors, tf
 from streamdeen.model.online import dormancy
 from streamdeen.model.online.blocks import Blocks
-from streamdeen.model.online.inference import STEP_SIZE
+from streamdeen.model.online.inference import QUICK
 from streamdeen.model.online.state import DeferredUpdates, prior_of
 from streamdeen.model.simulation import TrueParameters, settling_births, simulate
 
@@ -49,7 +49,7 @@ def test_converged_block_steps_are_stationary_in_the_objective():
         table = np.zeros(blocks.shape, np.float32)
         for _ in range(steps):
             table[:, :vertices] = counts
-            blocks.step(table, exposure, np.full((OPTIONS.lag, 1, 1), STEP_SIZE, np.float32))
+            blocks.step(table, exposure, np.full((OPTIONS.lag, 1, 1), QUICK.step_size, np.float32))
         q = kalman.smooth(*tensors((start, process, sites)))
         with tf.GradientTape() as tape:
             tape.watch(q.mean)

@@ -30,13 +30,19 @@ from streamdeen.model.types import Edges, Marginals, Parameters, Process, Shared
 
 _Record = TypeVar("_Record", Sites, Marginals)
 
-NEWEST_SWEEPS, FULL_SWEEPS = 4, 2
-"""How many sweeps cover the newest slot alone, and how many then cover all the open slots.
 
-More would fit the open slots more closely, but forecast the next no better.
-"""
-STEP_SIZE = 0.84
-"""The share of a full natural-gradient step that the states take, after a damped first step."""
+class Schedule(NamedTuple):
+    """How the open slots are swept."""
+
+    newest_sweeps: int  # these come first, and cover the newest slot alone
+    full_sweeps: int
+    step_size: float  # the states' share of a full natural-gradient step, after a damped first one
+
+
+QUICK = Schedule(4, 2, 0.84)
+"""This is enough for a model that the blend draws on."""
+THOROUGH = Schedule(2, 10, kalman.DAMPING)
+"""A model that scores alone ranks a few percent better with this, at about three times the cost."""
 SAMPLED_SWEEPS = 2
 """The number of first sweeps that give each new edge to one community, sampled from its π.
 
@@ -66,6 +72,7 @@ class OnlineProblem(NamedTuple):
     dormant_mass: np.ndarray  # Σ E[exp h] over the vertices that are in no block: [state]
     uniform: np.ndarray  # random numbers in [0, 1) for the newest slot's edges: [edge, mixture]
     two_sided: bool
+    schedule: Schedule
     expected_weights: np.ndarray  # what the last fit predicted for the newest slot: [community]
 
 
@@ -119,14 +126,15 @@ def fit_open_slots(problem: OnlineProblem, sites: Shared[Sites], states: Blocks)
     weights = np.broadcast_to(
         problem.expected_weights.reshape(sites.weights.shift.shape[1:]), sites.weights.shift.shape
     )
-    for sweep in range(NEWEST_SWEEPS + FULL_SWEEPS):
-        slots = 1 if sweep < NEWEST_SWEEPS else states.shape[0]
-        if sweep == NEWEST_SWEEPS - 1:  # the next sweep needs the masses in every slot
+    newest_sweeps, full_sweeps, step_size = problem.schedule
+    for sweep in range(newest_sweeps + full_sweeps):
+        slots = 1 if sweep < newest_sweeps else states.shape[0]
+        if sweep == newest_sweeps - 1:  # the next sweep needs the masses in every slot
             blocks = states
         floored = (1 - WEIGHT_FLOOR) * weights + WEIGHT_FLOOR / weights.shape[2]
         uniform = problem.uniform if sweep < SAMPLED_SWEEPS else NO_SAMPLING
         sweeper.assign_edges(floored, slots, uniform)
-        sweeper.step_chains(blocks, slots, STEP_SIZE if sweep else kalman.DAMPING)
+        sweeper.step_chains(blocks, slots, step_size if sweep else kalman.DAMPING)
         weights = sweeper.shared.weights
     return sweeper.finish()
 

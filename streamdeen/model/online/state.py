@@ -34,6 +34,7 @@ class OnlineOptions(NamedTuple):
     seed: int
     two_sided: bool = False  # the two-sided model with its activity factor, or the paper's
     mixtures: int = 1  # how many two-sided mixtures are fitted side by side, and averaged
+    thorough: bool = False  # whether to take more sweeps; see `inference.THOROUGH`
 
     @property
     def roles(self) -> int:

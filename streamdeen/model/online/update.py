@@ -120,6 +120,7 @@ class OpenSlots:
             dormant_mass=dormancy.dormant_mass(model, self.active),
             uniform=uniform[edges.slot == options.lag - 1],
             two_sided=options.two_sided,
+            schedule=inference.THOROUGH if options.thorough else inference.QUICK,
             expected_weights=options.mixtures * model.next_slot.weights,
         )
         shape = (options.lag, len(self.active), len(parameters.birth_mean))
