@@ -30,3 +30,10 @@ def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     mask = mask_of(size, *numbers)
     return np.flatnonzero(mask).astype(np.int32), np.cumsum(mask, dtype=np.int32) - 1
+
+
+def ranges(firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the numbers from each of `firsts` up to its end, one range after another."""
+    sizes = ends - firsts
+    numbers: np.ndarray = np.arange(sizes.sum()) + (ends - np.cumsum(sizes)).repeat(sizes)
+    return numbers

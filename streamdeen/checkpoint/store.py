@@ -92,19 +92,16 @@ class CheckpointStore:
 
     def prune(self, newest: str, previous: str | None) -> None:
         """Delete all but these two, and any that another instance has written after them."""
-        old = (name for name in self.files() if _sequence(name) <= _sequence(newest))
-        self.discard(old, keep=[newest, previous])
+        self._delete(self._superseded(newest, previous))
 
     def purge(self, newest: str, previous: str) -> None:
         """Delete what `prune` would, but durably, and raise if any file cannot be deleted.
 
         This is for when the older checkpoints hold something that has since been forgotten.
         """
-        kept = {Path(newest).stem, Path(previous).stem}
         with self._explained("delete the older checkpoints in"):
-            for name in sorted(self.files()):
-                if _sequence(name) <= _sequence(newest) and Path(name).stem not in kept:
-                    (self.directory / name).unlink(missing_ok=True)
+            for name in sorted(self._superseded(newest, previous)):
+                (self.directory / name).unlink(missing_ok=True)
             _sync_directory(self.directory)
 
     def delete(self, *checkpoints: str | None) -> None:
@@ -113,8 +110,7 @@ class CheckpointStore:
 
     def discard(self, files: Iterable[str], keep: Iterable[str | None]) -> None:
         """Delete these files, except those that belong to the checkpoints in `keep`."""
-        kept = {Path(name).stem for name in keep if name}
-        self._delete(name for name in files if Path(name).stem not in kept)
+        self._delete(_not_of(keep, files))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -139,6 +135,11 @@ class CheckpointStore:
 
     def _files_of(self, checkpoint: str) -> list[str]:
         return [name for name in self.files() if Path(name).stem == Path(checkpoint).stem]
+
+    def _superseded(self, newest: str, previous: str | None) -> list[str]:
+        """Return the files that are no later than `newest`, and belong to neither checkpoint."""
+        no_later = (name for name in self.files() if _sequence(name) <= _sequence(newest))
+        return _not_of([newest, previous], no_later)
 
     def _delete(self, names: Iterable[str]) -> None:
         for name in sorted(names):  # a checkpoint goes before its parts
@@ -217,6 +218,12 @@ def _write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> int:
         file.flush()
         os.fsync(file.fileno())
     return checksum
+
+
+def _not_of(checkpoints: Iterable[str | None], files: Iterable[str]) -> list[str]:
+    """Return the files that belong to none of these checkpoints."""
+    stems = {Path(name).stem for name in checkpoints if name}
+    return [name for name in files if Path(name).stem not in stems]
 
 
 def _part_path(checkpoint: Path, number: int) -> Path:

@@ -5,7 +5,7 @@ two lists that are published for each source: its likeliest links, and its likel
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.sets import mask_of
+from streamdeen.arrays.sets import mask_of, ranges
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
 from streamdeen.forecast import floods, volume
 from streamdeen.forecast.blend import Blend
@@ -79,8 +79,7 @@ def listed_probability(forecast: Forecast, src: np.ndarray, dst: np.ndarray) -> 
     p = np.zeros(len(src))
     for links, span in product((forecast.links, forecast.new_links), spans(len(src))):
         first, end = np.searchsorted(links.src, np.array([src[span], src[span] + 1], np.int32))
-        pairs = np.repeat(np.arange(len(first)), end - first)
-        rows = np.arange(len(pairs)) + (end - np.cumsum(end - first))[pairs]
+        pairs, rows = np.repeat(np.arange(len(first)), end - first), ranges(first, end)
         found = links.dst[rows] == dst[span][pairs]
         p[span][pairs[found]] = links.p[rows[found]]
     return p
@@ -102,7 +101,9 @@ class LinkPredictor:
     """Gives the probability that pairs meet in the window that begins at the time `start`.
 
     The setting `scorer` chooses between the blend and the model alone. Creating a predictor is
-    cheap, because the structures that scoring needs are built on first use.
+    cheap, because the structures that scoring needs are built on first use. None of them is a
+    `cached_property`, since in Python 3.11 that has one lock for all instances. A query that came
+    to build one would hold up the thread that is making the next forecast.
     """
 
     averages_both_ends: ClassVar[bool] = True
@@ -112,6 +113,8 @@ class LinkPredictor:
         self.memory, self.predictive, self.settings = known.memory, known.predictive, settings
         self.known, self._start = known, start
         self._allowed: dict[int, np.ndarray] = {}
+        self._index: PairIndex | None = None
+        self._standing: np.ndarray | None = None
         self._components: _Components | None = None
 
     def restricted(self, sources: np.ndarray, targets: np.ndarray | None = None) -> "LinkPredictor":
@@ -120,15 +123,19 @@ class LinkPredictor:
         predictor._allowed = {SENDER: sources} | ({} if targets is None else {RECEIVER: targets})
         return predictor
 
-    @cached_property
+    @property
     def index(self) -> PairIndex:
         """Each source's past partners."""
-        return pair_index(self.memory)
+        if self._index is None:
+            self._index = pair_index(self.memory)
+        return self._index
 
-    @cached_property
+    @property
     def standing(self) -> np.ndarray:
         """Each vertex's weight in what is learned; see `floods`."""
-        return self.memory.standing()
+        if self._standing is None:
+            self._standing = self.memory.standing()
+        return self._standing
 
     @property
     def features(self) -> FeatureBuilder:
@@ -195,11 +202,7 @@ class LinkPredictor:
         return generator.from_pairs(src, dst)
 
     def prepare(self) -> _Components:
-        """Return the structures that scoring needs, and build them if this is the first call.
-
-        This is no `cached_property`, since in Python 3.11 that has one lock for all instances. A
-        query that came to build them would hold up the thread that is making the next forecast.
-        """
+        """Return the structures that scoring needs, and build them if this is the first call."""
         self._components = self._components or self._build_components()
         return self._components
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.layered import LayeredTable
-from streamdeen.arrays.sets import mask_of
+from streamdeen.arrays.sets import mask_of, ranges
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.leaders import leaders_by_share
 from streamdeen.forecast.memory import DECAY_BY_AGE, RECEIVER, SLOW, PairMemory
@@ -170,7 +170,5 @@ def _fill_strongest(
 
 def _entries_within(keys: np.ndarray, vertices: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Return the entries of the index that lead from the sorted `vertices` to one `inside`."""
-    firsts, ends = np.searchsorted(keys, np.array([vertices, vertices + 1]) << 32)
-    sizes = ends - firsts
-    entries = np.arange(sizes.sum()) + (ends - np.cumsum(sizes)).repeat(sizes)
+    entries = ranges(*np.searchsorted(keys, np.array([vertices, vertices + 1]) << 32))
     return entries[inside[keys[entries].astype(np.int32)]]

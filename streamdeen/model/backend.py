@@ -59,7 +59,8 @@ def compiled(function: Function) -> Function:
     XLA never frees a program's code, so callers pad their arrays to a few fixed shapes. The
     arguments and results are NumPy arrays in nested records, and any field may be None. They are
     flattened and rebuilt here, because `tf.function` takes longer to check them than these programs
-    take to run. A large result is a view of TensorFlow's memory, and cannot be written to.
+    take to run. An argument must have the same type in every call. A large result is a view of
+    TensorFlow's memory, and cannot be written to.
     """
 
     @wraps(function)

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamdeen.arrays import resources
 from streamdeen.arrays.sets import find, mask_of
@@ -59,12 +58,15 @@ class WindowStats(NamedTuple):
     events: int = 0
     pairs: int = 0
     new_vertices: int = 0
-    evicted_vertices: int = 0
     happened: Pairs | None = None  # its pairs under each source, numbered as before any eviction
     score: Score | None = None  # how the forecast for this window did, if there was one
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
     evicted_ids: pa.Array | None = None  # None if no vertex was evicted
     surprises: Surprises | None = None  # None unless they were asked for and a forecast was made
+
+    @property
+    def evicted_vertices(self) -> int:
+        return 0 if self.evicted_ids is None else len(self.evicted_ids)
 
     @property
     def rolled_back(self) -> bool:
@@ -146,15 +148,12 @@ class WindowProcessor:
             arrivals = arrivals[
                 :: math.ceil(len(arrivals) / max(self.network.newcomers.expected, 1))
             ]
-        self.network = within_caps(_with_births(self.network, arrivals), settings)
+        self.network, evicted = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
-        kept = self.network.ids
-        evicted = ids.filter(pc.invert(pc.is_in(ids, kept))) if len(kept) < len(ids) else None
         return WindowStats(
             events=len(window.events),
             pairs=len(pairs.src),
             new_vertices=len(ids) - known,
-            evicted_vertices=len(ids) - len(kept),
             happened=happened,
             score=score,
             elbo=elbo,
@@ -346,26 +345,30 @@ def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:
     )
 
 
-def within_caps(network: Network, settings: Settings) -> Network:
+def within_caps(network: Network, settings: Settings) -> tuple[Network, pa.Array | None]:
     """Evict the longest silent vertices and pairs of a network that is over its caps.
 
     Those of a surge go first, so that it cannot push out the network that was there before it.
+    Return what is left, and the ids of the evicted vertices if there are any.
     """
+    evicted = None
     if len(network.ids) > settings.max_vertices:
-        network = _evict_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
+        stays = _staying_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
+        evicted = None if stays.all() else network.ids.filter(~stays)
+        network = keep_vertices(network, stays)
     if network.memory.pairs.size > settings.max_pairs:
         room = int(settings.max_pairs * _SHARE_KEPT)
         network = network._replace(memory=_evict_pairs(network.memory, room))
-    return network
+    return network, evicted
 
 
-def _evict_vertices(network: Network, room: int) -> Network:
-    """Keep the `room` most recently active vertices, and any with an edge in an open slot."""
+def _staying_vertices(network: Network, room: int) -> np.ndarray:
+    """Mark the `room` most recently active vertices, and any with an edge in an open slot."""
     model, memory = network.model, network.memory
     times = np.max([role.column("last_time") for role in memory.roles], axis=0)
     stays = _most_recent(np.where(memory.standing() < 1, -np.inf, times), room)
     stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
-    return keep_vertices(network, stays)
+    return stays
 
 
 def keep_vertices(network: Network, stays: np.ndarray) -> Network:

@@ -74,14 +74,14 @@ def test_a_late_surge_stays_out_of_the_models_too(calm):
 @pytest.mark.parametrize("cap", [{"max_pairs": 1500}, {"max_vertices": 1500}])
 def test_a_surge_is_evicted_before_the_network_that_was_there(calm, cap):
     folded = fold_late_events(calm[8], in_window(8, ["a0"] * len(FORGED), FORGED), SETTINGS)
-    kept = within_caps(folded, small(directed=True, **cap))
+    kept, _ = within_caps(folded, small(directed=True, **cap))
     assert kept.memory.pairs.size < folded.memory.pairs.size
     assert np.isin(calm[8].memory.keys, kept.memory.keys).all()
 
 
 def test_evicting_a_surge_from_a_small_memory_leaves_the_times_of_its_pairs(calm):
     folded = fold_late_events(calm[8], in_window(8, ["a0"] * 2000, FORGED[:2000]), SETTINGS)
-    kept = within_caps(folded, small(directed=True, max_pairs=1500))
+    kept, _ = within_caps(folded, small(directed=True, max_pairs=1500))
     assert kept.memory.pairs.size == 1350
     assert all(each.memory.pairs.column("last_time").min() > 0 for each in (folded, kept))
 
