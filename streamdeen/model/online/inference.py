@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
 QUICK = Schedule(4, 2, 0.84)
 """This is enough for a model that the blend draws on."""
 THOROUGH = Schedule(2, 10, kalman.DAMPING)
-"""A model that scores alone ranks a few percent better with this, at about three times the cost."""
+"""A model that scores alone ranks better with this; docs/reference/model.md says at what cost."""
 SAMPLED_SWEEPS = 2
 """The number of first sweeps that give each new edge to one community, sampled from its π.
 
