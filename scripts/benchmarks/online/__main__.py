@@ -3,7 +3,7 @@
 Without --data, only the parts on simulated streams run.
 """
 
-from benchmarks.online import attention, births, communities, parameters
+from benchmarks.online import attention, births, communities, departures, parameters
 from benchmarks.streams import run_parts
 
 SIMULATED = {
@@ -16,5 +16,6 @@ REAL = {
     "departments": communities.departments,
     "step-variance": parameters.from_two_starts,
     "births": births.run,
+    "departures": departures.run,
 }
 run_parts("online", __doc__, SIMULATED | REAL, without_data=SIMULATED)

@@ -184,8 +184,8 @@ def excess_level(total_mass: np.ndarray, vertices: int) -> np.ndarray:
     """Return how far each community's level, log(mean E[exp h]), is out of bounds: [state].
 
     Adding a constant to all states of a community changes no edge's probability, so the data do
-    not determine the level. If it is left free, it drifts up from the birth prior until exp h
-    overflows. If it is pinned to one value, recall suffers. So it is only bounded.
+    not determine the level. If it is left free, it drifts up from the birth prior, towards an
+    overflow of exp h. If it is pinned to one value, recall can suffer. So it is only bounded.
     """
     if not vertices:
         return np.zeros(len(total_mass), np.float32)

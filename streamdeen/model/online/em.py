@@ -23,7 +23,7 @@ MIN_STEP_VARIANCE = 0.02
 """A floor is needed because EM cannot recover from a variance of zero, which freezes a chain."""
 MAX_STEP_VARIANCE = 1.0
 MIN_BIRTH_VARIANCE = 6.0
-"""A floor is needed because EM finds the newborns far more alike than they really are."""
+"""A floor is needed because EM finds the newborns more alike than they really are."""
 MAX_VARIANCE = 9.0
 """The cap on the variance of a vertex's state, which grows without bound while it has no edges."""
 

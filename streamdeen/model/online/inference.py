@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
 QUICK = Schedule(4, 2, 0.84)
 """This is enough for a model that the blend draws on."""
 THOROUGH = Schedule(2, 10, kalman.DAMPING)
-"""A model that scores alone ranks better with this; docs/reference/model.md says at what cost."""
+"""With this, a model that scores alone ranks better on some streams, and takes longer to fit."""
 SAMPLED_SWEEPS = 2
 """The number of first sweeps that give each new edge to one community, sampled from its π.
 
