@@ -1,6 +1,6 @@
 """Speed and memory, each figure beside something that runs on the same machine.
 
-The parts start, reading, intake and tgn run only when --only names them.
+The parts start, batch, reading, intake and tgn run only when --only names them.
 """
 
 import os
@@ -27,6 +27,7 @@ _WITH_TARGETS: dict[str, Callable[[Path], list[Ratio]]] = {
 }
 _ON_REQUEST: dict[str, Callable[[Path], None]] = {
     "start": short_runs.start,
+    "batch": short_runs.batch,
     "reading": ingest.reading,
     "intake": lambda _: ingest.intake(),
     "tgn": short_runs.beside_tgn,

@@ -116,7 +116,7 @@ class _Runner:
             messages=messages,
             written=_bytes_written() - written,
             size=size,
-            peak=_peak_memory(),
+            peak=peak_memory(),
         )
 
     def _commit(self, updates: list[Any]) -> int:
@@ -142,7 +142,7 @@ def _bytes_written() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_oublock * 512
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     """Read the kernel's high-water mark. That of `getrusage` would start at the parent's."""
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 

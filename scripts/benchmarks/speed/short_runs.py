@@ -1,4 +1,4 @@
-"""Time whole commands with their start-up: short ones, a first replay, and replay beside TGN."""
+"""Time whole commands with their start-up: short ones, replay beside TGN, and the batch fit."""
 
 import json
 import os
@@ -19,7 +19,8 @@ from streamdeen.stream.pairs import number_vertices
 _REPEATS = 3
 _TGN = Path(__file__).with_name("tgn.py")
 _TGN_HOME = Path(os.environ.get("TGN_VENV") or Path(__file__).parents[3] / ".cache" / "tgn")
-_TGN_PACKAGE = "tgm-lib==0.1.0b1"
+_TGN_PACKAGES = ("tgm-lib==0.1.0b1", "torch==2.9.1", "torch-geometric==2.7.0")
+"""tgm-lib sets no upper bounds, and the newest releases of the other two do not work together."""
 
 _COMPILING = """
 import sys
@@ -32,6 +33,15 @@ main(sys.argv[1:])
 print(compiling.seconds)
 """
 """A script that runs a command, and prints the seconds spent tracing, compiling and loading."""
+_MEMORY = """
+import sys
+from streamdeen.cli import main
+status = main(sys.argv[1:])
+from benchmarks.speed.runner import peak_memory
+print(peak_memory())
+sys.exit(status)
+"""
+"""A script that runs a command, and prints its peak memory in bytes."""
 
 
 def start(data: Path) -> None:
@@ -60,11 +70,33 @@ def start(data: Path) -> None:
     show("All of `replay` on collegemsg, weekly.", ["run", "seconds", "of them compiling"], rows)
 
 
+def batch(data: Path) -> None:
+    """Time `fit` and `simulate`. A fit of two events shows what starting and compiling cost."""
+    with tempfile.TemporaryDirectory() as folder:
+        tiny, real = Path(folder, "events.csv"), str(data / "collegemsg.csv.gz")
+        tiny.write_text("src,dst,time\nana,bo,1709280000\nana,cy,1709380000\n")
+        drawn = flags(slots=100, edges=50_000, vertices=20_000, births=100)
+        commands = {
+            "fit, of two events": ["fit", str(tiny), *flags(window="1d")],
+            "fit, daily": ["fit", real, *flags(window="1d")],
+            "fit, weekly, ATTAS, directed": [
+                *("fit", real, "--directed"),
+                *flags(window="7d", dynamics="attas"),
+            ],
+            "simulate": ["simulate", *drawn, *flags(output=Path(folder, "drawn.csv"))],
+        }
+        rows = []
+        for name, given in commands.items():
+            seconds, output = _run([sys.executable, "-c", _MEMORY, *given])
+            rows.append([name, f"{seconds:.0f}", f"{int(output.splitlines()[-1]) / 1e9:.1f}"])
+    show("The batch fit on collegemsg, and the simulator.", ["command", "seconds", "peak GB"], rows)
+
+
 def beside_tgn(data: Path) -> None:
     python, events = _TGN_HOME / "bin" / "python", load(data, "collegemsg")
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", _TGN_HOME], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", _TGN_PACKAGE], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *_TGN_PACKAGES], check=True)
     with tempfile.TemporaryDirectory() as folder:
         _, src, dst = number_vertices(pa.array([], pa.large_string()), events)
         times = events["time"].to_numpy()
