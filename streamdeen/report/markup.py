@@ -126,9 +126,12 @@ def ids(names: Iterable[str]) -> Html:
     return Html(" ".join(tag("bdi", name, title=printable(name)) for name in names))
 
 
-def percent(value: float | None, digits: int = 1) -> str:
-    """Format a fraction as a percentage, or as a dash if it is undefined."""
-    return "\N{EN DASH}" if value is None else f"{value:.{digits}%}"
+def percent(value: float | None) -> str:
+    """Format a fraction as a percentage, or as a dash if it is undefined.
+
+    It is rounded as a fraction, so that its digits are those that the terminal shows.
+    """
+    return "\N{EN DASH}" if value is None else f"{round(float(value), 3):.1%}"
 
 
 def counted(count: int, singular: str, plural: str = "") -> str:

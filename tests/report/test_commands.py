@@ -47,10 +47,10 @@ def test_a_replay_report_agrees_with_the_messages(command):
     assert messages == forecast(EVENTS)
     page, windows = written_report(), [each for each in messages if each["type"] == "window"]
     hits, pairs = (sum(each["score"][key] for each in windows[1:]) for key in ("hits", "pairs"))
-    assert page.row("streamdeen")[2] == f"{hits / pairs:.1%}"
+    assert page.row("streamdeen")[2] == f"{round(hits / pairs, 3):.1%}"
     assert f"All links ({pairs} to find)" in page.text
     best = windows[-1]["top_links"][0]
-    assert [best["src"], best["dst"], f"{best['p']:.1%}"] in page.rows
+    assert [best["src"], best["dst"], f"{round(best['p'], 3):.1%}"] in page.rows
     assert page.tags["svg"] == 6
 
 
@@ -61,7 +61,8 @@ def test_an_evaluate_report_has_the_figures_of_the_json(command):
     assert f"over {found['windows']} scored windows" in page.text
     for name in ("EdgeBank", "decayed counts", "common neighbours", "popularity"):
         figures, row = found["methods"][name], page.row(name)
-        assert [row[2], row[5]] == [f"{figures['recall']:.1%}", f"{figures['mrr']:.3f}"]
+        assert row[2] == f"{round(figures['recall'], 3):.1%}"
+        assert row[5] == f"{figures['mrr']:.3f}"
 
 
 def test_the_page_asks_for_nothing_and_keeps_names_as_text(command):

@@ -42,7 +42,7 @@ def test_the_page_describes_and_claims_no_forecast(fit, tmp_path, monkeypatch):
     assert "recall" not in page.text.lower()
     counts = Counter(fit.edges()["community"].to_pylist())
     for community, count in counts.items():
-        assert page.row(str(community))[2] == f"{count / counts.total():.1%}"
+        assert page.row(str(community))[2] == f"{round(count / counts.total(), 3):.1%}"
 
 
 def test_the_likeliest_pairs_are_split_by_whether_they_met(fit):

@@ -3,7 +3,9 @@ import weakref
 import numpy as np
 import pytest
 
+from streamdeen.cli.terminal import format_metric
 from streamdeen.report import sections
+from streamdeen.report.markup import percent
 from streamdeen.report.pages import replay_page
 from streamdeen.report.series import Periods, Recorder, TimeSeries
 from streamdeen.stream.windows import WindowGrid
@@ -96,3 +98,9 @@ def test_any_time_that_events_can_have_is_drawn(start, width):
     one = np.ones(1, int)
     series = TimeSeries(WindowGrid(width, 0), np.array([start]), one, one, one, np.ones((1, 1)), {})
     assert Page(sections.growth(series)).tags["svg"] == 1
+
+
+def test_a_percentage_has_the_digits_that_the_terminal_shows():
+    assert percent(0.4415) == "44.2%"
+    for value in np.arange(10_000) / 10_000:
+        assert percent(value) == f"{100 * float(format_metric(value)):.1f}%"
