@@ -1,10 +1,12 @@
 """Load the benchmarks' real streams, run the pipeline on them, and parse --data and --only."""
 
 import argparse
+import json
 import math
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -58,6 +60,11 @@ def load(data: Path, name: str) -> Events:
     """Read the events of a data set, without its self-loops."""
     events = read_events(str(data / f"{name}.csv.gz")).events
     return events.filter(pc.not_equal(events["src"], events["dst"]))
+
+
+def rivals(data: Path) -> dict[str, dict[str, Any]]:
+    """Return each stream's settings, with the recall of its best baseline."""
+    return json.loads((data / "rivals.json").read_text())
 
 
 def updates(events: Events, settings: Settings) -> Iterator[Update]:

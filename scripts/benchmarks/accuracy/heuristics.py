@@ -1,6 +1,5 @@
 """The default settings beside the best heuristic of each stream, with and without the model."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +7,7 @@ from statistics import median
 from typing import Any, NamedTuple
 from unittest import mock
 
-from benchmarks.streams import geometric_mean, load
+from benchmarks.streams import geometric_mean, load, rivals
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
 from streamdeen.forecast import accuracy
@@ -58,7 +57,7 @@ def without_the_model() -> Iterator[None]:
 
 def run(data: Path) -> None:
     rows, ratios, eces = [], [], []
-    for name, baseline in _streams(data).items():
+    for name, baseline in rivals(data).items():
         ours = measure(data, baseline)
         with without_the_model():
             bare = measure(data, baseline)
@@ -83,7 +82,7 @@ def compare_deferred_updates(data: Path) -> None:
 
     The real streams are too small for updates to be deferred, so this forces it.
     """
-    streams, rows = _streams(data), []
+    streams, rows = rivals(data), []
     for name in ("collegemsg", "bitcoin_otc", "collegemsg-directed"):
         both = [measure(data, streams[name])]
         with mock.patch.object(dormancy, "deferred_updates_are_due", _only_when_full):
@@ -97,15 +96,10 @@ def _only_when_full(model: online.OnlineModel) -> bool:
 
 
 def compare_dynamics(data: Path) -> None:
-    streams, rows = _streams(data), []
+    streams, rows = rivals(data), []
     for name in ("enron", "collegemsg", "sp_workplace2015"):
         both = [
             measure(data, streams[name], scorer="model", dynamics=each) for each in ("rw", "attas")
         ]
         rows.append([name, *(f"{each.recall:.3f}, {each.new_recall:.3f}" for each in both)])
     show("Recall and new recall of the model alone.", ["stream", "rw", "attas"], rows)
-
-
-def _streams(data: Path) -> dict[str, dict[str, Any]]:
-    """Return each stream's settings, with the recall of its best baseline."""
-    return json.loads((data / "rivals.json").read_text())

@@ -1,6 +1,5 @@
 """Undo the online model's departures from the paper, one at a time."""
 
-import json
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -67,7 +66,7 @@ VARIANTS: dict[str, Callable[[], _Change]] = {
 
 
 def run(data: Path) -> None:
-    known = json.loads((data / "rivals.json").read_text())
+    known = streams.rivals(data)
     _vary_the_model_alone(data, {name: known[name] for name in ("enron", "collegemsg", "sp_sfhh")})
     _vary_the_birth_floor(
         data, {name: known[name] for name in ("enron", "collegemsg", "bitcoin_otc")}

@@ -1,6 +1,5 @@
 """Parameters that are learned online: beside the truth, and from two starts on real streams."""
 
-import json
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -97,7 +96,7 @@ def health_of(slots: Iterable[Slot]) -> np.ndarray:
 def from_two_starts(data: Path) -> None:
     """Show where the step variance ends on each stream of rivals.json, with default settings."""
     rows = []
-    for name, stream in json.loads((data / "rivals.json").read_text()).items():
+    for name, stream in streams.rivals(data).items():
         settings = Settings(window=stream["window"], directed=stream["directed"])
         windows = streams.slots(streams.load(data, stream["data"]), settings)
         slots = [(pairs.src, pairs.dst, pairs.strength) for _, pairs in windows]

@@ -75,14 +75,12 @@ def batch(data: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         tiny, real = Path(folder, "events.csv"), str(data / "collegemsg.csv.gz")
         tiny.write_text("src,dst,time\nana,bo,1709280000\nana,cy,1709380000\n")
+        with_attention = flags(window="7d", dynamics="attas", directed=True)
         drawn = flags(slots=100, edges=50_000, vertices=20_000, births=100)
         commands = {
             "fit, of two events": ["fit", str(tiny), *flags(window="1d")],
             "fit, daily": ["fit", real, *flags(window="1d")],
-            "fit, weekly, ATTAS, directed": [
-                *("fit", real, "--directed"),
-                *flags(window="7d", dynamics="attas"),
-            ],
+            "fit, weekly, ATTAS, directed": ["fit", real, *with_attention],
             "simulate": ["simulate", *drawn, *flags(output=Path(folder, "drawn.csv"))],
         }
         rows = []
