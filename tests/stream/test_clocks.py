@@ -120,7 +120,7 @@ def test_a_small_producer_that_goes_on_through_a_pause_makes_no_good_event_late(
     assert not refused[is_good[order]].any()
 
 
-@settings(max_examples=20, derandomize=True)
+@settings(max_examples=30, derandomize=True)
 @given(scene=scenes)
 def test_wrong_clocks_and_pauses_cost_no_good_event_and_close_no_window_early(scene):
     arrivals, times, partitions, is_good = sent_events(scene)
