@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from benchmarks.quality import exit_if_collapsed
 from streamdeen.errors import StreamdeenError
 from streamdeen.files import read_events
 from streamdeen.pipeline.state import numbered_pairs
@@ -35,7 +36,7 @@ def run_parts(
 
     The parts in `on_request` run only when --only names them. Those in `without_data` need no
     folder, and are the only ones that run if --data is not given. `announce` is first told which
-    parts will run.
+    parts will run. After the last part, it fails if any found that its forecasts had collapsed.
     """
     parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
     parser.add_argument(
@@ -54,6 +55,7 @@ def run_parts(
         except StreamdeenError as error:
             parser.exit(1, f"{parser.prog}: {error}\n")
         print(f"[{part}: {time.monotonic() - began:.0f} s]\n", flush=True)
+    exit_if_collapsed()
 
 
 def load(data: Path, name: str) -> Events:
