@@ -19,6 +19,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
 from streamdeen.pipeline.batching import BatchRunner
@@ -174,12 +175,12 @@ class Replay:
     def run(self, output: Output, surprises: Output | None = None) -> Iterator[Update]:
         """Process the events, and yield each update after writing its forecast and its surprises.
 
-        With a store, a checkpoint is saved about every ten seconds, and again at the end.
+        With a store, a checkpoint is saved at most every ten seconds, and again at the end.
         """
         resumed, settings, saved_at = self._resumed, self.updater.settings, time.monotonic()
         forecasts = _Writer(output, json_lines, resumed.output, resumed.flushed)
         alarms = _Writer(surprises, surprise_lines, resumed.surprises, resumed.surprises_flushed)
-        advisor = QuietAdvisor(settings)
+        advisor, unsaved = QuietAdvisor(settings), UnsavedWork(self.updater)
 
         def emit(update: Update) -> Update:
             advisor.observe(update.name, self.updater.network(update.name))
@@ -192,8 +193,11 @@ class Replay:
 
         for update in self._runner.updates():
             yield emit(update)
-            if self._store and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+            unsaved.add(update)
+            is_time = time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES
+            if self._store and is_time and unsaved.is_worth_saving():
                 self._save(self.updater.snapshot(), sync())
+                unsaved.clear()
                 saved_at = time.monotonic()
 
         # The last checkpoint holds the state from before the open windows are forced to close.

@@ -40,7 +40,8 @@ class _Barrier:
     timestamp_ms: int
     met_at: float
     stopped: set[TopicPartition] = field(default_factory=set)
-    settled_at: float = math.inf  # from this time on, no more windows will become ready to close
+    reached_at: float = math.inf  # when all that precedes the request had been read
+    pause: float = 0.0  # the seconds that the watermark would have needed to believe all that
     is_open: bool = False
 
 
@@ -93,12 +94,13 @@ class Barriers:
         """Open the barriers before which everything has been read and dealt with.
 
         `settling` gives the seconds that the watermark needs to believe what has just been read.
+        Nothing could be read in that time, so they are not waited for, but reported by `pauses`.
         `is_at_rest` says that no window is ready to close, and that no forecast awaits its commit.
         """
         for barrier in self._reached(now):
-            barrier.settled_at = now + settling()
-        for barrier in self._waiting.values():
-            barrier.is_open = barrier.is_open or (now >= barrier.settled_at and is_at_rest())
+            barrier.reached_at, barrier.pause = now, settling()
+        for barrier in self._shut_but_reached():
+            barrier.is_open = is_at_rest()
 
     def finish(self, request: ForgetRequest) -> None:
         """Note that a request has been carried out, and let its partitions go on."""
@@ -107,30 +109,55 @@ class Barriers:
         if len(self._done) > _REMEMBERED_REQUESTS:
             del self._done[next(iter(self._done))]
 
-    def stopped(self, now: float) -> dict[TopicPartition, float]:
-        """Return the partitions that wait, each with the time until which it counts as silent.
+    @property
+    def is_any_reached(self) -> bool:
+        """Whether some request waits for no more records, but only for the shard to be at rest."""
+        return any(each.reached_at < math.inf for each in self._waiting.values())
 
-        To the watermark they are read to their ends, as they were when the request was made. That
-        time stands still once it has settled, or the wall clock would go on to close the window
-        whose other events lie behind the request.
+    def stopped(self) -> set[TopicPartition]:
+        """Return the partitions that wait at their copy of a request."""
+        shut = (each for each in self._waiting.values() if not each.is_open)
+        return {partition for barrier in shut for partition in barrier.stopped}
+
+    def at_their_ends(self, now: float) -> dict[TopicPartition, float]:
+        """Return the partitions that count as read to their ends, each with the time until which.
+
+        To the watermark they end where they did when the request was made. The time stands still
+        once the request is reached, or the wall clock would go on to close the window whose other
+        events lie behind the request.
         """
-        return {
-            partition: min(now, barrier.settled_at)
-            for barrier in self._waiting.values()
-            if not barrier.is_open
-            for partition in barrier.stopped
+        return dict.fromkeys(self.stopped(), now) | {
+            partition: min(now, barrier.reached_at)
+            for barrier in self._shut_but_reached()
+            for partition in self._with_copies(barrier)
         }
 
+    def pauses(self) -> dict[TopicPartition, float]:
+        """Return by partition the seconds for which it counts as having paused at a request."""
+        return {
+            partition: barrier.pause
+            for barrier in self._shut_but_reached()
+            for partition in self._with_copies(barrier)
+        }
+
+    def _shut_but_reached(self) -> list[_Barrier]:
+        barriers = self._waiting.values()
+        return [each for each in barriers if each.reached_at < math.inf and not each.is_open]
+
+    def _with_copies(self, barrier: _Barrier) -> set[TopicPartition]:
+        """Return the partitions that are being read and have a copy, whether or not it was met."""
+        return barrier.stopped | (barrier.ends.keys() & self._readings.keys())
+
     def _reached(self, now: float) -> list[_Barrier]:
-        """Return the barriers that need wait for no more records, and have not begun to settle."""
+        """Return the barriers that need wait for no more records, and did until now."""
         barriers = list(self._waiting.values())
-        unsettled = [each for each in barriers if each.settled_at == math.inf]
-        awaited = [self._awaited_by(each, now) for each in unsettled]
-        if awaited and all(awaited) and len(unsettled) == len(barriers):
+        unreached = [each for each in barriers if each.reached_at == math.inf]
+        awaited = [self._awaited_by(each, now) for each in unreached]
+        if awaited and all(awaited) and len(unreached) == len(barriers):
             stopped = {partition for each in barriers for partition in each.stopped}
             if all(each <= stopped for each in awaited):  # they wait only for each other
                 return [min(barriers, key=lambda each: each.timestamp_ms)]
-        return [each for each, partitions in zip(unsettled, awaited, strict=True) if not partitions]
+        return [each for each, partitions in zip(unreached, awaited, strict=True) if not partitions]
 
     def _awaited_by(self, barrier: _Barrier, now: float) -> set[TopicPartition]:
         """Return the partitions that have yet to give all they held when the request was made."""

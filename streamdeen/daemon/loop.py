@@ -33,7 +33,7 @@ _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 15.0
 """After this long without an answer the clients are made anew, which rereads the secrets."""
 _BACKLOG_COMMIT_SECONDS = 1.0
-"""Windows that close in quick succession share a commit, for up to this long."""
+"""Windows that close in quick succession share a commit, for at least this long."""
 _REGISTRY_RETRY_SECONDS = 1.0
 _REGISTRY_LOG_SECONDS = 60.0
 _SUGGESTION_SECONDS = 86400.0
@@ -114,7 +114,7 @@ class _ServeLoop:
                 answered=self._unanswered_since is None, awaits_registry=self._awaits_registry
             )
             self._read()
-            is_due = any(shard.is_due for shard in self._manager.shards())
+            is_due = any(shard.is_due or shard.is_at_request for shard in self._manager.shards())
             if is_due or time.monotonic() >= self._next_check:
                 self._check()
                 self._next_check = time.monotonic() + _CHECK_SECONDS
@@ -129,7 +129,8 @@ class _ServeLoop:
         obstacle = None
         if shards := self._manager.shards():
             held_back = {partition for shard in shards for partition in shard.held_back()}
-            unread = self._source.poll(_POLL_SECONDS, without=held_back)
+            seconds = 0 if any(shard.is_at_request for shard in shards) else _POLL_SECONDS
+            unread = self._source.poll(seconds, without=held_back)
         else:
             self._stop.wait(_POLL_SECONDS)
         for partition in list(unread):
@@ -202,12 +203,14 @@ class _ServeLoop:
         began = committed = time.monotonic()
         for update in shard.updater.advance(*progress):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
+            self._metrics.polled_at.labels(shard.name).set_to_current_time()
             self._readiness.health.beat()
             shard.queue(update)
             self._advisor.observe(update.name, shard.updater.network(update.name), began)
             if self._stop.is_set():
                 return
-            if time.monotonic() - committed > _BACKLOG_COMMIT_SECONDS:
+            is_time = time.monotonic() - committed > _BACKLOG_COMMIT_SECONDS
+            if is_time and shard.unsaved_work.is_worth_saving():
                 self._commit(shard)
                 committed = time.monotonic()
             began = time.monotonic()

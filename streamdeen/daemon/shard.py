@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from kafka import TopicPartition
 
 from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.barriers import Barriers
@@ -40,8 +41,8 @@ from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 _QUIET_COMMIT_SECONDS = 5.0
 _COMMIT_SHARE = 0.05
 """Commits that publish no forecast take at most this share of the time."""
-_FORGET_SHARE = 0.2
-"""Those that requests to forget bring about take at most this share, and serve several at once."""
+_PROMPT_SHARE = 0.2
+"""Those for requests to forget, or for a few networks out of many, take at most this share."""
 _log = logging.getLogger(__name__)
 
 
@@ -94,7 +95,8 @@ class Shard:
         """The log fields of each request to forget that awaits its commit."""
 
         self._saved_offsets = dict(self.offsets)
-        self._next_quiet_commit = self._next_forget_commit = 0.0
+        self.unsaved_work = UnsavedWork(self.updater)
+        self._next_quiet_commit = self._next_forget_commit = self._next_partial_commit = 0.0
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
@@ -150,7 +152,7 @@ class Shard:
             settling=lambda: self.watermark.seconds_to_settle(now),
             is_at_rest=lambda: not (self.updates or self.updater.would_close(*self.progress(now))),
         )
-        return set(self._barriers.stopped(now))
+        return self._barriers.stopped()
 
     def confirm(self, partition: TopicPartition, position: PartitionPosition) -> None:
         """Take note of how far the broker says that a partition has been read."""
@@ -161,13 +163,15 @@ class Shard:
     def progress(self, now: float) -> Progress:
         """Return how far event time has got, given the wall clock's time."""
         self._rewind_if_ahead(now)
-        for partition, read_until in self._barriers.stopped(now).items():
+        for partition, read_until in self._barriers.at_their_ends(now).items():
             self.watermark.confirm(partition_name(partition), read_until)
-        return self.watermark.progress(self.updater.frontier, now)
+        pauses = {partition_name(each): pause for each, pause in self._barriers.pauses().items()}
+        return self.watermark.progress(self.updater.frontier, now, pauses)
 
     def queue(self, update: Update) -> None:
         """Queue a forecast for the next commit, unless it has been published before."""
         self._outbox.add_forecast(update)
+        self.unsaved_work.add(update)
 
     @property
     def updates(self) -> list[Update]:
@@ -188,11 +192,21 @@ class Shard:
 
     @property
     def is_due(self) -> bool:
-        """Whether to commit now: for a forecast, tombstones or many letters, or as time is up."""
+        """Whether to commit now: for forecasts, tombstones or many letters, or as time is up."""
         now = time.monotonic()
         overdue = self.is_unsaved and now >= self._next_quiet_commit
         has_tombstones = self._outbox.has_tombstones and now >= self._next_forget_commit
-        return bool(self.updates) or self._outbox.is_full or overdue or has_tombstones
+        has_forecasts = bool(self.updates) and (
+            now >= self._next_partial_commit
+            or self.is_at_request
+            or self.unsaved_work.is_worth_saving()
+        )
+        return has_forecasts or self._outbox.is_full or overdue or has_tombstones
+
+    @property
+    def is_at_request(self) -> bool:
+        """Whether a request to forget waits only for windows to be closed and committed."""
+        return self._barriers.is_any_reached
 
     def commit(self, on_progress: Callable[[], None] = lambda: None) -> int:
         """Save the state, publish what is queued, and return the checkpoint's size in bytes.
@@ -208,9 +222,9 @@ class Shard:
         twin = self._store.save(checkpoint) if self._carried_out else None
         name = self._store.save(checkpoint)
         size = self._store.size(name)
-        self._next_quiet_commit = began + max(
-            _QUIET_COMMIT_SECONDS, (time.monotonic() - began) / _COMMIT_SHARE
-        )
+        saving = time.monotonic() - began
+        self._next_quiet_commit = began + max(_QUIET_COMMIT_SECONDS, saving / _COMMIT_SHARE)
+        self._next_partial_commit = began + saving / _PROMPT_SHARE
 
         def records() -> Iterator[OutgoingRecord]:
             yield from self._outbox.records(self._forecasting())
@@ -225,12 +239,13 @@ class Shard:
 
         if twin:
             self._store.purge(name, twin)
-            self._next_forget_commit = began + (time.monotonic() - began) / _FORGET_SHARE
+            self._next_forget_commit = began + (time.monotonic() - began) / _PROMPT_SHARE
         else:
             self._store.prune(name, self.checkpoint)
         for fields in self._carried_out:
             _log.info("carried out a request to forget", extra={"fields": fields})
         self._outbox.committed()
+        self.unsaved_work.clear()
         self.checkpoint, self._saved_offsets, self._carried_out = name, dict(self.offsets), []
         return size
 
@@ -265,7 +280,7 @@ class Shard:
     def _carry_out(self, request: ForgetRequest) -> Forgotten | None:
         """Remove what a request names, and queue its tombstones."""
         options, outbox, name = self._options, self._outbox, request.network
-        network = self.updater.networks.get(name)
+        network = self._network(name)
         is_known = network is not None or outbox.has_published(name)
         if options.keyed and not is_known:
             return None  # it is another shard's, whose later forecasts no tombstone may follow
@@ -277,7 +292,7 @@ class Shard:
             unwanted = Unwanted.of(request.vertices, request.side, options)
             removed = self.updater.forget(name, unwanted)
             outbox.forget(name, unwanted.src)
-        left = self.updater.networks.get(name)
+        left = self._network(name)
         is_emptied = left is None or (removed.vertices > 0 and not len(left.ids))
         if is_emptied and outbox.has_published(name):  # its vertices' tombstones are queued
             outbox.retire(name, None, is_behind=is_behind)
@@ -299,6 +314,9 @@ class Shard:
         """Whether this shard reads a partition, or will once it has learned of it."""
         has_number = not self._options.keyed or self.name == f"partition-{partition.partition}"
         return partition.topic in self._options.input_topic and has_number
+
+    def _network(self, name: str) -> Network | None:
+        return self.updater.network(name) if self.updater.has_network(name) else None
 
     def _forecasting(self) -> dict[str, Network]:
         """Return the networks that have closed a window."""

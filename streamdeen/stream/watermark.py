@@ -176,10 +176,13 @@ class Watermark:
         for partition in self._partitions.values():
             partition.waiting_since = now
 
-    def progress(self, frontier: int | None, now: float) -> Progress:
+    def progress(
+        self, frontier: int | None, now: float, pauses: Mapping[str, float] | None = None
+    ) -> Progress:
         """Apply the three rules, and return how far the stream has got.
 
-        `frontier` is the start of the oldest window whose events are not late.
+        `frontier` is the start of the oldest window whose events are not late. The votes of a
+        partition in `pauses` are judged as if none had followed them for so many more seconds.
         """
         if not self._partitions:
             return Progress()
@@ -193,8 +196,9 @@ class Watermark:
         self._busy, silent = {}, []
         for name, partition in self._partitions.items():
             votes = valid[name].where(valid[name].times <= ceiling)
-            newest, is_full = _newest(votes, partition.read_until), len(cast[name].times) == kept
-            agreed = _agreed_time(votes, newest, partition.read_until, is_full)
+            judged_at = partition.read_until + (pauses or {}).get(name, 0.0)
+            newest, is_full = _newest(votes, judged_at), len(cast[name].times) == kept
+            agreed = _agreed_time(votes, newest, judged_at, is_full)
             trailing = min(agreed, self._trailing_time(votes))
             if self._is_silent(partition, votes, now):
                 closable = max(agreed, self._time_in_silence(votes, partition.read_until))

@@ -22,7 +22,7 @@ def reading(offsets, saved=()):
 
 def waiting(barriers, now=0.0, settling=0.0, is_at_rest=True):
     barriers.open_those_due(now, lambda: settling, lambda: is_at_rest)
-    return set(barriers.stopped(now))
+    return barriers.stopped()
 
 
 def test_a_request_waits_for_the_other_partitions_then_for_the_windows_and_happens_once():
@@ -30,9 +30,12 @@ def test_a_request_waits_for_the_other_partitions_then_for_the_windows_and_happe
     barriers.stop(FIRST, only, 0, now=0)
     assert waiting(barriers, now=100) == {FIRST}
     barriers.took(SECOND, 8, 0)
-    assert waiting(barriers, now=100, settling=2) == {FIRST}
+    assert not barriers.is_any_reached
+    assert waiting(barriers, now=100, settling=2, is_at_rest=False) == {FIRST}
     assert waiting(barriers, now=200, is_at_rest=False) == {FIRST}
-    assert barriers.stopped(200) == {FIRST: 102}
+    assert barriers.is_any_reached
+    assert barriers.at_their_ends(200) == {FIRST: 100, SECOND: 100}
+    assert barriers.pauses() == {FIRST: 2, SECOND: 2}
     assert not waiting(barriers, now=200)
 
     assert not barriers.is_done(only)
