@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from http import HTTPStatus
-from http.server import ThreadingHTTPServer
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
+from streamdeen.daemon.bounded_server import BoundedServer
 from streamdeen.daemon.refusals import RefusalMonitor
 from streamdeen.daemon.shard import Shard
 from streamdeen.errors import UnavailableError
@@ -62,9 +62,9 @@ def http_server(
 
     class Handler(MetricsHandler):
         registry = metrics
-        timeout = 10
 
         def do_GET(self) -> None:
+            server.note_request(self.connection)
             path = urlsplit(self.path).path
             if path == "/metrics":
                 return super().do_GET()
@@ -78,13 +78,8 @@ def http_server(
             self.wfile.write(f"{status.phrase}{f': {problem}' if problem else ''}\n".encode())
             return None
 
-    class Server(ThreadingHTTPServer):
-        def handle_error(self, *_: Any) -> None:
-            """A client that hangs up is not worth a traceback."""
-
     with listening(address) as family:
-        Server.address_family = family
-        server = Server(address, Handler)
+        server = BoundedServer(address, family, Handler)
     with server:
         serving = partial(server.serve_forever, poll_interval=0.1)  # a stop waits up to that long
         threading.Thread(target=serving, name="http", daemon=True).start()

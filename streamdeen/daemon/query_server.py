@@ -23,6 +23,7 @@ from streamdeen.daemon.query_settings import QuerySettings
 
 MAX_CONNECTIONS = 256
 _IDLE_SECONDS = 60.0
+"""A client has this long to read an answer and send its next request."""
 _MAX_LINE_BYTES = 32_768
 """This holds the longest id and the longest network name, with every byte of them escaped."""
 _SHUTDOWN_SECONDS = 2.0
@@ -62,7 +63,7 @@ def running(application: web.Application, address: tuple[str, int]) -> Iterator[
 
 
 class _Server:
-    """aiohttp's server, with a limit on connections and on their wait for a first request."""
+    """aiohttp's server, with a limit on connections and on the time that a client may stall."""
 
     def __init__(self, application: web.Application) -> None:
         application.middlewares.insert(0, self._note_request)
@@ -78,7 +79,7 @@ class _Server:
             auto_decompress=False,
             handler_cancellation=True,  # so that pairs are not scored for a client that has left
         )
-        self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+        self._open: set[_Connection] = set()
 
     async def start(self, listener: socket.socket) -> None:
         await self._runner.setup()
@@ -87,30 +88,78 @@ class _Server:
     async def stop(self) -> None:
         self._listener.close()
         await self._runner.cleanup()
+        for connection in list(self._open):
+            connection.drop()
 
     def _accept(self) -> asyncio.Protocol:
-        server = self._runner.server
-        assert server is not None
-        if len(server.connections) >= MAX_CONNECTIONS:
-            return _HangUp()
-        connection, loop = server(), asyncio.get_running_loop()
-        self._deadlines[connection] = loop.call_later(_IDLE_SECONDS, self._give_up, connection)
-        return connection
-
-    def _give_up(self, connection: web.RequestHandler) -> None:
-        del self._deadlines[connection]
-        connection.force_close()
+        assert self._runner.server is not None
+        return _Connection(self._runner.server, self._open)
 
     @web.middleware
     async def _note_request(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Leave the connection to aiohttp, which times it out only after its first request."""
-        if deadline := self._deadlines.pop(request.protocol, None):
-            deadline.cancel()
-        return await handler(request)
+        """Stop a connection's clock while its query is being answered."""
+        if request.transport is None:  # the client has already left
+            return await handler(request)
+        with cast(_Connection, request.transport.get_protocol()).untimed():
+            return await handler(request)
 
 
-class _HangUp(asyncio.Protocol):
-    """Closes a connection as soon as it is made."""
+class _Connection(asyncio.Protocol):
+    """Passes a connection on to aiohttp, but drops it if it is one too many or its client stalls.
+
+    aiohttp times out neither a first request nor the reading of an answer, and when it closes a
+    connection it waits without end until the client has read what was sent.
+    """
+
+    def __init__(self, server: web.Server, all_open: set["_Connection"]) -> None:
+        self._server, self._all_open = server, all_open
+        self._inner = asyncio.Protocol()
+        self._deadline: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        cast(asyncio.Transport, transport).abort()
+        self._transport = cast(asyncio.Transport, transport)
+        if len(self._all_open) >= MAX_CONNECTIONS:
+            self.drop()
+            return
+        self._all_open.add(self)
+        self._inner = cast(asyncio.Protocol, self._server())
+        self._inner.connection_made(transport)
+        self._start_clock()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._all_open.discard(self)
+        self._stop_clock()
+        self._inner.connection_lost(error)
+
+    def data_received(self, data: bytes) -> None:
+        self._inner.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._inner.eof_received()
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()
+
+    def drop(self) -> None:
+        """Close the connection at once, and discard whatever has not been sent."""
+        self._transport.abort()
+
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Count none of the block's time against the client, which gets a whole wait after it."""
+        self._stop_clock()
+        try:
+            yield
+        finally:
+            if self in self._all_open:
+                self._start_clock()
+
+    def _start_clock(self) -> None:
+        self._deadline = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self.drop)
+
+    def _stop_clock(self) -> None:
+        if self._deadline:
+            self._deadline.cancel()

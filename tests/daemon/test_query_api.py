@@ -169,6 +169,18 @@ def test_connections_are_limited_and_silent_ones_are_closed(api, monkeypatch):
         assert is_closed(connect())
 
 
+def test_a_client_that_never_reads_its_answers_is_dropped(api, monkeypatch):
+    """It asks until the buffers both ways are full, and is stuck unless the server hangs up."""
+    monkeypatch.setattr(query_server, "_IDLE_SECONDS", 0.5)
+    monkeypatch.setattr(ForecastView, "links_message", lambda *_: {"links": "x" * 2**20})
+    query = b"GET /v1/links?src=a0 HTTP/1.1\r\nHost: localhost\r\nX: " + b"x" * 8000 + b"\r\n\r\n"
+    with (
+        socket.create_connection(("127.0.0.1", api.port), timeout=20) as connection,
+        pytest.raises(ConnectionError),
+    ):
+        connection.sendall(query * 4000)
+
+
 def test_a_failure_is_logged_and_the_next_query_is_answered(api, monkeypatch, caplog):
     with monkeypatch.context() as patch:
         patch.setattr(ForecastView, "score", lambda *_: 1 / 0)
