@@ -18,7 +18,7 @@ HEADS = ["recall", "recall of plain counts", "ece"]
 LEAST_SHARE = 0.8
 """Recall has collapsed below this share of that of plain counts, which a sound run exceeds."""
 MOST_ECE = 0.4
-"""Calibration has collapsed above this error. Sound runs on steady streams have half or less."""
+"""Calibration has collapsed above this error. Sound runs have up to 0.3 in their first windows."""
 _DEVIATIONS = 3
 """A bound must be missed by this many standard deviations of sampling noise."""
 

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from benchmarks.speed import small_windows, turns, windows
@@ -46,6 +48,12 @@ def test_merged_networks_have_the_same_events_and_share_no_vertex():
     assert apart.drop_columns("network") == merged.drop_columns("network")
     assert [len(each["network"].unique()) for each in (apart, merged)] == [3, 1]
     assert len(apart.group_by(["src", "network"]).aggregate([])) == len(apart["src"].unique())
+
+
+def test_a_complete_graph_has_every_pair_once():
+    events = windows.window(1, windows.Case(5, 10, complete=True)).to_pylist()
+    pairs = [(int(each["src"]), int(each["dst"])) for each in events]
+    assert pairs == list(combinations(range(5), 2))
 
 
 def test_a_baseline_that_cannot_be_had_is_explained(monkeypatch, tmp_path):

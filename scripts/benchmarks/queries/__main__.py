@@ -8,23 +8,30 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pyarrow.compute as pc
 
-from benchmarks.harness import STREAMDEEN, Broker, Process, flags, free_port, wait_for
+from benchmarks import quality
+from benchmarks.harness import STREAMDEEN, Broker, Process, Subscriber, flags, free_port, wait_for
+from benchmarks.judging import judge_messages
 from benchmarks.queries.load import Kind, after, ask
 from benchmarks.speed.windows import WIDTH, Case, window
 from benchmarks.tables import show
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.feeding import FeedPlan, feed
 from streamdeen.kafka.topics import create_missing
+from streamdeen.pipeline.messages import window_key
+from streamdeen.settings import Settings
+from streamdeen.stream.events import DEFAULT_NETWORK, concatenate
 from streamdeen.stream.serialization import MSGPACK
+from streamdeen.stream.unpacking import loads
 
 _KINDS = (Kind(), Kind(1), Kind(100), Kind(1, explain=True))
 _WARM_UP = 2
 _EVENTS_PER_VERTEX = 3
+_WINDOW_KEY = window_key(DEFAULT_NETWORK)
 _HEADS = ["server", "query", "connections", "queries a second", "median, ms", "99th percentile, ms"]
 
 
@@ -32,7 +39,7 @@ class _Daemon:
     """A daemon with the default settings, and the windows of a made-up network to send to it."""
 
     def __init__(self, stack: ExitStack, folder: Path, vertices: int) -> None:
-        servers = stack.enter_context(Broker(folder)).servers
+        self._servers = servers = stack.enter_context(Broker(folder)).servers
         self._connection = Connection(bootstrap_servers=servers)
         self._case, self._sent = Case(vertices, _EVENTS_PER_VERTEX * vertices), 0
         self.port = free_port()
@@ -73,6 +80,18 @@ class _Daemon:
 
         return is_committed
 
+    def judge(self) -> quality.Quality:
+        """Score what was published for the windows after the warm-up, once all are committed."""
+        with closing(Subscriber(self._servers, "forecasts")) as subscriber:
+
+            def has_all() -> bool:
+                return sum(record.key == _WINDOW_KEY for record in subscriber.read()) >= self._sent
+
+            wait_for(has_all, "the published forecasts", seconds=600)
+        messages = (loads(record.value) for record in subscriber.records)
+        events = concatenate(window(number, self._case) for number in range(self._sent))
+        return judge_messages(messages, events, Settings(window=WIDTH), _WARM_UP)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench queries", description=__doc__)
@@ -110,12 +129,16 @@ def main() -> None:
             timings = ask(daemon.port, requests[kind], 1, daemon.send_window())
             rows.append(["during a fit", str(kind), "1", *timings.cells()])
             windows.append([str(kind), f"{timings.seconds:.1f}"])
+        found = daemon.judge()
     show(f"Queries to a network of {arguments.vertices:,} vertices.", _HEADS, rows)
     show(
         "From a window's last event to its commit, while one connection asks without a pause.",
         ["queries", "seconds"],
         windows,
     )
+    show("The forecasts for those windows.", quality.HEADS, [found.cells()])
+    quality.check(f"{arguments.vertices:,} vertices", found)
+    quality.exit_if_collapsed()
 
 
 if __name__ == "__main__":

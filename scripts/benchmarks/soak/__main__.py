@@ -6,10 +6,11 @@ import time
 
 import numpy as np
 
+from benchmarks import quality
 from benchmarks.tables import show
 from streamdeen.checkpoint.codec import Checkpoint, encode
 from streamdeen.cli import startup
-from streamdeen.forecast import accuracy
+from streamdeen.forecast.accuracy import Score
 from streamdeen.model.backend import compilations
 from streamdeen.pipeline import messages
 from streamdeen.pipeline.updater import Updater
@@ -35,7 +36,7 @@ def window(number: int, random: np.random.Generator) -> Events:
 def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list[str]:
     """Run these windows, and return their row of the table."""
     cpu_began, wall_began, rollbacks = time.process_time(), time.perf_counter(), 0
-    scores: list[accuracy.Score] = []
+    scores: list[Score] = []
     for number in numbers:
         updater.add(window(number, random))
         (update,) = updater.advance(SETTINGS.grid.width * (number + 1))
@@ -45,6 +46,8 @@ def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list
         size = sum(len(piece) for piece in pieces)
         scores += filter(None, [update.stats.score])
         rollbacks += update.stats.rolled_back
+    found = quality.of_scores(scores)
+    quality.check(f"the windows up to {numbers.stop:,}", found)
     return [
         f"{numbers.stop:,}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}",
@@ -52,7 +55,8 @@ def stage(updater: Updater, numbers: range, random: np.random.Generator) -> list
         f"{1000 * (time.perf_counter() - wall_began) / len(numbers):.0f}",
         f"{compilations()}",
         f"{size / 1024:.0f}",
-        f"{accuracy.total_score(scores).recall:.3f}",
+        f"{found.recall:.3f}",
+        f"{found.ece:.3f}",
         f"{rollbacks}",
     ]
 
@@ -74,9 +78,11 @@ def main() -> None:
         "compilations",
         "checkpoint KiB",
         "recall",
+        "ece",
         "rollbacks",
     ]
     show(f"Caps of {SETTINGS.max_vertices} vertices and {SETTINGS.max_pairs} pairs.", heads, rows)
+    quality.exit_if_collapsed()
 
 
 main()

@@ -1,5 +1,6 @@
 """Speed and memory, each figure beside something that runs on the same machine.
 
+Every part that times forecasts also scores them, and the benchmark fails if they have collapsed.
 The parts start, batch, reading, intake and tgn run only when --only names them.
 """
 
@@ -21,6 +22,7 @@ _WITH_TARGETS: dict[str, Callable[[Path], list[Ratio]]] = {
     "large": lambda _: _AROUND_LARGE.large(),
     "dormant": lambda _: _AROUND_LARGE.dormant(),
     "sizing": lambda _: _AROUND_LARGE.sizing(),
+    "complete": lambda _: windows.complete(),
     "million": lambda _: windows.million(),
     "quiet": small_windows.quiet,
     "keyed": lambda _: instances.keyed(),

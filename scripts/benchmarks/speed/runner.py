@@ -1,4 +1,4 @@
-"""A process that closes the windows that it is sent, and answers with what each one cost.
+"""A process that closes the windows that it is sent, and answers with their costs and lists.
 
 It runs on this checkout or on the baseline, whichever `turns.Side` has put on its path. So it
 imports streamdeen only once it knows which, and exchanges only pickles of plain values.
@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,6 +48,17 @@ class Cost(NamedTuple):
     def served(self) -> float:
         """The seconds of the window as `serve` closes it, without the broker."""
         return self.forecasting + self.committing
+
+
+class Listed(NamedTuple):
+    """The links that were published for one window of a network, by their places in `ids`."""
+
+    network: str
+    start: int
+    ids: Any
+    src: Any
+    dst: Any
+    p: Any
 
 
 class Stopwatch:
@@ -95,10 +107,12 @@ class _Runner:
         if not is_baseline:
             self._sweeps.watch(import_module("streamdeen.model.online.inference"), "fit_open_slots")
         self._parts = {name: _find(places[is_baseline]) for name, places in _NAMES.items()}
+        self._publication = attrgetter("bulletin" if is_baseline else "publication")
         self._updater = self._parts["updater"](self._settings)
         self._store, self._saved = state and self._parts["store"](state), None
 
-    def close(self, events: Any, watermark: float) -> Cost:
+    def close(self, events: Any, watermark: float) -> tuple[tuple[float, ...], list[Any]]:
+        """Return the window's `Cost` and each `Listed`, as plain tuples. No list is copied."""
         began, swept, written = self._now(), self._sweeps.seconds, _bytes_written()
         self._updater.add(events)
         updates = list(self._updater.advance(watermark))
@@ -108,7 +122,7 @@ class _Runner:
         messages = sum(
             self._parts["json_lines"](update, self._settings).count(b"\n") for update in updates
         )
-        return Cost(
+        cost = Cost(
             forecasting=forecast_at - began,
             sweeps=self._sweeps.seconds - swept,
             lines=self._now() - committed_at,
@@ -118,6 +132,11 @@ class _Runner:
             size=size,
             peak=peak_memory(),
         )
+        return tuple(cost), [tuple(self._listed(update)) for update in updates]
+
+    def _listed(self, update: Any) -> Listed:
+        publication = self._publication(update)
+        return Listed(update.name, update.start, publication.ids, *publication.forecast.links)
 
     def _commit(self, updates: list[Any]) -> int:
         assert self._store
@@ -148,12 +167,13 @@ def peak_memory() -> int:
 
 
 def main() -> None:
-    """Read the settings, and then answer each list of windows with a list of their costs."""
+    """Read the settings, and then answer each list of windows with what `close` gives for each."""
     questions, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing that a library prints can get among the answers
     runner, windows = _Runner(*pickle.load(questions)), list[Any]()
     while True:
-        pickle.dump([tuple(runner.close(*each)) for each in windows], answers)
+        # Protocol 5 writes arrays without copying them, so the lists add nothing to the peak.
+        pickle.dump([runner.close(*each) for each in windows], answers, protocol=5)
         answers.flush()
         windows = pickle.load(questions)
 

@@ -11,12 +11,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from benchmarks import quality
 from benchmarks.harness import STREAMDEEN, Broker, flags
+from benchmarks.judging import judge_messages
 from benchmarks.streams import load
 from benchmarks.tables import show
+from streamdeen.settings import Settings
 from streamdeen.stream.pairs import number_vertices
 
 _REPEATS = 3
+_WINDOW, _FORECASTS = "7d", "forecasts.jsonl"
 _TGN = Path(__file__).with_name("tgn.py")
 _TGN_HOME = Path(os.environ.get("TGN_VENV") or Path(__file__).parents[3] / ".cache" / "tgn")
 _TGN_PACKAGES = ("tgm-lib==0.1.0b1", "torch==2.9.1", "torch-geometric==2.7.0")
@@ -66,8 +70,10 @@ def start(data: Path) -> None:
         for name in ("the first after installing", "a later one"):
             seconds, output = _run(command, caches)
             compiling = float(output.splitlines()[-1])
-            rows.append([name, f"{seconds:.1f}", f"{compiling:.1f} ({compiling / seconds:.0%})"])
-    show("All of `replay` on collegemsg, weekly.", ["run", "seconds", "of them compiling"], rows)
+            times = f"{seconds:.1f}", f"{compiling:.1f} ({compiling / seconds:.0%})"
+            rows.append([name, *times, *_judge_replay(data, folder).cells()])
+    heads = ["run", "seconds", "of them compiling", *quality.HEADS]
+    show("All of `replay` on collegemsg, weekly.", heads, rows)
 
 
 def batch(data: Path) -> None:
@@ -102,6 +108,7 @@ def beside_tgn(data: Path) -> None:
             path := Path(folder, "events.npy"), np.array([src, dst, times - times[0]], np.int64)
         )
         ours = np.median([_run([*STREAMDEEN, *_replay(data, folder)])[0] for _ in range(_REPEATS)])
+        accuracy = _judge_replay(data, folder).cells()
         theirs, output = _run([str(python), "-P", str(_TGN), str(path)])
 
     found = json.loads(output)
@@ -118,11 +125,21 @@ def beside_tgn(data: Path) -> None:
         ["run", "seconds", "ratio"],
         [[name, f"{seconds:.1f}", f"{seconds / ours:.1f}"] for name, seconds in runs.items()],
     )
+    show("The forecasts of the last `replay` that was timed.", quality.HEADS, [accuracy])
 
 
 def _replay(data: Path, folder: str) -> list[str]:
-    output = Path(folder, "forecasts.jsonl")
-    return ["replay", str(data / "collegemsg.csv.gz"), *flags(window="7d", output=output)]
+    output = Path(folder, _FORECASTS)
+    return ["replay", str(data / "collegemsg.csv.gz"), *flags(window=_WINDOW, output=output)]
+
+
+def _judge_replay(data: Path, folder: str) -> quality.Quality:
+    """Score and check the forecasts that the command of `_replay` has written."""
+    events, settings = load(data, "collegemsg"), Settings(window=_WINDOW)
+    with Path(folder, _FORECASTS).open() as lines:
+        found = judge_messages(map(json.loads, lines), events, settings)
+    quality.check("replay of collegemsg", found)
+    return found
 
 
 def _run(command: list[str], environment: dict[str, str] | None = None) -> tuple[float, str]:

@@ -1,6 +1,7 @@
 """Run the sides of a comparison in processes of their own, which take turns.
 
 A shared machine's speed swings from minute to minute. Short turns make that fall on every side.
+The forecasts are scored in this process, between the turns, while no side is at work.
 """
 
 import io
@@ -18,11 +19,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
+from benchmarks.judging import Judge
+from benchmarks.quality import Quality
 from benchmarks.speed import runner
-from benchmarks.speed.runner import Cost
+from benchmarks.speed.runner import Cost, Listed
 from streamdeen.errors import StreamdeenError
-from streamdeen.stream.events import Events
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events, split_by
 
 BASELINE = "f04f103"
 """The commit of the release that the targets are measured against."""
@@ -36,6 +41,16 @@ class Window(NamedTuple):
     end: float
 
 
+def cut(events: Events, width: int) -> list[Window]:
+    """Return the windows that have events."""
+    numbers = (events["time"].to_numpy() // width).astype(np.int64)
+    # A pickle of a slice would hold its whole table, so the rows are copied.
+    return [
+        Window(part.take(np.arange(len(part))), (number + 1) * width)
+        for number, part in split_by(events, numbers)
+    ]
+
+
 class Side(NamedTuple):
     """One side of a comparison."""
 
@@ -44,14 +59,28 @@ class Side(NamedTuple):
     is_baseline: bool = False
     commits: bool = False  # whether each window is also encoded as records and checkpointed
     copies: int = 1  # how many processes close these windows at the same time
+    warm_up: int = 0  # how many of the first windows count for neither the cost nor the quality
 
 
-def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, list[Cost]]:
-    """Let the sides close `turn` windows each in rotation, and return the cost of every window.
+class Run(NamedTuple):
+    """What each of a side's windows after its warm-up cost, and how well they were forecast."""
 
-    Of a side with several copies, the costs are the means over them.
+    costs: list[Cost]
+    quality: Quality
+
+    @property
+    def mean(self) -> Cost:
+        """The mean cost of a window, except that the peak is the last one's."""
+        return Cost(*np.mean(self.costs, axis=0))._replace(peak=self.costs[-1].peak)
+
+
+def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, Run]:
+    """Let the sides close `turn` windows each in rotation, and return how each side did.
+
+    Of a side with several copies, the costs are the means over them, and the first is scored.
     """
     costs: dict[Name, list[Cost]] = {name: [] for name in sides}
+    judges = {name: Judge(Settings(**side.settings), side.warm_up) for name, side in sides.items()}
     with ExitStack() as stack:
         running = {
             name: [stack.enter_context(_Process(side)) for _ in range(side.copies)]
@@ -62,19 +91,26 @@ def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, list[
                 each.answer()  # it has started
         while running:
             for name, processes in list(running.items()):
-                if not (windows := [tuple(each) for each in islice(sides[name].windows, turn)]):
+                if not (windows := list(islice(sides[name].windows, turn))):
                     del running[name]
                     continue
-                for each in processes:
-                    each.ask(windows)
-                answers = np.mean([each.answer() for each in processes], axis=0)
-                costs[name] += map(Cost._make, answers.tolist())
-    return costs
+                costs[name] += _take_turn(processes, windows, judges[name])
+    return {
+        name: Run(costs[name][side.warm_up :], judges[name].quality) for name, side in sides.items()
+    }
 
 
-def mean_cost(costs: Sequence[Cost]) -> Cost:
-    """Average the costs of some windows, except that the peak is the last one's."""
-    return Cost(*np.mean(costs, axis=0))._replace(peak=costs[-1].peak)
+def _take_turn(processes: Sequence["_Process"], windows: list[Window], judge: Judge) -> list[Cost]:
+    for each in processes:
+        each.ask([tuple(window) for window in windows])
+    answers = [each.answer() for each in processes]
+    for window, (_, published) in zip(windows, answers[0], strict=True):
+        for network, start, ids, src, dst, p in map(Listed._make, published):
+            links = pa.table({"src": ids.take(src), "dst": ids.take(dst), "p": p})
+            judge.publish(network, start, links)
+        judge.close(window.events)
+    means = np.mean([[cost for cost, _ in answer] for answer in answers], axis=0)
+    return list(map(Cost._make, means.tolist()))
 
 
 def two_cores() -> list[int]:
@@ -136,7 +172,7 @@ class _Process:
             pickle.dump(question, self._child.stdin)
             self._child.stdin.flush()
 
-    def answer(self) -> list[tuple[float, ...]]:
+    def answer(self) -> list[tuple[tuple[float, ...], list[Any]]]:
         assert self._child.stdout
         try:
             return pickle.load(self._child.stdout)

@@ -1,14 +1,16 @@
 """Time whole windows of made-up networks: the fit, forecast, encoding and checkpoint."""
 
+import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from benchmarks import quality
 from benchmarks.speed.runner import Cost
 from benchmarks.speed.targets import Ratio, show_ratios, slowdown, speedup
-from benchmarks.speed.turns import BASELINE, Side, Window, mean_cost, take_turns
+from benchmarks.speed.turns import BASELINE, Run, Side, Window, take_turns
 from benchmarks.tables import show
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
@@ -27,10 +29,12 @@ class Case(NamedTuple):
     hub: bool = False  # one more vertex, which meets all the others in every window
     windows: int = 14
     is_baseline: bool = False
+    complete: bool = False  # the events are every pair of vertices, once each
 
     def __str__(self) -> str:
         networks = f"{self.networks} {'merged ' * self.merged}networks of " * (self.networks > 1)
         more = f" and {self.dormant:,} dormant" * bool(self.dormant) + " and a hub" * self.hub
+        more += ", all of which meet" * self.complete
         return f"{networks}{self.vertices:,}{more}" + f", in {BASELINE}" * self.is_baseline
 
 
@@ -51,6 +55,8 @@ def _events(number: int, network: int, case: Case) -> Events:
     near = src + random.geometric(0.05, len(src)) * random.choice([-1, 1], len(src))
     near = np.where(src < size, near % size, size + (near - size) % max(case.dormant, 1))
     dst = np.where(random.random(len(src)) < 0.1, far, near)
+    if case.complete:
+        src, dst = np.triu_indices(size, 1)
     if case.hub:
         src[:size], dst[:size] = size, np.arange(size)
     first = network * (size + case.dormant + case.hub)
@@ -63,43 +69,55 @@ def _windows(case: Case) -> Iterator[Window]:
     return (Window(window(number, case), WIDTH * (number + 1)) for number in range(case.windows))
 
 
-def measure(cases: Collection[Case]) -> dict[Case, list[Cost]]:
-    """Let the cases take turns, show their mean costs, and return the cost of every window."""
+def measure(cases: Collection[Case]) -> dict[Case, Run]:
+    """Let the cases take turns, show their mean costs and their accuracy, and check ours."""
     sides = {
-        case: Side({"window": WIDTH}, _windows(case), case.is_baseline, commits=True)
+        case: Side(
+            {"window": WIDTH}, _windows(case), case.is_baseline, commits=True, warm_up=WARM_UP
+        )
         for case in sorted(cases)
     }
-    costs, rows = take_turns(sides), []
-    for case, each in costs.items():
-        cost, networks = mean_cost(each[WARM_UP:]), 1 if case.merged else case.networks
+    runs, rows = take_turns(sides), []
+    for case, run in runs.items():
+        cost, networks = run.mean, 1 if case.merged else case.networks
+        if not case.is_baseline:
+            quality.check(str(case), run.quality)
         rows.append(
             [
                 *(str(case), f"{case.events * case.networks:,}", f"{WARM_UP + 1}-{case.windows}"),
                 *(f"{cost.served:.2f}", f"{cost.sweeps:.2f}" if cost.sweeps else ""),
                 *(f"{cost.peak / 2**30:.2f}", f"{cost.size / 2**20:.0f}"),
                 *(f"{cost.written / 2**20:.0f}", f"{int(networks * 60 / cost.served):,}"),
+                *run.quality.cells(),
             ]
         )
     heads = ["vertices", "events", "windows", "seconds", "sweeps", "peak GiB", "checkpoint MiB"]
-    heads += ["MiB written", "networks kept up with at 1m"]
+    heads += ["MiB written", "networks kept up with at 1m", *quality.HEADS]
     show("The mean cost of a window, at the default settings.", heads, rows)
-    return costs
+    return runs
 
 
 def networks(count: int = 100) -> list[Ratio]:
     many = Case(50, 100, networks=count, windows=WARM_UP + 5)
     one = many._replace(merged=True)
-    costs = measure([many, one])
-    seconds = (mean_cost(costs[case][WARM_UP:]).served for case in (many, one))
+    runs = measure([many, one])
     what = f"{many} vertices, to one of the same events"
-    return [slowdown(what, next(seconds), next(seconds), 3)]
+    return [slowdown(what, runs[many].mean.served, runs[one].mean.served, 3)]
+
+
+def complete(vertices: int = 1000) -> list[Ratio]:
+    """Measure the densest network, in which every pair is a positive example in every window."""
+    case = Case(vertices, math.comb(vertices, 2), windows=WARM_UP + 2, complete=True)
+    peak = measure([case])[case].mean.peak / 2**30
+    what = f"A complete graph of {vertices:,} vertices: peak GiB"
+    return [Ratio(what, f"{peak:.2f} GiB", peak, "at most", 2)]
 
 
 def million(vertices: int = 1_000_000) -> list[Ratio]:
     ours = Case(vertices, vertices, windows=WARM_UP + 2)
     theirs = ours._replace(is_baseline=True)
-    costs = measure([ours, theirs])
-    new, old = (mean_cost(costs[case][WARM_UP:]) for case in (ours, theirs))
+    runs = measure([ours, theirs])
+    new, old = runs[ours].mean, runs[theirs].mean
     limits = {"a minute a window": 60 / new.served, "24 GiB": 24 * 2**30 / new.peak}
     rows = [[name, f"{factor * vertices:,.0f}"] for name, factor in limits.items()]
     show("Where one network outgrows a machine, in proportion.", ["at", "active vertices"], rows)
@@ -128,7 +146,7 @@ class AroundLarge:
             "dormant": [self._dormant],
             "sizing": [Case(vertices // 100, vertices // 50), self._tenth, self._dormant, hub],
         }
-        self._costs: dict[Case, list[Cost]] = {}
+        self._runs: dict[Case, Run] = {}
 
     def large(self) -> list[Ratio]:
         new, old = self._mean(self._large), self._mean(self._baseline)
@@ -141,7 +159,7 @@ class AroundLarge:
 
     def dormant(self) -> list[Ratio]:
         with_them, without = (
-            float(np.median([cost.replayed for cost in self._measured()[case][6:14]]))
+            float(np.median([cost.replayed for cost in self._measured()[case].costs[-8:]]))
             for case in (self._dormant, self._large)
         )
         return [slowdown(f"{self._dormant}, to none dormant", with_them, without, 1.3)]
@@ -161,10 +179,10 @@ class AroundLarge:
         return []
 
     def _mean(self, case: Case) -> Cost:
-        return mean_cost(self._measured()[case][WARM_UP:])
+        return self._measured()[case].mean
 
-    def _measured(self) -> dict[Case, list[Cost]]:
-        if not self._costs:
+    def _measured(self) -> dict[Case, Run]:
+        if not self._runs:
             others = (case for part in self.chosen for case in self._others.get(part, []))
-            self._costs = measure({self._large, *others})
-        return self._costs
+            self._runs = measure({self._large, *others})
+        return self._runs
