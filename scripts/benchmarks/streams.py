@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +31,18 @@ def run_parts(
     on_request: Collection[str] = (),
     announce: Callable[[list[str]], None] = lambda _: None,
     without_data: Collection[str] = (),
+    parents: Sequence[argparse.ArgumentParser] = (),
 ) -> None:
     """Run a benchmark's command line. Each of its parts is called with the folder of data sets.
 
     The parts in `on_request` run only when --only names them. Those in `without_data` need no
     folder, and are the only ones that run if --data is not given. `announce` is first told which
     parts will run. After the last part, it fails if any found that its forecasts had collapsed.
+    `parents` declare any further options, which the caller reads with `parse_known_args`.
     """
-    parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=text)
+    parser = argparse.ArgumentParser(
+        prog=f"scripts/bench {name}", description=text, parents=parents
+    )
     parser.add_argument(
         "--data", type=Path, required=not without_data, help="the folder of data sets"
     )

@@ -1,0 +1,1 @@
+"""Whether forecasts stay right as a network grows."""
