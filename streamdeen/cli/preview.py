@@ -3,9 +3,9 @@
 import os
 import re
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -17,17 +17,21 @@ from rich.table import Table
 from streamdeen.cli.event_file import EventFileArguments
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
-from streamdeen.errors import InputError
-from streamdeen.files import ReadSettings, doubts
+from streamdeen.errors import InputError, StreamdeenError
+from streamdeen.files import Reading, ReadSettings, doubts
 from streamdeen.files.bad_rows import SHOWN
 from streamdeen.files.folders import list_files
 from streamdeen.files.table import quote
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.topic_settings import TopicSettings
-from streamdeen.settings import Heading, Window, format_duration, option, same_option
+from streamdeen.settings import Heading, Window, format_duration, option, same_option, validate
+from streamdeen.stream.doubt import Doubt
 from streamdeen.stream.events import DEFAULT_NETWORK, Events
 from streamdeen.stream.windows import suggested_window, window_grid, window_warning
 from streamdeen.text import format_time, printable
+
+if TYPE_CHECKING:
+    from streamdeen.kafka.sampling import TopicSample
 
 _MOST_SPREAD_EVENTS = 100_000
 _Output = Iterator[str | Table]
@@ -69,6 +73,14 @@ class Arguments(TopicSettings, EventFileArguments):
         return self
 
 
+class _Sample(NamedTuple):
+    """What some arguments make of the input, as far as the suggested command depends on it."""
+
+    events: Events
+    refused: int
+    warnings: list[str]
+
+
 def run(arguments: Arguments) -> None:
     """Print the preview. Nothing is written, sent or committed."""
     out = console()
@@ -93,10 +105,21 @@ def _preview_files(arguments: Arguments) -> _Output:
     yield from bad_rows.summary("Would skip" if arguments.bad_rows == "skip" else "Would refuse")
     yield from (f"Warning: {warning}" for warning in reading.warnings.values())
 
+    def read_again(changed: Arguments) -> _Sample:
+        return _of_files(changed.reading(sample=True))
+
+    can_repeat = all(
+        each.path != "-" and Path(each.path).is_file() for each in list_files(arguments.events)
+    )
+    heeded, found = _heed(arguments, _of_files(reading), read_again if can_repeat else None)
     given = (f"./{path}" if re.match("-.", path) else path for path in arguments.events)
-    skipping = arguments.model_copy(update={"bad_rows": "skip"} if bad_rows.count else {})
+    skipping = heeded.model_copy(update={"bad_rows": "skip"} if found.refused else {})
     command = ["replay", *given, *_flags(skipping, ReadSettings.model_fields)]
-    yield from _advise(arguments, events, command)
+    yield from _advise(arguments, heeded, found.events, command)
+
+
+def _of_files(reading: Reading) -> _Sample:
+    return _Sample(reading.events, reading.bad_rows.count, list(reading.warnings.values()))
 
 
 def _preview_topic(arguments: Arguments) -> _Output:
@@ -130,10 +153,48 @@ def _preview_topic(arguments: Arguments) -> _Output:
         raise InputError(f"found no event in the topic {topic}")
     yield from (f"Warning: {text}" for _, text in doubts.about_ids(events, arguments.bipartite))
 
+    heeded, found = _heed(
+        arguments,
+        _of_topic(sample, arguments),
+        lambda each: _of_topic(sample_topic(each, topic), each),
+    )
     command = ["serve", "--input-topic", topic, "--output-topic", f"{topic[:190]}-forecasts"]
-    command += ["--state", "state", *_flags(arguments, TopicSettings.model_fields)]
-    total = len(events) * sample.records // sample.sampled
-    yield from _advise(arguments, _spread(events, total) if is_partial else events, command)
+    command += ["--state", "state", *_flags(heeded, TopicSettings.model_fields)]
+    total = len(found.events) * sample.records // sample.sampled
+    events = _spread(found.events, total) if is_partial else found.events
+    yield from _advise(arguments, heeded, events, command)
+
+
+def _of_topic(sample: "TopicSample", arguments: Arguments) -> _Sample:
+    about_ids = doubts.about_ids(sample.events, arguments.bipartite) if len(sample.events) else ()
+    warnings = [*sample.warnings, *(text for _, text in about_ids)]
+    return _Sample(sample.events, len(sample.refusals), warnings)
+
+
+def _heed(
+    arguments: Arguments, sample: _Sample, read: Callable[[Arguments], _Sample] | None
+) -> tuple[Arguments, _Sample]:
+    """Add the options that the warnings call for, and return what is then read.
+
+    An option that already has a value keeps it. If the input can be `read` again, a remedy is left
+    out when it would have more events refused, unless that is its purpose.
+    """
+    tried: set[str] = set()
+    while doubt := next(
+        (x for x in sample.warnings if isinstance(x, Doubt) and x not in tried), None
+    ):
+        tried.add(doubt)
+        given = arguments.model_dump(exclude_defaults=True)
+        if any(given.get(name, value) != value for name, value in doubt.options.items()):
+            continue
+        try:
+            changed = validate(Arguments, given | doubt.options)
+            found = read(changed) if read else sample
+        except StreamdeenError:
+            continue
+        if len(found.events) and (found.refused <= sample.refused or "bad_rows" in doubt.options):
+            arguments, sample = changed, found
+    return arguments, sample
 
 
 def _spread(events: Events, total: int) -> pa.Table:
@@ -162,8 +223,11 @@ def _describe_events(events: Events, timezone: str) -> _Output:
     yield f"Span: {first} to {last}"
 
 
-def _advise(arguments: Arguments, events: Events, command: list[str]) -> _Output:
-    """Yield a suggested window, and `command` completed with what is to be forecast."""
+def _advise(given: Arguments, arguments: Arguments, events: Events, command: list[str]) -> _Output:
+    """Yield a suggested window, and `command` completed with what is to be forecast.
+
+    `arguments` are the `given` ones with the options that the warnings call for.
+    """
     suggested = suggested_window(events, arguments.timezone)
     if arguments.window:
         grid = window_grid(arguments.window, 0, arguments.timezone)
@@ -180,6 +244,9 @@ def _advise(arguments: Arguments, events: Events, command: list[str]) -> _Output
         window,
         *_flags(arguments, ["directed", "bipartite"]),
     ]
+    added = [name for name, value in arguments if value != getattr(given, name)]
+    if flags := " ".join(map(_shell_word, _flags(arguments, added))):
+        yield f"Added because of the warnings: {flags}. Leave out whatever does not apply."
     yield ""
     yield "Next:"
     yield "  " + " ".join(map(_shell_word, words))

@@ -1,7 +1,7 @@
 """Notice the signs that events were not read as the user meant, and say which option settles it.
 
 Each function yields a topic with each warning, so that a doubt is voiced once however many files
-or batches raise it. Nothing here changes the events.
+or batches raise it. A warning that names its remedy is a `Doubt`. Nothing here changes the events.
 """
 
 import re
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from streamdeen.errors import InputError
 from streamdeen.files.columns import SIGNS, Roles
 from streamdeen.files.table import TEXT, Table, quote
+from streamdeen.stream.doubt import Doubt
 from streamdeen.stream.events import Events
 from streamdeen.stream.fields import FieldSettings, flag
 from streamdeen.stream.names import are_different_kinds, is_weight_name, rival_ends
@@ -77,7 +78,7 @@ def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
                 f"the column {name!r} is unused, so every event has a weight of 1; "
                 f"{flag('weight_column', name)} uses it"
             )
-            yield "weight", doubt
+            yield "weight", Doubt(doubt, weight_column=name)
         elif (
             not table.names
             and set(table.sample(index)) <= SIGNS
@@ -88,7 +89,7 @@ def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
                 f"{flag('weight_column', str(index + 1))} with {flag('bad_rows', 'skip')} "
                 "leaves those rows out"
             )
-            yield "signs", doubt
+            yield "signs", Doubt(doubt, weight_column=str(index + 1), bad_rows="skip")
 
 
 def _is_likelier(table: Table, pair: tuple[int, int], other: tuple[int, int]) -> bool:
@@ -102,7 +103,8 @@ def _share_ids(table: Table, one: int, other: int) -> bool:
 
 
 def suggest_bipartite(reason: str) -> tuple[str, str]:
-    return BIPARTITE, f"{reason}; if the network is bipartite, give {flag('bipartite', True)}"
+    doubt = f"{reason}; if the network is bipartite, give {flag('bipartite', True)}"
+    return BIPARTITE, Doubt(doubt, bipartite=True)
 
 
 def about_code_page(data: bytes, guess: str) -> Doubts:
@@ -121,7 +123,7 @@ def about_code_page(data: bytes, guess: str) -> Doubts:
             f"the text is read as {guess}, but looks more like {best.encoding}, where it has "
             f"{quote(str(best)[:30])}; if so, give {flag('encoding', best.encoding)}"
         )
-        yield "code page", doubt
+        yield "code page", Doubt(doubt, encoding=best.encoding)
 
 
 def about_ids(events: Events, bipartite: bool | None) -> Doubts:
@@ -177,8 +179,6 @@ def _about_lists(role: str, side: pa.Array, ids: pa.Array) -> Doubts:
             separator = next(mark for mark in ";|," if mark in cell)
             remedy = f"{flag('split', separator)} makes an event for each"
             remedy = remedy if role == "dst" else "only targets can be split"
-            yield (
-                f"lists in {role}",
-                f"{role} {quote(cell)} looks like a list of ids, but is one vertex; {remedy}",
-            )
+            doubt = f"{role} {quote(cell)} looks like a list of ids, but is one vertex; {remedy}"
+            yield f"lists in {role}", Doubt(doubt, split=separator) if role == "dst" else doubt
             return

@@ -54,6 +54,59 @@ def test_a_file(preview, tmp_path, monkeypatch, name):
     assert (len(arguments.read()), arguments.split, arguments.directed) == (999, "-;", True)
 
 
+def rows(header, row):
+    return "".join([header, *(row(n) + "\n" for n in range(60))])
+
+
+@pytest.mark.parametrize(
+    ("text", "added"),
+    [
+        (rows("user,item,time\n", lambda n: f"{n % 5},{n % 7},{T + n}"), {"bipartite": True}),
+        (rows("", lambda n: f"u{n % 5},p{n % 7},{T + n}"), {"bipartite": True}),
+        (rows("% bip\n", lambda n: f"{n % 5} {n % 7} {T + n}"), {"bipartite": True}),
+        (rows("src,dst,time,note\n", lambda n: f"{n % 5},{n % 7},{T + n},2"), {}),
+        (
+            rows("src,dst,time,Weight\n", lambda n: f"{n % 5},{n % 7},{T + n},{n + 1}"),
+            {"weight_column": "Weight"},
+        ),
+        (rows("src,dst,time,Weight\n", lambda n: f"{n % 5},{n % 7},{T + n},{n - 9}"), {}),
+        (
+            rows("", lambda n: f"{n % 5} {n % 7} {1 if n % 9 else -1} {T + n}"),
+            {"weight_column": "3", "bad_rows": "skip"},
+        ),
+        (
+            rows("user,item,time\n", lambda n: f"{n % 5},{n % 7};{n % 3},{T + n}"),
+            {"bipartite": True, "split": ";"},
+        ),
+        (
+            rows("src,dst,time\n", lambda n: f"Иван Петров {n % 5},Иван Петров {n % 7},{T + n}"),
+            {"encoding": "cp1251"},
+        ),
+    ],
+    ids=["names", "ids", "mark", "none", "weight", "no weight", "signs", "two", "code page"],
+)
+def test_the_command_has_the_options_that_the_warnings_call_for(
+    preview, tmp_path, monkeypatch, text, added
+):
+    (tmp_path / "log").write_text(text, "cp1251")
+    arguments = next_arguments(shown := preview("log"), replay, monkeypatch)
+    assert arguments.model_dump(exclude_defaults=True, exclude={"events", "window"}) == added
+    assert ("Added because of the warnings" in shown) == bool(added)
+    assert len(arguments.read()) > 50
+
+
+def test_the_command_for_a_topic_has_them_too(broker, preview, monkeypatch):
+    connection = Connection(bootstrap_servers=broker.servers)
+    create_missing(connection, {"doubted": {}}, partitions=1, replication_factor=1)
+    values = [{"user": n % 5, "item": n % 7, "paid": T + 3600 * n, "Weight": 2} for n in range(99)]
+    with closing(connection.producer()) as producer:
+        producer.send("doubted", json.dumps(values).encode()).get()
+    shown = preview("--bootstrap-servers", broker.servers, "--topic", "doubted")
+    arguments = next_arguments(shown, serve, monkeypatch)
+    assert (arguments.bipartite, arguments.weight_column) == (True, "Weight")
+    assert (arguments.columns, arguments.window) == ("user,item,paid", 86400)
+
+
 def test_only_the_start_of_a_large_file_is_read(preview, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "SAMPLE_BYTES", 1000)
     (tmp_path / "log").write_text(LOG)

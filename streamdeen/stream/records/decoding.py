@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.stream.doubt import Doubt
 from streamdeen.stream.events import Events, concatenate
 from streamdeen.stream.fields import UNITS_PER_SECOND, FieldSettings
 from streamdeen.stream.records import RegistryError, UnreadableError
@@ -171,7 +172,7 @@ class RecordDecoder:
                 "times such as 20240301 are read as seconds, but look like dates; give "
                 "--time-format %Y%m%d, or --time-unit s"
             )
-            notes.warnings[text] = int(checked.records[0])
+            notes.warnings[Doubt(text, time_format="%Y%m%d")] = int(checked.records[0])
         if unit and unit != "s":
             numbers = seconds * UNITS_PER_SECOND[unit]
             for index in checked.records[(numbers > 1e9) & (numbers < 4e9)][:1].tolist():

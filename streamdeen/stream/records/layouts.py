@@ -14,6 +14,7 @@ from typing import Any
 
 import msgpack
 
+from streamdeen.stream.doubt import Doubt
 from streamdeen.stream.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
 from streamdeen.stream.names import (
     are_different_kinds,
@@ -286,14 +287,16 @@ def _warnings(labels: list[Any], leaves: dict[str, Any], settings: FieldSettings
     yield from islice(_time_warnings(labels, leaves, unused, settings), 1)
     if weight is None and settings.weight_column is None:
         for name in islice(filter(is_weight_name, unused), 1):
-            yield (
+            yield Doubt(
                 f"the field {name!r} is not used as the weight; give "
-                f"{flag('weight_column', name)} to use it, or --weight-column none"
+                f"{flag('weight_column', name)} to use it, or --weight-column none",
+                weight_column=name,
             )
     if not getattr(settings, "bipartite", True) and are_different_kinds(src, dst):
-        yield (
+        yield Doubt(
             f"{src!r} and {dst!r} sound like different kinds of thing; if the network is "
-            "bipartite, give --bipartite"
+            "bipartite, give --bipartite",
+            bipartite=True,
         )
 
 
@@ -308,9 +311,10 @@ def _time_warnings(
         yield from (unused_time_warning(src, dst, name) for name in chain(named, dated))
     elif not settings.chosen and time != "time" and _may_be_a_duration(leaves.get(time)):
         for name in dated:
-            yield (
+            yield Doubt(
                 f"{time!r} is taken for the time, but {name!r} looks more like it; say which, as "
-                f"in {flag('columns', f'{src},{dst},{name}')}"
+                f"in {flag('columns', f'{src},{dst},{name}')}",
+                columns=f"{src},{dst},{name}",
             )
     elif type(day := leaves.get(time)) is str and is_date(day) and not CLOCK.search(day):
         for name in named:
@@ -323,10 +327,11 @@ def _time_warnings(
 
 def unused_time_warning(src: str, dst: str, field: str) -> str:
     """Say that events get their record's timestamp, though `field` may be what is meant."""
-    return (
+    return Doubt(
         f"events get their record's timestamp, but the field {field!r} looks like their time; give "
         f"{flag('columns', f'{src},{dst},{field}')} to use it, or "
-        f"{flag('columns', f'{src},{dst},{TIMESTAMP}')} to keep the record's"
+        f"{flag('columns', f'{src},{dst},{TIMESTAMP}')} to keep the record's",
+        columns=f"{src},{dst},{field}",
     )
 
 
