@@ -24,6 +24,17 @@ class DamagedStateError(StateError):
     """A checkpoint is truncated or altered. An earlier checkpoint may still be usable."""
 
 
+class NewerReleaseError(StateError):
+    """Something that was saved is whole, but holds what only a later release can have written."""
+
+    def __init__(self, what: str, sign: str) -> None:
+        super().__init__(what, sign)
+
+    def __str__(self) -> str:
+        what, sign = self.args
+        return f"{what} was written by a newer release of streamdeen ({sign}): upgrade this one"
+
+
 class UnavailableError(StreamdeenError):
     """A resource, such as a port or a password file, is unavailable. Trying again may succeed."""
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.pacing import UnsavedWork
+from streamdeen.checkpoint.positions import read_position
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
 from streamdeen.pipeline.batching import BatchRunner
@@ -157,7 +158,8 @@ class Replay:
             if "replay" not in checkpoint.source_position:
                 raise StateError(f"{store.directory} belongs to `serve`; give `replay` its own")
             self.updater = resume(checkpoint, settings)
-            self._resumed = _FilePosition(**checkpoint.source_position["replay"])
+            fields = checkpoint.source_position["replay"]
+            self._resumed = read_position(_FilePosition, fields, store.directory)
         prefix = events.slice(0, self._resumed.position)
         skipped = len(prefix) if _digest(prefix) == self._resumed.digest else 0
         self._runner = BatchRunner(self.updater, events, BATCH, skipped)

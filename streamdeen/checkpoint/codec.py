@@ -18,17 +18,18 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 import pyarrow as pa
-from pydantic import BaseModel, ConfigDict, TypeAdapter
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from streamdeen.checkpoint.compression import expanded
 from streamdeen.checkpoint.migrations import MIGRATIONS
-from streamdeen.errors import DamagedStateError, StateError
+from streamdeen.errors import DamagedStateError, NewerReleaseError
 from streamdeen.pipeline.updater import Snapshot
 
 VERSION = 1 + len(MIGRATIONS)
 PART_BYTES = 4 * 2**20
 _MAGIC = b"streamdeen"
 _HEAD = struct.Struct("<10sIQ")
+HEAD_BYTES = _HEAD.size
 _TAIL = struct.Struct("<I")
 _NUMPY, _TABLE, _COLUMN, _UNCOMPRESSED_PART, _PART = 1, 2, 3, 4, 5
 
@@ -68,16 +69,13 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
     """Decode a checkpoint of this or any older format.
 
     `read_part` returns the bytes of the part with a given number. Raises `DamagedStateError` if the
-    bytes are not whole, and `StateError` if their format is newer than this release.
+    bytes are not whole, and `NewerReleaseError` if a later release wrote them.
     """
     body, tail = memoryview(data)[: -_TAIL.size], data[-_TAIL.size :]
     if len(body) < _HEAD.size or tail != _TAIL.pack(zlib.crc32(body)):
         raise DamagedStateError("it is cut short or its checksum is wrong")
     _, version, size = _HEAD.unpack_from(body)
-    if version > VERSION:
-        raise StateError(
-            f"it has format {version}, and this release reads up to {VERSION}: upgrade"
-        )
+    check_format(data[:HEAD_BYTES])
     arrays = _Arrays(body[_HEAD.size + size :], read_part)
     try:
         tree = msgpack.unpackb(body[_HEAD.size : _HEAD.size + size], ext_hook=arrays.next)
@@ -90,9 +88,31 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
             migrate(tree)
         return _RECORDS.validate_python(tree | {"version": version})
     except (ValueError, TypeError, KeyError, AttributeError, pa.ArrowException) as error:
+        if isinstance(error, ValidationError) and (field := _newer_field(error)):
+            raise NewerReleaseError("it", f"this release cannot read its {field}") from None
         raise DamagedStateError(
             f"its content is not a checkpoint ({type(error).__name__})"
         ) from error
+
+
+def check_format(head: bytes) -> None:
+    """Raise if a checkpoint that begins with these `HEAD_BYTES` has a format that is too new."""
+    if len(head) == HEAD_BYTES and (version := _HEAD.unpack(head)[1]) > VERSION:
+        sign = f"it has format {version}, and this release reads up to {VERSION}"
+        raise NewerReleaseError("it", sign)
+
+
+def _newer_field(error: ValidationError) -> str | None:
+    """Name an unknown field or setting, or a setting's unknown value, if the error is about one.
+
+    A release may add these without a new format. The checksum was right, so they are no damage.
+    """
+    for each in error.errors(include_input=False):
+        if each["loc"][:2] == ("snapshot", "settings") and len(each["loc"]) > 2:
+            return f"setting {each['loc'][2]!r}"
+        if each["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+            return f"field {each['loc'][-1]!r}"
+    return None
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

@@ -83,6 +83,27 @@ class CheckpointStore:
                 return name, checkpoint
         raise DamagedStateError(f"no checkpoint is whole ({'; '.join(problems)})")
 
+    def check_usable(self, names: Sequence[str]) -> None:
+        """Raise unless one of these checkpoints can be opened, and another could be written.
+
+        This reads only the first bytes. It raises `DamagedStateError` if none of them is there.
+        """
+        for path in (self.directory / Path(name).name for name in names):
+            try:
+                with path.open("rb") as file:
+                    codec.check_format(file.read(codec.HEAD_BYTES))
+            except FileNotFoundError:
+                continue
+            except (OSError, StateError) as error:
+                reason = error.strerror if isinstance(error, OSError) else error
+                raise StateError(
+                    f"cannot read the checkpoint in {self.directory}: {reason}"
+                ) from None
+            if not os.access(self.directory, os.W_OK):
+                raise StateError(f"cannot write to {self.directory}: check its owner and its mount")
+            return
+        raise DamagedStateError(f"{self.directory} lacks the checkpoint that was last committed")
+
     def size(self, name: str) -> int:
         """Return a checkpoint's size in bytes, including its parts."""
         with self._explained("read"):
@@ -104,6 +125,13 @@ class CheckpointStore:
                 (self.directory / name).unlink(missing_ok=True)
             _sync_directory(self.directory)
 
+    def clear(self, last: str) -> None:
+        """Delete every checkpoint durably, and `last` only once the others are gone."""
+        with self._explained("delete the checkpoints in"):
+            for name in [*_not_of([last], self.files()), *sorted(self._files_of(last))]:
+                (self.directory / name).unlink(missing_ok=True)
+            _sync_directory(self.directory)
+
     def delete(self, *checkpoints: str | None) -> None:
         """Delete these checkpoints with their parts."""
         self._delete(file for name in checkpoints if name for file in self._files_of(name))
@@ -113,14 +141,14 @@ class CheckpointStore:
         self._delete(_not_of(keep, files))
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the directory for this process alone, or raise if another holds it."""
+    def locked(self, *, wait: bool = False) -> Iterator[None]:
+        """Hold the directory for this process alone. If another holds it, `wait` or else raise."""
         with self._explained("write to"):
             self.directory.mkdir(parents=True, exist_ok=True)
             file = (self.directory / "lock").open("w")
         with file:
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             except BlockingIOError:
                 raise StateError(f"another process is using {self.directory}") from None
             yield

@@ -10,6 +10,7 @@ from http import HTTPStatus
 
 from streamdeen.daemon.shard import Shard
 from streamdeen.pipeline.queries import ForecastView
+from streamdeen.pipeline.updater import Updater
 
 _Views = dict[str, ForecastView | None]
 """A shard's networks by name, with None for one that has not yet closed a window."""
@@ -34,14 +35,19 @@ class CommittedForecasts:
         """
         self._by_shard: dict[str, _Views] = {}
 
-    def offer(self, shard: Shard) -> None:
-        """Serve a shard's state, which must be just as it was committed."""
+    def offer(self, shard: Shard, ahead: Updater | None = None) -> None:
+        """Serve a shard's state, which must be just as it was committed.
+
+        A network is served from `ahead` instead, if that has a later forecast of it.
+        """
         if shard.is_catching_up:
             self.withdraw(shard.name)
             return
-        updater, before = shard.updater, self._by_shard.get(shard.name, {})
+        before = self._by_shard.get(shard.name, {})
         views: _Views = {}
-        for name, network in updater.networks.items():
+        for name in shard.updater.networks:
+            updater = ahead if ahead and _is_later(ahead, shard.updater, name) else shard.updater
+            network = updater.network(name)
             if network.start is None:
                 views[name] = None
             elif (view := before.get(name)) and view.shows(network):
@@ -87,3 +93,10 @@ class CommittedForecasts:
         raise QueryError(
             HTTPStatus.NOT_FOUND, "unknown_network", f"there is no network {network!r}"
         )
+
+
+def _is_later(one: Updater, other: Updater, name: str) -> bool:
+    """Tell whether one updater has a later forecast of a network than the other, which has it."""
+    start = one.network(name).start if one.has_network(name) else None
+    other_start = other.network(name).start
+    return start is not None and (other_start is None or start > other_start)

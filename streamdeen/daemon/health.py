@@ -137,7 +137,9 @@ class Readiness:
         if awaits_forecasts and not has_forecasts:
             self._failed[shard.name] = _FailedCommit(shard.checkpoint, had_forecasts=True)
 
-    def report(self, *, answered: bool, awaits_registry: bool = False) -> None:
+    def report(
+        self, *, answered: bool, awaits_registry: bool = False, standby_problem: str | None = None
+    ) -> None:
         """Update `health`. `answered` says whether Kafka answered the last request."""
         problems = {
             "it cannot commit": bool(self._failed),
@@ -146,5 +148,7 @@ class Readiness:
             "it waits for the schema registry": awaits_registry,
             "it refuses nearly all events": self.refusals.refuses_nearly_all,
         }
-        self.health.problem = next((text for text, holds in problems.items() if holds), None)
+        self.health.problem = next(
+            (text for text, holds in problems.items() if holds), standby_problem
+        )
         self.health.beat()

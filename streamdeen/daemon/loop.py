@@ -48,6 +48,7 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
     health, decoder = Health(), new_decoder(options)
     readiness, outputs, member = Readiness(health), OutputTopics(options), None
     advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
+    started: set[str] = set()
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
         if options.metrics_port:
@@ -61,7 +62,7 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
         while not stop.is_set():
             try:
                 with closing(TopicReader(options, options.input_topic)) as source:
-                    manager = ShardManager(options, source, outputs, metrics, committed)
+                    manager = ShardManager(options, source, outputs, metrics, started, committed)
                     member = member or stack.enter_context(closing(_join(options)))
                     loop = _ServeLoop(source, decoder, manager, metrics, readiness, advisor, stop)
                     with closing(manager):
@@ -111,7 +112,9 @@ class _ServeLoop:
             self._manager.follow(owned)
             self._readiness.follow(self._manager.shards() if owned is not None else None)
             self._readiness.report(
-                answered=self._unanswered_since is None, awaits_registry=self._awaits_registry
+                answered=self._unanswered_since is None,
+                awaits_registry=self._awaits_registry,
+                standby_problem=self._manager.standby_problem,
             )
             self._read()
             is_due = any(shard.is_due or shard.is_at_request for shard in self._manager.shards())

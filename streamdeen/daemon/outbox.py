@@ -7,8 +7,8 @@ out the forecasts and dead letters that this makes a second time.
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
+from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.forecast_keys import ForecastKeys
-from streamdeen.daemon.recovery import Commit
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.producer import OutgoingRecord

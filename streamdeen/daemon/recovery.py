@@ -3,17 +3,18 @@
 A checkpoint on disk counts only if the shard's latest commit in Kafka names it.
 """
 
-import json
 import logging
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from kafka import TopicPartition
 
+from streamdeen.checkpoint.positions import read_position
 from streamdeen.checkpoint.store import CheckpointStore, resume
+from streamdeen.daemon.commits import Commit
+from streamdeen.daemon.history_window import HistoryWindow
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import DamagedStateError, StateError
-from streamdeen.kafka.consumer import read_all
 from streamdeen.pipeline.updater import Updater
 
 _log = logging.getLogger(__name__)
@@ -28,16 +29,6 @@ def named_partition(name: str) -> TopicPartition:
     """Parse the result of `partition_name`."""
     topic, _, number = name.partition(":")
     return TopicPartition(topic, int(number))
-
-
-class Commit(NamedTuple):
-    """The record that ends each transaction, in the commits topic under the shard's name."""
-
-    checkpoint: str
-    previous: str | None  # the checkpoint to fall back to
-    offsets: dict[str, int]  # by partition; below these, every dead letter has been published
-    forecasts: dict[str, int]  # by network, the latest window_start that has been published
-    keys: dict[str, Any] | None = None  # see `ForecastKeys.saved`; earlier releases wrote none
 
 
 class SourcePosition(NamedTuple):
@@ -67,19 +58,12 @@ class Recovered(NamedTuple):
     source_position: SourcePosition
     checkpoint: str | None
     commit: Commit | None
+    history: HistoryWindow
 
 
-def latest_commits(options: ServeSettings) -> dict[str, Commit]:
-    """Return the latest commit of each shard, by the shard's name.
-
-    Fence the shard's earlier owner first, or it could still add one.
-    """
-    records = (each for batch in read_all(options, options.commit_topic) for each in batch)
-    latest = {record.key: record.value for record in records}
-    try:
-        return {key.decode(): Commit(**json.loads(value)) for key, value in latest.items() if value}
-    except (AttributeError, TypeError, ValueError):
-        raise StateError(f"{options.commit_topic} holds records that are not commits") from None
+def store_of(options: ServeSettings, shard: str) -> CheckpointStore:
+    """Return the store that holds a shard's checkpoints."""
+    return CheckpointStore(options.state / shard if options.keyed else options.state)
 
 
 def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | None) -> Recovered:
@@ -87,7 +71,7 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
     blank = SourcePosition(dict.fromkeys(options.input_topic), options.output_topic, {}, {})
     named = [name for name in commit[:2] if isinstance(name, str)] if commit else store.names()
     if not named:
-        return Recovered(Updater(options.forecasting()), blank, None, None)
+        return Recovered(Updater(options.forecasting()), blank, None, None, HistoryWindow())
     try:
         name, checkpoint = store.load(named)
     except DamagedStateError as error:
@@ -96,9 +80,9 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
         disagree(options, str(error), "use whatever --state holds, or nothing")
         return recover(options, store, None)
 
-    updater = resume(checkpoint, options.forecasting())
+    updater, history = resume(checkpoint, options.forecasting()), HistoryWindow(checkpoint)
     source_position = (
-        SourcePosition(**checkpoint.source_position["serve"])
+        read_position(SourcePosition, checkpoint.source_position["serve"], store.directory)
         if "serve" in checkpoint.source_position
         else blank
     )
@@ -110,12 +94,12 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
             options, f"the state in {store.directory} is for {topics}", "move it to these topics"
         )
         source_position = source_position.moved_to(options.input_topic, options.output_topic)
-        return Recovered(updater, source_position, name, None)
+        return Recovered(updater, source_position, name, None, history)
     if commit is None and source_position.offsets:
         problem = f"{options.commit_topic} has no record of the state in {store.directory}"
         disagree(options, problem, "go on from its newest checkpoint")
     return Recovered(
-        updater, source_position, name, commit and _with_topics(commit, source_position)
+        updater, source_position, name, commit and _with_topics(commit, source_position), history
     )
 
 
@@ -142,7 +126,7 @@ def usable_offset(
 
 
 def check_sharding(options: ServeSettings, committed: Collection[str]) -> None:
-    """Raise if --keyed differs from what the state was made with. It cannot be split or merged."""
+    """Raise if --keyed differs from what the state was served with, which cannot be changed."""
     whole = "all" in committed or CheckpointStore(options.state).names()
     split = set(committed) - {"all"} or any(options.state.glob("partition-*"))
     if whole if options.keyed else split:

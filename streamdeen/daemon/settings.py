@@ -105,7 +105,7 @@ class ServeSettings(Settings, TopicSettings, QuerySettings):
         Heading.INSTANCES,
         default=False,
         description="start even if the checkpoints and Kafka disagree; some forecasts may then be "
-        "published twice",
+        "published twice. It applies once, and not when the daemon reconnects",
     )
     metrics_port: int | None = option(
         Heading.MONITORING,
@@ -135,6 +135,9 @@ class ServeSettings(Settings, TopicSettings, QuerySettings):
             if topic in self.input_topic:
                 raise ValueError(f"{topic} cannot be both read and written")
         return self
+
+    def without_recovery(self) -> Self:
+        return self.model_copy(update={"recover": False})
 
     @property
     def group_id(self) -> str:

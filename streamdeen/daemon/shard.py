@@ -23,9 +23,10 @@ from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
+from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.intake import Forgotten, IntakeResult
 from streamdeen.daemon.outbox import Outbox
-from streamdeen.daemon.recovery import Commit, SourcePosition, named_partition, partition_name
+from streamdeen.daemon.recovery import SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
@@ -72,7 +73,7 @@ class Shard:
     ) -> None:
         self.name, self._options = name, options
         self._producer, self._store = lease.producer, lease.store
-        self.updater, source_position, self.checkpoint, commit = recovery.recover(
+        self.updater, source_position, self.checkpoint, commit, self.history = recovery.recover(
             options, self._store, commit
         )
         # A second checkpoint stays, to fall back on if the first turns out to be damaged.
@@ -103,7 +104,10 @@ class Shard:
     def adopt(
         self, held: Mapping[TopicPartition, range], topics: Mapping[str, TopicDescription]
     ) -> None:
-        """Check the saved offsets against what these partitions now hold, and start on them."""
+        """Check the saved offsets against what these partitions now hold, and start on them.
+
+        What --recover mends here or on opening is committed at once, and it then has no more force.
+        """
         options, now = self._options, time.time()
         for topic, description in topics.items():
             if description.id and self._topic_ids[topic] not in (None, description.id):
@@ -124,6 +128,9 @@ class Shard:
         if options.recover:
             self.watermark.withdraw_declarations(after=now)
         self._rewind_if_ahead(now)
+        if options.recover:
+            self.commit()
+            self._options = options.without_recovery()
 
     def take(
         self, partition: TopicPartition, records: list[Record], decoder: RecordDecoder
@@ -218,7 +225,8 @@ class Shard:
         source_position = SourcePosition(
             self._topic_ids, self._options.output_topic, offsets, votes, self._barriers.saved()
         )
-        checkpoint = Checkpoint(self.updater.snapshot(), {"serve": source_position})
+        positions = {"serve": source_position, **self.history.saved(self.updater)}
+        checkpoint = Checkpoint(self.updater.snapshot(), positions)
         twin = self._store.save(checkpoint) if self._carried_out else None
         name = self._store.save(checkpoint)
         size = self._store.size(name)
@@ -285,6 +293,7 @@ class Shard:
         if options.keyed and not is_known:
             return None  # it is another shard's, whose later forecasts no tombstone may follow
         is_behind = outbox.is_ahead_of(name, network)
+        self.history.discard_copy()
         if request.vertices is None:
             removed = self.updater.retire(name)
             outbox.retire(name, network, is_behind=is_behind)

@@ -1,18 +1,21 @@
 """Open and close shards as the consumer group gives partitions to this instance and takes them."""
 
 import logging
+import time
 from collections.abc import Collection
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from kafka import TopicPartition
 
-from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import recovery
+from streamdeen.daemon.commits import latest_commits
+from streamdeen.daemon.history_split import split_history
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.daemon.output_topics import OutputTopics
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Lease, Shard
+from streamdeen.daemon.standby import StandbyCheck
 from streamdeen.errors import BrokerError
 from streamdeen.kafka.consumer import TopicReader
 from streamdeen.kafka.group import GroupMember
@@ -27,7 +30,8 @@ _log = logging.getLogger(__name__)
 class ShardManager:
     """Holds this instance's open shards, and tells the reader which partitions to read.
 
-    If queries are answered, it also keeps `committed` to the shards' last commits.
+    If queries are answered, it also keeps `committed` to the shards' last commits. It adds
+    each shard that it starts to `started`, which outlives it, since --recover applies only once.
     """
 
     def __init__(
@@ -36,14 +40,21 @@ class ShardManager:
         source: TopicReader,
         outputs: OutputTopics,
         metrics: Metrics,
+        started: set[str],
         committed: "CommittedForecasts | None" = None,
     ) -> None:
-        self._committed = committed
+        self._committed, self._started = committed, started
         self._options, self._source, self._metrics = options, source, metrics
         self._topics = source.describe()  # first, so that a missing input leaves no output topics
         self._limits = outputs.prepare()
         self._shards: dict[str, Shard] = {}
         self._partitions: set[TopicPartition] | None = None
+        self._standby: StandbyCheck | None = None
+
+    @property
+    def standby_problem(self) -> str | None:
+        """Why this instance could not take over, if it is standing by."""
+        return self._standby.problem if self._standby else None
 
     def shards(self) -> list[Shard]:
         return list(self._shards.values())
@@ -69,6 +80,7 @@ class ShardManager:
         if owned is None or (partitions := self._to_read(owned)) == self._partitions:
             return
         wanted = set(map(self._shard_name, partitions))
+        self._stand_by(not wanted)
         for name in self._shards.keys() - wanted:
             self._drop(name)
         self._open(sorted(wanted - self._shards.keys()))
@@ -76,6 +88,7 @@ class ShardManager:
         for shard in self.shards():
             own = {each: held for each, held in bounds.items() if self.shard_of(each) is shard}
             shard.adopt(own, self._topics)
+            self._started.add(shard.name)
         self._source.read_from({each: self.shard_of(each).offsets[each] for each in partitions})
         self._partitions = partitions
         self._metrics.assigned(len(partitions))
@@ -98,18 +111,27 @@ class ShardManager:
     def offer(self, shard: Shard) -> None:
         """Answer queries from a shard's state, which has just been committed or restored."""
         if self._committed:
-            self._committed.offer(shard)
+            self._committed.offer(shard, shard.history.closed(shard.updater, time.time()))
 
     def offer_if_caught_up(self, shard: Shard) -> None:
         """Offer a state that was behind its forecasts, since catching up may need no commit."""
         if self._committed and not self._committed.serves(shard.name) and not shard.is_unsaved:
-            self._committed.offer(shard)
+            self.offer(shard)
 
     def close(self) -> None:
+        self._stand_by(False)
         for name in list(self._shards):
             self._drop(name)
         self._partitions = None
         self._metrics.assigned(0)
+
+    def _stand_by(self, wanted: bool) -> None:
+        """Start or end the check that this instance could take over."""
+        if wanted:
+            self._standby = self._standby or StandbyCheck(self._options)
+        elif self._standby:
+            self._standby.close()
+            self._standby = None
 
     def _to_read(self, owned: Collection[TopicPartition]) -> set[TopicPartition]:
         """Return the partitions to read, given those that the group has assigned.
@@ -135,16 +157,18 @@ class ShardManager:
         with ExitStack() as on_failure:
             leases = {}
             for name in names:
-                store = CheckpointStore(options.state / name if options.keyed else options.state)
+                store = recovery.store_of(options, name)
                 old_files, identity = store.files(), f"streamdeen.{options.output_topic}.{name}"
                 producer = TransactionalProducer(
                     options, identity, options.group_id, batch_size=limits.batch
                 )
                 leases[name] = Lease(on_failure.enter_context(closing(producer)), store, old_files)
-            commits = recovery.latest_commits(options)
+            commits = latest_commits(options)
+            if options.keyed and not commits:
+                split_history(options, max(len(each.partitions) for each in self._topics.values()))
             recovery.check_sharding(options, commits)
             shards = [
-                Shard(name, options, lease, commits.get(name), limits.dead_letter)
+                Shard(name, self._options_of(name), lease, commits.get(name), limits.dead_letter)
                 for name, lease in leases.items()
             ]
             on_failure.pop_all()
@@ -152,6 +176,9 @@ class ShardManager:
             self._shards[shard.name] = shard
             self._metrics.restored(shard.name, shard.updater.networks)
             self.offer(shard)
+
+    def _options_of(self, name: str) -> ServeSettings:
+        return self._options.without_recovery() if name in self._started else self._options
 
     def _drop(self, name: str) -> None:
         if self._committed:

@@ -50,7 +50,10 @@ def read_records(
         if damage := headers.get(DAMAGE_HEADER):
             problems[place] = damage[:200].decode(errors="replace")
         elif FORGET_HEADER in headers and not request_in(records[place]):
-            problems[place] = f"the header {FORGET_HEADER} was not written by `streamdeen forget`"
+            problems[place] = (
+                f"the header {FORGET_HEADER} was not written by this release's `streamdeen "
+                "forget`; if a newer one sent it, upgrade the daemon and repeat the request"
+            )
         elif (time := _declared_time(headers)) <= horizon:
             watermarks[place] = time
         else:

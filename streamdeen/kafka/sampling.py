@@ -44,6 +44,7 @@ class TopicSample(NamedTuple):
     description: str  # how the fields were found, such as "src=from, dst=to, time=ts"
     records: int  # in the whole topic; at most this many, as markers and compaction leave gaps
     partitions: int
+    partition_by_network: dict[str, int]  # where each network's newest sampled event lies
 
 
 def sample_topic(settings: TopicSettings, topic: str) -> TopicSample:
@@ -76,6 +77,7 @@ def sample_topic(settings: TopicSettings, topic: str) -> TopicSample:
     if decoded.obstacle:
         raise decoded.obstacle
     skipped = list(decoded.skipped.values())
+    places = (records[n].partition for n in decoded.records.tolist())
     return TopicSample(
         events=decoded.events,
         sampled=decoded.read,
@@ -89,6 +91,7 @@ def sample_topic(settings: TopicSettings, topic: str) -> TopicSample:
         description="; or ".join(list(decoded.notes.readings)[:3]),
         records=sum(map(len, held.values())),
         partitions=len(partitions),
+        partition_by_network=dict(zip(decoded.events["network"].to_pylist(), places, strict=True)),
     )
 
 

@@ -11,7 +11,8 @@ from kafka.errors import KafkaTimeoutError
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
 from streamdeen.daemon import loop
-from streamdeen.errors import StateError
+from streamdeen.daemon.shard_manager import ShardManager
+from streamdeen.errors import BrokerError, StateError
 from tests.support.streams import SMALL, in_windows, reference, teams, write_csv
 
 EVENTS = teams(windows=6)
@@ -116,6 +117,8 @@ def test_expired_offsets_stop_the_start_unless_told_to_recover(midway):
     with pytest.raises(StateError, match=r"partition 1.*expired.*--recover"), midway.serving():
         pass
     with midway.serving(recover=True):
+        pass
+    with midway.serving():
         finish(midway)
 
 
@@ -126,6 +129,23 @@ def test_lost_commits_stop_the_start_unless_told_to_recover(midway):
         pass
     with midway.serving(recover=True):
         finish(midway)
+
+
+def test_recover_has_no_force_when_the_daemon_connects_again(midway, monkeypatch):
+    """The commits are lost while it runs. Going on would publish forecasts twice, unasked."""
+
+    def lose_the_commits_and_fail(*_):
+        with midway.connection.producer() as producer:
+            producer.send(f"{midway.output}.commits", None, b"all").get()
+        monkeypatch.undo()
+        raise BrokerError("the broker is away")
+
+    with (  # noqa: PT012
+        pytest.raises(StateError, match=r"has no record of the state.*--recover"),
+        midway.serving(recover=True) as thread,
+    ):
+        monkeypatch.setattr(ShardManager, "check_topics", lose_the_commits_and_fail)
+        thread.join(30)
 
 
 def test_the_state_of_a_replay_warms_up_the_daemon(site, tmp_path):

@@ -1,0 +1,19 @@
+"""Read the record in which a command has noted its place in the input.
+
+It is stored in a checkpoint, but a release may add a field to it without changing the format.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from streamdeen.errors import NewerReleaseError
+
+Position = TypeVar("Position", bound=NamedTuple)
+
+
+def read_position(kind: type[Position], fields: Mapping[str, Any], directory: Path) -> Position:
+    """Make a `kind` of its stored fields, or raise if this release does not know one of them."""
+    if unknown := sorted(fields.keys() - set(kind._fields)):
+        raise NewerReleaseError(f"the state in {directory}", f"it has the field {unknown[0]!r}")
+    return kind(**fields)  # type: ignore[call-overload]

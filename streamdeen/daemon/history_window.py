@@ -1,0 +1,43 @@
+"""Answer queries after a warm start with the last forecast that `replay` made.
+
+`replay` saves its last window as still open, since the topic may bring the rest of its events. So
+the state's own forecast is the one before. Until the daemon closes that window itself, queries are
+answered from a copy of the state in which it is closed.
+"""
+
+from typing import Any
+
+from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.pipeline.updater import Updater
+
+_KEY = "history_end"
+
+
+class HistoryWindow:
+    """The last window of the history that a checkpoint goes back to, while that window is open."""
+
+    def __init__(self, checkpoint: Checkpoint | None = None) -> None:
+        self._end: int | None = checkpoint.source_position.get(_KEY) if checkpoint else None
+        self._closed: Updater | None = None
+        # A `Forecaster` in Python does not close its last window, so its own forecast is the last.
+        if checkpoint and checkpoint.source_position.keys() == {"replay"}:
+            settings, frontier = checkpoint.snapshot.settings, checkpoint.snapshot.frontier
+            self._end = None if frontier is None else settings.grid.end_of(frontier)
+
+    def saved(self, updater: Updater) -> dict[str, Any]:
+        """Return the entry that a checkpoint of this updater needs in its source position."""
+        if self._end is not None and not updater.would_close(self._end):
+            self._end = self._closed = None
+        return {} if self._end is None else {_KEY: self._end}
+
+    def closed(self, updater: Updater, now: float) -> Updater | None:
+        """Return a copy of the updater that has closed the window, unless that is still running."""
+        if self._closed is None and self._end is not None and self._end <= now:
+            self._closed = updater.copy()
+            for _ in self._closed.advance(self._end):
+                pass
+        return self._closed
+
+    def discard_copy(self) -> None:
+        """Let go of a copy that may hold what has since been forgotten."""
+        self._closed = None
