@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.speed import ingest, instances, short_runs, small_windows, windows
+from benchmarks.speed import ingest, instances, served_networks, short_runs, small_windows, windows
 from benchmarks.speed.targets import Ratio, show_ratios
 from benchmarks.streams import run_parts
 from streamdeen.cli import startup
@@ -26,6 +26,7 @@ _WITH_TARGETS: dict[str, Callable[[Path], list[Ratio]]] = {
     "million": lambda _: windows.million(),
     "quiet": small_windows.quiet,
     "keyed": lambda _: instances.keyed(),
+    "served": lambda _: served_networks.served(),
 }
 _ON_REQUEST: dict[str, Callable[[Path], None]] = {
     "start": short_runs.start,
