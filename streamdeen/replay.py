@@ -28,6 +28,7 @@ from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.quiet import QuietAdvisor
 from streamdeen.pipeline.surprise_messages import surprise_lines
 from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
+from streamdeen.pipeline.watchdog import Watchdog
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events
 from streamdeen.stream.serialization import JSON
@@ -182,10 +183,11 @@ class Replay:
         resumed, settings, saved_at = self._resumed, self.updater.settings, time.monotonic()
         forecasts = _Writer(output, json_lines, resumed.output, resumed.flushed)
         alarms = _Writer(surprises, surprise_lines, resumed.surprises, resumed.surprises_flushed)
-        advisor, unsaved = QuietAdvisor(settings), UnsavedWork(self.updater)
+        advisor, watchdog, unsaved = QuietAdvisor(settings), Watchdog(), UnsavedWork(self.updater)
 
         def emit(update: Update) -> Update:
             advisor.observe(update.name, self.updater.network(update.name))
+            watchdog.observe(update)
             forecasts.write(update, settings)
             alarms.write(update, settings)
             return update

@@ -118,6 +118,13 @@ groups:
         annotations:
           summary: "Recall in network {{ $labels.network }} is under 70% of what is usual"
 
+      # The daemon has already waited for several windows, so there is no `for`.
+      - alert: StreamdeenForecastsWrong
+        expr: max by (job, network, kind) (streamdeen_forecast_trouble) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.kind }} of network {{ $labels.network }} has been bad for several windows"
+
       # The `or` catches a counter that is above zero at its first scrape, and so shows no increase.
       - alert: StreamdeenFitRolledBack
         expr: |

@@ -264,4 +264,39 @@ def _to_format_5(tree: Tree) -> None:
         network["detector"] = None
 
 
-MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]
+def _to_format_6(tree: Tree) -> None:
+    """Upgrade format 5, which had no forecast of the level, and one feature fewer in the blend."""
+    for network in tree["snapshot"]["networks"].values():
+        for head in network["blend"].values():
+            _upgrade_head_to_format_6(head)
+        network["volume"] |= {"growth": 0.0, "leap": 0.0}
+        network["level"] = {
+            "windows": 0,
+            "blend_errors": np.zeros(3),
+            "hits": np.full(2, -1.0),
+            "hits_by_hour": np.full(168, -1.0),
+            "errors": np.zeros(19),
+            "shift": 0.0,
+            "limits": np.zeros(0, int),
+        }
+
+
+def _upgrade_head_to_format_6(head: Tree) -> None:
+    """Add the weight of `reach.any_walk`, and take back certainty that was never earned.
+
+    Format 5 counted a sample as evidence for the whole of a large window, and held the bias near
+    its prior, so that its weights could diverge. They stay as they are, but the evidence is cut to
+    what this release would have counted and the bias is set free, so the next windows mend them.
+    """
+    place, most_positives, bias_variance = 53, 1000.0, 10.0
+    mean = np.insert(head["mean"], place, 0)
+    precision = np.insert(np.insert(head["precision"], place, 0, axis=0), place, 0, axis=1)
+    precision[place, place] = 20
+    if head["positives"] > most_positives:
+        kept = most_positives / head["positives"]
+        precision = kept * precision + (1 - kept) * np.diag([0.1] + [20.0] * (len(mean) - 1))
+        precision -= np.outer(precision[0], precision[0]) / (1 / bias_variance + precision[0, 0])
+    head.update(mean=mean, precision=precision)
+
+
+MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6]

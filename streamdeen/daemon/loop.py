@@ -231,8 +231,8 @@ class _ServeLoop:
         self._manager.offer(shard)
         self._metrics.committed(shard.name, size, time.monotonic() - began)
         for update in updates:
-            self._metrics.published(update)
             _log_window(update)
+            self._metrics.published(update)
 
 
 def _log_window(update: Update) -> None:

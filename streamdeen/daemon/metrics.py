@@ -24,6 +24,7 @@ from streamdeen.model.backend import compilations
 from streamdeen.pipeline.state import Network, Publication
 from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
+from streamdeen.pipeline.watchdog import TROUBLES, Watchdog
 from streamdeen.stream.records.envelopes import Skip
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
@@ -39,6 +40,7 @@ class Metrics:
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
         self._furthest: dict[str, float] = {}
         self._kinds = KINDS if surprises else ()
+        self._watchdog = Watchdog()
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("events", "Events taken in")
@@ -70,6 +72,8 @@ class Metrics:
         self.rollbacks = counter("rollbacks", "Fits that were not finite", "network")
         self.births = counter("births", "Vertices seen for the first time", "network")
         self.evictions = counter("evicted_vertices", "Vertices forgotten at the cap", "network")
+        self.surges = counter("surges", "Windows with a surge of new vertices", "network")
+        self.floods = counter("floods", "Windows with a recurring flood", "network")
         self.pairs = counter("scored_pairs", "Pairs that a forecast could have listed", "network")
         self.hits = counter("recalled_pairs", "Scored pairs that were listed", "network")
         self.new_pairs = counter("scored_new_pairs", "Scored pairs that had never met", "network")
@@ -83,6 +87,7 @@ class Metrics:
         self.ece = gauge("calibration_error_ratio", "The last calibration error", "network")
 
         labels = ("network", "kind")
+        self.trouble = gauge("forecast_trouble", "One while forecasts keep going wrong", *labels)
         self.surprises = counter("surprises", "Surprises published", *labels)
         self.held_back = counter(
             "surprises_held_back", "Surprises beyond what one window may publish", *labels
@@ -138,7 +143,10 @@ class Metrics:
         self.commit_seconds.observe(seconds)
 
     def published(self, update: Update) -> None:
-        """Report a forecast that has been committed, and the window that led to it."""
+        """Report a forecast that has been committed, and the window that led to it.
+
+        The watchdog sees it here, and logs what is amiss.
+        """
         name, publication, stats = update
         self._count_from_zero(name)
         self._sized(name, publication)
@@ -147,6 +155,10 @@ class Metrics:
         self.births.labels(name).inc(stats.new_vertices)
         self.last_births.labels(name).set(stats.new_vertices)
         self.evictions.labels(name).inc(stats.evicted_vertices)
+        self.surges.labels(name).inc(int(stats.surge_vertices > 0))
+        self.floods.labels(name).inc(int(stats.flooded_targets > 0))
+        for kind, holds in self._watchdog.observe(update).items():
+            self.trouble.labels(name, kind).set(holds)
         if stats.elbo is not None:
             self.elbo.labels(name).set(stats.elbo)
         if stats.score:
@@ -174,6 +186,9 @@ class Metrics:
         _remove(self._by_label["network"], name)
         for kind in KINDS:
             _remove(self._by_kind, name, kind)
+        for kind in TROUBLES:
+            _remove([self.trouble], name, kind)
+        self._watchdog.forget(name)
 
     def _count_from_zero(self, name: str) -> None:
         """Create a network's counters at zero. Prometheus sees no increase in a first sample."""

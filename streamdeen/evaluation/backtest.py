@@ -20,7 +20,8 @@ from streamdeen.evaluation.baselines import BASELINES, Baseline
 from streamdeen.evaluation.sampled_metrics import QueryResults
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
-from streamdeen.forecast.predict import LinkPredictor, rank
+from streamdeen.forecast.predict import LinkPredictor
+from streamdeen.forecast.ranking import rank
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.state import Network, new_network, predictor_for
 from streamdeen.pipeline.updater import Update, Updater

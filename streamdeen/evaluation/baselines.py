@@ -48,9 +48,12 @@ class Baseline(LinkPredictor):
         src, dst = (each[src != dst].astype(np.int32) for each in (src, dst))
         return Candidates(src, dst, self.memory.rows_of(src, dst), walks=np.zeros(0))
 
-    def probability(self, candidates: Candidates) -> np.ndarray:
-        """Return the baseline's scores, which stand in for probabilities in ranking."""
+    def scores(self, candidates: Candidates) -> np.ndarray:
         return self.score_pairs(candidates.src, candidates.dst)
+
+    def probability_from(self, scores: np.ndarray, *pairs: np.ndarray) -> np.ndarray:
+        """Return the baseline's scores, which stand in for probabilities in ranking."""
+        return scores
 
     def _other_pairs(self, sources: np.ndarray) -> np.ndarray:
         """Return the keys of the candidates beside past partners: the most popular vertices."""

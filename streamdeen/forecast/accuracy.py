@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.sets import find
-from streamdeen.forecast.memory import PairMemory
+from streamdeen.arrays.sets import find, ranges
+from streamdeen.arrays.top import best_of_rows, run_offsets
+from streamdeen.forecast.memory import MEDIUM, PairMemory
 from streamdeen.forecast.predict import Forecast, Links
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 BINS = 10
 """Calibration is measured in this many bins of probability, of equal width."""
+_SOURCES_BESIDE_COUNTS = 1024
 
 
 class Score(NamedTuple):
@@ -46,6 +48,13 @@ class Score(NamedTuple):
         return float(np.abs(self.expected - self.observed).sum() / mass) if mass else None
 
 
+class BesideCounts(NamedTuple):
+    """How many of some sources' links a forecast found, and how many plain counts found."""
+
+    hits: int
+    hits_of_counts: int
+
+
 def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> Score:
     """Compare a forecast with the pairs that met in its window.
 
@@ -66,6 +75,26 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
         expected=np.bincount(bins, p, BINS),
         observed=np.bincount(bins, hit, BINS),
     )
+
+
+def beside_counts(
+    forecast: Forecast, before: PairMemory, happened: Pairs, top_k: int
+) -> BesideCounts:
+    """Compare a forecast with lists of each source's past partners, by their decayed counts.
+
+    It takes an even sample of the forecast's sources that had an event, which bounds its cost. The
+    other arguments are those of `score_forecast`.
+    """
+    active = happened.src[run_offsets(happened.src)[:-1]]
+    active = active[find(forecast.sources, active)[0]].astype(np.int64)
+    sample = active[:: len(active) // _SOURCES_BESIDE_COUNTS + 1]
+    entries = ranges(*before.keys.searchsorted(np.array([sample, sample + 1]) << 32))
+    keys, pairs = before.keys[entries], before.lookup(before.pairs, before.rows[entries])
+    by_counts = keys[best_of_rows(run_offsets(keys >> 32), pairs.strength[:, MEDIUM].copy(), top_k)]
+    links = forecast.links
+    listed = links.take(ranges(*links.src.searchsorted(np.array([sample, sample + 1], np.int32))))
+    found = find(pair_keys(happened.src, happened.dst), by_counts)[0]
+    return BesideCounts(int(came_true(listed, happened).sum()), int(found.sum()))
 
 
 def came_true(links: Links, happened: Pairs) -> np.ndarray:

@@ -6,7 +6,7 @@ have. `features.feature_names` names the weights.
 Each head keeps a Gaussian distribution over its weights. When a window closes, that distribution
 first decays towards the prior, so that the blend can follow a stream that changes. It is then
 updated with the window's examples by Laplace's approximation. The pairs of one window are far from
-independent, and the loss allows for that in three ways:
+independent, and the loss allows for that in four ways:
 
 - A source that is busy makes all its pairs likelier at once. So part of the loss is a softmax over
   each source's candidates, which asks only whom it chose, given that it chose somebody. The rest
@@ -14,6 +14,8 @@ independent, and the loss allows for that in three ways:
 - A busy window makes all pairs likelier at once. So each window has a random intercept, which is
   integrated out. Its prior is Student's t, so a window far out of the ordinary teaches little.
 - Once it is known what is typical, no window counts for much more, however large it is.
+- What suits one window suits the next only so well, however many pairs show it. So a typical
+  window counts for a bounded number of positives, and never for more than its sample really has.
 """
 
 from typing import NamedTuple
@@ -26,7 +28,12 @@ from streamdeen.arrays.top import run_offsets
 
 _RETENTION = 0.97
 """The share of a head's evidence that is kept from one window to the next."""
-_PRIOR_PRECISION = 20.0
+_PRIOR_PRECISION, _BIAS_PRECISION = 20.0, 0.1
+"""The prior leaves the bias almost free.
+
+The features are not centred, so a change to any other weight moves the level, which the bias must
+be able to take back. If it could not, every window would pass for one far out of the ordinary.
+"""
 _LOSS_WEIGHTS = ((0.1, 1.0), (0.5, 0.5))
 """The weights of the logistic loss and of the softmax, for each head.
 
@@ -38,8 +45,8 @@ _LEVEL_DRIFT = 0.05
 """The variance of the bias's step from one window to the next, by which it follows a trend."""
 _LARGEST_WINDOW = 2.0
 """A window's positives count as at most this many times those of a typical window."""
-_FEWEST_POSITIVES = 50.0
-"""A typical window is taken to have at least this many."""
+_FEWEST_POSITIVES, _MOST_POSITIVES = 50.0, 1000.0
+"""A typical window is taken to have at least the first, and counts as at most the second."""
 _MAX_NEWTON_STEPS = 8
 _MAX_HALVINGS = 20
 _TOLERANCE = 3.0
@@ -68,29 +75,39 @@ class Examples(NamedTuple):
     features: np.ndarray  # [pair, feature]
     outcome: np.ndarray  # whether the pair met in the window
     is_candidate: np.ndarray
-    offset: np.ndarray  # what the sampling adds to the logit of the pair's outcome
-    weight: np.ndarray
+    offset: np.ndarray  # what drawing a pair that is no candidate adds to the logit of its outcome
+    chance: np.ndarray  # with which the pair would be kept as a negative; a positive always is
+    weight: np.ndarray  # about how many of the window's pairs it stands for, apart from that
 
 
 def new_blend(weights: np.ndarray) -> Blend:
     """Return the prior, centred on these weights: [head, feature]."""
-    return Blend(*(Head(mean, _PRIOR_PRECISION * np.eye(len(mean)), 0.0) for mean in weights))
+    precision = np.diag([_BIAS_PRECISION] + [_PRIOR_PRECISION] * (weights.shape[1] - 1))
+    return Blend(*(Head(mean, precision, 0.0) for mean in weights))
 
 
 def learn(blend: Blend, prior: Blend, examples: list[Examples]) -> Blend:
     """Return the blend after one window: decayed towards `prior`, and updated with `examples`."""
     heads = []
     for shares, head, first, own in zip(_LOSS_WEIGHTS, blend, prior, examples, strict=True):
-        positives = float(own.weight @ own.outcome)
-        counted = min(positives, _LARGEST_WINDOW * max(head.positives, _FEWEST_POSITIVES))
-        if head.positives and counted < positives:
-            own = own._replace(weight=own.weight * (counted / positives))
-        typical = head.positives + (counted - head.positives) / 10 if head.positives else positives
-        loss = _Loss(own, *shares)
+        scale, typical = _evidence(own, head.positives)
+        loss = _Loss(own._replace(weight=own.weight * scale), *shares)
         learned = Head(*_laplace_update(*_decay_towards(head, first), loss), typical)
         # A weight that was once not finite would stay so for ever.
         heads.append(learned if all(np.isfinite(each).all() for each in learned) else head)
     return Blend(*heads)
+
+
+def _evidence(examples: Examples, typical: float) -> tuple[float, float]:
+    """Return how much a unit of the examples' weight counts, and the new typical positives."""
+    positives = counted = float(examples.weight @ examples.outcome)
+    if typical:
+        counted = min(positives, _LARGEST_WINDOW * max(typical, _FEWEST_POSITIVES))
+    typical = typical + (counted - typical) / 10 if typical else counted
+    scale = _MOST_POSITIVES / max(typical, _MOST_POSITIVES)
+    if positives:
+        scale = min(scale * counted, float(examples.outcome.sum())) / positives
+    return scale, typical
 
 
 def _decay_towards(head: Head, prior: Head) -> tuple[np.ndarray, np.ndarray]:
@@ -109,16 +126,21 @@ class _Loss:
 
     The softmax runs over each source's candidates. A source with n positives among them counts as
     √n choices, since those are often one decision, such as a message to a whole team.
+
+    The two parts make up for the sampling of negatives in different ways. The softmax adds an
+    offset. For the logistic loss that would be biased, since the chance of being kept depends on
+    the source's outcomes, so there a negative is weighted by the inverse of its chance.
     """
 
     def __init__(self, examples: Examples, logistic_weight: float, softmax_weight: float) -> None:
-        src, features, self._outcome, is_candidate, self._offset, weight = examples
+        src, features, self._outcome, is_candidate, self._offset, chance, weight = examples
         self.features = np.ones((len(src), features.shape[1] + 1))  # the last is the intercept's
         self.features[:, :-1] = features
-        self._weight = logistic_weight * weight
+        self._weight = logistic_weight * weight / np.where(self._outcome, 1, chance)
 
         self._offsets = run_offsets(src)
-        self._sizes, self._excluded = np.diff(self._offsets), np.where(is_candidate, 0, -1e4)
+        self._sizes = np.diff(self._offsets)
+        self._softmax_offset = np.where(is_candidate, -np.log(chance), -1e4)
         chosen = self._outcome & is_candidate
         self._chosen = softmax_weight * weight * chosen / np.sqrt(np.maximum(self._sums(chosen), 1))
         self._choices = self._sums(self._chosen)
@@ -126,22 +148,22 @@ class _Loss:
     def value(self, logits: np.ndarray) -> float:
         z = logits + self._offset
         logistic = self._weight @ (np.logaddexp(0, z) - self._outcome * z)
-        return logistic - self._chosen @ self._log_softmax(z)
+        return logistic - self._chosen @ self._log_softmax(logits)
 
     def derivatives(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and the Hessian in the weights, with the intercept last."""
-        z, x = logits + self._offset, self.features
-        p, share = expit(z), np.exp(self._log_softmax(z))
+        x, p = self.features, expit(logits + self._offset)
+        share = np.exp(self._log_softmax(logits))
         expected = self._choices * share
         gradient = (self._weight * (p - self._outcome) + expected - self._chosen) @ x
         scaled = x * np.sqrt(self._weight * p * (1 - p) + expected)[:, None]
         # The softmax depends only on how the features vary about each source's mean.
-        layout = np.arange(len(z), dtype=np.int32), self._offsets
+        layout = np.arange(len(p), dtype=np.int32), self._offsets
         means = sparse.csr_array((share * np.sqrt(self._choices), *layout)) @ x
         return gradient, scaled.T @ scaled - means.T @ means
 
-    def _log_softmax(self, z: np.ndarray) -> np.ndarray:
-        z = z + self._excluded
+    def _log_softmax(self, logits: np.ndarray) -> np.ndarray:
+        z = logits + self._softmax_offset
         z -= np.maximum.reduceat(z, self._offsets[:-1]).repeat(self._sizes)
         return z - np.log(self._sums(np.exp(z)))
 

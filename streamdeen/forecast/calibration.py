@@ -1,7 +1,7 @@
 """Correct the blend's probabilities by how the published ones have fared.
 
-The blend is a linear model, and its forecast for a window is for a typical volume. So the links
-that it gives, say, 40% may come true more or less often than that. The correction is a rising,
+The blend is a linear model, so the links that it gives, say, 40% may come true more or less often
+than that, even when the `level` of the whole forecast is right. The correction is a rising,
 piecewise linear map of the logit. At each knot it adds what would have made the published links
 near that knot come true as often as they were said to.
 """
@@ -9,14 +9,17 @@ near that knot come true as often as they were said to.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
 _KNOTS = np.array([-10, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4], float)
 _FAR = 1000.0
 """Beyond the outer knots the correction is constant, up to a logit that never occurs."""
-_RETENTION = 0.85
+_RETENTION = 0.8
 _PRIOR_HITS = 10.0
 """Each knot starts as if this many of its links had come true, exactly as often as expected."""
+_MOST_HITS = 1000.0
+"""A window counts for at most this many hits, so that a large one is forgotten as soon as any."""
 _LEAST_SLOPE = 0.05
 """The map rises at least this fast, so that it never changes the order of two pairs."""
 
@@ -58,10 +61,14 @@ def corrected(calibration: Calibration, logits: np.ndarray) -> np.ndarray:
     return expit(logits + shift)
 
 
-def observe(before: Calibration, p: np.ndarray, came_true: np.ndarray) -> Calibration:
-    """Return the calibration after a window, given the links that were published under `before`."""
-    raw, published = _map(before)
-    logits = np.interp(logit(p), published, raw)
+def uncorrected(calibration: Calibration, p: np.ndarray) -> np.ndarray:
+    """Return the logits that `corrected` turns into these probabilities."""
+    raw, published = _map(calibration)
+    return np.interp(logit(p), published, raw)
+
+
+def observe(before: Calibration, logits: np.ndarray, came_true: np.ndarray) -> Calibration:
+    """Return the calibration after a window, given the `uncorrected` logits of its links."""
     position = np.interp(logits, _KNOTS, np.arange(len(_KNOTS)))
     lower = np.minimum(position.astype(np.intp), len(_KNOTS) - 2)
     upper_share = position - lower
@@ -70,8 +77,9 @@ def observe(before: Calibration, p: np.ndarray, came_true: np.ndarray) -> Calibr
         below = np.bincount(lower, (1 - upper_share) * values, len(_KNOTS))
         return below + np.bincount(lower + 1, upper_share * values, len(_KNOTS))
 
-    sums = by_knot(1.0), by_knot(expit(logits)), by_knot(came_true)
-    return Calibration(*(_RETENTION * old + new for old, new in zip(before, sums, strict=True)))
+    sums = np.array([by_knot(1.0), by_knot(expit(logits)), by_knot(came_true)])
+    sums *= _MOST_HITS / max(_MOST_HITS, *sums[1:].sum(axis=1))
+    return Calibration(*(_RETENTION * np.array(before) + sums))
 
 
 def _map(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +92,8 @@ def _map(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
         for hits in (observed, expected)
     )
     lowered = (1 - _LEAST_SLOPE) * _KNOTS + fared - said
-    # The mean of the nearest rising sequences from above and from below.
-    rising = (np.maximum.accumulate(lowered) + np.minimum.accumulate(lowered[::-1])[::-1]) / 2
+    # Where two knots are out of order, the one with less evidence gives way.
+    rising = isotonic_regression(lowered, weights=_PRIOR_HITS + observed).x
     shifts = np.pad(rising - (1 - _LEAST_SLOPE) * _KNOTS, 1, mode="edge")
     corners = np.array([-_FAR, *_KNOTS, _FAR])
     return corners, corners + shifts

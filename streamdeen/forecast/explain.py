@@ -138,7 +138,7 @@ TOPICS = (
     ),
     Topic(
         "longer_paths",
-        r"walk(_lift)?\..*_3_steps",
+        r"walk(_lift)?\..*_3_steps|reach\.any_walk",
         "The partners of {src} are [more|less] closely tied to those of {dst} than is typical",
     ),
     Topic(
@@ -288,7 +288,7 @@ def _after_the_blend(predictor: LinkPredictor, pairs: Candidates) -> np.ndarray:
     if not (surging.any() or len(predictor.known.floods.targets)):
         return np.zeros((len(surging), 2))
     logits, (ordinary, of_surges) = predictor.features.logits(pairs), predictor.known.calibrations
-    usual = corrected(ordinary, logits)
+    usual = corrected(ordinary, logits + predictor.known.level.shift)
     stages = usual, np.where(surging, corrected(of_surges, logits), usual)
     p = np.column_stack([*stages, predictor.probability(pairs)]).astype(float)
     return np.diff(logit(np.clip(p, 1e-30, 1 - 1e-7)))

@@ -38,6 +38,12 @@ from streamdeen.forecast.profiles import PROFILE_FEATURES, Traits, fill_profile_
 from streamdeen.forecast.volume import VOLUME_FEATURES
 
 _WALK_UNIT = 1e-4
+_IF_REACHED = np.float32(4)
+"""The value of `reach.any_walk` for a pair that some walk joins, which is otherwise zero.
+
+In a large network nearly no pair is joined, and those that are have far better odds. Without this
+feature the weights of the walks would have to span that gap, and be too steep among the joined.
+"""
 _CHUNK = 176
 """The pairs whose features are computed together, which are few enough for the fastest cache."""
 
@@ -46,7 +52,8 @@ _CHUNK = 176
 _TWO_SIDED = len(MODEL_FEATURES)
 _WALK = _TWO_SIDED + len(MODEL_FEATURES)
 _WALK_LIFT = _WALK + WALKS
-_PROFILE = _WALK_LIFT + WALKS
+_REACHED = _WALK_LIFT + WALKS
+_PROFILE = _REACHED + 1
 _PAIRWISE_FEATURES = _PROFILE + len(PROFILE_FEATURES)
 
 
@@ -69,6 +76,7 @@ def _feature_blocks(directed: bool) -> dict[str, list[str]]:
         "two_sided": MODEL_FEATURES,
         "walk": WALK_NAMES,
         "walk_lift": WALK_NAMES,
+        "reach": ("any_walk",),
         "profile": PROFILE_FEATURES,
     }
     return {
@@ -273,6 +281,11 @@ def _fill_pairwise(
             lift[pair] = reached[pair] / anywhere[np.uint32(dst[pair])]
         half_logs(walk, 1.0)
         half_logs(lift, 1.0)
+    for pair in range(first, end):
+        total = np.float32(0)
+        for kind in range(WALKS):
+            total += pairs.walks[kind, pair]
+        features[_REACHED, pair - first] = _IF_REACHED * np.float32(total > 0)
 
 
 @summing_kernel

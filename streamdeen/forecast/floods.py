@@ -84,16 +84,17 @@ def observe(
     sources: np.ndarray,
     listed: np.ndarray,
     p: np.ndarray,
-) -> Floods:
-    """Return the floods after a window, given the memory and the forecast from before it.
+) -> tuple[Floods, int]:
+    """Return the floods after a window, and how many targets were flooded in it.
 
-    That forecast covered the `sources`, and `listed` these targets with the probabilities `p`. Only
-    the pairs of those sources count, since nothing was expected of any other.
+    `memory` is from before the window. Its forecast covered the `sources`, and `listed` these
+    targets with the probabilities `p`. Only the pairs of those sources count, since nothing was
+    expected of any other.
     """
     had_met = memory.rows_of(happened.src, happened.dst) >= 0
     met_again = happened.dst[had_met & find(sources, happened.src)[0]]
     if len(met_again) < _FEWEST_PARTNERS and not len(before.targets):
-        return before
+        return before, 0
     (src, dst), vertices = pair_ends(memory.keys), memory.vertices
     partners = np.bincount(dst[mask_of(vertices, sources)[src]], minlength=vertices)
     returned = np.bincount(met_again, minlength=vertices)
@@ -105,7 +106,7 @@ def observe(
     is_flooded = returned >= np.maximum(_LEAST_EXCESS * ordinary, fewest)
     rates += (1 - _RETENTION) * (is_flooded * returned / np.maximum(partners, 1) - rates)
     targets = np.flatnonzero(rates > _LEAST_RATE).astype(np.int32)
-    return before._replace(targets=targets, rates=rates[targets])
+    return before._replace(targets=targets, rates=rates[targets]), int(is_flooded.sum())
 
 
 def keep_vertices(floods: Floods, stays: np.ndarray) -> Floods:

@@ -23,6 +23,12 @@ WALK_WIDTH = 32
 """A walk follows at most this many edges out of a vertex, which bounds the cost of a hub."""
 _FAINTEST = 1e-3
 """A pair whose latest strength is below this is no edge for the walks that follow it."""
+_LARGEST_POPULATION = 1000.0
+"""`WalkGraphs.stationary` is that of a network with at most this many vertices.
+
+What a walk says of a pair does not depend on how many strangers there are elsewhere. So the ratio
+of the two, which is a feature, must not grow with the network.
+"""
 _MANY_EDGES = 20_000
 _MAX_REACHED = 2 + WALKS * WALK_WIDTH**2
 
@@ -169,12 +175,13 @@ def walk_graphs(
     index: PairIndex, weights: PairWeights, standing: np.ndarray, *, directed: bool
 ) -> WalkGraphs:
     """Build the transition matrices, on several threads."""
+    population = min(standing.sum(), _LARGEST_POPULATION)
 
     def build(edge_weights: np.ndarray) -> tuple[Adjacency, np.ndarray]:
         edges = index.adjacency(edge_weights).plus_transpose(directed=directed)
         degrees = 1 + edges.row_sums()
         # The total is taken from the geometric mean, which the target of a flood hardly moves.
-        total = standing.sum() * np.exp(np.average(np.log(degrees), weights=standing))
+        total = population * np.exp(np.average(np.log(degrees), weights=standing))
         return edges.transition_matrix(WALK_WIDTH), degrees / np.float32(total)
 
     built = in_threads(

@@ -1,9 +1,11 @@
-"""Predict the links of the coming window, and rank them into a forecast.
+"""Predict the links of the coming window.
 
-A `LinkPredictor` gives the probability that a pair meets in the window. `rank` uses it to make the
-two lists that are published for each source: its likeliest links, and its likeliest new links.
+A `LinkPredictor` gives the probability that a pair meets in the window, and `ranking` uses it to
+make a `Forecast`. An undirected pair is scored from each of its ends, and its probability is the
+mean of the two, in the lists and wherever else it is asked for.
 """
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -11,10 +13,9 @@ from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.arrays.sets import mask_of, ranges
-from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
+from streamdeen.arrays.sets import ranges
+from streamdeen.arrays.top import run_offsets
 from streamdeen.forecast import floods, volume
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.calibration import Calibrations, corrected
@@ -28,6 +29,7 @@ from streamdeen.forecast.graph import (
     pair_weights,
     walk_graphs,
 )
+from streamdeen.forecast.level import Level
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
 from streamdeen.forecast.model_features import model_tables
 from streamdeen.forecast.volume import Volume
@@ -38,11 +40,7 @@ from streamdeen.stream.pairs import pair_ends, pair_keys
 T = TypeVar("T")
 _Components: TypeAlias = tuple[CandidateGenerator, FeatureBuilder | None]
 
-_SOURCES_PER_BATCH = 512
-_SHORTLIST_MARGIN = 5
-"""Places on a shortlist beyond `top_k`, for pairs that rise when their two scores are averaged."""
-_SHORTLIST_FLOOR = 1e-37
-"""Keeps a probability that underflows above zero, because a zero would never be selected."""
+SOURCES_PER_BATCH = 512
 _SIGNIFICANT_DIGITS = 4
 _MIN_PUBLISHED, _MAX_PUBLISHED = 1e-12, 1 - 10.0**-_SIGNIFICANT_DIGITS
 _POWERS_OF_TEN = 10.0 ** np.arange(20)
@@ -93,6 +91,7 @@ class Knowledge(NamedTuple):
     two_sided: PredictiveDistribution | None  # only the blend uses this and the following
     blend: Blend
     volume: Volume
+    level: Level
     calibrations: Calibrations
     floods: Floods
 
@@ -121,6 +120,12 @@ class LinkPredictor:
         """Return a predictor whose sources and targets are only those that these masks mark."""
         predictor = type(self)(self.known, self._start, self.settings)
         predictor._allowed = {SENDER: sources} | ({} if targets is None else {RECEIVER: targets})
+        return predictor
+
+    def at_level(self, level: Level) -> "LinkPredictor":
+        """Return a predictor with another level, which shares all that this one has built."""
+        predictor = copy.copy(self)
+        predictor.known = self.known._replace(level=level)
         return predictor
 
     @property
@@ -152,6 +157,10 @@ class LinkPredictor:
         """Return the sorted vertices that can be the target of a link."""
         return np.flatnonzero(self._has_role(RECEIVER))
 
+    def activity(self) -> np.ndarray:
+        """Return the share of the window's edges that the model expects each vertex to send."""
+        return np.einsum("vm,m->v", self.predictive.shares[:, SENDER], self.predictive.weights)
+
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Return the pairs worth scoring for one batch of sorted sources; see `in_batches`."""
         generator, _ = self.prepare()
@@ -164,37 +173,59 @@ class LinkPredictor:
         generator, _ = self.prepare()
         return generator.propose_with(sources, keys)
 
-    def probability(self, candidates: Candidates) -> np.ndarray:
-        """Return the probability that each candidate meets, as seen from its source."""
+    def scores(self, candidates: Candidates) -> np.ndarray:
+        """Return the blend's logits, or the model's rates, as seen from the candidates' sources."""
+        if self.settings.scorer == "model":
+            return self.predictive.rate(candidates.src, candidates.dst)
+        return self.features.logits(candidates)
+
+    def probability_from(
+        self, scores: np.ndarray, src: np.ndarray, dst: np.ndarray, has_met: np.ndarray
+    ) -> np.ndarray:
+        """Turn the `scores` of these pairs into probabilities."""
         if self.settings.scorer == "model":  # of at least one edge, for a Poisson count
-            return -np.expm1(-self.predictive.rate(candidates.src, candidates.dst))
-        src, dst, rows, _ = candidates
-        logits, (ordinary, of_surges) = self.features.logits(candidates), self.known.calibrations
-        p, surging = corrected(ordinary, logits), self.is_of_surge(src, dst)
-        p[surging] = corrected(of_surges, logits[surging])
+            return -np.expm1(-scores)
+        (ordinary, of_surges), surging = self.known.calibrations, self.is_of_surge(src, dst)
+        p = corrected(ordinary, scores + self.known.level.shift)
+        p[surging] = corrected(of_surges, scores[surging])
         if len(self.known.floods.targets):
             rates = self.known.floods.rates_of(src, dst, directed=self.settings.ordered)
-            p += (1 - p) * rates * (rows >= 0)
+            p += (1 - p) * rates * has_met
         return p
+
+    def probability(self, candidates: Candidates) -> np.ndarray:
+        """Return the probability that each candidate meets, as seen from its source."""
+        src, dst, rows, _ = candidates
+        return self.probability_from(self.scores(candidates), src, dst, rows >= 0)
 
     def is_of_surge(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Mark the pairs of which an end came in a surge, and has not been seen since."""
         return floods.is_of_surge(self.standing, src, dst)
 
-    def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-        """Return the probability of any pairs of known vertices, given in any order.
+    def is_ordinary(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Mark the pairs that belong neither to a surge nor to a flooded target."""
+        rates = self.known.floods.rates_of(src, dst, directed=self.settings.ordered)
+        return (rates == 0) & ~self.is_of_surge(src, dst)
 
-        An undirected pair is scored from each of its ends, and gets the mean of the two.
-        """
+    def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Return the probability of any pairs of known vertices, given in any order."""
         directions = [pair_keys(src, dst)]
         if not self.settings.ordered:
             directions.append(pair_keys(dst, src))
         keys, inverse = np.unique(directions, return_inverse=True)
         src, dst = pair_ends(keys)
-        _, source_starts = np.unique(src, return_index=True)
-        cuts = source_starts[_SOURCES_PER_BATCH::_SOURCES_PER_BATCH]
-        batches = map(self.as_candidates, np.split(src, cuts), np.split(dst, cuts))
-        return np.concatenate([self.probability(each) for each in batches])[inverse].mean(axis=0)
+        scores, has_met = self.scores_from_sources(src, dst), self.memory.rows_of(src, dst) >= 0
+        return self.probability_from(scores, src, dst, has_met)[inverse].mean(axis=0)
+
+    def scores_from_sources(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+        """Return the `scores` of any pairs of known vertices, which are sorted by source."""
+        cuts = run_offsets(src)[SOURCES_PER_BATCH:-1:SOURCES_PER_BATCH]
+        batches = list(zip(np.split(src, cuts), np.split(dst, cuts), strict=True))
+        self.prepare()
+        scores = in_threads(
+            lambda pairs: self.scores(self.as_candidates(*pairs)), batches, when=len(cuts) > 0
+        )
+        return np.concatenate(scores)
 
     def as_candidates(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
         """Turn any pairs of known vertices into candidates. It is faster if they are sorted."""
@@ -261,85 +292,10 @@ def in_batches(function: Callable[[np.ndarray], T], sources: np.ndarray) -> list
     Batches bound the memory that candidates take. If there are several, an empty one runs first, on
     the calling thread, so that the predictor builds its shared structures only once.
     """
-    if len(sources) <= _SOURCES_PER_BATCH:
+    if len(sources) <= SOURCES_PER_BATCH:
         return [function(sources)]
-    batches = [sources[span] for span in spans(len(sources), _SOURCES_PER_BATCH)]
+    batches = [sources[span] for span in spans(len(sources), SOURCES_PER_BATCH)]
     return [function(sources[:0]), *in_threads(function, batches)]
-
-
-def rank(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Forecast:
-    """Return the forecast for these sorted sources.
-
-    By default it covers every source, or the `max_sources` that are expected to be most active.
-    """
-    settings = predictor.settings
-    sources = _most_active_sources(predictor) if sources is None else sources
-
-    def shortlist(batch: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return src, dst, p and `is_new` for each source's best new and best repeated links."""
-        candidates = predictor.candidates(batch)
-        p = np.maximum(predictor.probability(candidates), _SHORTLIST_FLOOR, dtype=np.float32)
-        offsets, is_new = run_offsets(candidates.src), candidates.rows < 0
-        length = settings.top_k + _SHORTLIST_MARGIN
-        lists = [best_of_rows(offsets, p * mask, length) for mask in (is_new, ~is_new)]
-        kept = np.flatnonzero(mask_of(len(p), *lists))
-        return candidates.src[kept], candidates.dst[kept], p[kept], is_new[kept]
-
-    *columns, is_new = map(np.concatenate, zip(*in_batches(shortlist, sources), strict=True))
-    links = Links(*columns)
-    if not settings.ordered and predictor.averages_both_ends:
-        links = _symmetrised(links, predictor.memory.vertices)
-    lists = in_threads(
-        lambda p: _top_links(links._replace(p=p), settings.top_k),
-        [links.p, links.p * is_new],
-        when=len(sources) > _SOURCES_PER_BATCH,
-    )
-    return Forecast(sources, *lists)
-
-
-def _most_active_sources(predictor: LinkPredictor) -> np.ndarray:
-    """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
-    sources, predictive = predictor.sources(), predictor.predictive
-    if len(sources) <= predictor.settings.max_sources:
-        return sources
-    activity = np.einsum("vm,m->v", predictive.shares[:, SENDER], predictive.weights)[sources]
-    return np.sort(sources[largest(activity, predictor.settings.max_sources)])
-
-
-def _symmetrised(links: Links, vertices: int) -> Links:
-    """Give a pair that is on the shortlists of both its ends the mean of its two probabilities."""
-    offsets = np.searchsorted(links.src, np.arange(vertices + 1, dtype=np.int32))
-    p = links.p.copy()
-    in_threads(
-        lambda span: _average_with_reverse(links, offsets, p, span.start, span.stop),
-        spans(len(p), 2**16),
-    )
-    return links._replace(p=p)
-
-
-@kernel
-def _average_with_reverse(
-    links: Links, offsets: np.ndarray, p: np.ndarray, first: int, end: int
-) -> None:
-    """For links `first` up to `end`, write the mean of a link and its reverse to both, in `p`.
-
-    Only the link with src < dst does the writing, so no two threads write the same entry.
-    """
-    for link in range(first, end):
-        src, dst = links.src[link], links.dst[link]
-        if src < dst:
-            for other in range(offsets[dst], offsets[dst + 1]):
-                if links.dst[other] == src:
-                    p[link] = p[other] = (links.p[link] + links.p[other]) / 2
-
-
-def _top_links(links: Links, limit: int) -> Links:
-    """Return each source's `limit` likeliest links, with probabilities rounded for publishing.
-
-    Links with a probability of zero are left out.
-    """
-    best = links.take(ranked_in_rows(run_offsets(links.src), links.p, limit))
-    return best._replace(p=rounded(best.p))
 
 
 def rounded(p: np.ndarray) -> np.ndarray:

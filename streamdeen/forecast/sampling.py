@@ -3,8 +3,7 @@
 A window has far too many pairs to learn from them all, and nearly all are negatives: pairs that did
 not meet. So sources are sampled, and weighted by the inverse of their chance of being drawn. Of
 their pairs the positives are kept, with a sample of the negatives that favours those which the
-blend thought likely. An offset on the logit makes up for that, as in the local case-control
-sampling of Fithian and Hastie (2014).
+blend thought likely. The sample's size is bounded, however large or dense the network is.
 
 The pairs that were not candidates take part too, through their positives and some random targets.
 Otherwise the blend would have to extrapolate to them.
@@ -22,17 +21,19 @@ from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 _ACTIVE_SOURCES = 1024
 """At most this many of the sources that had an event in the window are drawn."""
 _QUIET_SOURCES = 64
-"""As many quiet sources are drawn as active ones, but no fewer than this if there are enough."""
+"""About as many quiet sources are drawn as active ones, or this many if that is more."""
 _RANDOM_TARGETS = 8
 """Each source is paired with about this many targets that need not be its candidates."""
 _NEGATIVES_PER_POSITIVE = 8
 _FEWEST_NEGATIVES, _MOST_NEGATIVES = 300, 10_000
 """The bounds on the negatives that are drawn for each head of the blend."""
 _MOST_PARTNERS = 32
-"""A vertex with more positives than this in a head counts as if it had only this many.
+"""A vertex with more sampled positives than this in a head counts as if it had only this many.
 
 That keeps a scan, or a flood of one target, from drowning what the other vertices did.
 """
+_MOST_POSITIVES = 64
+"""The pairs of a source with more positives than this in a head are thinned to about this many."""
 
 
 def sample_examples(
@@ -49,12 +50,7 @@ def sample_examples(
     src, dst = happened.src[possible], happened.dst[possible]
     truth, had_met = pair_keys(src, dst), memory.rows_of(src, dst) >= 0
 
-    active = mask_of(memory.vertices, src)[sources]
-    limit = min(int(active.sum()), _ACTIVE_SOURCES)
-    source_weight = np.zeros(memory.vertices)
-    source_weight[sources] = _subsample(active, limit, random)
-    for group in (predictor.standing[sources] == 1, predictor.standing[sources] < 1):
-        source_weight[sources] += _subsample(~active & group, max(limit, _QUIET_SOURCES), random)
+    source_weight, share_drawn = _draw_sources(predictor, sources, src, random)
     drawn = np.flatnonzero(source_weight)
 
     # Each target has this chance of being among a source's random ones.
@@ -77,12 +73,19 @@ def sample_examples(
 
     def examples_of(met: bool) -> Examples:
         rows = np.flatnonzero((pairs.rows >= 0) == met)
+        of_source, of_target = (
+            np.bincount(ends[had_met == met], minlength=memory.vertices)[own_ends[rows]]
+            for ends, own_ends in ((src, pairs.src), (dst, pairs.dst))
+        )
         weight = source_weight[pairs.src[rows]] * standing[rows]
-        for ends, own_ends in ((src, pairs.src), (dst, pairs.dst)):
-            partners = np.bincount(ends[had_met == met], minlength=memory.vertices)
-            weight *= _MOST_PARTNERS / np.maximum(partners[own_ends[rows]], _MOST_PARTNERS)
+        weight *= _at_most(_MOST_PARTNERS, of_source)
+        weight *= _at_most(_MOST_PARTNERS, of_target * share_drawn)
+        thinning = _at_most(_MOST_POSITIVES, of_source)
+        stays = random.random(len(rows)) < thinning
+        rows, weight = rows[stays], (weight / thinning)[stays]
+
         listed = np.where(is_candidate[rows], 1, chance)
-        p = expit(logits[rows].astype(float)) * standing[rows] / listed + 1e-12
+        p = expit(logits[rows].astype(float)) * weight / listed + 1e-12
         keep = _chances_of_negatives(pairs.src[rows], outcome[rows], p)
         kept = outcome[rows] | (random.random(len(rows)) < keep)
         chosen = rows[kept]
@@ -91,7 +94,8 @@ def sample_examples(
             features=predictor.features.matrix(pairs.take(chosen)),
             outcome=outcome[chosen],
             is_candidate=is_candidate[chosen],
-            offset=-np.log(keep * listed)[kept],
+            offset=-np.log(listed[kept]),
+            chance=keep[kept],
             weight=weight[kept],
         )
 
@@ -111,13 +115,29 @@ def _chances_of_negatives(src: np.ndarray, outcome: np.ndarray, p: np.ndarray) -
     return np.minimum(wanted * share / 3, 1)
 
 
-def _subsample(mask: np.ndarray, limit: int, random: np.random.Generator) -> np.ndarray:
-    """Draw up to `limit` of the marked entries, and return a weight for every entry.
+def _draw_sources(
+    predictor: LinkPredictor, sources: np.ndarray, src: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Return a weight for every vertex, and the share that was drawn of the active sources.
 
-    The weights of those drawn add up to the number that were marked. All others are zero.
+    A source is active if it is in `src`. Its weight is one over its chance, or zero if it was not
+    drawn. Most quiet sources of an old network are long dormant, so two thirds of their sample
+    follow the activity that the model expected.
     """
-    members = np.flatnonzero(mask)
-    drawn = random.choice(members, min(limit, len(members)), replace=False, shuffle=False)
-    weights = np.zeros(len(mask))
-    weights[drawn] = len(members) / max(len(drawn), 1)
-    return weights
+    weights = np.zeros(predictor.memory.vertices)
+    is_active = mask_of(len(weights), src)[sources]
+    active, quiet = sources[is_active], sources[~is_active]
+    count = min(len(active), _ACTIVE_SOURCES)
+    share = count / len(active) if count else 1.0
+    weights[random.choice(active, count, replace=False, shuffle=False)] = 1 / share
+
+    standing, activity = predictor.standing[quiet], predictor.activity()[quiet] + 1e-30
+    shares = (standing / standing.sum() + 2 * activity / activity.sum()) / 3
+    chances = np.minimum(max(count, _QUIET_SOURCES) * shares, 1)
+    weights[quiet] = (random.random(len(quiet)) < chances) / chances
+    return weights, share
+
+
+def _at_most(limit: int, counts: np.ndarray) -> np.ndarray:
+    """Return the factor that brings each count down to the limit, or 1 if it is within it."""
+    return limit / np.maximum(counts, limit)

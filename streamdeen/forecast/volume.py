@@ -4,6 +4,9 @@ A window's volume counts each pair as one over the larger number of partners tha
 in that window. A star of any size thus counts as one pair, so a scan or a flood of one target adds
 next to nothing to it. The model works on the logarithm of the volume, and gives the blend a few
 `VOLUME_FEATURES`, which are the same for all pairs. The blend learns how far to trust each.
+
+A network that grows by a leap, as at a launch, has more volume although none of its vertices is any
+busier. The past levels are then raised by the same amount, so that the features show no change.
 """
 
 from typing import NamedTuple
@@ -29,6 +32,10 @@ _SEASON_PERIODS = 8
 _RECENT_RETENTION, _LASTING_RETENTION = 0.6, 0.97
 _CLOSING_SHARE = 1 / 6
 """The share of a window that counts as its end."""
+_LEAP = np.log(1.5)
+"""Growth is a leap if newcomers multiply the volume by this much more than they usually do."""
+_FEWEST_PAIRS = 10
+"""This is added to the volume that growth is measured on, so that a handful of pairs is no leap."""
 
 
 class Volume(NamedTuple):
@@ -43,20 +50,32 @@ class Volume(NamedTuple):
     season_sums: np.ndarray  # of the volumes relative to the lasting level: [period, phase]
     season_counts: np.ndarray  # [period, phase]
     recent_seasons: np.ndarray  # the seasonal effects, averaged as in `recent`: [period]
+    growth: float  # what newcomers usually add to a window's volume, averaged as in `lasting`
+    leap: float  # what they added beyond that in the last window, if it was a leap, or zero
 
 
 def no_volume() -> Volume:
     """Return the model before any window."""
     seasons = np.zeros((2, len(PERIODS), _PHASES.max()))
-    return Volume(0, 0, 0.0, 0.0, 0.0, 0.0, seasons[0], seasons[1], np.zeros(len(PERIODS)))
+    return Volume(
+        0, 0, 0.0, 0.0, 0.0, 0.0, seasons[0], seasons[1], np.zeros(len(PERIODS)), 0.0, 0.0
+    )
 
 
-def observe(before: Volume, pairs: Pairs, start: int, end: int) -> Volume:
-    """Return the model after the window from `start` to `end`, which had these pairs."""
+def observe(before: Volume, pairs: Pairs, of_newcomers: np.ndarray, start: int, end: int) -> Volume:
+    """Return the model after the window from `start` to `end`, which had these pairs.
+
+    `of_newcomers` marks those with an end that no earlier volume has counted.
+    """
     degree = np.bincount(np.append(pairs.src, pairs.dst))
     amounts = 1 / np.maximum(degree[pairs.src], degree[pairs.dst])
     closing = amounts[pairs.last_time >= end - _CLOSING_SHARE * (end - start)].sum()
     volume = float(np.log(max(amounts.sum(), 1)))
+    # In a lull, a few newcomers would pass for a leap if they were held against this window alone.
+    of_others = _FEWEST_PAIRS + max(amounts[~of_newcomers].sum(), np.exp(before.lasting))
+    growth = float(np.log1p(amounts[of_newcomers].sum() / of_others)) if before.windows else 0.0
+    leap = growth - before.growth if growth - before.growth > _LEAP else 0.0
+    before = before._replace(recent=before.recent + leap, lasting=before.lasting + leap)
 
     def running(
         mean: np.ndarray | float, value: np.ndarray | float, retention: float
@@ -80,6 +99,8 @@ def observe(before: Volume, pairs: Pairs, start: int, end: int) -> Volume:
         season_sums=sums,
         season_counts=counts,
         recent_seasons=running(before.recent_seasons, seasons, _RECENT_RETENTION),
+        growth=float(running(before.growth, growth, _LASTING_RETENTION)),
+        leap=leap,
     )
 
 

@@ -115,6 +115,8 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
             "events": stats.events,
             "pairs": stats.pairs,
             "new_vertices": stats.new_vertices,
+            "surge_vertices": stats.surge_vertices,
+            "flooded_targets": stats.flooded_targets,
         },
         "vertices": len(publication.ids),
         "expected_new_vertices": round(publication.newcomers.expected, 3),

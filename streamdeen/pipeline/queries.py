@@ -14,7 +14,7 @@ from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
 from streamdeen.arrays.text_index import ABSENT, TextIndex
 from streamdeen.forecast.explain import Explainer, Reason, plain_reason
-from streamdeen.forecast.predict import Forecast, Links, rounded
+from streamdeen.forecast.predict import Forecast, Links
 from streamdeen.forecast.subnetwork import silences
 from streamdeen.pipeline.messages import links_messages
 from streamdeen.pipeline.quiet import WorkingSet
@@ -22,7 +22,7 @@ from streamdeen.pipeline.state import Network, Publication, publication_of
 from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.window_processor import WindowStats
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import mark_sides, pair_keys, unmark_sides
+from streamdeen.stream.pairs import mark_sides, unmark_sides
 
 
 class ForecastView:
@@ -120,17 +120,8 @@ class ForecastView:
 
     @one_blas_thread()
     def unrounded_score(self, pairs: pa.Table) -> np.ndarray:
-        """Return probabilities that round to those of `score`, and so are better for ranking.
-
-        An undirected pair that only one end had on its shortlist was published with that end's
-        score, and not with the mean of the two. It gets the published value here too.
-        """
-        src, dst = self._numbers(pairs)
-        p = self._working_set.score_pairs(src, dst)
-        if not self._settings.ordered:
-            listed = np.flatnonzero(find(self._listed_pairs, _unordered_keys(src, dst))[0])
-            published = self.score(pairs.take(listed))
-            p[listed] = np.where(rounded(p[listed]) == published, p[listed], published)
+        """Return probabilities that round to those of `score`, and so are better for ranking."""
+        p = self._working_set.score_pairs(*self._numbers(pairs))
         return np.where(self._self_pairs(pairs), 0.0, p)
 
     @one_blas_thread()
@@ -164,12 +155,6 @@ class ForecastView:
         return Explainer(self._working_set.predictor)
 
     @cached_property
-    def _listed_pairs(self) -> np.ndarray:
-        """The sorted `_unordered_keys` of the pairs in the forecast's lists."""
-        _, *lists = self._network.forecast
-        return np.sort(np.concatenate([_unordered_keys(each.src, each.dst) for each in lists]))
-
-    @cached_property
     def _silences(self) -> np.ndarray:
         return silences(self._network.memory)
 
@@ -193,10 +178,6 @@ class ForecastView:
 def pair_table(src: list[str], dst: list[str]) -> pa.Table:
     """Return pairs as a `ForecastView` takes them."""
     return pa.table([pa.array(each, pa.large_string()) for each in (src, dst)], ["src", "dst"])
-
-
-def _unordered_keys(src: np.ndarray, dst: np.ndarray) -> np.ndarray:
-    return pair_keys(np.minimum(src, dst), np.maximum(src, dst))
 
 
 def _links_of(links: Links, source: int) -> Links:

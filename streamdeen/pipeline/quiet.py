@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.sets import mask_of
-from streamdeen.forecast import floods, sampling, subnetwork
+from streamdeen.forecast import floods, level, ranking, sampling, subnetwork
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.predict import (
@@ -25,10 +25,9 @@ from streamdeen.forecast.predict import (
     LinkPredictor,
     Links,
     listed_probability,
-    rank,
     rounded,
 )
-from streamdeen.pipeline.state import Network, predictor_for
+from streamdeen.pipeline.state import Network, middle_of_forecast, predictor_for
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
 
@@ -84,15 +83,25 @@ class WorkingSet:
         """The predictor that the forecast is made with, which has its own numbers."""
         return self._predictor
 
-    def forecast(self) -> Forecast:
-        """Rank the likeliest partners of the vertices that are awake."""
-        sources, *lists = rank(self._predictor)
-        lists = [Links(self._outer(each.src), self._outer(each.dst), each.p) for each in lists]
-        return Forecast(self._outer(sources), *lists)
+    def make_forecast(self) -> Network:
+        """Return the network with a new forecast for the vertices that are awake.
 
-    def leaders(self) -> np.ndarray:
-        """Return each community's most active vertices, quiet or not: [community, rank]."""
-        return self._outer(community_leaders(self._predictor.predictive))
+        This also sets the level of the probabilities, which then holds for every pair. The leaders
+        of the communities are chosen among all vertices, quiet or not.
+        """
+        network, shortlists = self._network, ranking.shortlist(self._predictor)
+        if self._settings.scorer == "blend":
+            logits, dst = ranking.likeliest_logits(self._predictor, shortlists)
+            middle = middle_of_forecast(network, self._settings)
+            before = level.under_limits(network.level, self._settings)
+            network = network._replace(level=level.anticipate(before, logits, dst, middle))
+        self._network, self._predictor = network, self._predictor.at_level(network.level)
+        sources, *lists = ranking.ranked(self._predictor, shortlists)
+        lists = [Links(self._outer(each.src), self._outer(each.dst), each.p) for each in lists]
+        return network._replace(
+            forecast=Forecast(self._outer(sources), *lists),
+            leaders=self._outer(community_leaders(self._predictor.predictive)),
+        )
 
     def examples(self, happened: Pairs, random: np.random.Generator) -> list[Examples]:
         """Draw the blend's examples from the pairs that this forecast could have listed."""
@@ -118,8 +127,8 @@ class WorkingSet:
     ) -> np.ndarray:
         """Return the probability that `forecast` lists for each pair, or else a rounded score.
 
-        The two may differ by more than rounding, since an undirected pair that only one of its ends
-        had on its shortlist was published with that end's score alone.
+        The two follow one rule. They differ only in a last digit, or if the network has changed
+        since the forecast was ranked, as when a vertex has been forgotten.
         """
         p = listed_probability(forecast, src, dst)
         if not self._settings.ordered:
@@ -202,6 +211,7 @@ def _predictor_within(network: Network, inside: np.ndarray, settings: Settings) 
         network.two_sided and subnetwork.predictive_within(network.two_sided, inside),
         network.blend,
         network.volume,
+        network.level,
         network.calibrations,
         floods.keep_vertices(network.floods, inside),
     )

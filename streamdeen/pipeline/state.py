@@ -11,6 +11,7 @@ from streamdeen.forecast.blend import Blend, new_blend
 from streamdeen.forecast.calibration import Calibrations, no_calibrations
 from streamdeen.forecast.features import prior_weights
 from streamdeen.forecast.floods import Floods, no_floods
+from streamdeen.forecast.level import Level, no_level
 from streamdeen.forecast.memory import PairMemory, new_memory
 from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, no_forecast
 from streamdeen.forecast.surprises import Detector
@@ -34,6 +35,7 @@ class Network(NamedTuple):
     memory: PairMemory
     blend: Blend
     volume: Volume
+    level: Level
     calibrations: Calibrations
     floods: Floods
     newcomers: BirthForecast  # how many new vertices the next window will bring
@@ -55,6 +57,7 @@ def new_network(settings: Settings) -> Network:
         memory=new_memory(settings.grid.width, directed=settings.ordered),
         blend=first_blend(settings),
         volume=no_volume(),
+        level=no_level(),
         calibrations=no_calibrations(),
         floods=no_floods(),
         newcomers=empty_birth_forecast(),
@@ -112,10 +115,17 @@ def predictor_for(
         two_sided,
         network.blend,
         network.volume,
+        network.level,
         network.calibrations,
         network.floods,
     )
     return kind(known, network.start, settings)
+
+
+def middle_of_forecast(network: Network, settings: Settings) -> int:
+    """Return the time at the middle of the window that the network forecasts."""
+    assert network.start is not None
+    return (network.start + settings.grid.end_of(network.start)) // 2
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:

@@ -18,13 +18,13 @@ import pyarrow as pa
 
 from streamdeen.arrays import resources
 from streamdeen.arrays.sets import find, mask_of
-from streamdeen.forecast import accuracy, births, blend, calibration, floods, volume
-from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast import accuracy, births, floods, level, volume
+from streamdeen.forecast.accuracy import BesideCounts, Score
 from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
 from streamdeen.forecast.predict import no_forecast
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, OnlineOptions
-from streamdeen.pipeline import state
+from streamdeen.pipeline import feedback, state
 from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.surprises import Surprises, judge, outcome_of
@@ -60,6 +60,9 @@ class WindowStats(NamedTuple):
     new_vertices: int = 0
     happened: Pairs | None = None  # its pairs under each source, numbered as before any eviction
     score: Score | None = None  # how the forecast for this window did, if there was one
+    beside_counts: BesideCounts | None = None  # the same, beside plain decayed counts
+    surge_vertices: int = 0  # the new vertices that were kept apart as a surge, late ones too
+    flooded_targets: int = 0  # the targets whose partners came back in a recurring flood
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
     evicted_ids: pa.Array | None = None  # None if no vertex was evicted
     surprises: Surprises | None = None  # None unless they were asked for and a forecast was made
@@ -102,9 +105,7 @@ class WindowProcessor:
             self.network._replace(start=window.end, forecast=no_forecast()),
             None,
         )
-        self.network = self.network._replace(
-            forecast=self.working_set.forecast(), leaders=self.working_set.leaders()
-        )
+        self.network = self.working_set.make_forecast()
         return stats
 
     def rewind(self, present: int) -> None:
@@ -128,11 +129,11 @@ class WindowProcessor:
         ids, pairs = state.numbered_pairs(folded.ids, window.events, settings)
         width = window.end - window.start
         arrivals = (arrival_times(pairs, len(folded.ids), len(ids)) - window.start) / width
-        happened, score = in_both_directions(pairs, directed=settings.ordered), None
+        happened = in_both_directions(pairs, directed=settings.ordered)
+        stats = WindowStats(len(window.events), len(pairs.src), len(ids) - known, happened)
         folded, surprises = self._with_surprises(folded, ids, pairs, window.start)
         if folded.start is not None:
-            score = accuracy.score_forecast(self.network.forecast, self.network.memory, happened)
-            folded = self._with_outcome(folded, happened)
+            folded, stats = self._with_outcome(folded, stats, happened)
         folded, ordinary, standing = _without_surge(folded, len(ids), pairs, settings)
         self.network, self._working_set = folded._replace(ids=ids), None
         del folded
@@ -140,25 +141,19 @@ class WindowProcessor:
         self._release_memory()
         self.network, elbo = _fit_models(self.network, ordinary, window.start, settings)
         self._release_memory()
+        self.network = _with_volume(self.network, ordinary, window)
         self.network = _with_new_vertices(self.network, settings, standing)._replace(
-            memory=add_pairs(decay(self.network.memory), pairs, standing=standing),
-            volume=volume.observe(self.network.volume, ordinary, window.start, window.end),
+            memory=add_pairs(decay(self.network.memory), pairs, standing=standing)
         )
+        surge_vertices = int((self.network.memory.standing()[known:] < 1).sum())
         if standing < 1:  # for the forecast of births, a surge is thinned to what was expected
             arrivals = arrivals[
                 :: math.ceil(len(arrivals) / max(self.network.newcomers.expected, 1))
             ]
         self.network, evicted = within_caps(_with_births(self.network, arrivals), settings)
         self._release_memory()
-        return WindowStats(
-            events=len(window.events),
-            pairs=len(pairs.src),
-            new_vertices=len(ids) - known,
-            happened=happened,
-            score=score,
-            elbo=elbo,
-            evicted_ids=evicted,
-            surprises=surprises,
+        return stats._replace(
+            surge_vertices=surge_vertices, elbo=elbo, evicted_ids=evicted, surprises=surprises
         )
 
     def _with_surprises(
@@ -172,30 +167,19 @@ class WindowProcessor:
         detector, surprises = judge(before, outcome, ids, start, settings)
         return network._replace(detector=detector), surprises
 
-    def _with_outcome(self, network: Network, happened: Pairs) -> Network:
-        """Let the blend and the calibration learn from how the last forecast fared."""
+    def _with_outcome(
+        self, network: Network, stats: WindowStats, happened: Pairs
+    ) -> tuple[Network, WindowStats]:
+        """Score the last forecast, and learn from how it fared."""
         before, settings = self.network, self._settings
-        # Forgetting can leave a network with no possible pair, and so with nothing to learn from.
-        if settings.scorer == "model" or not len(before.forecast.links.p):
-            return network
-        random = np.random.default_rng([settings.seed, before.model.slots_seen, 1])
-        examples = self.working_set.examples(happened, random)
-        links = before.forecast.links
-        flooded = floods.observe(
-            before.floods, before.memory, happened, before.forecast.sources, links.dst, links.p
+        judged = before.forecast, before.memory, happened
+        network, flooded = feedback.with_outcome(
+            network, before, self.working_set, happened, settings
         )
-        if len(flooded.targets):
-            links = links.take(flooded.rates_of(*links[:2], directed=settings.ordered) == 0)
-        came_true = accuracy.came_true(links, happened)
-        surging = floods.is_of_surge(before.memory.standing(), links.src, links.dst)
-        calibrations = (
-            calibration.observe(each, links.p[own], came_true[own])
-            for each, own in zip(before.calibrations, (~surging, surging), strict=True)
-        )
-        return network._replace(
-            blend=blend.learn(before.blend, state.first_blend(settings), examples),
-            calibrations=calibration.Calibrations(*calibrations),
-            floods=flooded,
+        return network, stats._replace(
+            score=accuracy.score_forecast(*judged),
+            beside_counts=accuracy.beside_counts(*judged, settings.top_k),
+            flooded_targets=flooded,
         )
 
     def _release_memory(self) -> None:
@@ -217,6 +201,19 @@ def _without_surge(
     if standing < 1:
         pairs = pairs.take(np.maximum(pairs.src, pairs.dst) < known)
     return network._replace(floods=flooded), pairs, standing
+
+
+def _with_volume(network: Network, pairs: Pairs, window: ClosedWindow) -> Network:
+    """Update the model of the volume with a window's pairs, before pair memory has taken them.
+
+    A vertex that returns from a surge is a newcomer to the volume, which left the surge out.
+    """
+    standing = network.memory.standing()
+    standing = np.pad(standing, (0, len(network.ids) - len(standing)))
+    of_newcomers = floods.is_of_surge(standing, pairs.src, pairs.dst)
+    observed = volume.observe(network.volume, pairs, of_newcomers, window.start, window.end)
+    after = level.without_past_hits(network.level) if observed.leap else network.level
+    return network._replace(volume=observed, level=after)
 
 
 def _with_births(network: Network, arrivals: np.ndarray) -> Network:

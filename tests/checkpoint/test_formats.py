@@ -19,7 +19,7 @@ from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from tests.support.streams import START, WIDTH, small, teams
 
-UNDIRECTED = {"format-1": 1, "format-2": 2, "format-3": 3, "format-4": 4, "format-5": 5}
+UNDIRECTED = {f"format-{version}": version for version in range(1, 7)}
 
 
 def opened(name, **changes):
@@ -63,6 +63,7 @@ def test_what_is_new_starts_from_its_prior():
     for one, other in (
         (found, expected),
         (network.volume, fresh.volume),
+        (network.level, fresh.level),
         (network.calibrations, fresh.calibrations),
     ):
         for values in zip(*map(tf.nest.flatten, (one, other)), strict=True):
@@ -78,6 +79,7 @@ def test_what_is_new_starts_from_its_prior():
         ("format-3", {}),
         ("format-4", {}),
         ("format-5", {}),
+        ("format-6", {}),
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):

@@ -30,7 +30,7 @@ def scaled(values, unit):
     return np.log1p(np.asarray(values) / unit) / 2
 
 
-@pytest.mark.parametrize(("directed", "count"), [(False, 121), (True, 178)])
+@pytest.mark.parametrize(("directed", "count"), [(False, 122), (True, 179)])
 def test_each_stored_weight_has_a_name_of_its_own(directed, count):
     """A change to the number of features needs a migration of checkpoints."""
     names = feature_names(directed=directed)
@@ -97,6 +97,8 @@ def test_history_columns_match_the_raw_events(
 
 
 def test_walk_columns_match_dense_walks(predictor, candidates, columns):
+    is_reached = sum(walks(predictor))[candidates.src, candidates.dst] > 0
+    assert mostly_close(columns["reach.any_walk"] + 1, 4 * is_reached + 1)
     degrees = [1 + each.sum(axis=1) for each in graphs(predictor) for _ in range(2)]
     names = [f"{graph}_{n}_steps" for graph in ("recent", "lasting", "latest") for n in (2, 3)]
     for name, matrix, degree in zip(names, walks(predictor), degrees, strict=True):

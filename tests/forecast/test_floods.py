@@ -4,12 +4,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from streamdeen.daemon.metrics import Metrics
 from streamdeen.forecast import floods
 from streamdeen.forecast.memory import add_pairs, new_memory
 from streamdeen.pipeline import state
+from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.window_processor import fold_late_events, within_caps
 from streamdeen.stream.events import concatenate, make_events
-from tests.support.streams import START, WIDTH, small, steps, teams
+from tests.support.streams import START, WIDTH, run, small, steps, teams
 
 FORGED = [f"x{number}" for number in range(2000)]
 ORDINARY = teams(windows=12, per_window=150, size=16)
@@ -65,6 +67,23 @@ def test_a_flood_that_has_come_twice_is_expected_again_for_its_own_pairs(calm):
     assert added.tolist() == pytest.approx([0.05, 0], abs=0.002)
 
 
+def test_the_message_the_log_and_the_metrics_tell_of_a_surge_and_of_a_flood(caplog):
+    floods_of_a0 = [in_window(at, FORGED, ["a0"] * len(FORGED)) for at in (6, 11)]
+    updates, metrics = run(concatenate([ORDINARY, *floods_of_a0]), SETTINGS), Metrics(WIDTH)
+    closed = [window_message(each, SETTINGS)["closed"] for each in updates]
+    surges = {n: each["surge_vertices"] for n, each in enumerate(closed) if each["surge_vertices"]}
+    assert surges == {6: closed[6]["new_vertices"]}
+    assert [each["flooded_targets"] for each in closed] == [0] * 11 + [1]
+
+    for update in updates:
+        metrics.published(update)
+    for name in ("streamdeen_surges_total", "streamdeen_floods_total"):
+        assert metrics.registry.get_sample_value(name, {"network": "default"}) == 1
+    surge, flood = caplog.messages
+    assert f"surge of {surges[6]} new vertices" in surge
+    assert "flood of 1 target" in flood
+
+
 def test_a_late_surge_stays_out_of_the_models_too(calm):
     folded = fold_late_events(calm[8], in_window(8, ["a0"] * len(FORGED), FORGED), SETTINGS)
     assert len(folded.model.edges.src) == len(calm[8].model.edges.src)
@@ -93,7 +112,9 @@ def test_a_busy_hub_is_no_flood_when_only_some_of_its_partners_are_forecast_for(
 
     def flooded(sources, p):
         listed = np.zeros(len(sources), int), np.full(len(sources), p)
-        return floods.observe(floods.no_floods(), memory, pairs, sources, *listed).targets.tolist()
+        return floods.observe(floods.no_floods(), memory, pairs, sources, *listed)[
+            0
+        ].targets.tolist()
 
     assert (flooded(pairs.src[:150], 0.9), flooded(pairs.src[:150], 0.01)) == ([], [0])
 

@@ -78,6 +78,8 @@ def test_the_score_is_what_a_subscriber_would_count(published):
         "events": 60,
         "pairs": len(pairs_in(5, 6)) // 2,
         "new_vertices": len({src for src, _ in pairs_in(5, 6)} - known),
+        "surge_vertices": 0,
+        "flooded_targets": 0,
     }
     expected = {
         "recall": len(truth & listed.keys()) / len(truth),

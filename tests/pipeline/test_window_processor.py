@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdeen.forecast import accuracy
+from streamdeen.forecast import accuracy, ranking
 from streamdeen.model.online import em
-from streamdeen.pipeline import quiet
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
 from streamdeen.stream.pairs import pair_ends
@@ -141,16 +140,16 @@ def test_extreme_weights_keep_every_fit_finite(weight):
 
 
 def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
-    updater, rank, old, alive = Updater(small()), quiet.rank, [], []
+    updater, shortlist, old, alive = Updater(small()), ranking.shortlist, [], []
 
     def watched(predictor):
         alive.extend(each() is not None for each in old)
         network = updater.network("default")
         heavy = network.model.beliefs.base, network.memory.pairs.base, predictor.predictive.shares
         old[:] = map(weakref.ref, heavy)
-        return rank(predictor)
+        return shortlist(predictor)
 
-    monkeypatch.setattr(quiet, "rank", watched)
+    monkeypatch.setattr(ranking, "shortlist", watched)
     updater.add(EVENTS)
     assert len(list(updater.advance(math.inf))) == 8
     assert alive == [False] * 21

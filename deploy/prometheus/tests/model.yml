@@ -49,6 +49,20 @@ tests:
           - exp_labels: {severity: warning, job: streamdeen, network: weekly}
             exp_annotations: {summary: Recall in network weekly is under 70% of what is usual}
 
+  - name: the watchdog finds trouble in one network, which then recovers
+    interval: 30m
+    input_series:
+      - {series: 'streamdeen_forecast_trouble{job="streamdeen", network="sound", kind="recall"}', values: 0x12}
+      - {series: 'streamdeen_forecast_trouble{job="streamdeen", network="mail", kind="recall"}', values: 0x3 1x3 0x4}
+    alert_rule_test:
+      - {alertname: StreamdeenForecastsWrong, eval_time: 90m}
+      - alertname: StreamdeenForecastsWrong
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: critical, job: streamdeen, network: mail, kind: recall}
+            exp_annotations: {summary: The recall of network mail has been bad for several windows}
+      - {alertname: StreamdeenForecastsWrong, eval_time: 4h}
+
   - name: a fit is rolled back, even a network's first
     interval: 1m
     input_series:
