@@ -77,7 +77,7 @@ def observe(before: Calibration, logits: np.ndarray, came_true: np.ndarray) -> C
         below = np.bincount(lower, (1 - upper_share) * values, len(_KNOTS))
         return below + np.bincount(lower + 1, upper_share * values, len(_KNOTS))
 
-    sums = np.array([by_knot(1.0), by_knot(expit(logits)), by_knot(came_true)])
+    sums = np.array([by_knot(1.0), by_knot(expit(logits)), by_knot(came_true)], float)
     sums *= _MOST_HITS / max(_MOST_HITS, *sums[1:].sum(axis=1))
     return Calibration(*(_RETENTION * np.array(before) + sums))
 

@@ -1,7 +1,6 @@
 """How the blend learns, and how its examples are sampled."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
