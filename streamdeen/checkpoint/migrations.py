@@ -285,16 +285,16 @@ def _upgrade_head_to_format_6(head: Tree) -> None:
     """Add the weight of `reach.any_walk`, and take back certainty that was never earned.
 
     Format 5 counted a sample as evidence for the whole of a large window, and held the bias near
-    its prior, so that its weights could diverge. They stay as they are, but the evidence is cut to
-    what this release would have counted and the bias is set free, so the next windows mend them.
+    its prior, so that its weights could diverge. They stay as they are, but the bias is set free
+    and the evidence is cut, so the next windows mend them. It is cut once to what this release
+    would have counted, and once more since the larger the windows were, the likelier it is wrong.
     """
     place, most_positives, bias_variance = 53, 1000.0, 10.0
     mean = np.insert(head["mean"], place, 0)
     precision = np.insert(np.insert(head["precision"], place, 0, axis=0), place, 0, axis=1)
     precision[place, place] = 20
     if head["positives"] > most_positives:
-        kept = most_positives / head["positives"]
-        precision = kept * precision + (1 - kept) * np.diag([0.1] + [20.0] * (len(mean) - 1))
+        precision *= (most_positives / head["positives"]) ** 2
         precision -= np.outer(precision[0], precision[0]) / (1 / bias_variance + precision[0, 0])
     head.update(mean=mean, precision=precision)
 

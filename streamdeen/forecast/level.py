@@ -66,13 +66,18 @@ def without_past_hits(level: Level) -> Level:
     return level._replace(hits=blank.hits, hits_by_hour=blank.hits_by_hour)
 
 
-def under_limits(level: Level, settings: Settings) -> Level:
-    """Forget the past hits if they were counted in longer, shorter, more or fewer lists."""
+def under_limits(level: Level, settings: Settings, sources: int) -> Level:
+    """Forget the past hits if they were counted in longer, shorter, more or fewer lists.
+
+    The next forecast has this many `sources`. A cap that they never reach changes nothing.
+    """
     quiet_after = -1 if settings.quiet_after is None else settings.quiet_after
     limits = np.array([settings.top_k, settings.max_sources, quiet_after])
-    if np.array_equal(limits, level.limits):
-        return level
-    return without_past_hits(level)._replace(limits=limits)
+    if len(level.limits):
+        changed = limits != level.limits
+        changed[1] &= sources >= min(limits[1], level.limits[1])
+        level = without_past_hits(level) if changed.any() else level
+    return level._replace(limits=limits)
 
 
 def anticipate(level: Level, logits: np.ndarray, dst: np.ndarray, time: int) -> Level:

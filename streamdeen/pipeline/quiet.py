@@ -93,7 +93,7 @@ class WorkingSet:
         if self._settings.scorer == "blend":
             logits, dst = ranking.likeliest_logits(self._predictor, shortlists)
             middle = middle_of_forecast(network, self._settings)
-            before = level.under_limits(network.level, self._settings)
+            before = level.under_limits(network.level, self._settings, len(shortlists.sources))
             network = network._replace(level=level.anticipate(before, logits, dst, middle))
         self._network, self._predictor = network, self._predictor.at_level(network.level)
         sources, *lists = ranking.ranked(self._predictor, shortlists)

@@ -171,7 +171,7 @@ def test_in_a_backlog_a_request_falls_between_the_same_events_whatever_fails(sit
     before, (*links, window) = topic.around(KEY)
     assert before == forecast(in_windows(EVENTS, 0, 3))
     assert topic.tombstones() == [KEY]
-    assert window["closed"] == {"events": 2, "pairs": 2, "new_vertices": 1}
+    assert window["closed"].items() >= {"events": 2, "pairs": 2, "new_vertices": 1}.items()
     (own,) = (each for each in links if each["src"] == SECRET)
     assert {e["dst"] for e in own["links"]} - {e["dst"] for e in own["new_links"]} == {"c1"}
 

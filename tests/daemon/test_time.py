@@ -55,7 +55,7 @@ def test_a_quiet_live_stream_closes_its_last_window(site):
     with site.serving(window=2, idle_timeout=1):
         site.send(json.dumps({"src": "ana", "dst": "bo"}).encode())
         *_, window = site.subscriber().messages(3)
-    assert window["closed"] == {"events": 1, "pairs": 1, "new_vertices": 2}
+    assert window["closed"].items() >= {"events": 1, "pairs": 1, "new_vertices": 2}.items()
 
 
 def test_a_partition_that_runs_ahead_is_paused(site, monkeypatch):

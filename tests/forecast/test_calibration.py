@@ -30,7 +30,8 @@ def test_nothing_is_corrected_at_first():
 
 def test_an_overconfident_blend_is_corrected():
     state, logits = calibrated_on(lambda z: expit(0.6 * z - 1)), np.linspace(-5, 2, 20)
-    assert_allclose(calibration.corrected(state, logits), expit(0.6 * logits - 1), rtol=0.1)
+    # The unlikeliest links have so few hits that the prior holds part of their correction back.
+    assert_allclose(calibration.corrected(state, logits), expit(0.6 * logits - 1), 0.05, 0.005)
 
 
 @pytest.mark.parametrize("links", [20_000, 500_000])

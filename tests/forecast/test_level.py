@@ -66,7 +66,8 @@ def test_the_hits_of_one_target_do_not_raise_the_level_for_all():
 
 @pytest.mark.parametrize("change", [{"top_k": 1}, {"max_sources": 200}, {"quiet_after": 1}])
 def test_the_hits_of_many_links_are_not_expected_of_few(change):
-    state, _ = follow([0] * 8, state=level.under_limits(level.no_level(), small()))
-    assert level.under_limits(state, small()) is state
-    state = level.under_limits(state, small(**change))
+    state, _ = follow([0] * 8, state=level.under_limits(level.no_level(), small(), 1000))
+    for harmless in (small(), small(max_sources=2000)):
+        assert level.under_limits(state, harmless, 1000).hits is state.hits
+    state = level.under_limits(state, small(**change), 200)
     assert abs(level.anticipate(state, LOGITS[:2000], TARGETS[:2000], 8 * DAY).shift) < 0.1
