@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.harness import STREAMDEEN, Broker, Message, Process, flags
 
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 from streamdeen.text import format_time
 
 WINDOW = "7d"

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from benchmarks.quality import exit_if_collapsed
 from streamdeen.errors import StreamdeenError
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 from streamdeen.pipeline.state import numbered_pairs
 from streamdeen.pipeline.updater import Update, Updater
 from streamdeen.settings import Settings

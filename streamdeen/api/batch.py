@@ -19,14 +19,14 @@ from streamdeen.api.fit_settings import FitSettings
 from streamdeen.api.inputs import EventReader
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import InputError, StreamdeenError
-from streamdeen.files import ReadSettings
-from streamdeen.files.pairs import pair_columns
+from streamdeen.ingest.fields import flag, naming_arguments
+from streamdeen.ingest.files import ReadSettings
+from streamdeen.ingest.files.pairs import pair_columns
 from streamdeen.model.batch import fitting, predictive
 from streamdeen.model.batch.fitting import bytes_needed
 from streamdeen.model.batch.types import BatchOptions, Observed, observe
 from streamdeen.settings import validate
 from streamdeen.stream.events import Events, split_by
-from streamdeen.stream.fields import flag, naming_arguments
 from streamdeen.stream.pairs import distinct_pairs, number_vertices
 from streamdeen.stream.windows import WindowGrid
 

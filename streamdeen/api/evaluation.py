@@ -8,7 +8,7 @@ from streamdeen.api.inputs import EventReader, split_settings, with_argument_nam
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import EventsWarning, InputError
 from streamdeen.evaluation.backtest import Backtest, scored_windows
-from streamdeen.files import ReadSettings
+from streamdeen.ingest.files import ReadSettings
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.windows import window_warning
 

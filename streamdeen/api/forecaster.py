@@ -13,8 +13,8 @@ from streamdeen.api.docstrings import lists_settings
 from streamdeen.api.inputs import EventReader, split_settings, with_argument_names
 from streamdeen.api.saving import StateHistory
 from streamdeen.errors import EventsWarning, InputError, SettingsError
-from streamdeen.files import ReadSettings
-from streamdeen.files.pairs import pair_columns
+from streamdeen.ingest.files import ReadSettings
+from streamdeen.ingest.files.pairs import pair_columns
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.queries import ForecastView
 from streamdeen.pipeline.surprise_messages import surprise_messages

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from streamdeen.errors import EventsWarning
-from streamdeen.files import ReadSettings, doubts, read_columns, read_events
+from streamdeen.ingest.fields import naming_arguments
+from streamdeen.ingest.files import ReadSettings, doubts, read_columns, read_events
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import Events
-from streamdeen.stream.fields import naming_arguments
 
 
 class EventReader:

@@ -9,12 +9,12 @@ from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.output_files import check_writable, same_file, writing
 from streamdeen.cli.terminal import note
 from streamdeen.errors import InputError, SettingsError
-from streamdeen.files import Reading, ReadSettings, read_events
-from streamdeen.files.content import display_name
-from streamdeen.files.folders import list_files
+from streamdeen.ingest.fields import flag
+from streamdeen.ingest.files import Reading, ReadSettings, read_events
+from streamdeen.ingest.files.content import display_name
+from streamdeen.ingest.files.folders import list_files
 from streamdeen.settings import Heading, option, problem_of
 from streamdeen.stream.events import Events
-from streamdeen.stream.fields import flag
 
 
 class EventFileArguments(ReadSettings):

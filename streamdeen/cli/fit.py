@@ -12,7 +12,7 @@ from streamdeen.cli import startup
 from streamdeen.cli.event_file import ReportArguments
 from streamdeen.cli.output_files import check_writable, make_folder, same_file, write_csv
 from streamdeen.cli.terminal import console, note, progress, table
-from streamdeen.files.pairs import read_pairs
+from streamdeen.ingest.files.pairs import read_pairs
 from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
 from streamdeen.text import format_time

@@ -18,14 +18,14 @@ from streamdeen.cli.event_file import EventFileArguments
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import InputError, StreamdeenError
-from streamdeen.files import Reading, ReadSettings, doubts
-from streamdeen.files.bad_rows import SHOWN
-from streamdeen.files.folders import list_files
-from streamdeen.files.table import quote
+from streamdeen.ingest.doubt import Doubt
+from streamdeen.ingest.files import Reading, ReadSettings, doubts
+from streamdeen.ingest.files.bad_rows import SHOWN
+from streamdeen.ingest.files.folders import list_files
+from streamdeen.ingest.files.table import quote
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.settings import Heading, Window, format_duration, option, same_option, validate
-from streamdeen.stream.doubt import Doubt
 from streamdeen.stream.events import DEFAULT_NETWORK, Events
 from streamdeen.stream.windows import suggested_window, window_grid, window_warning
 from streamdeen.text import format_time, printable

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamdeen.ingest.records import RegistryError
+from streamdeen.ingest.records.decoding import Decoded, RecordDecoder
+from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.kafka.feeding import record_values
 from streamdeen.kafka.input_records import read_records
 from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
 from streamdeen.stream.events import group_rows, take_rows
-from streamdeen.stream.records import RegistryError
-from streamdeen.stream.records.decoding import Decoded, RecordDecoder
-from streamdeen.stream.records.envelopes import Skip
 from streamdeen.stream.serialization import Format
 
 FUTURE_SECONDS = 86400

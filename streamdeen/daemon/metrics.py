@@ -20,12 +20,12 @@ from prometheus_client.metrics import MetricWrapperBase
 
 from streamdeen.daemon.intake import REASONS, Forgotten, IntakeResult
 from streamdeen.forecast.accuracy import Score
+from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.model.backend import compilations
 from streamdeen.pipeline.state import Network, Publication
 from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.pipeline.watchdog import TROUBLES, Watchdog
-from streamdeen.stream.records.envelopes import Skip
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 

@@ -28,6 +28,7 @@ from streamdeen.daemon.intake import Forgotten, IntakeResult
 from streamdeen.daemon.outbox import Outbox
 from streamdeen.daemon.recovery import SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
+from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
@@ -35,7 +36,6 @@ from streamdeen.kafka.topics import TopicDescription
 from streamdeen.pipeline.forgetting import Unwanted
 from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
-from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from kafka import TopicPartition
 
+from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.consumer import Record, read_all
 from streamdeen.kafka.feeding import by_network, record_values
@@ -19,7 +20,6 @@ from streamdeen.kafka.producer import (
     TransactionalProducer,
 )
 from streamdeen.kafka.topics import partitions_of
-from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import MSGPACK
 
 _BATCH_OVERHEAD = 100

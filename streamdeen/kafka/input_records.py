@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.ingest.records.decoding import Decoded, RecordDecoder
 from streamdeen.kafka.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.forget_requests import FORGET_HEADER, request_in
@@ -16,7 +17,6 @@ from streamdeen.kafka.producer import (
     WATERMARK_HEADER,
 )
 from streamdeen.kafka.topic_settings import TopicSettings
-from streamdeen.stream.records.decoding import Decoded, RecordDecoder
 
 
 class InputRecords(NamedTuple):

@@ -21,14 +21,14 @@ from requests.adapters import HTTPAdapter
 from requests.auth import HTTPBasicAuth
 
 from streamdeen.errors import SettingsError, UnavailableError
+from streamdeen.ingest.records import RegistryError, UnreadableError
+from streamdeen.ingest.records.avro import AvroSchema
 from streamdeen.kafka.client import read_password, tls_context
 from streamdeen.kafka.topic_settings import (
     REGISTRY_KEY_PASSWORD,
     REGISTRY_PASSWORD,
     RegistrySettings,
 )
-from streamdeen.stream.records import RegistryError, UnreadableError
-from streamdeen.stream.records.avro import AvroSchema
 
 _WAIT_SECONDS = 3.0
 """How long a caller waits. The look-up goes on meanwhile, and a later call may find it done."""

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from kafka import TopicPartition
 
+from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.kafka.client import PROMPT_MS, explained
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.input_records import new_decoder, read_records
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.kafka.topics import partitions_of
 from streamdeen.stream.events import Events
-from streamdeen.stream.records.envelopes import Skip
 
 _RECORDS = 500
 _BYTES = 2 * 2**20

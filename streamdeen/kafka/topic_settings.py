@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, model_validator
 
 from streamdeen.errors import SettingsError
+from streamdeen.ingest.fields import FieldSettings
 from streamdeen.kafka.client import Connection
 from streamdeen.settings import BaseSettings, Heading, option
-from streamdeen.stream.fields import FieldSettings
 
 REGISTRY_PASSWORD = "STREAMDEEN_SCHEMA_REGISTRY_PASSWORD"
 REGISTRY_KEY_PASSWORD = "STREAMDEEN_SCHEMA_REGISTRY_KEY_PASSWORD"

@@ -1,4 +1,4 @@
-"""The event stream: events, their encoding in records, windows, watermarks and vertex pairs.
+"""The event stream: events and their encodings, windows, watermarks and vertex pairs.
 
 Nothing here does any I/O or knows the model. This package is not part of the public API.
 """

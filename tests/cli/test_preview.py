@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from streamdeen.cli import main, replay, serve
-from streamdeen.files import reader
+from streamdeen.ingest.files import reader
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.topics import create_missing
 

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.harness import flags
 
 from streamdeen.cli import main
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 
 
 def simulate(**options):

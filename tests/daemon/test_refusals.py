@@ -15,13 +15,13 @@ from kafka.record.default_records import DefaultRecordBatchBuilder
 from streamdeen.cli import main, resend
 from streamdeen.daemon.intake import REASONS, IntakeResult, take
 from streamdeen.daemon.refusals import REMEDIES, RefusalMonitor
+from streamdeen.ingest.fields import FieldSettings
+from streamdeen.ingest.records import decoding
+from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.topics import create_missing
 from streamdeen.pipeline.updater import EventStatus, Updater
 from streamdeen.stream.events import concatenate
-from streamdeen.stream.fields import FieldSettings
-from streamdeen.stream.records import decoding
-from streamdeen.stream.records.decoding import RecordDecoder
 from streamdeen.stream.serialization import JSON
 from tests.support.streams import START, events_of, in_windows, reference, small, teams
 

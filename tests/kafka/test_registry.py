@@ -15,14 +15,14 @@ from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from streamdeen.errors import SettingsError
+from streamdeen.ingest.records.decoding import RecordDecoder
+from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.kafka import registry as registries
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.input_records import read_records
 from streamdeen.kafka.registry import SchemaRegistry
 from streamdeen.kafka.topic_settings import REGISTRY_PASSWORD, RegistrySettings
 from streamdeen.settings import validate
-from streamdeen.stream.records.decoding import RecordDecoder
-from streamdeen.stream.records.envelopes import Skip
 from tests.support.records import MockRegistry, framed, read, rows_of
 
 T = 1709251200

@@ -10,8 +10,8 @@ from uuid import UUID
 
 import numpy as np
 
-from streamdeen.stream.fields import FieldSettings
-from streamdeen.stream.records.decoding import RecordDecoder
+from streamdeen.ingest.fields import FieldSettings
+from streamdeen.ingest.records.decoding import RecordDecoder
 
 SENT = 1234.5
 

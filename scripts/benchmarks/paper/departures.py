@@ -10,7 +10,7 @@ from benchmarks.paper import ours, snapshots
 from benchmarks.paper.folds import Fold, held_out_auc, split
 from benchmarks.tables import show
 from streamdeen.api.batch import cut_into_slots
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 from streamdeen.model.batch import fitting, initialise
 from streamdeen.model.batch.optimise import ascend
 from streamdeen.model.batch.types import BatchOptions

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamdeen.errors import InputError
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 from streamdeen.stream.pairs import number_vertices
 
 

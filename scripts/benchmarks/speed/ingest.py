@@ -20,7 +20,7 @@ from kafka import TopicPartition
 from benchmarks.harness import STREAMDEEN, Broker, Process, flags, free_port, wait_for
 from benchmarks.streams import HOUR
 from benchmarks.tables import show
-from streamdeen.files import read_events
+from streamdeen.ingest.files import read_events
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.producer import OutgoingRecord, send_all
 from streamdeen.kafka.topics import create_missing
