@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.predict import Forecast, Links
 from streamdeen.model import online
+from streamdeen.pipeline.eviction import keep_vertices
 from streamdeen.pipeline.state import Network
-from streamdeen.pipeline.window_processor import keep_vertices
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import mark_sides

@@ -27,6 +27,7 @@ from streamdeen.forecast.predict import (
     listed_probability,
     rounded,
 )
+from streamdeen.pipeline import models
 from streamdeen.pipeline.state import Network, middle_of_forecast, predictor_for
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
@@ -197,9 +198,9 @@ def _worth_cutting_out(
     most = _LARGEST_SHARE * len(awake)
     if len(awake) < _FEWEST_VERTICES or awake.sum() > most:
         return None
-    models = [each for each in (network.model, network.two_sided) if each]
     sources = np.flatnonzero(awake)
-    inside = subnetwork.surroundings(network.memory, models, sources, silence, settings.top_k)
+    fitted = list(models.of(network).values())
+    inside = subnetwork.surroundings(network.memory, fitted, sources, silence, settings.top_k)
     return inside if inside.sum() <= most else None
 
 

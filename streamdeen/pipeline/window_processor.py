@@ -10,46 +10,29 @@ The steps are these, in order:
 """
 
 import math
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from streamdeen.arrays import resources
-from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast import accuracy, births, floods, level, volume
 from streamdeen.forecast.accuracy import BesideCounts, Score
-from streamdeen.forecast.memory import PairMemory, add_pairs, decay, keep_rows
+from streamdeen.forecast.memory import add_pairs, decay
 from streamdeen.forecast.predict import no_forecast
-from streamdeen.model import online
-from streamdeen.model.online import OnlineModel, OnlineOptions
-from streamdeen.pipeline import feedback, state
+from streamdeen.pipeline import feedback, models, state
+from streamdeen.pipeline.eviction import within_caps
+from streamdeen.pipeline.late import fold_late_events
 from streamdeen.pipeline.quiet import WorkingSet
 from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.surprises import Surprises, judge, outcome_of
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
     Pairs,
     arrival_times,
     in_both_directions,
-    mark_sides,
-    number_vertices,
-    pair_ends,
-    pair_keys,
-    strength,
-    summed_weight,
 )
 from streamdeen.stream.windows import ClosedWindow
-
-_FEW_ACTIVE, _MANY_ACTIVE = 2000, 250_000
-"""Between these numbers of active vertices, the two models are fitted side by side.
-
-Above the second, freed memory is returned to the system between the steps.
-"""
-_SHARE_KEPT = 0.9
-"""Eviction goes down to this share of a cap, so that most windows need none."""
 
 
 class WindowStats(NamedTuple):
@@ -139,10 +122,10 @@ class WindowProcessor:
         del folded
 
         self._release_memory()
-        self.network, elbo = _fit_models(self.network, ordinary, window.start, settings)
+        self.network, elbo = models.fit(self.network, ordinary, window.start, settings)
         self._release_memory()
         self.network = _with_volume(self.network, ordinary, window)
-        self.network = _with_new_vertices(self.network, settings, standing)._replace(
+        self.network = models.add_vertices(self.network, settings, standing)._replace(
             memory=add_pairs(decay(self.network.memory), pairs, standing=standing)
         )
         surge_vertices = int((self.network.memory.standing()[known:] < 1).sum())
@@ -183,7 +166,7 @@ class WindowProcessor:
         )
 
     def _release_memory(self) -> None:
-        if len(self.network.model.active) > _MANY_ACTIVE:
+        if models.is_huge(self.network):
             resources.release_free_memory()
 
 
@@ -220,179 +203,3 @@ def _with_births(network: Network, arrivals: np.ndarray) -> Network:
     """Update the birth forecast, given when each new vertex came, as a share of the window."""
     by_model = network.model.next_slot.newcomers
     return network._replace(newcomers=births.observe(network.newcomers, arrivals, by_model))
-
-
-def _fit_models(
-    network: Network, pairs: Pairs, start: int, settings: Settings
-) -> tuple[Network, float | None]:
-    """Fit the models to a new slot, and return the network and the paper's model's ELBO per edge.
-
-    If a fit is not finite, both models stay as they were, and the ELBO is None.
-    """
-    fits = [(network.model, state.model_options(settings), pairs)]
-    if network.two_sided:
-        first = _first_meetings(pairs, network.memory)
-        fits.append((network.two_sided, state.two_sided_options(settings), first))
-    # Side by side, one fit uses the cores while the other is in a step that runs on one thread.
-    # That is too slow to start for a small network, and takes too much memory for a huge one.
-    is_side_by_side = _FEW_ACTIVE < len(network.model.active) <= _MANY_ACTIVE
-    sizes = [2, _FEW_ACTIVE] if is_side_by_side else [2]  # two threads compile in no set order
-
-    def advance(fit: tuple[OnlineModel, OnlineOptions, Pairs]) -> tuple[OnlineModel, float]:
-        model, options, edges = fit
-        return online.advance(model, options, edges.src, edges.dst, edges.strength)
-
-    try:
-        for vertices, (_, options, _) in product(sizes, fits):
-            online.warm_up(options._replace(seed=0), vertices)
-        (model, elbo), *others = resources.in_threads(advance, fits, when=is_side_by_side)
-    except FloatingPointError:
-        return network, None
-    two_sided = others[0][0] if others else None
-    starts = np.append(network.open_slots, start)
-    still_open = starts[1:] if len(starts) >= settings.lag else starts
-    return network._replace(model=model, two_sided=two_sided, open_slots=still_open), elbo
-
-
-def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
-    """Return what the two-sided model learns from: the pairs that had never met, once each."""
-    first = pairs.take(memory.rows_of(pairs.src, pairs.dst) < 0)
-    return first._replace(strength=np.ones_like(first.strength))
-
-
-def _with_new_vertices(network: Network, settings: Settings, standing: float = 1.0) -> Network:
-    """Give the models the vertices of `network.ids` that they lack, with no edges."""
-    model, two_sided, vertices = network.model, network.two_sided, len(network.ids)
-    if all(len(each.born) == vertices for each in (model, two_sided) if each):
-        return network
-    return network._replace(
-        model=online.add_vertices(model, state.model_options(settings), vertices, standing),
-        two_sided=two_sided
-        and online.add_vertices(two_sided, state.two_sided_options(settings), vertices, standing),
-    )
-
-
-def fold_late_events(network: Network, late: Events, settings: Settings) -> Network:
-    """Add events whose windows have already closed.
-
-    Those of an open slot are added as if they had come in time. The others, and those of a
-    surge, go to pair memory alone.
-    """
-
-    def add_edges(
-        model: OnlineModel, options: OnlineOptions, age: int, edges: Pairs, vertices: int
-    ) -> OnlineModel:
-        if (slot := options.lag - 2 - age) < 0:  # the two-sided model keeps fewer slots open
-            return online.add_vertices(model, options, vertices)
-        return online.add_edges(model, options, slot, edges.src, edges.dst, edges.strength)
-
-    if not len(late):
-        return network
-    open_slots = network.open_slots
-    starts = settings.grid.starts(late["time"].to_numpy())
-    of_surge, standing = _late_surge(network, late, settings)
-    in_slot = np.isin(starts, open_slots) & ~of_surge
-    if not in_slot.all():
-        ids, pairs = state.numbered_pairs(network.ids, late.filter(~in_slot), settings)
-        memory = add_pairs(network.memory, pairs, age=len(open_slots), standing=standing)
-        network = _with_new_vertices(network._replace(ids=ids, memory=memory), settings, standing)
-        late = late.filter(in_slot)
-    # The newest slot has age 0. The oldest is folded in first.
-    ages = len(open_slots) - np.searchsorted(open_slots, late["time"].to_numpy(), side="right")
-    for minus_age, events in split_by(late, -ages):
-        age = -minus_age
-        ids, pairs = state.numbered_pairs(network.ids, events, settings)
-        extra = _added_to_slot(pairs, network.model, settings.lag - 2 - age)
-        first = _first_meetings(pairs, network.memory)
-        network = network._replace(
-            ids=ids,
-            model=add_edges(network.model, state.model_options(settings), age, extra, len(ids)),
-            two_sided=network.two_sided
-            and add_edges(
-                network.two_sided, state.two_sided_options(settings), age, first, len(ids)
-            ),
-            memory=add_pairs(network.memory, extra, age=age),
-        )
-    return network
-
-
-def _late_surge(network: Network, late: Events, settings: Settings) -> tuple[np.ndarray, float]:
-    """Mark the late events that belong to a surge, and return the standing of their newcomers."""
-    if settings.scorer == "model":
-        return np.zeros(len(late), bool), 1.0
-    ids, src, dst = number_vertices(network.ids, mark_sides(late) if settings.bipartite else late)
-    newcomers = len(ids) - len(network.ids)
-    _, standing = floods.admit(network.floods, newcomers, network.volume.windows)
-    of_all = np.append(network.memory.standing(), np.full(newcomers, standing))
-    return floods.is_of_surge(of_all, src, dst), standing
-
-
-def _added_to_slot(pairs: Pairs, model: OnlineModel, slot: int) -> Pairs:
-    """Return what late pairs add to those that the slot holds already.
-
-    A pair meets at most once in a window, and its strength is not linear in its summed weight.
-    """
-    _, src, dst, strengths = (column[model.edges.slot == slot] for column in model.edges)
-    found, rows = find(pair_keys(pairs.src, pairs.dst), pair_keys(src, dst))
-    held = np.bincount(rows, strengths[found], len(pairs.src))
-    together = strength(summed_weight(held) + summed_weight(pairs.strength))
-    return pairs._replace(
-        meetings=np.bincount(rows, minlength=len(pairs.src)) == 0,
-        strength=np.maximum(together - held, 0).astype(np.float32),
-    )
-
-
-def within_caps(network: Network, settings: Settings) -> tuple[Network, pa.Array | None]:
-    """Evict the longest silent vertices and pairs of a network that is over its caps.
-
-    Those of a surge go first, so that it cannot push out the network that was there before it.
-    Return what is left, and the ids of the evicted vertices if there are any.
-    """
-    evicted = None
-    if len(network.ids) > settings.max_vertices:
-        stays = _staying_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
-        evicted = None if stays.all() else network.ids.filter(~stays)
-        network = keep_vertices(network, stays)
-    if network.memory.pairs.size > settings.max_pairs:
-        room = int(settings.max_pairs * _SHARE_KEPT)
-        network = network._replace(memory=_evict_pairs(network.memory, room))
-    return network, evicted
-
-
-def _staying_vertices(network: Network, room: int) -> np.ndarray:
-    """Mark the `room` most recently active vertices, and any with an edge in an open slot."""
-    model, memory = network.model, network.memory
-    times = np.max([role.column("last_time") for role in memory.roles], axis=0)
-    stays = _most_recent(np.where(memory.standing() < 1, -np.inf, times), room)
-    stays |= mask_of(len(stays), model.active, model.edges.src, model.edges.dst)
-    return stays
-
-
-def keep_vertices(network: Network, stays: np.ndarray) -> Network:
-    """Keep the vertices that a mask marks, and renumber them. The last forecast stays as it is."""
-    memory = network.memory
-    return network._replace(
-        ids=network.ids.filter(stays),
-        model=online.keep_vertices(network.model, stays),
-        two_sided=network.two_sided and online.keep_vertices(network.two_sided, stays),
-        floods=floods.keep_vertices(network.floods, stays),
-        memory=keep_rows(memory, stays, np.ones(memory.pairs.size, bool)),
-    )
-
-
-def _evict_pairs(memory: PairMemory, room: int) -> PairMemory:
-    """Keep the `room` pairs that met most recently."""
-    everyone = np.ones(memory.vertices, bool)
-    times, of_surge = memory.pairs.column("last_time"), memory.standing() < 1
-    if of_surge.any():
-        src, dst = pair_ends(memory.keys)
-        times[memory.rows[of_surge[src] | of_surge[dst]]] = -np.inf
-    return keep_rows(memory, everyone, _most_recent(times, room))
-
-
-def _most_recent(times: np.ndarray, room: int) -> np.ndarray:
-    """Mark the `room` latest of these times. Among equal times, the first are marked."""
-    earliest = np.partition(times, -room)[-room]
-    stays = times > earliest
-    stays[np.flatnonzero(times == earliest)[: room - stays.sum()]] = True
-    return stays

@@ -8,8 +8,9 @@ from streamdeen.daemon.metrics import Metrics
 from streamdeen.forecast import floods
 from streamdeen.forecast.memory import add_pairs, new_memory
 from streamdeen.pipeline import state
+from streamdeen.pipeline.eviction import within_caps
+from streamdeen.pipeline.late import fold_late_events
 from streamdeen.pipeline.messages import window_message
-from streamdeen.pipeline.window_processor import fold_late_events, within_caps
 from streamdeen.stream.events import concatenate, make_events
 from tests.support.streams import START, WIDTH, run, small, steps, teams
 

@@ -14,7 +14,7 @@ from streamdeen.forecast import accuracy
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
 from streamdeen.model.types import PredictiveDistribution
-from streamdeen.pipeline import window_processor
+from streamdeen.pipeline import models
 from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 
@@ -49,7 +49,7 @@ def without_the_model() -> Iterator[None]:
 
     real = online.predictive_distribution
     with (
-        mock.patch.object(window_processor, "_fit_models", count_the_slot),
+        mock.patch.object(models, "fit", count_the_slot),
         mock.patch.object(online, "predictive_distribution", blank),
     ):
         yield
