@@ -5,6 +5,7 @@
 Every version keeps the first two fields and the last. The tree is msgpack, in which records are
 maps by field name, and an array is a reference to its bytes among the blocks. So the fields of the
 records in a `Snapshot` are part of the format: changing one needs a new version and a migration.
+The tree also lists the blend's features, by which its `weights` are matched to those of the code.
 
 An array of `PART_BYTES` or more is called a part. It is kept in a file of its own, which has been
 compressed since format 5, and the tree lists that file's CRC-32.
@@ -20,6 +21,7 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
+from streamdeen.checkpoint import weights
 from streamdeen.checkpoint.compression import expanded
 from streamdeen.checkpoint.migrations import MIGRATIONS
 from streamdeen.errors import DamagedStateError, NewerReleaseError
@@ -56,7 +58,8 @@ def encode(
         blocks,
         parts,
     )
-    tree = msgpack.packb(plain | {"parts": keep_parts(parts)})
+    features = weights.names_of(checkpoint.snapshot)
+    tree = msgpack.packb(plain | {"features": features, "parts": keep_parts(parts)})
     crc = 0
     pieces: list[bytes | memoryview] = [_HEAD.pack(_MAGIC, VERSION, len(tree)), tree, *blocks]
     for piece in pieces:
@@ -86,7 +89,9 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
                 raise DamagedStateError(f"the checksum of its part {number} is wrong")
         for migrate in MIGRATIONS[version - 1 :]:
             migrate(tree)
-        return _RECORDS.validate_python(tree | {"version": version})
+        features = tree.pop("features")
+        checkpoint = _RECORDS.validate_python(tree | {"version": version})
+        return checkpoint._replace(snapshot=weights.matched(checkpoint.snapshot, features))
     except (ValueError, TypeError, KeyError, AttributeError, pa.ArrowException) as error:
         if isinstance(error, ValidationError) and (field := _newer_field(error)):
             raise NewerReleaseError("it", f"this release cannot read its {field}") from None

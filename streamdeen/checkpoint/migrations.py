@@ -265,7 +265,9 @@ def _to_format_5(tree: Tree) -> None:
 
 
 def _to_format_6(tree: Tree) -> None:
-    """Upgrade format 5, which had no forecast of the level, and one feature fewer in the blend."""
+    """Upgrade format 5, which had no forecast of the level, and did not name the blend's weights."""
+    settings = tree["snapshot"]["settings"]
+    tree["features"] = _features_of_format_5(settings["directed"] or settings["bipartite"])
     for network in tree["snapshot"]["networks"].values():
         for head in network["blend"].values():
             _upgrade_head_to_format_6(head)
@@ -281,22 +283,50 @@ def _to_format_6(tree: Tree) -> None:
         }
 
 
+def _features_of_format_5(directed: bool) -> list[str]:
+    """Return the names of the blend's weights, in their order."""
+    volume = "last_window recent_level closing_pace daily_change weekly_change gap"
+    model = "rate source_activity target_activity lift "
+    model += " ".join(f"overlap_{one}_{other}" for one in range(3) for other in range(3))
+    model += " source_experience_x_lift source_experience_x_overlap"
+    model += " target_experience_x_lift target_experience_x_overlap"
+    walk = " ".join(f"{age}_{n}_steps" for age in ("recent", "lasting", "latest") for n in (2, 3))
+    profile = (
+        "source_age target_age source_youth target_youth source_sending target_sending "
+        "sending_product target_active_windows shared_windows shared_windows_cosine "
+        "meetings_per_shared_window"
+    )
+    counts, speeds = (
+        ("strength", "meetings", "first_meetings"),
+        ("fastest", "fast", "medium", "slow"),
+    )
+    history = " ".join(f"{count}_{speed}" for count in counts for speed in speeds)
+    history += " total_meetings recency daily_cycle weekly_cycle"
+    history += " latest_thirtieth latest_sixth latest_window"
+    ends = ["source", "target"]
+    if directed:
+        ends = [f"{end}_as_{role}" for end in ends for role in ("sender", "receiver")]
+        ends.append("reverse_pair")
+    blocks = {"volume": volume, "model": model, "two_sided": model, "walk": walk, "walk_lift": walk}
+    blocks |= {"profile": profile} | dict.fromkeys(["pair", *ends], history)
+    return ["bias", *(f"{key}.{name}" for key, names in blocks.items() for name in names.split())]
+
+
 def _upgrade_head_to_format_6(head: Tree) -> None:
-    """Add the weight of `reach.any_walk`, and take back certainty that was never earned.
+    """Take back certainty that was never earned.
 
     Format 5 counted a sample as evidence for the whole of a large window, and held the bias near
     its prior, so that its weights could diverge. They stay as they are, but the bias is set free
     and the evidence is cut, so the next windows mend them. It is cut once to what this release
     would have counted, and once more since the larger the windows were, the likelier it is wrong.
     """
-    place, most_positives, bias_variance = 53, 1000.0, 10.0
-    mean = np.insert(head["mean"], place, 0)
-    precision = np.insert(np.insert(head["precision"], place, 0, axis=0), place, 0, axis=1)
-    precision[place, place] = 20
+    most_positives, bias_variance = 1000.0, 10.0
     if head["positives"] > most_positives:
-        precision *= (most_positives / head["positives"]) ** 2
-        precision -= np.outer(precision[0], precision[0]) / (1 / bias_variance + precision[0, 0])
-    head.update(mean=mean, precision=precision)
+        precision = head["precision"] * (most_positives / head["positives"]) ** 2
+        of_bias = precision[0]
+        head["precision"] = precision - np.outer(of_bias, of_bias) / (
+            1 / bias_variance + of_bias[0]
+        )
 
 
 MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6]

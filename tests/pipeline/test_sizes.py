@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from streamdeen.checkpoint import migrations
 from streamdeen.forecast import accuracy, blend, graph, sampling
-from streamdeen.forecast.features import feature_names
 from streamdeen.pipeline import state
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
@@ -44,10 +43,9 @@ def test_weights_that_diverged_in_format_5_recover_in_a_few_windows():
 
     def diverged(head):
         """Return wild weights that are held to be certain, as an upgrade leaves them."""
-        old = np.array(feature_names(directed=False)) != "reach.any_walk"
         stored = {
-            "mean": head.mean[old] + random.normal(0, 0.5, old.sum()),
-            "precision": 50 * head.precision[old][:, old],
+            "mean": head.mean + random.normal(0, 0.5, len(head.mean)),
+            "precision": 50 * head.precision,
             "positives": 50 * head.positives,
         }
         migrations._upgrade_head_to_format_6(stored)
