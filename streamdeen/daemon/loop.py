@@ -32,8 +32,6 @@ _CHECK_SECONDS = 0.5
 _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 15.0
 """After this long without an answer the clients are made anew, which rereads the secrets."""
-_BACKLOG_COMMIT_SECONDS = 1.0
-"""Windows that close in quick succession share a commit, for at least this long."""
 _REGISTRY_RETRY_SECONDS = 1.0
 _REGISTRY_LOG_SECONDS = 60.0
 _SUGGESTION_SECONDS = 86400.0
@@ -203,7 +201,8 @@ class _ServeLoop:
 
     def _close_windows(self, shard: Shard, progress: Progress) -> None:
         """Close windows one by one, and commit their forecasts along the way."""
-        began = committed = time.monotonic()
+        shard.policy.closing_begins()
+        began = time.monotonic()
         for update in shard.updater.advance(*progress):
             self._metrics.fit_seconds.observe(time.monotonic() - began)
             self._metrics.polled_at.labels(shard.name).set_to_current_time()
@@ -212,10 +211,8 @@ class _ServeLoop:
             self._advisor.observe(update.name, shard.updater.network(update.name), began)
             if self._stop.is_set():
                 return
-            is_time = time.monotonic() - committed > _BACKLOG_COMMIT_SECONDS
-            if is_time and shard.unsaved_work.is_worth_saving():
+            if shard.policy.is_due_in_backlog():
                 self._commit(shard)
-                committed = time.monotonic()
             began = time.monotonic()
         self._metrics.reached(shard.name, progress.closable, shard.updater.held_events)
         if shard.is_due:

@@ -23,6 +23,7 @@ from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
+from streamdeen.daemon.commit_policy import CommitPolicy, Waiting
 from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.intake import Forgotten, IntakeResult
 from streamdeen.daemon.outbox import Outbox
@@ -39,11 +40,6 @@ from streamdeen.pipeline.updater import Update
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 
-_QUIET_COMMIT_SECONDS = 5.0
-_COMMIT_SHARE = 0.05
-"""Commits that publish no forecast take at most this share of the time."""
-_PROMPT_SHARE = 0.2
-"""Those for requests to forget, or for a few networks out of many, take at most this share."""
 _log = logging.getLogger(__name__)
 
 
@@ -96,8 +92,7 @@ class Shard:
         """The log fields of each request to forget that awaits its commit."""
 
         self._saved_offsets = dict(self.offsets)
-        self.unsaved_work = UnsavedWork(self.updater)
-        self._next_quiet_commit = self._next_forget_commit = self._next_partial_commit = 0.0
+        self.policy = CommitPolicy(UnsavedWork(self.updater))
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
@@ -178,7 +173,7 @@ class Shard:
     def queue(self, update: Update) -> None:
         """Queue a forecast for the next commit, unless it has been published before."""
         self._outbox.add_forecast(update)
-        self.unsaved_work.add(update)
+        self.policy.work.add(update)
 
     @property
     def updates(self) -> list[Update]:
@@ -199,16 +194,15 @@ class Shard:
 
     @property
     def is_due(self) -> bool:
-        """Whether to commit now: for forecasts, tombstones or many letters, or as time is up."""
-        now = time.monotonic()
-        overdue = self.is_unsaved and now >= self._next_quiet_commit
-        has_tombstones = self._outbox.has_tombstones and now >= self._next_forget_commit
-        has_forecasts = bool(self.updates) and (
-            now >= self._next_partial_commit
-            or self.is_at_request
-            or self.unsaved_work.is_worth_saving()
+        """Whether the `policy` calls for a commit now."""
+        waiting = Waiting(
+            anything=self.is_unsaved,
+            forecasts=bool(self.updates),
+            tombstones=self._outbox.has_tombstones,
+            many_letters=self._outbox.is_full,
+            request=self.is_at_request,
         )
-        return has_forecasts or self._outbox.is_full or overdue or has_tombstones
+        return self.policy.is_due(waiting)
 
     @property
     def is_at_request(self) -> bool:
@@ -220,7 +214,8 @@ class Shard:
 
         After an error this shard must be closed, and a new one made from the latest commit.
         """
-        began, offsets = time.monotonic(), self._named_offsets()
+        self.policy.commit_begins()
+        offsets = self._named_offsets()
         votes = self.watermark.saved(self.updater.frontier)
         source_position = SourcePosition(
             self._topic_ids, self._options.output_topic, offsets, votes, self._barriers.saved()
@@ -230,9 +225,7 @@ class Shard:
         twin = self._store.save(checkpoint) if self._carried_out else None
         name = self._store.save(checkpoint)
         size = self._store.size(name)
-        saving = time.monotonic() - began
-        self._next_quiet_commit = began + max(_QUIET_COMMIT_SECONDS, saving / _COMMIT_SHARE)
-        self._next_partial_commit = began + saving / _PROMPT_SHARE
+        self.policy.checkpoint_is_saved()
 
         def records() -> Iterator[OutgoingRecord]:
             yield from self._outbox.records(self._forecasting())
@@ -247,13 +240,12 @@ class Shard:
 
         if twin:
             self._store.purge(name, twin)
-            self._next_forget_commit = began + (time.monotonic() - began) / _PROMPT_SHARE
         else:
             self._store.prune(name, self.checkpoint)
         for fields in self._carried_out:
             _log.info("carried out a request to forget", extra={"fields": fields})
         self._outbox.committed()
-        self.unsaved_work.clear()
+        self.policy.commit_ends(forgot=twin is not None)
         self.checkpoint, self._saved_offsets, self._carried_out = name, dict(self.offsets), []
         return size
 
