@@ -265,7 +265,7 @@ def _to_format_5(tree: Tree) -> None:
 
 
 def _to_format_6(tree: Tree) -> None:
-    """Upgrade format 5, which had no forecast of the level, and did not name the blend's weights."""
+    """Upgrade format 5, which did not forecast the level, or name the blend's weights."""
     settings = tree["snapshot"]["settings"]
     tree["features"] = _features_of_format_5(settings["directed"] or settings["bipartite"])
     for network in tree["snapshot"]["networks"].values():

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import UnavailableError
 from streamdeen.kafka import topics
-from streamdeen.kafka.batches import MAX_MESSAGE_BYTES
 from streamdeen.kafka.client import BATCH_BYTES
+from streamdeen.kafka.compat.batches import MAX_MESSAGE_BYTES
 
 _KAFKA_DEFAULT_BYTES = 2**20
 _SMALLEST_GUESS = 1024

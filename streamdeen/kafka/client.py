@@ -7,7 +7,6 @@ import logging
 import os
 import re
 import ssl
-import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,12 +14,12 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
-from kafka.errors import KafkaConnectionError, KafkaError
-from kafka.net.compat import KafkaNetClient
+from kafka.errors import KafkaError
 from pydantic import AfterValidator
 
 from streamdeen.errors import BrokerError, SettingsError, UnavailableError
-from streamdeen.kafka.batches import MAX_MESSAGE_BYTES, use_safe_batches
+from streamdeen.kafka.compat import MendedNetwork
+from streamdeen.kafka.compat.batches import MAX_MESSAGE_BYTES, use_safe_batches
 from streamdeen.settings import BaseSettings, Heading, option
 
 BATCH_BYTES = 256 * 1024
@@ -129,10 +128,10 @@ class Connection(BaseSettings):
 
     def _connect(self, client: type, **options: Any) -> Any:
         """Make a client. Passwords and keys are read anew for each, so they can be rotated."""
-        networks: list[KafkaNetClient] = []
+        networks: list[MendedNetwork] = []
 
-        def new_network(**config: Any) -> KafkaNetClient:
-            networks.append(_Network(**config))
+        def new_network(**config: Any) -> MendedNetwork:
+            networks.append(MendedNetwork(**config))
             return networks[-1]
 
         common = {
@@ -209,28 +208,6 @@ def read_password(path: Path | None, variable: str) -> str | None:
     if not password:
         raise UnavailableError(f"{path} holds no password")
     return password
-
-
-class _Network(KafkaNetClient):  # type: ignore[misc]
-    """The client's network layer, with one defect mended."""
-
-    def await_ready(self, *arguments: Any, **keywords: Any) -> bool:
-        """Return False for a broker that cannot be reached, as the producer expects.
-
-        The original raises, upon which a producer drops its request and waits for ever. That
-        happens whenever a transaction coordinator dies.
-        """
-        try:
-            return super().await_ready(*arguments, **keywords)
-        except KafkaConnectionError:
-            return False
-
-
-def is_throttled(client: KafkaConsumer | KafkaProducer) -> bool:
-    """Whether a broker has told this client to pause, because it has gone over its quota."""
-    network = client._sender._client if isinstance(client, KafkaProducer) else client._client
-    connections = list(network._manager._conns.values())
-    return any(each._throttle_time > time.monotonic() for each in connections)
 
 
 class _FirstComplaint(logging.Handler):

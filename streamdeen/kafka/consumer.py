@@ -17,7 +17,8 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError, OffsetOutOfRangeError
 
 from streamdeen.errors import StateError
-from streamdeen.kafka.client import PROMPT_MS, Connection, explained, is_throttled
+from streamdeen.kafka.client import PROMPT_MS, Connection, explained
+from streamdeen.kafka.compat import is_throttled
 from streamdeen.kafka.topics import TopicDescription, describe, partitions_of
 
 Record: TypeAlias = Any

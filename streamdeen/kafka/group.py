@@ -17,6 +17,7 @@ from kafka.errors import KafkaError
 
 from streamdeen.errors import BrokerError, UnavailableError
 from streamdeen.kafka.client import Connection, explained
+from streamdeen.kafka.compat import partitions_shared_out
 
 _GRACE_SECONDS = 20
 """A rebalance may take this much longer than the session timeout."""
@@ -43,7 +44,7 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         # A new client that leads the group may share out the topics before it has heard of their
         # partitions, and then does so again at once. Until then, this is no standby.
-        shared_out = self._consumer._coordinator._assignment_snapshot  # None unless it leads
+        shared_out = partitions_shared_out(self._consumer)
         was_blind = shared_out is not None and not all(map(shared_out.get, self._topics))
         if was_blind and self.owned is None and not assigned:
             return

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.ingest.records.decoding import Decoded, RecordDecoder
-from streamdeen.kafka.batches import DAMAGE_HEADER
+from streamdeen.kafka.compat.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.forget_requests import FORGET_HEADER, request_in
 from streamdeen.kafka.producer import (

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from streamdeen.kafka.client import Connection, explained, is_throttled
+from streamdeen.kafka.client import Connection, explained
+from streamdeen.kafka.compat import abandon, is_throttled
 
 WATERMARK_HEADER = "watermark"
 """On an input record: Unix seconds, before which no more events will come on its partition."""
@@ -138,9 +139,8 @@ class TransactionalProducer:
     def close(self) -> None:
         try:
             self._producer.close(timeout=1)
-        except KafkaError:  # records are still waiting, and the client would go on sending them
-            self._producer._sender.force_close()
-            self._producer._closed = True
+        except KafkaError:
+            abandon(self._producer)
 
     def _with_deadline(self, action: Callable[[], None]) -> None:
         """Run `action` in a thread, and abandon that thread if it stops making progress."""

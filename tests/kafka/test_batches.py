@@ -14,9 +14,9 @@ from kafka import KafkaConsumer
 from kafka.codec import snappy_encode
 from kafka.record.default_records import DefaultRecordBatch
 
-from streamdeen.kafka import batches
-from streamdeen.kafka.batches import DAMAGE_HEADER
 from streamdeen.kafka.client import Connection
+from streamdeen.kafka.compat import batches
+from streamdeen.kafka.compat.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import read_all
 from streamdeen.kafka.topics import create_missing
 

@@ -16,7 +16,7 @@ from benchmarks.administration import raw_batch, raw_record, send_batch
 from benchmarks.faults.deployment import INPUTS, OUTPUT, USER, WINDOW, Deployment, Repeater
 from benchmarks.faults.killing import wait_for_a_commit
 from benchmarks.harness import Broker, wait_for
-from streamdeen.kafka.batches import MAX_MESSAGE_BYTES
+from streamdeen.kafka.compat.batches import MAX_MESSAGE_BYTES
 from streamdeen.kafka.dead_letters import resend
 
 _LETTERS = f"{OUTPUT}.dead-letters"
