@@ -121,6 +121,7 @@ class Heading(StrEnum):
     """The headings under which `--help` lists options, in the order in which it shows them."""
 
     REQUIRED = "required"
+    MOST_USED = "most used"
     FIELDS = "where an event's fields are"
     FILE = "reading the file"
     FORECAST = "what is forecast"

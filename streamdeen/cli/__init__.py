@@ -92,5 +92,6 @@ def _build_parser(argv: Sequence[str]) -> argparse.ArgumentParser:
             name, help=summary, description=summary, allow_abbrev=False, add_help=False
         )
         if name in argv:
-            options.add_flags(subparser, _import_command(name).Arguments)
+            command = _import_command(name)
+            options.add_flags(subparser, command.Arguments, getattr(command, "MOST_USED", ()))
     return parser

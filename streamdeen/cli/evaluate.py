@@ -9,6 +9,8 @@ from streamdeen.cli.terminal import console, format_metric, note, progress, tabl
 from streamdeen.settings import Heading, Settings, option
 from streamdeen.stream.windows import window_warning
 
+MOST_USED = ("output", "report", "columns", "timezone", "directed", "bipartite", "top_k")
+
 _COLUMN_TITLES = {
     "recall": "recall",
     "new_recall": "new recall",

@@ -12,6 +12,8 @@ from streamdeen.settings import Heading, Span, option
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.windows import window_grid
 
+MOST_USED = ("columns", "close", "speed")
+
 
 class Arguments(Connection, EventFileArguments):
     """The options of `streamdeen feed`."""

@@ -17,6 +17,8 @@ from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
 from streamdeen.text import format_time
 
+MOST_USED = ("output", "report", "columns", "directed", "communities")
+
 if TYPE_CHECKING:
     from streamdeen.report.series import TimeSeries
 

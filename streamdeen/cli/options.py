@@ -6,7 +6,7 @@ the TOML key `top_k`. A flag overrides a variable, and a variable overrides the 
 
 import argparse
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, cast, get_args, get_origin
 
@@ -20,8 +20,12 @@ POSITIONAL = object()
 """Put this in a field's `Annotated` type to make it a positional argument instead of a flag."""
 
 
-def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) -> None:
+def add_flags(
+    parser: argparse.ArgumentParser, arguments: type[BaseSettings], most_used: Sequence[str] = ()
+) -> None:
     """Add an argument to `parser` for each field of `arguments`, under the field's heading.
+
+    The fields in `most_used` come first instead, in that order, just after those that are required.
 
     The parser only collects text. It applies no defaults and demands no flags, because a value
     may still come from the environment or the file.
@@ -33,9 +37,11 @@ def add_flags(parser: argparse.ArgumentParser, arguments: type[BaseSettings]) ->
     )
     groups = {heading: parser.add_argument_group(heading) for heading in Heading}
     required: list[str] = []
-    for name, field in arguments.model_fields.items():
+    for name in dict.fromkeys([*most_used, *arguments.model_fields]):
+        field = arguments.model_fields[name]
         placement = cast(dict[str, Any], field.json_schema_extra)
-        group, metavar = groups[placement["heading"]], placement["metavar"]
+        group = groups[Heading.MOST_USED if name in most_used else placement["heading"]]
+        metavar = placement["metavar"]
         if get_origin(field.annotation) is Literal:
             metavar = "|".join(get_args(field.annotation))
         text = _help_text(field, metavar).replace("%", "%%")

@@ -30,6 +30,8 @@ from streamdeen.stream.events import DEFAULT_NETWORK, Events
 from streamdeen.stream.windows import suggested_window, window_grid, window_warning
 from streamdeen.text import format_time, printable
 
+MOST_USED = ("events", "topic", "bootstrap_servers", "columns", "window")
+
 if TYPE_CHECKING:
     from streamdeen.kafka.sampling import TopicSample
 

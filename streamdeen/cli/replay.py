@@ -11,6 +11,18 @@ from streamdeen.errors import SettingsError
 from streamdeen.settings import Heading, Settings, option
 from streamdeen.stream.windows import window_warning
 
+MOST_USED = (
+    "output",
+    "report",
+    "state",
+    "columns",
+    "timezone",
+    "directed",
+    "bipartite",
+    "top_k",
+    "surprise_rate",
+)
+
 _SURPRISE_RATE = 0.01
 
 

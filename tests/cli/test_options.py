@@ -142,3 +142,15 @@ def test_help_lists_every_option_under_a_heading(command, capsys):
 def test_a_wrong_way_to_read_a_file_is_a_failure_to_read(capsys, options):
     assert main(["replay", "x", "--window", "1d", *options.split()]) == 1
     assert capsys.readouterr().err.startswith(f"streamdeen: {options.split()[-2]} is ")
+
+
+@pytest.mark.parametrize(
+    ("command", "option"), [("serve", "--metrics-port"), ("replay", "--output")]
+)
+def test_help_begins_with_the_dozen_options_that_most_people_need(command, option, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    _, _, required, most_used, *_ = capsys.readouterr().out.split("\n\n")
+    first = re.findall(r"^  ([-\w]+)", f"{required}\n{most_used}", flags=re.MULTILINE)
+    assert {"--window", "--directed", "--columns", option} <= set(first)
+    assert len(first) <= 12
