@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from streamdeen.checkpoint import weights
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
-from streamdeen.errors import NewerReleaseError
+from streamdeen.errors import StateError
 from streamdeen.forecast.blend import Blend, Head
 from streamdeen.forecast.features import feature_names
 from streamdeen.pipeline import state
@@ -42,5 +42,5 @@ def test_a_feature_that_was_not_stored_starts_at_zero(directed, tmp_path, monkey
 
 
 def test_a_feature_of_a_newer_release_is_not_dropped(tmp_path, monkeypatch):
-    with pytest.raises(NewerReleaseError, match=r"feature 'moon\.phase'"):
+    with pytest.raises(StateError, match=r"newer release.*feature 'moon\.phase'"):
         saved_by_another_release(["bias", "moon.phase"], small(), tmp_path, monkeypatch)

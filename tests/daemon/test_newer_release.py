@@ -5,6 +5,7 @@ import json
 import pytest
 from benchmarks.harness import flags
 
+from streamdeen.checkpoint import weights
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
@@ -67,7 +68,7 @@ def test_a_newer_commit_stops_the_start_even_with_recover(site):
     ],
 )
 def test_a_checkpoint_with_more_in_the_same_format_is_not_passed_over(
-    tmp_path, settings, snapshot, position
+    tmp_path, monkeypatch, settings, snapshot, position
 ):
     options = ServeSettings(
         **SMALL, bootstrap_servers="unused:1", input_topic="in", output_topic="out", state=tmp_path
@@ -76,6 +77,8 @@ def test_a_checkpoint_with_more_in_the_same_format_is_not_passed_over(
     serve = SourcePosition({"in": None}, "out", {}, {})._asdict()
     previous = store.save(Checkpoint(known, {"serve": serve}))
     newer = known._asdict() | {"settings": small().model_dump() | settings} | snapshot
+    features = weights.names_of(known)
+    monkeypatch.setattr(weights, "names_of", lambda _: features)  # `newer` is only a dict
     name = store.save(Checkpoint(newer, {"serve": serve | position}))
     with pytest.raises(StateError, match=NEWER):
         recover(options, store, Commit(name, previous, {}, {}))
