@@ -130,6 +130,9 @@ class _Loss:
     The two parts make up for the sampling of negatives in different ways. The softmax adds an
     offset. For the logistic loss that would be biased, since the chance of being kept depends on
     the source's outcomes, so there a negative is weighted by the inverse of its chance.
+
+    A target that counts for less when it is chosen, such as a hub, also counts for less as a rival
+    in the softmax. Otherwise every other choice would push it down, and nothing would lift it.
     """
 
     def __init__(self, examples: Examples, logistic_weight: float, softmax_weight: float) -> None:
@@ -140,7 +143,10 @@ class _Loss:
 
         self._offsets = run_offsets(src)
         self._sizes = np.diff(self._offsets)
-        self._softmax_offset = np.where(is_candidate, -np.log(chance), -1e4)
+        heaviest = np.maximum.reduceat(weight, self._offsets[:-1]).repeat(self._sizes)
+        self._softmax_offset = np.where(
+            is_candidate, np.log(weight / heaviest) - np.log(chance), -1e4
+        )
         chosen = self._outcome & is_candidate
         self._chosen = softmax_weight * weight * chosen / np.sqrt(np.maximum(self._sums(chosen), 1))
         self._choices = self._sums(self._chosen)

@@ -45,7 +45,8 @@ def test_a_head_gets_the_mode_and_curvature_of_its_posterior_and_leaves_the_othe
             np.where(outcome, z, -z)
         )
         chosen, weights, logits = (
-            each[is_candidate].reshape(-1, 8) for each in (outcome, weight, z - np.log(chance))
+            each[is_candidate].reshape(-1, 8)
+            for each in (outcome, weight, z + np.log(weight / chance))
         )
         by_source = (chosen * weights * special.log_softmax(logits, axis=1)).sum(axis=1)
         softmax = -(by_source / np.sqrt(np.maximum(chosen.sum(axis=1), 1))).sum()

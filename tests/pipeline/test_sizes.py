@@ -60,6 +60,21 @@ def test_weights_that_diverged_in_format_5_recover_in_a_few_windows():
     assert last.stats.score.ece < 0.2
 
 
+@pytest.mark.parametrize(("share", "directed"), [(1.0, False), (0.3, True)])
+def test_a_hub_that_many_meet_in_every_window_is_expected_by_them(share, directed):
+    random, vertices, windows = np.random.default_rng(0), 1000, []
+    for window in range(12):
+        src = random.integers(vertices, size=vertices)
+        clients = np.flatnonzero(random.random(vertices) < share)
+        dst = [*(src // 50 * 50 + random.integers(50, size=vertices)), *["hub"] * len(clients)]
+        times = START + WIDTH * (window + random.random(len(dst)))
+        windows.append(make_events(np.append(src, clients).astype(str), np.array(dst), times))
+    last = run(concatenate(windows), small(directed=directed))[-1].publication
+    links = last.forecast.links
+    to_hub = links.p[links.dst == last.ids.to_pylist().index("hub")]
+    assert to_hub.sum() / vertices == pytest.approx(share, rel=0.25)
+
+
 def test_after_a_launch_the_old_vertices_keep_their_probabilities():
     random, old = np.random.default_rng(0), 300
     activity, windows = random.lognormal(size=10 * old), []
