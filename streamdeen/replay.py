@@ -157,10 +157,10 @@ class Replay:
         if store and (names := store.names()):
             self._last_checkpoint, checkpoint = store.load(names)
             if "replay" not in checkpoint.source_position:
-                raise StateError(f"{store.directory} belongs to `serve`; give `replay` its own")
+                raise StateError(f"{store.address} belongs to `serve`; give `replay` its own")
             self.updater = resume(checkpoint, settings)
             fields = checkpoint.source_position["replay"]
-            self._resumed = read_position(_FilePosition, fields, store.directory)
+            self._resumed = read_position(_FilePosition, fields, store.address)
         prefix = events.slice(0, self._resumed.position)
         skipped = len(prefix) if _digest(prefix) == self._resumed.digest else 0
         self._runner = BatchRunner(self.updater, events, BATCH, skipped)

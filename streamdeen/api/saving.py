@@ -50,13 +50,13 @@ class StateHistory:
             replay = {key: _past_all_output(value) for key, value in replay.items()}
         positions = self._positions | {"replay": replay, "python": {"reading": reading}}
         with store.locked():
-            previous = self._checkpoint_to_follow(store, overwrite)
+            previous = self._checkpoint_to_follow(directory, overwrite)
             self._continued[directory] = name = store.save(Checkpoint(snapshot, positions))
             store.prune(name, previous)
 
-    def _checkpoint_to_follow(self, store: CheckpointStore, overwrite: bool) -> str | None:
-        """Return the store's newest checkpoint if it is ours. Raise if saving would lose state."""
-        directory, names = store.directory, store.names()
+    def _checkpoint_to_follow(self, directory: Path, overwrite: bool) -> str | None:
+        """Return the newest checkpoint there if it is ours. Raise if saving would lose state."""
+        names = self._stores[directory].names()
         if checkpoint_folders(directory) != [directory]:
             raise _belongs_to_daemon(directory)
         if not names or names[0] in self._continued.values():

@@ -68,7 +68,7 @@ def encode(
     yield _TAIL.pack(crc)
 
 
-def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
+def decode(data: bytes | memoryview, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
     """Decode a checkpoint of this or any older format.
 
     `read_part` returns the bytes of the part with a given number. Raises `DamagedStateError` if the
@@ -78,7 +78,7 @@ def decode(data: bytes, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
     if len(body) < _HEAD.size or tail != _TAIL.pack(zlib.crc32(body)):
         raise DamagedStateError("it is cut short or its checksum is wrong")
     _, version, size = _HEAD.unpack_from(body)
-    check_format(data[:HEAD_BYTES])
+    check_format(bytes(body[:HEAD_BYTES]))
     arrays = _Arrays(body[_HEAD.size + size :], read_part)
     try:
         tree = msgpack.unpackb(body[_HEAD.size : _HEAD.size + size], ext_hook=arrays.next)

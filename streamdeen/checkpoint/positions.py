@@ -4,7 +4,6 @@ It is stored in a checkpoint, but a release may add a field to it without changi
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from streamdeen.errors import NewerReleaseError
@@ -12,8 +11,8 @@ from streamdeen.errors import NewerReleaseError
 Position = TypeVar("Position", bound=NamedTuple)
 
 
-def read_position(kind: type[Position], fields: Mapping[str, Any], directory: Path) -> Position:
-    """Make a `kind` of its stored fields, or raise if this release does not know one of them."""
+def read_position(kind: type[Position], fields: Mapping[str, Any], address: str) -> Position:
+    """Make a `kind` of the fields stored at `address`, or raise if one of them is unknown."""
     if unknown := sorted(fields.keys() - set(kind._fields)):
-        raise NewerReleaseError(f"the state in {directory}", f"it has the field {unknown[0]!r}")
+        raise NewerReleaseError(f"the state in {address}", f"it has the field {unknown[0]!r}")
     return kind(**fields)  # type: ignore[call-overload]

@@ -1,20 +1,19 @@
-"""A directory of checkpoints. A checkpoint gets its final name only once it is whole and on disk.
+"""Keep checkpoints in a `StateStore`. One gets its final name only once it is whole and on disk.
 
 Each large array of a checkpoint is a part, in a file of its own. A part that has not changed is not
-written again, but hard-linked from the checkpoint before the last. So the two checkpoints that are
-kept have no file in common, and a damaged file still leaves one of them whole.
+written again, but linked from the checkpoint before the last. So the two checkpoints that are kept
+have no file in common, and a damaged file still leaves one of them whole.
 """
 
-import fcntl
+import errno
 import logging
-import os
 import re
 import secrets
 import weakref
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +24,7 @@ from streamdeen.arrays.resources import in_threads
 from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.compression import compressed
+from streamdeen.checkpoint.storage import Directory, StateStore
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings, format_duration
@@ -34,10 +34,14 @@ _log = logging.getLogger(__name__)
 
 
 class CheckpointStore:
-    """Saves, loads and deletes the checkpoints in one directory. Failures raise `StateError`."""
+    """Saves, loads and deletes the checkpoints in one place. Failures raise `StateError`.
 
-    def __init__(self, directory: Path) -> None:
-        self.directory, self._parts = directory, _PartWriter()
+    The place is a `StateStore`, or the path of a directory. `address` names it in messages.
+    """
+
+    def __init__(self, place: StateStore | Path) -> None:
+        self._storage = Directory(place) if isinstance(place, Path) else place
+        self.address, self._parts = self._storage.address(), _PartWriter(self._storage)
 
     def names(self) -> list[str]:
         """Return the names of the finished checkpoints, newest first."""
@@ -49,28 +53,25 @@ class CheckpointStore:
         The name is a sequence number and a random suffix, which keeps two writers' files apart.
         """
         sequence = max(map(_sequence, self.files()), default=0) + 1
-        path = self.directory / f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
-        unfinished = path.with_suffix(".partial")
+        name = f"{sequence:012}-{secrets.token_hex(4)}.checkpoint"
         with self._explained("write to"):
-            self.directory.mkdir(parents=True, exist_ok=True)
             try:
-                _write_durably(
-                    unfinished, codec.encode(checkpoint, partial(self._parts.keep, path))
-                )
-                unfinished.rename(path)
+                pieces = codec.encode(checkpoint, partial(self._parts.keep, name))
+                self._storage.put(name, pieces, atomic=True)
             except BaseException:
-                self._delete(self._files_of(path.name))
+                self.delete(name)
                 raise
-            _sync_directory(self.directory)
-        return path.name
+            self._storage.sync()
+        return name
 
     def load(self, names: Sequence[str]) -> tuple[str, Checkpoint]:
         """Return the name and content of the first of these checkpoints that is not damaged."""
         problems = []
         for name in names:
-            path = self.directory / Path(name).name
+            file = Path(name).name
+            path = self._storage.address(file)
             try:
-                checkpoint = codec.decode(path.read_bytes(), partial(_read_part, path))
+                checkpoint = codec.decode(self._storage.get(file), partial(self._read_part, file))
             except (FileNotFoundError, DamagedStateError) as error:
                 problems.append(
                     f"{path}: {'it is missing' if isinstance(error, OSError) else error}"
@@ -88,28 +89,25 @@ class CheckpointStore:
 
         This reads only the first bytes. It raises `DamagedStateError` if none of them is there.
         """
-        for path in (self.directory / Path(name).name for name in names):
+        for name in names:
             try:
-                with path.open("rb") as file:
-                    codec.check_format(file.read(codec.HEAD_BYTES))
+                codec.check_format(bytes(self._storage.get(Path(name).name, codec.HEAD_BYTES)))
             except FileNotFoundError:
                 continue
             except (OSError, StateError) as error:
                 reason = error.strerror if isinstance(error, OSError) else error
                 raise StateError(
-                    f"cannot read the checkpoint in {self.directory}: {reason}"
+                    f"cannot read the checkpoint in {self.address}: {reason}"
                 ) from None
-            if not os.access(self.directory, os.W_OK):
-                raise StateError(f"cannot write to {self.directory}: check its owner and its mount")
+            if not self._storage.is_writable():
+                raise StateError(f"cannot write to {self.address}: check its owner and its mount")
             return
-        raise DamagedStateError(f"{self.directory} lacks the checkpoint that was last committed")
+        raise DamagedStateError(f"{self.address} lacks the checkpoint that was last committed")
 
     def size(self, name: str) -> int:
         """Return a checkpoint's size in bytes, including its parts."""
         with self._explained("read"):
-            return sum(
-                (self.directory / each).stat().st_size for each in {name, *self._files_of(name)}
-            )
+            return sum(map(self._storage.size, {name, *self._files_of(name)}))
 
     def prune(self, newest: str, previous: str | None) -> None:
         """Delete all but these two, and any that another instance has written after them."""
@@ -122,15 +120,15 @@ class CheckpointStore:
         """
         with self._explained("delete the older checkpoints in"):
             for name in sorted(self._superseded(newest, previous)):
-                (self.directory / name).unlink(missing_ok=True)
-            _sync_directory(self.directory)
+                self._storage.delete(name)
+            self._storage.sync()
 
     def clear(self, last: str) -> None:
         """Delete every checkpoint durably, and `last` only once the others are gone."""
         with self._explained("delete the checkpoints in"):
             for name in [*_not_of([last], self.files()), *sorted(self._files_of(last))]:
-                (self.directory / name).unlink(missing_ok=True)
-            _sync_directory(self.directory)
+                self._storage.delete(name)
+            self._storage.sync()
 
     def delete(self, *checkpoints: str | None) -> None:
         """Delete these checkpoints with their parts."""
@@ -142,24 +140,29 @@ class CheckpointStore:
 
     @contextmanager
     def locked(self, *, wait: bool = False) -> Iterator[None]:
-        """Hold the directory for this process alone. If another holds it, `wait` or else raise."""
-        with self._explained("write to"):
-            self.directory.mkdir(parents=True, exist_ok=True)
-            file = (self.directory / "lock").open("w")
-        with file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            except BlockingIOError:
-                raise StateError(f"another process is using {self.directory}") from None
+        """Hold the store for this process alone. If another holds it, `wait` or else raise."""
+        with ExitStack() as stack:
+            with self._explained("write to"):
+                try:
+                    stack.enter_context(self._storage.locked(wait=wait))
+                except BlockingIOError:
+                    raise StateError(f"another process is using {self.address}") from None
             yield
 
     def files(self) -> list[str]:
         """Return the names of all checkpoints and parts, finished or not, newest first."""
         with self._explained("read"):
-            names = (
-                [each.name for each in self.directory.iterdir()] if self.directory.exists() else []
-            )
-        return sorted(filter(_NAME.fullmatch, names), reverse=True)
+            return sorted(filter(_NAME.fullmatch, self._storage.list()), reverse=True)
+
+    def _read_part(self, checkpoint: str, number: int) -> np.ndarray:
+        try:
+            return np.frombuffer(self._storage.get(_part_name(checkpoint, number)), np.uint8)
+        except FileNotFoundError:
+            raise DamagedStateError(f"its part {number} is missing") from None
+        except OSError as error:
+            if error.errno == errno.EIO:  # a bad sector spoils this checkpoint, but not the other
+                raise DamagedStateError(f"its part {number} is cut short or garbled") from None
+            raise
 
     def _files_of(self, checkpoint: str) -> list[str]:
         return [name for name in self.files() if Path(name).stem == Path(checkpoint).stem]
@@ -172,15 +175,15 @@ class CheckpointStore:
     def _delete(self, names: Iterable[str]) -> None:
         for name in sorted(names):  # a checkpoint goes before its parts
             with suppress(OSError):
-                (self.directory / name).unlink()
+                self._storage.delete(name)
 
     @contextmanager
     def _explained(self, action: str) -> Iterator[None]:
-        """Turn an `OSError` into a `StateError` that names the directory."""
+        """Turn an `OSError` into a `StateError` that names the store."""
         try:
             yield
         except OSError as error:
-            raise StateError(f"cannot {action} {self.directory}: {error.strerror}") from None
+            raise StateError(f"cannot {action} {self.address}: {error.strerror}") from None
 
 
 def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
@@ -198,54 +201,48 @@ def resume(checkpoint: Checkpoint, settings: Settings) -> Updater:
 
 class _WrittenPart(NamedTuple):
     array: weakref.ref[np.ndarray]
-    path: Path
+    name: str
     checksum: int
 
 
 class _PartWriter:
     """Writes the parts of a store's checkpoints, and remembers those of the last two."""
 
-    def __init__(self) -> None:
+    def __init__(self, storage: StateStore) -> None:
+        self._storage = storage
         self._last_two: deque[dict[int, _WrittenPart]] = deque([{}, {}], maxlen=2)
 
-    def keep(self, checkpoint: Path, arrays: list[np.ndarray]) -> list[int]:
+    def keep(self, checkpoint: str, arrays: list[np.ndarray]) -> list[int]:
         """Write or link a file for each array, and return their checksums.
 
         State is never changed in place, so an array that is the same object has the same bytes.
         """
 
         def keep_one(number: int) -> _WrittenPart:
-            array, path = arrays[number], _part_path(checkpoint, number)
+            array, name = arrays[number], _part_name(checkpoint, number)
             earlier = self._last_two[0].get(id(array))
             if earlier and earlier.array() is array:
-                with suppress(OSError):  # it is gone, or this file system has no links
-                    path.hardlink_to(earlier.path)
-                    return earlier._replace(path=path)
-            checksum = _write_durably(path, compressed(array))
-            return _WrittenPart(weakref.ref(array), path, checksum)
+                with suppress(OSError):  # it is gone, or this store has no links
+                    self._storage.link(name, earlier.name)
+                    return earlier._replace(name=name)
+            return _WrittenPart(weakref.ref(array), name, self._write(name, array))
 
         written = in_threads(keep_one, range(len(arrays)))
         self._last_two.append(dict(zip(map(id, arrays), written, strict=True)))
         return [each.checksum for each in written]
 
+    def _write(self, name: str, array: np.ndarray) -> int:
+        """Write an array as a compressed file, and return that file's CRC-32."""
+        checksum = 0
 
-def _read_part(checkpoint: Path, number: int) -> np.ndarray:
-    try:
-        return np.fromfile(_part_path(checkpoint, number), np.uint8)
-    except FileNotFoundError:
-        raise DamagedStateError(f"its part {number} is missing") from None
+        def summed_pieces() -> Iterator[bytes]:
+            nonlocal checksum
+            for piece in compressed(array):
+                checksum = zlib.crc32(piece, checksum)
+                yield piece
 
-
-def _write_durably(path: Path, pieces: Iterable[bytes | memoryview]) -> int:
-    """Write a file and force it to disk. Return its CRC-32."""
-    checksum = 0
-    with path.open("wb") as file:
-        for piece in pieces:
-            file.write(piece)
-            checksum = zlib.crc32(piece, checksum)
-        file.flush()
-        os.fsync(file.fileno())
-    return checksum
+        self._storage.put(name, summed_pieces())
+        return checksum
 
 
 def _not_of(checkpoints: Iterable[str | None], files: Iterable[str]) -> list[str]:
@@ -254,18 +251,9 @@ def _not_of(checkpoints: Iterable[str | None], files: Iterable[str]) -> list[str
     return [name for name in files if Path(name).stem not in stems]
 
 
-def _part_path(checkpoint: Path, number: int) -> Path:
-    return checkpoint.with_suffix(f".part{number}")
+def _part_name(checkpoint: str, number: int) -> str:
+    return f"{Path(checkpoint).stem}.part{number}"
 
 
 def _sequence(name: str) -> int:
     return int(name.partition("-")[0])
-
-
-def _sync_directory(directory: Path) -> None:
-    """Make a rename in this directory survive a loss of power."""
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -82,7 +82,7 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
 
     updater, history = resume(checkpoint, options.forecasting()), HistoryWindow(checkpoint)
     source_position = (
-        read_position(SourcePosition, checkpoint.source_position["serve"], store.directory)
+        read_position(SourcePosition, checkpoint.source_position["serve"], store.address)
         if "serve" in checkpoint.source_position
         else blank
     )
@@ -91,12 +91,12 @@ def recover(options: ServeSettings, store: CheckpointStore, commit: Commit | Non
     ):
         topics = f"{' and '.join(source_position.inputs)} to {source_position.output}"
         disagree(
-            options, f"the state in {store.directory} is for {topics}", "move it to these topics"
+            options, f"the state in {store.address} is for {topics}", "move it to these topics"
         )
         source_position = source_position.moved_to(options.input_topic, options.output_topic)
         return Recovered(updater, source_position, name, None, history)
     if commit is None and source_position.offsets:
-        problem = f"{options.commit_topic} has no record of the state in {store.directory}"
+        problem = f"{options.commit_topic} has no record of the state in {store.address}"
         disagree(options, problem, "go on from its newest checkpoint")
     return Recovered(
         updater, source_position, name, commit and _with_topics(commit, source_position), history

@@ -1,4 +1,6 @@
 import math
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from ml_dtypes import bfloat16
 from streamdeen.arrays import layered
 from streamdeen.checkpoint import codec, compression
 from streamdeen.checkpoint.codec import Checkpoint
-from streamdeen.checkpoint.store import CheckpointStore, Path, os, resume
+from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError
 from streamdeen.forecast.memory import COUNTERS_TYPE
 from streamdeen.model.online.state import belief_type
@@ -38,7 +40,7 @@ def store(tmp_path):
 
 
 def files(store, name):
-    return sorted(store.directory.glob(name.replace("checkpoint", "part*")))
+    return sorted(Path(store.address).glob(name.replace("checkpoint", "part*")))
 
 
 def test_a_restored_updater_with_many_dormant_vertices_goes_on_exactly(store):
@@ -50,7 +52,7 @@ def test_a_restored_updater_with_many_dormant_vertices_goes_on_exactly(store):
 
 def test_what_has_not_changed_is_linked_but_never_between_the_two_that_are_kept(store):
     newest, previous = store.names()
-    assert len(list(store.directory.iterdir())) == 2 + 2 * len(files(store, newest))
+    assert len(list(Path(store.address).iterdir())) == 2 + 2 * len(files(store, newest))
     inodes = [{each.stat().st_ino for each in files(store, name)} for name in (newest, previous)]
     assert inodes[0].isdisjoint(inodes[1])
 
@@ -92,11 +94,11 @@ def test_a_save_that_fails_leaves_nothing_behind(store, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    before, (_, checkpoint) = set(store.directory.iterdir()), store.load(store.names())
+    before, (_, checkpoint) = set(Path(store.address).iterdir()), store.load(store.names())
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(StateError, match="No space left"):
         store.save(checkpoint)
-    assert set(store.directory.iterdir()) == before
+    assert set(Path(store.address).iterdir()) == before
 
 
 @pytest.mark.parametrize("dtype", [np.int64, bfloat16, COUNTERS_TYPE, belief_type(32, 32)])

@@ -1,3 +1,4 @@
+import errno
 import math
 import zlib
 
@@ -5,6 +6,7 @@ import pytest
 
 from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.storage import StateStore
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Updater
@@ -57,6 +59,58 @@ def test_pruning_spares_the_last_two_a_successor_and_other_files(checkpoint, tmp
     _, previous, _, newest, successor = (store.save(checkpoint) for _ in range(5))
     store.prune(newest, previous)
     assert {each.name for each in tmp_path.iterdir()} == {previous, newest, successor, "notes.txt"}
+
+
+class InMemory(StateStore):
+    """A store without a disk or links, in which the files named in `unreadable` fail."""
+
+    def __init__(self):
+        self.files, self.unreadable = {}, {}
+
+    def address(self, name=""):
+        return f"memory:/{name}"
+
+    def put(self, name, pieces, *, atomic=False):
+        self.files[name] = b"".join(pieces)
+
+    def link(self, name, existing):
+        raise OSError(errno.ENOTSUP, "no links")
+
+    def get(self, name, most=None):
+        if name in self.unreadable:
+            raise OSError(self.unreadable[name], "it fails")
+        return memoryview(self.files[name][:most])
+
+    def size(self, name):
+        return len(self.files[name])
+
+    def list(self):
+        return list(self.files)
+
+    def delete(self, name):
+        self.files.pop(name, None)
+
+    def sync(self):
+        pass
+
+
+def test_checkpoints_and_their_parts_need_no_directory(checkpoint, monkeypatch):
+    whole = encoded(checkpoint)
+    store = CheckpointStore(memory := InMemory())
+    with monkeypatch.context() as patch:
+        patch.setattr(codec, "PART_BYTES", 1000)
+        _, previous, newest = (store.save(checkpoint) for _ in range(3))
+    store.prune(newest, previous)
+    assert store.names() == [newest, previous]
+    assert store.size(newest) + store.size(previous) == sum(map(len, memory.files.values()))
+    assert encoded(store.load([newest])[1]) == whole
+
+    part = newest.replace("checkpoint", "part0")
+    memory.unreadable[part] = errno.EIO
+    assert store.load(store.names())[0] == previous
+    memory.unreadable[part] = errno.EACCES
+    with pytest.raises(StateError, match=f"cannot read memory:/{newest}"):
+        store.load(store.names())
 
 
 def test_only_adjustable_settings_may_change(checkpoint):

@@ -88,5 +88,5 @@ def test_replay_says_so_too(tmp_path, capsys):
     store = CheckpointStore(tmp_path / "state")
     store.save(Checkpoint(Updater(small()).snapshot(), {"replay": {"position": 0, "log": []}}))
     events = write_csv(tmp_path / "events.csv", teams(windows=1))
-    assert main(["replay", events, *flags(**SMALL, state=store.directory)]) == 1
+    assert main(["replay", events, *flags(**SMALL, state=store.address)]) == 1
     assert "written by a newer release" in capsys.readouterr().err
