@@ -5,11 +5,10 @@ that outweigh the state are committed at once. Anything less waits for long enou
 take only a bounded share of the time.
 """
 
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 from streamdeen.checkpoint.pacing import UnsavedWork
+from streamdeen.clock import Clock
 
 _QUIET_SECONDS, _QUIET_SHARE = 5.0, 0.05
 """Commits that publish no forecast are this far apart, and take at most this share of the time."""
@@ -32,14 +31,14 @@ class Waiting(NamedTuple):
 class CommitPolicy:
     """Times one shard's commits, and says when the next is due. `work` is told of its forecasts."""
 
-    def __init__(self, work: UnsavedWork, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, work: UnsavedWork, clock: Clock) -> None:
         self.work, self._clock = work, clock
         self._began = self._next_quiet = self._next_partial = 0.0
         self._next_tombstones = self._next_in_backlog = 0.0
 
     def is_due(self, waiting: Waiting) -> bool:
         """Whether to commit now, when no more windows can close."""
-        now = self._clock()
+        now = self._clock.monotonic()
         for_forecasts = waiting.forecasts and (
             now >= self._next_partial or waiting.request or self.work.is_worth_saving()
         )
@@ -49,24 +48,24 @@ class CommitPolicy:
 
     def is_due_in_backlog(self) -> bool:
         """Whether to commit now, although more windows may be waiting to close."""
-        return self._clock() > self._next_in_backlog and self.work.is_worth_saving()
+        return self._clock.monotonic() > self._next_in_backlog and self.work.is_worth_saving()
 
     def closing_begins(self) -> None:
         """Note that a run of windows is about to close."""
-        self._next_in_backlog = self._clock() + _BACKLOG_SECONDS
+        self._next_in_backlog = self._clock.monotonic() + _BACKLOG_SECONDS
 
     def commit_begins(self) -> None:
-        self._began = self._clock()
+        self._began = self._clock.monotonic()
 
     def checkpoint_is_saved(self) -> None:
         """Note how long the checkpoint took, which a commit costs however little it publishes."""
-        seconds = self._clock() - self._began
+        seconds = self._clock.monotonic() - self._began
         self._next_quiet = self._began + max(_QUIET_SECONDS, seconds / _QUIET_SHARE)
         self._next_partial = self._began + seconds / _PROMPT_SHARE
 
     def commit_ends(self, *, forgot: bool) -> None:
         """Note a commit that went through, and whether it carried out a request to forget."""
-        now = self._clock()
+        now = self._clock.monotonic()
         if forgot:
             self._next_tombstones = self._began + (now - self._began) / _PROMPT_SHARE
         self._next_in_backlog = now + _BACKLOG_SECONDS

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from streamdeen.clock import Clock
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import StreamdeenError
 from streamdeen.kafka.consumer import read_all
@@ -36,12 +37,13 @@ class ForecastKeys:
         options: ServeSettings,
         saved: Mapping[str, Any] | None,
         published: Mapping[str, Network],
+        clock: Clock,
     ) -> None:
         if saved is None:
             batched = published if options.messages_per_record > 1 else {}
             most = {name: min(len(each.ids), options.max_sources) for name, each in batched.items()}
             saved = {"batches": most, "with_strays": published, "to_search": ()}
-        self._options = options
+        self._options, self._clock = options, clock
         self._batches: dict[str, int] = dict(saved["batches"])
         """By network, how many keys of batches may hold a record."""
         self._with_strays: set[str] = set(saved["with_strays"])
@@ -134,7 +136,7 @@ class ForecastKeys:
 
     def _start_search(self) -> None:
         if self._to_search and self._search is None:
-            self._search = _Search(self._options, set(self._to_search))
+            self._search = _Search(self._options, set(self._to_search), self._clock)
 
 
 class _Search:
@@ -143,8 +145,8 @@ class _Search:
     `found` is None until it has finished.
     """
 
-    def __init__(self, options: ServeSettings, networks: Collection[str]) -> None:
-        self._options, self._networks = options, networks
+    def __init__(self, options: ServeSettings, networks: Collection[str], clock: Clock) -> None:
+        self._options, self._networks, self._clock = options, networks, clock
         self.found: dict[str, set[bytes]] | None = None
         self.stop = threading.Event()
         threading.Thread(target=self._run, name="strays", daemon=True).start()
@@ -164,7 +166,7 @@ class _Search:
                     self.found = {name: set() for name in self._networks}
                 else:
                     _log.warning("%s; will look for a retired network's keys again", error)
-                    self.stop.wait(_RETRY_SECONDS)
+                    self._clock.sleep(_RETRY_SECONDS, self.stop)
 
     def _read(self) -> dict[str, set[bytes]] | None:
         """Return by network the keys whose last record is no tombstone, or None if stopped."""

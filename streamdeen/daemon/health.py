@@ -2,8 +2,7 @@
 
 import socket
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from http import HTTPStatus
@@ -12,6 +11,7 @@ from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
+from streamdeen.clock import Clock
 from streamdeen.daemon.bounded_server import BoundedServer
 from streamdeen.daemon.refusals import RefusalMonitor
 from streamdeen.daemon.shard import Shard
@@ -24,7 +24,7 @@ STALL_SECONDS = 600
 class Health:
     """The answers to the two probes. The loop writes them, and the HTTP threads read them."""
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, clock: Clock) -> None:
         self.problem: str | None = "starting"
         """Why the daemon is not ready, or None if it is."""
         self._clock = clock
@@ -32,7 +32,7 @@ class Health:
 
     def beat(self) -> None:
         """Note that the loop is making progress."""
-        self._last_beat = self._clock()
+        self._last_beat = self._clock.monotonic()
 
     @property
     def ready(self) -> bool:
@@ -40,7 +40,7 @@ class Health:
 
     @property
     def alive(self) -> bool:
-        return self._clock() - self._last_beat < STALL_SECONDS
+        return self._clock.monotonic() - self._last_beat < STALL_SECONDS
 
 
 @contextmanager
@@ -102,8 +102,8 @@ class Readiness:
     It outlives the Kafka clients, since connecting again does not show that a commit would work.
     """
 
-    def __init__(self, health: Health) -> None:
-        self.health, self.refusals = health, RefusalMonitor()
+    def __init__(self, health: Health, clock: Clock) -> None:
+        self.health, self.refusals = health, RefusalMonitor(clock)
         self._failed: dict[str, _FailedCommit] = {}
         self._has_joined = False
 

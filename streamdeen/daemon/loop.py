@@ -6,9 +6,9 @@ from the last commit. While the schema registry is away it keeps both, and only 
 
 import logging
 import threading
-import time
 from contextlib import ExitStack, closing
 
+from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.daemon.health import Health, Readiness, http_server
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.daemon.output_topics import OutputTopics
@@ -40,11 +40,11 @@ _HELD_BEFORE_PAUSE = 200_000
 _log = logging.getLogger(__name__)
 
 
-def serve(options: ServeSettings, stop: threading.Event) -> None:
+def serve(options: ServeSettings, stop: threading.Event, clock: Clock = SYSTEM_CLOCK) -> None:
     """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
-    metrics = Metrics(options.grid.width, surprises=options.surprise_rate is not None)
-    health, decoder = Health(), new_decoder(options)
-    readiness, outputs, member = Readiness(health), OutputTopics(options), None
+    metrics = Metrics(options.grid.width, clock, surprises=options.surprise_rate is not None)
+    health, decoder = Health(clock), new_decoder(options, clock)
+    readiness, outputs, member = Readiness(health, clock), OutputTopics(options), None
     advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
     started: set[str] = set()
     metrics.ready.set_function(lambda: health.ready)
@@ -59,10 +59,14 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
             committed = stack.enter_context(query_server(options, metrics.registry))
         while not stop.is_set():
             try:
-                with closing(TopicReader(options, options.input_topic)) as source:
-                    manager = ShardManager(options, source, outputs, metrics, started, committed)
+                with closing(TopicReader(options, options.input_topic, clock)) as source:
+                    manager = ShardManager(
+                        options, source, outputs, metrics, clock, started, committed
+                    )
                     member = member or stack.enter_context(closing(_join(options)))
-                    loop = _ServeLoop(source, decoder, manager, metrics, readiness, advisor, stop)
+                    loop = _ServeLoop(
+                        source, decoder, manager, metrics, readiness, advisor, clock, stop
+                    )
                     with closing(manager):
                         loop.run(member)
             except UnavailableError as error:
@@ -73,7 +77,7 @@ def serve(options: ServeSettings, stop: threading.Event) -> None:
                 metrics.broker_errors.inc()
                 outputs.learn_from(error)
                 readiness.report(answered=False)
-                stop.wait(_RETRY_SECONDS)
+                clock.sleep(_RETRY_SECONDS, stop)
         _log.info("stopped")
 
 
@@ -92,11 +96,12 @@ class _ServeLoop:
         metrics: Metrics,
         readiness: Readiness,
         advisor: QuietAdvisor,
+        clock: Clock,
         stop: threading.Event,
     ) -> None:
         self._source, self._manager, self._metrics = source, manager, metrics
         self._decoder, self._readiness, self._stop = decoder, readiness, stop
-        self._advisor = advisor
+        self._advisor, self._clock = advisor, clock
         self._next_check = 0.0
         self._unanswered_since: float | None = None
         self._awaits_registry = False
@@ -116,9 +121,9 @@ class _ServeLoop:
             )
             self._read()
             is_due = any(shard.is_due or shard.is_at_request for shard in self._manager.shards())
-            if is_due or time.monotonic() >= self._next_check:
+            if is_due or self._clock.monotonic() >= self._next_check:
                 self._check()
-                self._next_check = time.monotonic() + _CHECK_SECONDS
+                self._next_check = self._clock.monotonic() + _CHECK_SECONDS
                 self._advance()
         for shard in self._manager.shards():
             if shard.is_unsaved:
@@ -133,7 +138,7 @@ class _ServeLoop:
             seconds = 0 if any(shard.is_at_request for shard in shards) else _POLL_SECONDS
             unread = self._source.poll(seconds, without=held_back)
         else:
-            self._stop.wait(_POLL_SECONDS)
+            self._clock.sleep(_POLL_SECONDS, self._stop)
         for partition in list(unread):
             records = unread.pop(partition)
             taken = self._manager.shard_of(partition).take(partition, records, self._decoder)
@@ -155,12 +160,12 @@ class _ServeLoop:
         self._awaits_registry = True
         self._readiness.report(answered=self._unanswered_since is None, awaits_registry=True)
         self._metrics.registry_errors.inc()
-        if time.monotonic() >= self._next_registry_log:
-            self._next_registry_log = time.monotonic() + _REGISTRY_LOG_SECONDS
+        if self._clock.monotonic() >= self._next_registry_log:
+            self._next_registry_log = self._clock.monotonic() + _REGISTRY_LOG_SECONDS
             _log.error("%s. Waiting for it", error)
-        self._stop.wait(_REGISTRY_RETRY_SECONDS)
+        self._clock.sleep(_REGISTRY_RETRY_SECONDS, self._stop)
         for shard in self._manager.shards():
-            shard.watermark.restart_timeouts(time.time())
+            shard.watermark.restart_timeouts(self._clock.time())
 
     def _check(self) -> None:
         """Ask the broker what the topics are now, and how far each partition has been read."""
@@ -179,18 +184,18 @@ class _ServeLoop:
         """Note a failed request, and raise its error if requests have been failing for long."""
         # The producers may have been kept out too, so their silence until now proves nothing.
         for shard in self._manager.shards():
-            shard.watermark.restart_timeouts(time.time())
+            shard.watermark.restart_timeouts(self._clock.time())
         if self._source.is_throttled:
             return
-        self._unanswered_since = self._unanswered_since or time.monotonic()
-        if time.monotonic() - self._unanswered_since > _RECONNECT_SECONDS:
+        self._unanswered_since = self._unanswered_since or self._clock.monotonic()
+        if self._clock.monotonic() - self._unanswered_since > _RECONNECT_SECONDS:
             raise error
         _log.warning("%s", error)
         self._metrics.broker_errors.inc()
 
     def _advance(self) -> None:
         """Move each shard's watermark, close the windows that it allows, and commit if due."""
-        shards, now = self._manager.shards(), time.time()
+        shards, now = self._manager.shards(), self._clock.time()
         reached = [Progress() if self._awaits_registry else each.progress(now) for each in shards]
         with self._source.reading_ahead():
             for shard, progress in zip(shards, reached, strict=True):
@@ -202,10 +207,9 @@ class _ServeLoop:
     def _close_windows(self, shard: Shard, progress: Progress) -> None:
         """Close windows one by one, and commit their forecasts along the way."""
         shard.policy.closing_begins()
-        began = time.monotonic()
+        began = self._clock.monotonic()
         for update in shard.updater.advance(*progress):
-            self._metrics.fit_seconds.observe(time.monotonic() - began)
-            self._metrics.polled_at.labels(shard.name).set_to_current_time()
+            self._metrics.fitted(shard.name, self._clock.monotonic() - began)
             self._readiness.health.beat()
             shard.queue(update)
             self._advisor.observe(update.name, shard.updater.network(update.name), began)
@@ -213,7 +217,7 @@ class _ServeLoop:
                 return
             if shard.policy.is_due_in_backlog():
                 self._commit(shard)
-            began = time.monotonic()
+            began = self._clock.monotonic()
         self._metrics.reached(shard.name, progress.closable, shard.updater.held_events)
         if shard.is_due:
             self._commit(shard)
@@ -221,12 +225,12 @@ class _ServeLoop:
 
     def _commit(self, shard: Shard) -> None:
         """Commit a shard's state and forecasts, and then report them in the metrics and the log."""
-        updates, began = shard.updates, time.monotonic()
+        updates, began = shard.updates, self._clock.monotonic()
         self._manager.check_topics()  # or a new topic's records could be saved as the old one's
         with self._readiness.committing(shard):
             size = shard.commit(on_progress=self._readiness.health.beat)
         self._manager.offer(shard)
-        self._metrics.committed(shard.name, size, time.monotonic() - began)
+        self._metrics.committed(shard.name, size, self._clock.monotonic() - began)
         for update in updates:
             _log_window(update)
             self._metrics.published(update)

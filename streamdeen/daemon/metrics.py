@@ -18,6 +18,7 @@ from prometheus_client import (
 )
 from prometheus_client.metrics import MetricWrapperBase
 
+from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.daemon.intake import REASONS, Forgotten, IntakeResult
 from streamdeen.forecast.accuracy import Score
 from streamdeen.ingest.records.envelopes import Skip
@@ -33,9 +34,11 @@ _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 class Metrics:
     """Holds every metric, and has a method for each thing that the daemon reports."""
 
-    def __init__(self, window_seconds: int, *, surprises: bool = False) -> None:
+    def __init__(
+        self, window_seconds: int, clock: Clock = SYSTEM_CLOCK, *, surprises: bool = False
+    ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        self.registry = CollectorRegistry()
+        self.registry, self._clock = CollectorRegistry(), clock
         ProcessCollector(registry=self.registry)
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
         self._furthest: dict[str, float] = {}
@@ -119,8 +122,8 @@ class Metrics:
     def restored(self, shard: str, networks: Mapping[str, Network]) -> None:
         """Start the series of a shard that has just been opened, and those of its networks."""
         self._furthest[shard] = -math.inf
-        self.advanced_at.labels(shard).set_to_current_time()
-        self.polled_at.labels(shard).set_to_current_time()
+        self.advanced_at.labels(shard).set(self._clock.time())
+        self.polled_at.labels(shard).set(self._clock.time())
         for name, network in networks.items():
             self._count_from_zero(name)
             if network.start is not None:
@@ -129,16 +132,21 @@ class Metrics:
     def reached(self, shard: str, watermark: float, held_events: int) -> None:
         """Report how far a shard's event time has got, and how many events it holds."""
         self.held.labels(shard).set(held_events)
-        self.polled_at.labels(shard).set_to_current_time()
+        self.polled_at.labels(shard).set(self._clock.time())
         if watermark > self._furthest[shard]:
             self._furthest[shard] = watermark
             self.watermark.labels(shard).set(watermark)
-            self.advanced_at.labels(shard).set_to_current_time()
+            self.advanced_at.labels(shard).set(self._clock.time())
+
+    def fitted(self, shard: str, seconds: float) -> None:
+        """Report a window that took `seconds` to fit and forecast."""
+        self.fit_seconds.observe(seconds)
+        self.polled_at.labels(shard).set(self._clock.time())
 
     def committed(self, shard: str, size: int, seconds: float) -> None:
         """Report a commit that wrote `size` bytes of checkpoint and took `seconds`."""
-        self.saved_at.labels(shard).set_to_current_time()
-        self.polled_at.labels(shard).set_to_current_time()  # a backlog is closed in one round
+        self.saved_at.labels(shard).set(self._clock.time())
+        self.polled_at.labels(shard).set(self._clock.time())  # a backlog is closed in one round
         self.saved_bytes.labels(shard).set(size)
         self.commit_seconds.observe(seconds)
 

@@ -7,6 +7,7 @@ out the forecasts and dead letters that this makes a second time.
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
+from streamdeen.clock import Clock
 from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.forecast_keys import ForecastKeys
 from streamdeen.daemon.settings import ServeSettings
@@ -34,11 +35,12 @@ class Outbox:
         commit: Commit | None,
         served: Mapping[str, Network],
         letter_limit: int,
+        clock: Clock,
     ) -> None:
         self._options, self._letter_limit = options, letter_limit
         self._letters_sent_until = dict(commit.offsets) if commit else {}
         self._published = dict(commit.forecasts) if commit else {}
-        self._keys = ForecastKeys(options, commit.keys if commit else None, served)
+        self._keys = ForecastKeys(options, commit.keys if commit else None, served, clock)
         self.updates: list[Update] = []
         self._letters: list[OutgoingRecord] = []
         self._letter_bytes = 0

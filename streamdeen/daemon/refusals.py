@@ -2,13 +2,12 @@
 
 import logging
 import re
-import time
 from collections import Counter, deque
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamdeen.clock import Clock
 from streamdeen.daemon.intake import UNREADABLE, IntakeResult
 from streamdeen.kafka.consumer import Record
 from streamdeen.kafka.dead_letters import Refusal
@@ -50,7 +49,7 @@ class _Count(NamedTuple):
 class RefusalMonitor:
     """Logs refusals at a limited rate, and tracks the share of recent events that were refused."""
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._recent: deque[_Count] = deque()
         self._unlogged: Counter[str] = Counter()
@@ -73,7 +72,9 @@ class RefusalMonitor:
         self._hidden -= reasons.keys()
         self._log_notes(taken)
         refused = int(np.isin(taken.statuses, list(REFUSALS)).sum()) + reasons[UNREADABLE]
-        count = _Count(int(self._clock()), len(taken.statuses) + reasons[UNREADABLE], refused)
+        count = _Count(
+            int(self._clock.monotonic()), len(taken.statuses) + reasons[UNREADABLE], refused
+        )
         if self._recent and self._recent[-1].second == count.second:
             _, events, refused = self._recent.pop()
             count = _Count(count.second, count.events + events, count.refused + refused)
@@ -82,7 +83,7 @@ class RefusalMonitor:
 
     def log(self) -> None:
         """Write a line for each reason that has new dead letters and has not had one lately."""
-        now = self._clock()
+        now = self._clock.monotonic()
         for reason in [each for each in self._unlogged if now >= self._next_log.get(each, now)]:
             self._next_log[reason] = now + _LOG_SECONDS
             refusal, event = self._examples.pop(reason)
@@ -101,7 +102,7 @@ class RefusalMonitor:
         events = sum(each.events for each in self._recent)
         while (
             self._recent
-            and self._recent[0].second < self._clock() - _RECENT_SECONDS
+            and self._recent[0].second < self._clock.monotonic() - _RECENT_SECONDS
             and events - self._recent[0].events >= _FEWEST_EVENTS
         ):
             events -= self._recent.popleft().events
@@ -118,7 +119,7 @@ class RefusalMonitor:
             if is_news and len(self._readings) < _MOST_NOTES:
                 self._readings.add(text)
                 _log.info("reading events as %s", text, extra={"fields": _origin(record)})
-        now = self._clock()
+        now = self._clock.monotonic()
         self._warned_until = {text: end for text, end in self._warned_until.items() if end > now}
         for text, record in taken.warnings.items():
             if text not in self._warned_until and len(self._warned_until) < _MOST_NOTES:

@@ -11,7 +11,6 @@ does not hold what was forgotten either.
 """
 
 import logging
-import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from kafka import TopicPartition
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.store import CheckpointStore
+from streamdeen.clock import Clock
 from streamdeen.daemon import intake, recovery
 from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
@@ -66,8 +66,9 @@ class Shard:
         lease: Lease,
         commit: Commit | None,
         letter_limit: int,
+        clock: Clock,
     ) -> None:
-        self.name, self._options = name, options
+        self.name, self._options, self._clock = name, options, clock
         self._producer, self._store = lease.producer, lease.store
         self.updater, source_position, self.checkpoint, commit, self.history = recovery.recover(
             options, self._store, commit
@@ -86,13 +87,13 @@ class Shard:
         self._claims: Claims | None = None
         has_served = commit is not None or bool(source_position.offsets)
         served = self._forecasting() if has_served else {}
-        self._outbox = Outbox(options, commit, served, letter_limit)
+        self._outbox = Outbox(options, commit, served, letter_limit, clock)
         self._barriers = Barriers(self._is_own, source_position.requests)
         self._carried_out: list[dict[str, Any]] = []
         """The log fields of each request to forget that awaits its commit."""
 
         self._saved_offsets = dict(self.offsets)
-        self.policy = CommitPolicy(UnsavedWork(self.updater))
+        self.policy = CommitPolicy(UnsavedWork(self.updater), clock)
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
 
@@ -103,7 +104,7 @@ class Shard:
 
         What --recover mends here or on opening is committed at once, and it then has no more force.
         """
-        options, now = self._options, time.time()
+        options, now = self._options, self._clock.time()
         for topic, description in topics.items():
             if description.id and self._topic_ids[topic] not in (None, description.id):
                 problem = f"{topic} has been deleted and recreated since the state was saved"
@@ -148,7 +149,7 @@ class Shard:
 
     def held_back(self) -> set[TopicPartition]:
         """Return the partitions that wait at a request to forget, and must not be read for now."""
-        now = time.time()
+        now = self._clock.time()
         self._barriers.open_those_due(
             now,
             settling=lambda: self.watermark.seconds_to_settle(now),
@@ -256,7 +257,7 @@ class Shard:
     def _take_events(
         self, partition: TopicPartition, records: list[Record], decoder: RecordDecoder
     ) -> IntakeResult:
-        options, name, now = self._options, partition_name(partition), time.time()
+        options, name, now = self._options, partition_name(partition), self._clock.time()
         claim = self._claims.claim if self._claims else None
         taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
         if len(taken.times):
@@ -270,7 +271,7 @@ class Shard:
         """Pass a copy of a request to forget, carry the request out, or stop in front of it."""
         if self._barriers.is_done(request):
             return intake.without_events(read=1)
-        self._barriers.stop(partition, request, timestamp_ms, time.time())
+        self._barriers.stop(partition, request, timestamp_ms, self._clock.time())
         # Tombstones lead their transaction, so no earlier forecast may be waiting for it.
         if partition in self.held_back() or self.updates:
             return intake.without_events(read=0)

@@ -1,13 +1,13 @@
 """Open and close shards as the consumer group gives partitions to this instance and takes them."""
 
 import logging
-import time
 from collections.abc import Collection
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from kafka import TopicPartition
 
+from streamdeen.clock import Clock
 from streamdeen.daemon import recovery
 from streamdeen.daemon.commits import latest_commits
 from streamdeen.daemon.history_split import split_history
@@ -40,10 +40,11 @@ class ShardManager:
         source: TopicReader,
         outputs: OutputTopics,
         metrics: Metrics,
+        clock: Clock,
         started: set[str],
         committed: "CommittedForecasts | None" = None,
     ) -> None:
-        self._committed, self._started = committed, started
+        self._committed, self._started, self._clock = committed, started, clock
         self._options, self._source, self._metrics = options, source, metrics
         self._topics = source.describe()  # first, so that a missing input leaves no output topics
         self._limits = outputs.prepare()
@@ -111,7 +112,7 @@ class ShardManager:
     def offer(self, shard: Shard) -> None:
         """Answer queries from a shard's state, which has just been committed or restored."""
         if self._committed:
-            self._committed.offer(shard, shard.history.closed(shard.updater, time.time()))
+            self._committed.offer(shard, shard.history.closed(shard.updater, self._clock.time()))
 
     def offer_if_caught_up(self, shard: Shard) -> None:
         """Offer a state that was behind its forecasts, since catching up may need no commit."""
@@ -128,7 +129,7 @@ class ShardManager:
     def _stand_by(self, wanted: bool) -> None:
         """Start or end the check that this instance could take over."""
         if wanted:
-            self._standby = self._standby or StandbyCheck(self._options)
+            self._standby = self._standby or StandbyCheck(self._options, self._clock)
         elif self._standby:
             self._standby.close()
             self._standby = None
@@ -153,7 +154,7 @@ class ShardManager:
         """Fence the earlier owners of these shards, and restore each from its latest commit."""
         if not names:
             return
-        options, limits = self._options, self._limits
+        options, limits, clock = self._options, self._limits, self._clock
         with ExitStack() as on_failure:
             leases = {}
             for name in names:
@@ -168,7 +169,14 @@ class ShardManager:
                 split_history(options, max(len(each.partitions) for each in self._topics.values()))
             recovery.check_sharding(options, commits)
             shards = [
-                Shard(name, self._options_of(name), lease, commits.get(name), limits.dead_letter)
+                Shard(
+                    name,
+                    self._options_of(name),
+                    lease,
+                    commits.get(name),
+                    limits.dead_letter,
+                    clock,
+                )
                 for name, lease in leases.items()
             ]
             on_failure.pop_all()

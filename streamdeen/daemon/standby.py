@@ -8,6 +8,7 @@ import threading
 from collections.abc import Mapping
 from contextlib import closing
 
+from streamdeen.clock import Clock
 from streamdeen.daemon import recovery
 from streamdeen.daemon.commits import parse_commits
 from streamdeen.daemon.settings import ServeSettings
@@ -22,8 +23,8 @@ _log = logging.getLogger(__name__)
 class StandbyCheck:
     """Follows the commits topic until it is closed, and looks for the checkpoints that it names."""
 
-    def __init__(self, options: ServeSettings) -> None:
-        self._options, self._stop = options, threading.Event()
+    def __init__(self, options: ServeSettings, clock: Clock) -> None:
+        self._options, self._clock, self._stop = options, clock, threading.Event()
         self.problem: str | None = "it has not yet found the shared state"
         """Why this standby is not ready, or None if it is."""
         threading.Thread(target=self._run, name="standby", daemon=True).start()
@@ -38,7 +39,7 @@ class StandbyCheck:
                     self._follow(reader)
             except StreamdeenError as error:
                 _log.warning("%s; will check the shared state again", error)
-                self._stop.wait(_CHECK_SECONDS)
+                self._clock.sleep(_CHECK_SECONDS, self._stop)
 
     def _follow(self, reader: TopicReader) -> None:
         (topic,) = reader.describe().values()
@@ -52,7 +53,7 @@ class StandbyCheck:
             # A later commit may have deleted the checkpoints, so there must have been none.
             if [each.lag for each in reader.positions().values()] == [0] * len(topic.partitions):
                 self._report(obstacle)
-                self._stop.wait(_CHECK_SECONDS)
+                self._clock.sleep(_CHECK_SECONDS, self._stop)
 
     def _obstacle(self, latest: Mapping[bytes | None, bytes | None]) -> str | None:
         """Return what would keep this instance from going on after these commits, if anything."""

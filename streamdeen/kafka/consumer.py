@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeAlias
 from kafka import TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError, OffsetOutOfRangeError
 
+from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.errors import StateError
 from streamdeen.kafka.client import PROMPT_MS, Connection, explained
 from streamdeen.kafka.compat import is_throttled
@@ -57,8 +58,10 @@ class _EndOffset(NamedTuple):
 class TopicReader:
     """Reads chosen partitions of the input topics. Kafka's failures raise `BrokerError`."""
 
-    def __init__(self, connection: Connection, topics: Collection[str]) -> None:
-        self._topics, self._name = topics, " and ".join(topics)
+    def __init__(
+        self, connection: Connection, topics: Collection[str], clock: Clock = SYSTEM_CLOCK
+    ) -> None:
+        self._topics, self._name, self._clock = topics, " and ".join(topics), clock
         with ExitStack() as on_failure:
             self._admin = on_failure.enter_context(
                 connection.admin(request_timeout_ms=_REQUEST_TIMEOUT_MS)
@@ -147,7 +150,7 @@ class TopicReader:
 
         The lag includes records that were read ahead, and a producer's open transaction.
         """
-        positions, now = {}, time.time()
+        positions, now = {}, self._clock.time()
         with explained(f"cannot read the offsets of {self._name}"):
             for each, end in self._consumer.end_offsets(
                 self._assigned, timeout_ms=_REQUEST_TIMEOUT_MS

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.ingest.records.decoding import Decoded, RecordDecoder
 from streamdeen.kafka.compat.batches import DAMAGE_HEADER
 from streamdeen.kafka.consumer import Record
@@ -27,13 +28,13 @@ class InputRecords(NamedTuple):
     resent: list[int]
 
 
-def new_decoder(settings: TopicSettings) -> RecordDecoder:
+def new_decoder(settings: TopicSettings, clock: Clock = SYSTEM_CLOCK) -> RecordDecoder:
     """Make the decoder that these settings ask for. It contacts no registry until it must."""
     if not settings.schema_registry:
         return RecordDecoder(settings)
     from streamdeen.kafka.registry import SchemaRegistry  # its HTTP client is slow to import
 
-    return RecordDecoder(settings, SchemaRegistry(settings))
+    return RecordDecoder(settings, SchemaRegistry(settings, clock))
 
 
 def read_records(

@@ -20,6 +20,7 @@ import requests
 from requests.adapters import HTTPAdapter
 from requests.auth import HTTPBasicAuth
 
+from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.errors import SettingsError, UnavailableError
 from streamdeen.ingest.records import RegistryError, UnreadableError
 from streamdeen.ingest.records.avro import AvroSchema
@@ -78,8 +79,8 @@ class _BusyError(RegistryError):
 class SchemaRegistry:
     """A registry's schemas, of which the most recently used are kept in memory."""
 
-    def __init__(self, settings: RegistrySettings) -> None:
-        self._settings = settings
+    def __init__(self, settings: RegistrySettings, clock: Clock = SYSTEM_CLOCK) -> None:
+        self._settings, self._clock = settings, clock
         self._client: _Client | None = _Client(settings)  # so that a bad option is known at once
         self._cache: dict[SchemaId, _Entry] = {}
         self._cached_bytes = 0
@@ -91,7 +92,7 @@ class SchemaRegistry:
         if isinstance(schema_id, int) and schema_id >= 2**31:
             raise UnreadableError("no registry has such an id")
         entry = self._cache.pop(schema_id, None)
-        if entry is None or entry.expiry < time.monotonic():
+        if entry is None or entry.expiry < self._clock.monotonic():
             self._cached_bytes -= entry.size if entry else 0
             entry = self._fetch(schema_id)
             self._cached_bytes += entry.size
@@ -104,14 +105,17 @@ class SchemaRegistry:
 
     def _fetch(self, schema_id: SchemaId) -> _Entry:
         """Ask the registry, unless it has failed only a moment ago."""
-        if time.monotonic() < self._retry_at:
+        if self._clock.monotonic() < self._retry_at:
             raise RegistryError(self._failure)
         try:
             return self._await(schema_id)
+        except UnreadableError as refusal:
+            return _Entry(None, str(refusal), expiry=self._clock.monotonic() + _REFUSAL_SECONDS)
         except UnavailableError as error:
             url = self._settings.schema_registry
             self._failure = f"cannot get the schema {schema_id} from the registry at {url}: {error}"
-            self._retry_at = time.monotonic() + max(getattr(error, "seconds", 0), _RETRY_SECONDS)
+            pause = max(getattr(error, "seconds", 0), _RETRY_SECONDS)
+            self._retry_at = self._clock.monotonic() + pause
             self._client = None  # the next one reads the secrets again, so they can be rotated
             raise RegistryError(self._failure) from None
 
@@ -171,9 +175,6 @@ class _Client:
         """Do a look-up, and set its result."""
         try:
             look_up.result.set_result(self._entry(look_up.schema_id, look_up.deadline))
-        except UnreadableError as refusal:
-            expiry = time.monotonic() + _REFUSAL_SECONDS
-            look_up.result.set_result(_Entry(None, str(refusal), expiry=expiry))
         except Exception as error:
             look_up.result.set_exception(error)
 

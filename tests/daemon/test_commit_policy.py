@@ -5,13 +5,14 @@ from types import SimpleNamespace
 import pytest
 
 from streamdeen.daemon.commit_policy import CommitPolicy, Waiting
+from tests.support.clock import StoppedClock
 
 
 def after_a_commit(saving, publishing=0, *, forgot=False, worth_saving=False):
     """Return a policy whose last commit began at 100 and took these seconds, and its clock."""
-    clock = SimpleNamespace(now=100)
+    clock = StoppedClock(100)
     work = SimpleNamespace(is_worth_saving=lambda: worth_saving, clear=lambda: None)
-    policy = CommitPolicy(work, lambda: clock.now)
+    policy = CommitPolicy(work, clock)
     policy.commit_begins()
     clock.now += saving
     policy.checkpoint_is_saved()

@@ -8,14 +8,14 @@ from prometheus_client import CollectorRegistry, Gauge
 from streamdeen.daemon import bounded_server
 from streamdeen.daemon.health import STALL_SECONDS, Health, http_server
 from streamdeen.errors import UnavailableError
+from tests.support.clock import StoppedClock
 
 
 def test_health_follows_the_progress_of_the_loop():
-    now = 0
-    health = Health(clock=lambda: now)
-    now = STALL_SECONDS - 1
+    health = Health(clock := StoppedClock())
+    clock.now = STALL_SECONDS - 1
     assert (health.alive, health.ready) == (True, False)
-    now += 1
+    clock.now += 1
     assert not health.alive
     health.beat()
     assert health.alive
@@ -26,7 +26,7 @@ def connect():
     """Open connections to a metrics port whose page is larger than a socket's buffers."""
     address, registry = ("127.0.0.1", free_port()), CollectorRegistry()
     Gauge("large", "x" * 2**24, registry=registry)
-    with http_server(address, registry, Health()), ExitStack() as stack:
+    with http_server(address, registry, Health(StoppedClock())), ExitStack() as stack:
         yield lambda: stack.enter_context(socket.create_connection(address, timeout=30))
 
 
@@ -67,6 +67,6 @@ def test_a_slow_client_is_dropped(connect, monkeypatch, limit, sent):
 
 def test_a_port_in_use_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        server = http_server(taken.getsockname(), CollectorRegistry(), Health())
+        server = http_server(taken.getsockname(), CollectorRegistry(), Health(StoppedClock()))
         with pytest.raises(UnavailableError, match=r"cannot listen on 127\.0\.0\.1:\d+"), server:
             pass

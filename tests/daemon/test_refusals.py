@@ -23,6 +23,7 @@ from streamdeen.kafka.topics import create_missing
 from streamdeen.pipeline.updater import EventStatus, Updater
 from streamdeen.stream.events import concatenate
 from streamdeen.stream.serialization import JSON
+from tests.support.clock import StoppedClock
 from tests.support.streams import START, events_of, in_windows, reference, small, teams
 
 EVENTS = teams(windows=3)
@@ -101,11 +102,11 @@ def test_refusals_are_logged_once_a_minute_and_judged_over_half_a_minute(caplog)
         monitor.log()
         return monitor.refuses_nearly_all
 
-    now, monitor = 0, RefusalMonitor(clock=lambda: now)
+    monitor = RefusalMonitor(clock := StoppedClock())
     assert [observe(0, 19), observe(0, 1), observe(3, 0), observe(0, 1000)] == [0, 1, 0, 1]
-    now = 59
+    clock.now = 59
     assert [observe(0, 0), observe(19, 0), observe(1, 0)] == [1, 1, 0]
-    now = 60
+    clock.now = 60
     observe(0, 0)
     assert [each.fields["dead_letters"] for each in caplog.records] == [19, 1001]
     assert caplog.records[0].fields["example"] == (
@@ -132,12 +133,12 @@ def test_a_warning_is_logged_once_an_hour_and_a_flood_of_them_is_cut_short(caplo
         monitor.observe(take(records, RecordDecoder(), Updater(small()), JSON, now=START))
         return [each.message for each in caplog.records if each.levelname == "WARNING"]
 
-    now, monitor = 0, RefusalMonitor(clock=lambda: now)
+    monitor = RefusalMonitor(clock := StoppedClock())
     (warning,) = observe("paid", "paid")
     assert "--columns from,to,paid" in warning
-    now = 3599
+    clock.now = 3599
     assert (observe("paid"), len(observe(*map("field{}".format, range(50))))) == ([], 19)
-    now = 3600
+    clock.now = 3600
     assert observe("paid") == [warning]
 
 
