@@ -12,7 +12,7 @@ does not hold what was forgotten either.
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kafka import TopicPartition
 
@@ -25,7 +25,8 @@ from streamdeen.daemon.barriers import Barriers
 from streamdeen.daemon.claims import Claims
 from streamdeen.daemon.commit_policy import CommitPolicy, Waiting
 from streamdeen.daemon.commits import Commit
-from streamdeen.daemon.intake import Forgotten, IntakeResult
+from streamdeen.daemon.forgetting import Forgetting
+from streamdeen.daemon.intake import IntakeResult
 from streamdeen.daemon.outbox import Outbox
 from streamdeen.daemon.recovery import SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
@@ -34,7 +35,6 @@ from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
-from streamdeen.pipeline.forgetting import Unwanted
 from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.serialization import FORMATS
@@ -89,8 +89,7 @@ class Shard:
         served = self._forecasting() if has_served else {}
         self._outbox = Outbox(options, commit, served, letter_limit, clock)
         self._barriers = Barriers(self._is_own, source_position.requests)
-        self._carried_out: list[dict[str, Any]] = []
-        """The log fields of each request to forget that awaits its commit."""
+        self._forgetting = Forgetting(options, self.updater, self._outbox, self.history)
 
         self._saved_offsets = dict(self.offsets)
         self.policy = CommitPolicy(UnsavedWork(self.updater), clock)
@@ -223,7 +222,7 @@ class Shard:
         )
         positions = {"serve": source_position, **self.history.saved(self.updater)}
         checkpoint = Checkpoint(self.updater.snapshot(), positions)
-        twin = self._store.save(checkpoint) if self._carried_out else None
+        twin = self._store.save(checkpoint) if self._forgetting.awaits_commit else None
         name = self._store.save(checkpoint)
         size = self._store.size(name)
         self.policy.checkpoint_is_saved()
@@ -243,11 +242,10 @@ class Shard:
             self._store.purge(name, twin)
         else:
             self._store.prune(name, self.checkpoint)
-        for fields in self._carried_out:
-            _log.info("carried out a request to forget", extra={"fields": fields})
+        self._forgetting.committed()
         self._outbox.committed()
         self.policy.commit_ends(forgot=twin is not None)
-        self.checkpoint, self._saved_offsets, self._carried_out = name, dict(self.offsets), []
+        self.checkpoint, self._saved_offsets = name, dict(self.offsets)
         return size
 
     def close(self) -> None:
@@ -276,49 +274,15 @@ class Shard:
         if partition in self.held_back() or self.updates:
             return intake.without_events(read=0)
         self._barriers.finish(request)
-        return intake.without_events(read=1, forgotten=self._carry_out(request))
-
-    def _carry_out(self, request: ForgetRequest) -> Forgotten | None:
-        """Remove what a request names, and queue its tombstones."""
-        options, outbox, name = self._options, self._outbox, request.network
-        network = self._network(name)
-        is_known = network is not None or outbox.has_published(name)
-        if options.keyed and not is_known:
-            return None  # it is another shard's, whose later forecasts no tombstone may follow
-        is_behind = outbox.is_ahead_of(name, network)
-        self.history.discard_copy()
-        if request.vertices is None:
-            removed = self.updater.retire(name)
-            outbox.retire(name, network, is_behind=is_behind)
-        else:
-            unwanted = Unwanted.of(request.vertices, request.side, options)
-            removed = self.updater.forget(name, unwanted)
-            outbox.forget(name, unwanted.src)
-        left = self._network(name)
-        is_emptied = left is None or (removed.vertices > 0 and not len(left.ids))
-        if is_emptied and outbox.has_published(name):  # its vertices' tombstones are queued
-            outbox.retire(name, None, is_behind=is_behind)
-        if left is None and self._claims:
-            self._claims.release(name)
-
-        fields = {"request": request.id, "network_found": is_known, **removed._asdict()}
-        self._carried_out.append(fields)
-        if missing := sorted(set(options.input_topic) - request.ends.keys()):
-            _log.warning(
-                "a request to forget was not sent to %s, so its place among the events there is "
-                "only a guess. Repeat `forget` with a --topic for each input topic",
-                " and ".join(missing),
-                extra={"fields": {"request": request.id}},
-            )
-        return Forgotten(name, None if left is None else len(left.ids))
+        forgotten = self._forgetting.carry_out(request)
+        if forgotten and forgotten.vertices is None and self._claims:
+            self._claims.release(forgotten.network)
+        return intake.without_events(read=1, forgotten=forgotten)
 
     def _is_own(self, partition: TopicPartition) -> bool:
         """Whether this shard reads a partition, or will once it has learned of it."""
         has_number = not self._options.keyed or self.name == f"partition-{partition.partition}"
         return partition.topic in self._options.input_topic and has_number
-
-    def _network(self, name: str) -> Network | None:
-        return self.updater.network(name) if self.updater.has_network(name) else None
 
     def _forecasting(self) -> dict[str, Network]:
         """Return the networks that have closed a window."""
