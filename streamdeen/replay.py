@@ -23,9 +23,9 @@ from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.positions import read_position
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
+from streamdeen.forecast.silence import QuietAdvisor
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
-from streamdeen.pipeline.quiet import QuietAdvisor
 from streamdeen.pipeline.surprise_messages import surprise_lines
 from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
 from streamdeen.pipeline.watchdog import Watchdog

@@ -22,6 +22,11 @@ def mask_of(size: int, *numbers: np.ndarray) -> np.ndarray:
     return mask
 
 
+def new_numbers(stays: np.ndarray) -> np.ndarray:
+    """Return the number of each entry that a mask marks, once the others have been removed."""
+    return np.cumsum(stays, dtype=np.int32) - 1
+
+
 def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct values of these arrays, and a table of each value's position.
 
@@ -29,7 +34,7 @@ def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     `np.unique`, this does no sorting and takes linear time.
     """
     mask = mask_of(size, *numbers)
-    return np.flatnonzero(mask).astype(np.int32), np.cumsum(mask, dtype=np.int32) - 1
+    return np.flatnonzero(mask).astype(np.int32), new_numbers(mask)
 
 
 def ranges(firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -10,8 +10,7 @@ import numpy as np
 
 from streamdeen.errors import NewerReleaseError
 from streamdeen.forecast.blend import Blend
-from streamdeen.forecast.features import feature_names
-from streamdeen.pipeline.state import first_blend
+from streamdeen.forecast.features.builder import feature_names, prior_blend
 from streamdeen.pipeline.updater import Snapshot
 
 
@@ -31,7 +30,8 @@ def matched(snapshot: Snapshot, stored: Sequence[str]) -> Snapshot:
         return snapshot
     if unknown := [name for name in stored if name not in names]:
         raise NewerReleaseError("it", f"this release does not have its feature {unknown[0]!r}")
-    places, prior = [names.index(name) for name in stored], first_blend(snapshot.settings)
+    places = [names.index(name) for name in stored]
+    prior = prior_blend(directed=snapshot.settings.ordered)
 
     def widened(blend: Blend) -> Blend:
         heads = []

@@ -17,12 +17,12 @@ from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Shard
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, UnavailableError
+from streamdeen.forecast.silence import QuietAdvisor
 from streamdeen.ingest.records import RegistryError
 from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.consumer import Polled, TopicReader
 from streamdeen.kafka.group import GroupMember
 from streamdeen.kafka.input_records import new_decoder
-from streamdeen.pipeline.quiet import QuietAdvisor
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.watermark import Progress
 from streamdeen.text import format_time

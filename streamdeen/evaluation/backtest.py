@@ -20,10 +20,13 @@ from streamdeen.evaluation.baselines import BASELINES, Baseline
 from streamdeen.evaluation.sampled_metrics import QueryResults
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
-from streamdeen.forecast.predict import LinkPredictor
+from streamdeen.forecast.network import Network
 from streamdeen.forecast.ranking import rank
+from streamdeen.forecast.scorer import Scorer
+from streamdeen.forecast.scorers import scorer_class
+from streamdeen.forecast.scorers.model import ModelScorer
 from streamdeen.pipeline.batching import BatchRunner
-from streamdeen.pipeline.state import Network, new_network, predictor_for
+from streamdeen.pipeline.state import new_network
 from streamdeen.pipeline.updater import Update, Updater
 from streamdeen.pipeline.window_processor import WindowStats
 from streamdeen.settings import Settings
@@ -82,7 +85,7 @@ class Backtest:
 
         All methods get the same sampled negatives.
         """
-        happened, methods = update.stats.happened, predictors_by_method(before, self._settings)
+        happened, methods = update.stats.happened, scorers_by_method(before, self._settings)
         assert happened is not None
         known, targets = before.memory.vertices, methods["model"].targets()
         queries = sampled_metrics.sample_queries(happened, known, targets, self._random)
@@ -113,19 +116,16 @@ class Backtest:
         return {name: value and round(value, 4) for name, value in metrics.items()}
 
 
-def predictors_by_method(network: Network, settings: Settings) -> dict[str, LinkPredictor]:
+def scorers_by_method(network: Network, settings: Settings) -> dict[str, Scorer]:
     """Return a predictor of the network's next window for each method, by name.
 
     The one that `settings.scorer` selects comes first, then the model alone, then the baselines.
     """
-    own = {
-        scorer: predictor_for(network, settings.model_copy(update={"scorer": scorer}))
-        for scorer in dict.fromkeys([settings.scorer, "model"])
-    }
-    return own | {each.name: predictor_for(network, settings, each) for each in BASELINES}
+    kinds: list[type[Scorer]] = [scorer_class(settings), ModelScorer, *BASELINES]
+    return {each.name: each(network, settings) for each in dict.fromkeys(kinds)}
 
 
-def score_lists(methods: dict[str, LinkPredictor], stats: WindowStats) -> dict[str, Score]:
+def score_lists(methods: dict[str, Scorer], stats: WindowStats) -> dict[str, Score]:
     """Rank each method's lists for a window, and score them against what happened in it.
 
     The first method's lists were the published forecast, so its score is taken from `stats`.

@@ -1,6 +1,6 @@
 """Simple link predictors that the backtest compares streamdeen with.
 
-They read the same pair memory as the blend and have the interface of `LinkPredictor`, so the same
+They read the same pair memory as the blend and are each a `Scorer` too, so the same
 code ranks and scores them all.
 """
 
@@ -16,7 +16,7 @@ from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.memory import FAST, MEDIUM, RECEIVER, Counters
-from streamdeen.forecast.predict import LinkPredictor
+from streamdeen.forecast.scorer import Scorer
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
 _POPULAR_POOL = 256
@@ -28,13 +28,12 @@ _CLOSURE_WEIGHT = 3
 """Two steps weigh as much as three where a third of them end at a partner of their source."""
 
 
-class Baseline(LinkPredictor):
+class Baseline(Scorer):
     """The base class of the baselines. A subclass sets `name` and defines `score_pairs`.
 
     Its scores lie between 0 and 1, but they are not probabilities: only their order means anything.
     """
 
-    name: ClassVar[str]
     finds_new_links: ClassVar[bool] = True
     """Whether it can rank pairs that have never met."""
     averages_both_ends = False

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
-from streamdeen.forecast.predict import LinkPredictor
+from streamdeen.forecast.scorer import Scorer
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 MAX_QUERIES = 500
@@ -60,10 +60,10 @@ def sample_queries(
     return Queries(src[enough], dst[enough], len(eligible) / max(len(drawn), 1))
 
 
-def score_queries(queries: Queries, predictor: LinkPredictor) -> QueryResults:
+def score_queries(queries: Queries, scorer: Scorer) -> QueryResults:
     """Score every pair of the queries, and rank each positive among its negatives."""
     src, dst, weight = queries
-    scores = predictor.score_pairs(src.repeat(1 + NEGATIVES), dst.ravel()).reshape(dst.shape)
+    scores = scorer.score_pairs(src.repeat(1 + NEGATIVES), dst.ravel()).reshape(dst.shape)
     positive, negatives = scores[:, 0], scores[:, 1:]
     return QueryResults(
         np.full(len(src), weight), ranks(positive, negatives), positive, negatives[:, 0]

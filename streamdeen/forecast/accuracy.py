@@ -7,8 +7,8 @@ import numpy as np
 
 from streamdeen.arrays.sets import find, ranges
 from streamdeen.arrays.top import best_of_rows, run_offsets
+from streamdeen.forecast.lists import Forecast, Links
 from streamdeen.forecast.memory import MEDIUM, PairMemory
-from streamdeen.forecast.predict import Forecast, Links
 from streamdeen.stream.pairs import Pairs, pair_keys
 
 BINS = 10

@@ -28,7 +28,6 @@ from streamdeen.forecast.graph import (
 from streamdeen.forecast.leaders import peak_shares
 from streamdeen.forecast.memory import RECEIVER, SLOW, Counters, PairMemory
 from streamdeen.model.types import PredictiveDistribution
-from streamdeen.settings import Settings
 from streamdeen.stream.pairs import pair_ends
 
 _PARTNERS = 48
@@ -122,7 +121,8 @@ class CandidateGenerator:
         models: list[PredictiveDistribution],
         is_target: np.ndarray,
         start: int,
-        settings: Settings,
+        top_k: int,
+        model_may_pick_partners: bool,
     ) -> None:
         self._memory, self._models = memory, models
         self._per_thread = threading.local()
@@ -151,10 +151,9 @@ class CandidateGenerator:
             models=tuple(map(pool_of, models)),
             popular=popular,
             partner_gains=gains[popular] + np.float32(1e-6),
-            max_partners=max(_PARTNERS, settings.top_k),
-            max_non_neighbours=max(_NON_NEIGHBOURS, settings.top_k),
-            # The model alone may rank highly a past partner that is not among the strongest.
-            model_may_pick_partners=settings.scorer == "model",
+            max_partners=max(_PARTNERS, top_k),
+            max_non_neighbours=max(_NON_NEIGHBOURS, top_k),
+            model_may_pick_partners=model_may_pick_partners,
         )
 
     def propose(self, sources: np.ndarray) -> Candidates:

@@ -12,11 +12,12 @@ twice may well happen again. So the target gets a rate of its own, which adds to
 its own pairs and of no others.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.sets import find, mask_of
+from streamdeen.arrays.sets import find, mask_of, new_numbers
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.stream.pairs import Pairs, pair_ends
 
@@ -72,6 +73,16 @@ def admit(before: Floods, newcomers: int, windows: int) -> tuple[Floods, float]:
     return before._replace(peak_newcomers=float(peak)), standing
 
 
+def without_surge(pairs: Pairs, known: int, standing: float) -> Pairs:
+    """Return the pairs that the models should learn from, given the newcomers' `standing`."""
+    return pairs.take(np.maximum(pairs.src, pairs.dst) < known) if standing < 1 else pairs
+
+
+def thinned(arrivals: np.ndarray, expected: float) -> np.ndarray:
+    """Thin a surge's newcomers to the number that was expected, for the forecast of births."""
+    return arrivals[:: math.ceil(len(arrivals) / max(expected, 1))]
+
+
 def is_of_surge(standing: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
     """Mark the pairs of which an end came in a surge, and has not been seen since."""
     return np.minimum(standing.take(src), standing.take(dst)) < 1
@@ -111,5 +122,5 @@ def observe(
 
 def keep_vertices(floods: Floods, stays: np.ndarray) -> Floods:
     """Keep the targets that a mask of vertices marks, renumbered as the network's vertices are."""
-    kept, numbers = stays[floods.targets], np.cumsum(stays, dtype=np.int32) - 1
+    kept, numbers = stays[floods.targets], new_numbers(stays)
     return floods._replace(targets=numbers[floods.targets[kept]], rates=floods.rates[kept])

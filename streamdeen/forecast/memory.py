@@ -20,8 +20,8 @@ import numpy as np
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.layered import LayeredTable
-from streamdeen.arrays.sets import distinct, find
-from streamdeen.forecast import profiles
+from streamdeen.arrays.sets import distinct, find, new_numbers
+from streamdeen.forecast.features import profiles
 from streamdeen.stream.pairs import TIME_CONSTANTS, Pairs, pair_ends, pair_keys, strength
 
 DECAYS = np.array([0.3, 0.7, 0.9, 0.98], np.float32)
@@ -200,17 +200,19 @@ def add_pairs(memory: PairMemory, pairs: Pairs, age: int = 0, standing: float = 
     )
 
 
-def keep_rows(memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarray) -> PairMemory:
+def keep_rows(
+    memory: PairMemory, vertex_stays: np.ndarray, pair_stays: np.ndarray | None = None
+) -> PairMemory:
     """Evict the vertices and pairs whose mask is false, and the pairs of the evicted vertices.
 
     The vertices and pairs that remain keep their order and are renumbered from zero.
     """
     keys, rows, by_vertex = memory.keys, memory.rows, [*memory.roles, memory.profiles]
-    entry_stays = pair_stays[rows]
+    entry_stays = np.ones(len(rows), bool) if pair_stays is None else pair_stays[rows]
     if vertex_stays.all():
         keys = keys[entry_stays]
     else:
-        numbers, (src, dst) = np.cumsum(vertex_stays) - 1, pair_ends(keys)
+        numbers, (src, dst) = new_numbers(vertex_stays), pair_ends(keys)
         entry_stays &= vertex_stays[src] & vertex_stays[dst]
         keys = pair_keys(numbers[src[entry_stays]], numbers[dst[entry_stays]])
         staying = np.flatnonzero(vertex_stays)

@@ -4,60 +4,40 @@
 of the probabilities can then be set from the shortlists, before `ranked` makes the lists.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import expit, logit
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import mask_of
 from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
-from streamdeen.forecast.predict import (
-    SOURCES_PER_BATCH,
-    Forecast,
-    LinkPredictor,
-    Links,
-    in_batches,
-    rounded,
-)
+from streamdeen.forecast.lists import LEAST_PROBABILITY, Forecast, Links, Shortlists, rounded
+from streamdeen.forecast.scorer import SOURCES_PER_BATCH, Scorer, in_batches
 from streamdeen.stream.pairs import pair_keys
 
 _SHORTLIST_MARGIN = 5
 """Places on a shortlist beyond `top_k`, for pairs that rise when their two ends are averaged."""
-_FLOOR = np.float32(1e-37)
-"""Keeps a probability that underflows above zero, because a zero would never be selected."""
-_CEILING = np.float32(1 - 1e-6)
 
 
-class Shortlists(NamedTuple):
-    """The pairs that may get into the lists of some sources, grouped by source."""
-
-    sources: np.ndarray
-    src: np.ndarray
-    dst: np.ndarray
-    has_met: np.ndarray
-    scores: np.ndarray  # from the source, and for an undirected pair from the target: [end, pair]
+def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
+    """Return the forecast for these sorted sources, at the level that the scorer has."""
+    return ranked(scorer, shortlist(scorer, sources))
 
 
-def rank(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Forecast:
-    """Return the forecast for these sorted sources, at the level that the predictor has."""
-    return ranked(predictor, shortlist(predictor, sources))
-
-
-def shortlist(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Shortlists:
+def shortlist(scorer: Scorer, sources: np.ndarray | None = None) -> Shortlists:
     """Return the best links and the best new links of these sorted sources.
 
     By default it covers every source, or the `max_sources` that are expected to be most active.
     """
-    length = predictor.settings.top_k + _SHORTLIST_MARGIN
-    sources = _most_active_sources(predictor) if sources is None else sources
+    length = scorer.settings.top_k + _SHORTLIST_MARGIN
+    sources = _most_active_sources(scorer) if sources is None else sources
 
     def of_batch(batch: np.ndarray) -> tuple[np.ndarray, ...]:
-        candidates = predictor.candidates(batch)
+        candidates = scorer.candidates(batch)
         src, dst, has_met = candidates.src, candidates.dst, candidates.rows >= 0
-        scores = predictor.scores(candidates)
-        p = np.maximum(predictor.probability_from(scores, src, dst, has_met), _FLOOR, dtype="f4")
+        scores = scorer.scores(candidates)
+        p = np.maximum(
+            scorer.probability_from(scores, src, dst, has_met), LEAST_PROBABILITY, dtype="f4"
+        )
         lists = [best_of_rows(run_offsets(src), p * mask, length) for mask in (~has_met, has_met)]
         kept = np.flatnonzero(mask_of(len(p), *lists))
         return src[kept], dst[kept], has_met[kept], scores[kept]
@@ -66,53 +46,45 @@ def shortlist(predictor: LinkPredictor, sources: np.ndarray | None = None) -> Sh
         np.concatenate, zip(*in_batches(of_batch, sources), strict=True)
     )
     ends = [scores]
-    if not predictor.settings.ordered and predictor.averages_both_ends:
-        ends.append(_scores_from_targets(predictor, src, dst, scores))
+    if not scorer.settings.ordered and scorer.averages_both_ends:
+        ends.append(_scores_from_targets(scorer, src, dst, scores))
     return Shortlists(sources, src, dst, has_met, np.array(ends))
 
 
-def likeliest_logits(predictor: LinkPredictor, lists: Shortlists) -> tuple[np.ndarray, np.ndarray]:
-    """Return the blend's logits and the targets of the ordinary links that it would list."""
-    p = np.clip(expit(lists.scores).mean(axis=0), _FLOOR, _CEILING)
-    best = best_of_rows(run_offsets(lists.src), p, predictor.settings.top_k)
-    best = best[predictor.is_ordinary(lists.src[best], lists.dst[best])]
-    return logit(p[best]), lists.dst[best]
-
-
-def ranked(predictor: LinkPredictor, lists: Shortlists) -> Forecast:
+def ranked(scorer: Scorer, lists: Shortlists) -> Forecast:
     """Give the shortlisted pairs their probabilities, and keep the `top_k` of each list."""
     sources, src, dst, has_met, scores = lists
     is_large, p = len(sources) > SOURCES_PER_BATCH, np.empty(len(src), np.float32)
 
     def fill(span: slice) -> None:
         pairs = src[span], dst[span], has_met[span]
-        ends = [predictor.probability_from(each[span], *pairs) for each in scores]
-        p[span] = np.maximum(np.mean(ends, axis=0), _FLOOR)
+        ends = [scorer.probability_from(each[span], *pairs) for each in scores]
+        p[span] = np.maximum(np.mean(ends, axis=0), LEAST_PROBABILITY)
 
     def top_links(p: np.ndarray) -> Links:
-        best = ranked_in_rows(run_offsets(src), p, predictor.settings.top_k)
+        best = ranked_in_rows(run_offsets(src), p, scorer.settings.top_k)
         return Links(src[best], dst[best], rounded(p[best]))
 
     in_threads(fill, spans(len(p), 2**16), when=is_large)
     return Forecast(sources, *in_threads(top_links, [p, p * ~has_met], when=is_large))
 
 
-def _most_active_sources(predictor: LinkPredictor) -> np.ndarray:
+def _most_active_sources(scorer: Scorer) -> np.ndarray:
     """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
-    sources, most = predictor.sources(), predictor.settings.max_sources
+    sources, most = scorer.sources(), scorer.settings.max_sources
     if len(sources) <= most:
         return sources
-    return np.sort(sources[largest(predictor.activity()[sources], most)])
+    return np.sort(sources[largest(scorer.activity()[sources], most)])
 
 
 def _scores_from_targets(
-    predictor: LinkPredictor, src: np.ndarray, dst: np.ndarray, scores: np.ndarray
+    scorer: Scorer, src: np.ndarray, dst: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
     """Score undirected pairs from their other ends, given their `scores` from their sources.
 
     That score is at hand if the target has the pair on its own shortlist, and is computed if not.
     """
-    offsets = np.searchsorted(src, np.arange(predictor.memory.vertices + 1, dtype=np.int32))
+    offsets = np.searchsorted(src, np.arange(scorer.memory.vertices + 1, dtype=np.int32))
     opposite = np.full(len(src), -1, np.int32)
     in_threads(
         lambda span: _find_opposites(src, dst, offsets, opposite, span.start, span.stop),
@@ -120,7 +92,7 @@ def _scores_from_targets(
     )
     from_targets, missing = scores[opposite], np.flatnonzero(opposite < 0)
     missing = missing[np.argsort(pair_keys(dst[missing], src[missing]))]
-    from_targets[missing] = predictor.scores_from_sources(dst[missing], src[missing])
+    from_targets[missing] = scorer.scores_from_sources(dst[missing], src[missing])
     return from_targets
 
 
@@ -133,8 +105,13 @@ def _find_opposites(
     first: int,
     end: int,
 ) -> None:
-    """For the pairs `first` up to `end`, write where (dst, src) stands, if it is among them."""
+    """For the pairs `first` up to `end`, write where (dst, src) stands, if it is among them.
+
+    Only the pair with the lower source searches, and it writes both places.
+    """
     for pair in range(first, end):
-        for other in range(offsets[dst[pair]], offsets[dst[pair] + 1]):
-            if dst[other] == src[pair]:
-                opposite[pair] = other
+        if src[pair] < dst[pair]:
+            for other in range(offsets[dst[pair]], offsets[dst[pair] + 1]):
+                if dst[other] == src[pair]:
+                    opposite[pair], opposite[other] = other, pair
+                    break

@@ -15,13 +15,14 @@ from scipy.special import expit
 from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.predict import LinkPredictor, in_batches
+from streamdeen.forecast.features.builder import FeatureBuilder
+from streamdeen.forecast.scorer import Scorer, in_batches
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 _ACTIVE_SOURCES = 1024
 """At most this many of the sources that had an event in the window are drawn."""
-_QUIET_SOURCES = 64
-"""About as many quiet sources are drawn as active ones, or this many if that is more."""
+_SILENT_SOURCES = 64
+"""About as many silent sources are drawn as active ones, or this many if that is more."""
 _RANDOM_TARGETS = 8
 """Each source is paired with about this many targets that need not be its candidates."""
 _NEGATIVES_PER_POSITIVE = 8
@@ -37,20 +38,20 @@ _MOST_POSITIVES = 64
 
 
 def sample_examples(
-    predictor: LinkPredictor, happened: Pairs, random: np.random.Generator
+    scorer: Scorer, features: FeatureBuilder, happened: Pairs, random: np.random.Generator
 ) -> list[Examples]:
     """Return a sample of the window's pairs for each head, labelled by whether they met.
 
-    `predictor` must be the one that forecast the window, so that no feature has seen the outcome.
+    `scorer` and its `features` must be those of the forecast, which have not seen the outcome.
     `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
     """
-    memory, sources, targets = predictor.memory, predictor.sources(), predictor.targets()
+    memory, sources, targets = scorer.memory, scorer.sources(), scorer.targets()
     size = max(memory.vertices, int(happened.src.max()) + 1, int(happened.dst.max()) + 1)
     possible = mask_of(size, sources)[happened.src] & mask_of(size, targets)[happened.dst]
     src, dst = happened.src[possible], happened.dst[possible]
     truth, had_met = pair_keys(src, dst), memory.rows_of(src, dst) >= 0
 
-    source_weight, share_drawn = _draw_sources(predictor, sources, src, random)
+    source_weight, share_drawn = _draw_sources(scorer, sources, src, random)
     drawn = np.flatnonzero(source_weight)
 
     # Each target has this chance of being among a source's random ones.
@@ -61,15 +62,15 @@ def sample_examples(
     others = others[(np.diff(others, prepend=-1) > 0) & np.not_equal(*pair_ends(others))]
 
     def scored(batch: np.ndarray) -> tuple[np.ndarray, ...]:
-        pairs, is_candidate = predictor.candidates_and(batch, others)
-        return *pairs, is_candidate, predictor.features.logits(pairs)
+        pairs, is_candidate = scorer.candidates_and(batch, others)
+        return *pairs, is_candidate, features.logits(pairs)
 
     *columns, is_candidate, logits = (
         np.concatenate(each, axis=-1) for each in zip(*in_batches(scored, drawn), strict=True)
     )
     pairs = Candidates(*columns)
     outcome, _ = find(truth, pair_keys(pairs.src, pairs.dst))
-    standing = np.minimum(predictor.standing[pairs.src], predictor.standing[pairs.dst])
+    standing = np.minimum(scorer.standing[pairs.src], scorer.standing[pairs.dst])
 
     def examples_of(met: bool) -> Examples:
         rows = np.flatnonzero((pairs.rows >= 0) == met)
@@ -91,7 +92,7 @@ def sample_examples(
         chosen = rows[kept]
         return Examples(
             src=pairs.src[chosen],
-            features=predictor.features.matrix(pairs.take(chosen)),
+            features=features.matrix(pairs.take(chosen)),
             outcome=outcome[chosen],
             is_candidate=is_candidate[chosen],
             offset=-np.log(listed[kept]),
@@ -116,25 +117,25 @@ def _chances_of_negatives(src: np.ndarray, outcome: np.ndarray, p: np.ndarray) -
 
 
 def _draw_sources(
-    predictor: LinkPredictor, sources: np.ndarray, src: np.ndarray, random: np.random.Generator
+    scorer: Scorer, sources: np.ndarray, src: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """Return a weight for every vertex, and the share that was drawn of the active sources.
 
     A source is active if it is in `src`. Its weight is one over its chance, or zero if it was not
-    drawn. Most quiet sources of an old network are long dormant, so two thirds of their sample
+    drawn. Most silent sources of an old network are long dormant, so two thirds of their sample
     follow the activity that the model expected.
     """
-    weights = np.zeros(predictor.memory.vertices)
+    weights = np.zeros(scorer.memory.vertices)
     is_active = mask_of(len(weights), src)[sources]
-    active, quiet = sources[is_active], sources[~is_active]
+    active, silent = sources[is_active], sources[~is_active]
     count = min(len(active), _ACTIVE_SOURCES)
     share = count / len(active) if count else 1.0
     weights[random.choice(active, count, replace=False, shuffle=False)] = 1 / share
 
-    standing, activity = predictor.standing[quiet], predictor.activity()[quiet] + 1e-30
+    standing, activity = scorer.standing[silent], scorer.activity()[silent] + 1e-30
     shares = (standing / standing.sum() + 2 * activity / activity.sum()) / 3
-    chances = np.minimum(max(count, _QUIET_SOURCES) * shares, 1)
-    weights[quiet] = (random.random(len(quiet)) < chances) / chances
+    chances = np.minimum(max(count, _SILENT_SOURCES) * shares, 1)
+    weights[silent] = (random.random(len(silent)) < chances) / chances
     return weights, share
 
 

@@ -14,15 +14,21 @@ import numpy as np
 
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.layered import LayeredTable
-from streamdeen.arrays.sets import mask_of, ranges
+from streamdeen.arrays.sets import mask_of, new_numbers, ranges
 from streamdeen.arrays.top import largest
+from streamdeen.forecast import floods
 from streamdeen.forecast.leaders import leaders_by_share
 from streamdeen.forecast.memory import DECAY_BY_AGE, RECEIVER, SLOW, PairMemory
+from streamdeen.forecast.network import Network
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, dormancy
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.stream.pairs import pair_ends, pair_keys
 
+_FEWEST_VERTICES = 1000
+"""A network with fewer vertices is as cheap to use whole as to cut a subnetwork from."""
+_LARGEST_SHARE = 0.5
+"""So is one whose subnetwork would have more than this share of its vertices."""
 _PARTNERS, _PARTNERS_OF_PARTNERS = 64, 8
 """How many partners a vertex brings in. A source brings at least twice `top_k`."""
 _POPULAR = 128
@@ -30,9 +36,27 @@ _POPULAR_SLOTS = 64
 """The popular targets are sought among the vertices that had an event in this many slots."""
 
 
-def silences(memory: PairMemory) -> np.ndarray:
-    """Return how many slots have passed since an event of each vertex was last counted."""
-    return memory.windows - np.max([role.column("window") for role in memory.roles], axis=0)
+def worth_cutting_out(
+    network: Network, awake: np.ndarray, silence: np.ndarray, top_k: int
+) -> np.ndarray | None:
+    """Mark the subnetwork around the `awake` vertices, or return None if it would save little."""
+    most = _LARGEST_SHARE * len(awake)
+    if len(awake) < _FEWEST_VERTICES or awake.sum() > most:
+        return None
+    models = list(network.models.values())
+    inside = surroundings(network.memory, models, np.flatnonzero(awake), silence, top_k)
+    return inside if inside.sum() <= most else None
+
+
+def within(
+    network: Network, inside: np.ndarray
+) -> tuple[Network, dict[str, PredictiveDistribution]]:
+    """Return what a scorer needs of the subnetwork: the network, and its models' distributions."""
+    part = network._replace(
+        memory=memory_within(network.memory, inside),
+        floods=floods.keep_vertices(network.floods, inside),
+    )
+    return part, {name: predictive_within(each, inside) for name, each in network.models.items()}
 
 
 def surroundings(
@@ -42,7 +66,7 @@ def surroundings(
     silence: np.ndarray,
     top_k: int,
 ) -> np.ndarray:
-    """Mark the vertices of the subnetwork for these `sources`, given everyone's `silences`."""
+    """Mark the vertices of the subnetwork for these `sources`, given everyone's `silence`."""
     partners = _strongest_partners(memory, sources, max(_PARTNERS, 2 * top_k))
     partners[sources] = False
     inside = _strongest_partners(memory, np.flatnonzero(partners), _PARTNERS_OF_PARTNERS)
@@ -55,7 +79,7 @@ def surroundings(
 
 def memory_within(memory: PairMemory, inside: np.ndarray) -> PairMemory:
     """Return the memory of the vertices that `inside` marks, and of one vertex for the rest."""
-    vertices, numbers = np.flatnonzero(inside), np.cumsum(inside, dtype=np.int32) - 1
+    vertices, numbers = np.flatnonzero(inside), new_numbers(inside)
     entries = _entries_within(memory.keys, vertices, inside)
     src, dst = pair_ends(memory.keys[entries])
     kept, rows = np.unique(memory.rows[entries], return_inverse=True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.forecast.conformal import Reference, no_reference
-from streamdeen.forecast.predict import Links
+from streamdeen.forecast.lists import Links
 
 _NEWCOMER_WEIGHT, _PARTNER_WEIGHT = 0.6, 0.25
 """A new vertex's pairs are forecast less sharply, so they count this much for it and its partner.

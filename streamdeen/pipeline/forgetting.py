@@ -11,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamdeen.arrays.sets import new_numbers
 from streamdeen.forecast.leaders import community_leaders
-from streamdeen.forecast.predict import Forecast, Links
+from streamdeen.forecast.lists import Forecast, Links
+from streamdeen.forecast.network import Network
 from streamdeen.model import online
-from streamdeen.pipeline.eviction import keep_vertices
-from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.state import keep_vertices
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import mark_sides
@@ -64,7 +65,7 @@ def without_vertices(network: Network, gone: np.ndarray) -> Network:
     stays as it was published.
     """
     stays = ~gone
-    numbers = np.cumsum(stays, dtype=np.int32) - 1
+    numbers = new_numbers(stays)
 
     def pruned(links: Links) -> Links:
         src, dst, p = links.take(stays[links.src] & stays[links.dst])

@@ -5,9 +5,9 @@ import numpy as np
 from streamdeen.arrays.sets import find
 from streamdeen.forecast import floods
 from streamdeen.forecast.memory import add_pairs
+from streamdeen.forecast.network import Network
 from streamdeen.model.online import OnlineModel
 from streamdeen.pipeline import models, state
-from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 from streamdeen.stream.pairs import (
@@ -50,11 +50,8 @@ def fold_late_events(network: Network, late: Events, settings: Settings) -> Netw
 
 def _late_surge(network: Network, late: Events, settings: Settings) -> tuple[np.ndarray, float]:
     """Mark the late events that belong to a surge, and return the standing of their newcomers."""
-    if settings.scorer == "model":
-        return np.zeros(len(late), bool), 1.0
     ids, src, dst = number_vertices(network.ids, mark_sides(late) if settings.bipartite else late)
-    newcomers = len(ids) - len(network.ids)
-    _, standing = floods.admit(network.floods, newcomers, network.volume.windows)
+    newcomers, (_, standing) = len(ids) - len(network.ids), state.admit(network, len(ids), settings)
     of_all = np.append(network.memory.standing(), np.full(newcomers, standing))
     return floods.is_of_surge(of_all, src, dst), standing
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 from streamdeen.arrays.sets import distinct
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.accuracy import Score
-from streamdeen.forecast.predict import Links
+from streamdeen.forecast.lists import Links
 from streamdeen.pipeline.links_encoding import Lists, encode_links
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings

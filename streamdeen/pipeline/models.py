@@ -12,10 +12,10 @@ import numpy as np
 
 from streamdeen.arrays import resources
 from streamdeen.forecast.memory import PairMemory
+from streamdeen.forecast.network import Network
+from streamdeen.forecast.scorers import scorer_class
 from streamdeen.model import online
 from streamdeen.model.online import OnlineModel, OnlineOptions
-from streamdeen.pipeline import state
-from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
 
@@ -23,12 +23,28 @@ _FEW_ACTIVE, _MANY_ACTIVE = 2000, 250_000
 """Between these numbers of active vertices, the models are fitted side by side."""
 
 
-class _Kind(NamedTuple):
-    """One of the models that a network may have."""
+def model_options(settings: Settings) -> OnlineOptions:
+    """Pick out the settings that the online model needs."""
+    attention = settings.dynamics == "attas"
+    return OnlineOptions(
+        settings.communities,
+        settings.lag,
+        attention,
+        settings.ordered,
+        settings.seed,
+        thorough=scorer_class(settings).needs_thorough_fit,
+    )
 
-    field: str  # of `Network`, which holds None there if it lacks this model
-    options: Callable[[Settings], OnlineOptions]
-    edges_among: Callable[[Pairs, PairMemory], Pairs]  # given the memory from before those pairs
+
+def two_sided_options(settings: Settings) -> OnlineOptions:
+    """Return the options of the two-sided model: four mixtures of four communities.
+
+    It finds each edge's sides by itself, and so has no use for its direction. More open slots
+    than two would cost time and gain next to nothing.
+    """
+    return OnlineOptions(
+        4, min(settings.lag, 2), False, False, settings.seed, two_sided=True, mixtures=4
+    )
 
 
 def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
@@ -37,15 +53,23 @@ def _first_meetings(pairs: Pairs, memory: PairMemory) -> Pairs:
     return first._replace(strength=np.ones_like(first.strength))
 
 
-_KINDS = (
-    _Kind("model", state.model_options, lambda pairs, _: pairs),
-    _Kind("two_sided", state.two_sided_options, _first_meetings),
-)
+class _Kind(NamedTuple):
+    """What sets one of `network.MODELS` apart from the others."""
+
+    options: Callable[[Settings], OnlineOptions]
+    edges_among: Callable[[Pairs, PairMemory], Pairs]  # given the memory from before those pairs
 
 
-def of(network: Network) -> dict[_Kind, OnlineModel]:
-    """Return the models that a network has. The paper's is the first."""
-    return {kind: model for kind in _KINDS if (model := getattr(network, kind.field))}
+_KINDS = {
+    "model": _Kind(model_options, lambda pairs, _: pairs),
+    "two_sided": _Kind(two_sided_options, _first_meetings),
+}
+
+
+def first(name: str, settings: Settings) -> OnlineModel | None:
+    """Return the named model before any event, or None if the scorer has no use for it."""
+    is_used = name in scorer_class(settings).models
+    return online.new_model(_KINDS[name].options(settings)) if is_used else None
 
 
 def is_huge(network: Network) -> bool:
@@ -60,39 +84,43 @@ def fit(
 
     If any fit is not finite, all the models stay as they were, and the ELBO is None.
     """
-    models = of(network)
+    models = network.models
     # Side by side, one fit uses the cores while another is in a step that runs on one thread.
     # That is too slow to start for a small network, and takes too much memory for a huge one.
     is_side_by_side = len(network.model.active) > _FEW_ACTIVE and not is_huge(network)
     sizes = [2, _FEW_ACTIVE] if is_side_by_side else [2]  # two threads compile in no set order
-    edges = {kind: kind.edges_among(pairs, network.memory) for kind in models}
+    options = {name: _KINDS[name].options(settings) for name in models}
+    edges = {name: _KINDS[name].edges_among(pairs, network.memory) for name in models}
 
-    def advance(kind: _Kind) -> tuple[OnlineModel, float]:
-        own = edges[kind]
-        return online.advance(models[kind], kind.options(settings), own.src, own.dst, own.strength)
+    def advance(name: str) -> tuple[OnlineModel, float]:
+        own = edges[name]
+        return online.advance(models[name], options[name], own.src, own.dst, own.strength)
 
     try:
-        for vertices, kind in product(sizes, models):
-            online.warm_up(kind.options(settings)._replace(seed=0), vertices)
+        for vertices, each in product(sizes, options.values()):
+            online.warm_up(each._replace(seed=0), vertices)
         results = resources.in_threads(advance, list(models), when=is_side_by_side)
     except FloatingPointError:
         return network, None
-    fitted = {kind: model for kind, (model, _) in zip(models, results, strict=True)}
+    fitted = {name: model for name, (model, _) in zip(models, results, strict=True)}
     starts = np.append(network.open_slots, start)
     still_open = starts[1:] if len(starts) >= settings.lag else starts
-    network = _changed(network, lambda kind, _: fitted[kind])
-    return network._replace(open_slots=still_open), results[0][1]
+    return _changed(network, fitted.get)._replace(open_slots=still_open), results[0][1]
 
 
-def add_vertices(network: Network, settings: Settings, standing: float = 1.0) -> Network:
-    """Give the models the vertices of `network.ids` that they lack, with no edges."""
-    vertices = len(network.ids)
-    if all(len(model.born) == vertices for model in of(network).values()):
-        return network
-    return _changed(
-        network,
-        lambda kind, model: online.add_vertices(model, kind.options(settings), vertices, standing),
-    )
+def with_all_vertices(
+    name: str, network: Network, settings: Settings, standing: float = 1.0
+) -> OnlineModel | None:
+    """Give the named model the vertices of `network.ids` that it lacks, with no edges."""
+    model, vertices = network.models.get(name), len(network.ids)
+    if model is None or len(model.born) == vertices:
+        return model
+    return online.add_vertices(model, _KINDS[name].options(settings), vertices, standing)
+
+
+def add_vertices(network: Network, settings: Settings, standing: float) -> Network:
+    """Give every model the vertices that it lacks."""
+    return _changed(network, lambda name: with_all_vertices(name, network, settings, standing))
 
 
 def add_late_pairs(network: Network, pairs: Pairs, age: int, settings: Settings) -> Network:
@@ -101,21 +129,16 @@ def add_late_pairs(network: Network, pairs: Pairs, age: int, settings: Settings)
     The newest slot has age 0. `network.ids` must hold the pairs' ends, and its memory not yet.
     """
 
-    def add(kind: _Kind, model: OnlineModel) -> OnlineModel:
-        options = kind.options(settings)
+    def add(name: str) -> OnlineModel | None:
+        options = _KINDS[name].options(settings)
         if (slot := options.lag - 2 - age) < 0:
-            return online.add_vertices(model, options, len(network.ids))
-        edges = kind.edges_among(pairs, network.memory)
-        return online.add_edges(model, options, slot, edges.src, edges.dst, edges.strength)
+            return with_all_vertices(name, network, settings)
+        new = _KINDS[name].edges_among(pairs, network.memory)
+        return online.add_edges(network.models[name], options, slot, new.src, new.dst, new.strength)
 
     return _changed(network, add)
 
 
-def keep_vertices(network: Network, stays: np.ndarray) -> Network:
-    """Keep the vertices that a mask marks in the models, and renumber them."""
-    return _changed(network, lambda _, model: online.keep_vertices(model, stays))
-
-
-def _changed(network: Network, change: Callable[[_Kind, OnlineModel], OnlineModel]) -> Network:
-    fields: dict[str, Any] = {kind.field: change(kind, each) for kind, each in of(network).items()}
+def _changed(network: Network, change: Callable[[str], OnlineModel | None]) -> Network:
+    fields: dict[str, Any] = {name: change(name) for name in network.models}
     return network._replace(**fields)

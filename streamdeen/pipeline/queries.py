@@ -13,14 +13,15 @@ import pyarrow.compute as pc
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
 from streamdeen.arrays.text_index import ABSENT, TextIndex
+from streamdeen.forecast import silence
 from streamdeen.forecast.explain import Explainer, Reason, plain_reason
-from streamdeen.forecast.predict import Forecast, Links
-from streamdeen.forecast.subnetwork import silences
+from streamdeen.forecast.lists import Forecast, Links
+from streamdeen.forecast.network import Network
 from streamdeen.pipeline.messages import links_messages
-from streamdeen.pipeline.quiet import WorkingSet
-from streamdeen.pipeline.state import Network, Publication, publication_of
+from streamdeen.pipeline.state import Publication, publication_of
 from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.window_processor import WindowStats
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import mark_sides, unmark_sides
 
@@ -78,7 +79,7 @@ class ForecastView:
             return "the network has no such vertex in any window that has closed"
         if as_src == ABSENT:
             return "it has only been a dst, and the network is bipartite"
-        if settings.quiet_after is not None and self._silences[as_src] > settings.quiet_after:
+        if silence.is_quiet(self._silences[as_src], settings.quiet_after):
             return (
                 f"it has been silent for {self._silences[as_src]:,} windows with events, "
                 f"and --quiet-after is {settings.quiet_after:,}"
@@ -130,8 +131,8 @@ class ForecastView:
         ids = list(zip(pairs["src"].to_pylist(), pairs["dst"].to_pylist(), strict=True))
         numbers = self._numbers(pairs)
         reasons: list[list[Reason]] = [[] for _ in ids]
-        for rows, predictor, src, dst in self._working_set.parts(*numbers):
-            effects = self._explainer.effects(predictor, src, dst)
+        for rows, scorer, src, dst in self._working_set.parts(*numbers):
+            effects = self._explainer.effects(scorer, src, dst)
             for row, of_pair in zip(rows, effects, strict=True):
                 reasons[row] = self._explainer.reasons(of_pair, *ids[row])
         for row, end in np.argwhere(numbers.T == ABSENT):
@@ -152,11 +153,11 @@ class ForecastView:
 
     @cached_property
     def _explainer(self) -> Explainer:
-        return Explainer(self._working_set.predictor)
+        return Explainer(self._working_set.scorer)
 
     @cached_property
     def _silences(self) -> np.ndarray:
-        return silences(self._network.memory)
+        return silence.of(self._network.memory)
 
     def _numbers(self, pairs: pa.Table) -> np.ndarray:
         """Return the vertex numbers of the pairs, with `ABSENT` for an unknown id: [end, pair]."""

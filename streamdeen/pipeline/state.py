@@ -1,131 +1,71 @@
-"""The state of one network between two windows, and the part of it that is published."""
+"""Make a network's state, add and remove its vertices, and extract the part that is published."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from streamdeen.forecast.births import BirthForecast, empty_birth_forecast
-from streamdeen.forecast.blend import Blend, new_blend
-from streamdeen.forecast.calibration import Calibrations, no_calibrations
-from streamdeen.forecast.features import prior_weights
-from streamdeen.forecast.floods import Floods, no_floods
-from streamdeen.forecast.level import Level, no_level
-from streamdeen.forecast.memory import PairMemory, new_memory
-from streamdeen.forecast.predict import Forecast, Knowledge, LinkPredictor, no_forecast
-from streamdeen.forecast.surprises import Detector
-from streamdeen.forecast.volume import Volume, no_volume
-from streamdeen.model import online
+from streamdeen.forecast import floods, silence
+from streamdeen.forecast.births import BirthForecast
+from streamdeen.forecast.lists import Forecast, no_forecast
+from streamdeen.forecast.memory import keep_rows
+from streamdeen.forecast.network import Network as Network
+from streamdeen.forecast.scorers import scorer_class
+from streamdeen.pipeline.components import COMPONENTS
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import Pairs, distinct_pairs, mark_sides, number_vertices
 
-
-class Network(NamedTuple):
-    """All that is known of one network. The names of its fields are part of the checkpoint format.
-
-    Nothing in it is changed in place: each step returns a new one.
-    """
-
-    ids: pa.Array  # each vertex's id, by its number
-    model: online.OnlineModel
-    two_sided: online.OnlineModel | None  # the model of first meetings; only the blend has one
-    open_slots: np.ndarray  # the start of the window in each of the model's open slots
-    memory: PairMemory
-    blend: Blend
-    volume: Volume
-    level: Level
-    calibrations: Calibrations
-    floods: Floods
-    newcomers: BirthForecast  # how many new vertices the next window will bring
-    start: int | None  # the start of the window that is forecast; None until one has closed
-    forecast: Forecast
-    leaders: np.ndarray  # each community's most active vertices: [community, rank]
-    detector: Detector | None = None  # of surprises; None until a window has been judged
+_SHARE_KEPT = 0.9
+"""Eviction goes down to this share of a cap, so that most windows need none."""
 
 
 def new_network(settings: Settings) -> Network:
     """Return the state of a network that has seen no event."""
     return Network(
         ids=pa.array([], pa.large_string()),
-        model=online.new_model(model_options(settings)),
-        two_sided=online.new_model(two_sided_options(settings))
-        if settings.scorer == "blend"
-        else None,
         open_slots=np.zeros(0, np.int64),
-        memory=new_memory(settings.grid.width, directed=settings.ordered),
-        blend=first_blend(settings),
-        volume=no_volume(),
-        level=no_level(),
-        calibrations=no_calibrations(),
-        floods=no_floods(),
-        newcomers=empty_birth_forecast(),
         start=None,
         forecast=no_forecast(),
         leaders=np.zeros((settings.communities, 0), np.int32),
+        **{name: component.first(settings) for name, component in COMPONENTS.items()},
     )
 
 
-def model_options(settings: Settings) -> online.OnlineOptions:
-    """Pick out the settings that the online model needs."""
-    attention = settings.dynamics == "attas"
-    return online.OnlineOptions(
-        settings.communities,
-        settings.lag,
-        attention,
-        settings.ordered,
-        settings.seed,
-        thorough=settings.scorer == "model",
-    )
+def admit(network: Network, vertices: int, settings: Settings) -> tuple[floods.Floods, float]:
+    """Look for a surge in events that bring the network to this many `vertices`.
 
-
-def two_sided_options(settings: Settings) -> online.OnlineOptions:
-    """Return the options of the two-sided model: four mixtures of four communities.
-
-    It finds each edge's sides by itself, and so has no use for its direction. More open slots
-    than two would cost time and gain next to nothing.
+    Return its record of floods, and the standing of the newcomers, which is below 1 in a surge.
     """
-    return online.OnlineOptions(
-        4, min(settings.lag, 2), False, False, settings.seed, two_sided=True, mixtures=4
-    )
+    if not scorer_class(settings).keeps_floods_apart:
+        return network.floods, 1.0
+    return floods.admit(network.floods, vertices - len(network.ids), network.volume.windows)
 
 
-def first_blend(settings: Settings) -> Blend:
-    """Return the blend's prior, which it starts from and fades towards."""
-    return _prior_blend(directed=settings.ordered)
+def keep_vertices(network: Network, stays: np.ndarray) -> Network:
+    """Keep the vertices that a mask marks, and renumber them. The last forecast stays as it is."""
+    renumbered = {
+        name: component.renumber(state, stays)
+        for name, component in COMPONENTS.items()
+        if component.renumber and (state := getattr(network, name))
+    }
+    return network._replace(ids=network.ids.filter(stays), **renumbered)
 
 
-@cache
-def _prior_blend(*, directed: bool) -> Blend:
-    return new_blend(prior_weights(directed=directed))
+def within_caps(network: Network, settings: Settings) -> tuple[Network, pa.Array | None]:
+    """Evict the longest silent vertices and pairs of a network that is over its caps.
 
-
-def predictor_for(
-    network: Network, settings: Settings, kind: type[LinkPredictor] = LinkPredictor
-) -> LinkPredictor:
-    """Build a predictor for the network's next window. A baseline passes its class as `kind`."""
-    assert network.start is not None
-    two_sided = None
-    if network.two_sided and settings.scorer == "blend" and kind is LinkPredictor:
-        two_sided = online.predictive_distribution(network.two_sided)
-    known = Knowledge(
-        network.memory,
-        online.predictive_distribution(network.model),
-        two_sided,
-        network.blend,
-        network.volume,
-        network.level,
-        network.calibrations,
-        network.floods,
-    )
-    return kind(known, network.start, settings)
-
-
-def middle_of_forecast(network: Network, settings: Settings) -> int:
-    """Return the time at the middle of the window that the network forecasts."""
-    assert network.start is not None
-    return (network.start + settings.grid.end_of(network.start)) // 2
+    Return what is left, and the ids of the evicted vertices if there are any.
+    """
+    evicted = None
+    if len(network.ids) > settings.max_vertices:
+        stays = silence.staying_vertices(network, int(settings.max_vertices * _SHARE_KEPT))
+        evicted = None if stays.all() else network.ids.filter(~stays)
+        network = keep_vertices(network, stays)
+    if (memory := network.memory).pairs.size > settings.max_pairs:
+        stays = silence.staying_pairs(memory, int(settings.max_pairs * _SHARE_KEPT))
+        network = network._replace(memory=keep_rows(memory, np.ones(memory.vertices, bool), stays))
+    return network, evicted
 
 
 def numbered_pairs(ids: pa.Array, events: Events, settings: Settings) -> tuple[pa.Array, Pairs]:

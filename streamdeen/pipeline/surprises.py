@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from streamdeen.forecast import conformal
 from streamdeen.forecast.conformal import Reference
-from streamdeen.forecast.predict import Links
+from streamdeen.forecast.lists import Links
+from streamdeen.forecast.network import Network
 from streamdeen.forecast.surprises import Detector, Outcome, new_detector
-from streamdeen.pipeline.quiet import WorkingSet
-from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs, unmark_sides
 

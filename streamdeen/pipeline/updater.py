@@ -14,10 +14,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.forecast.network import Network
 from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
-from streamdeen.pipeline.quiet import WorkingSet
-from streamdeen.pipeline.state import Network, Publication, new_network, publication_of
+from streamdeen.pipeline.state import Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, group_rows, networks_of, take_rows
 from streamdeen.stream.windows import WindowBuffer
@@ -122,7 +123,7 @@ class Updater:
     def copy(self) -> "Updater":
         """Return an updater that goes on from here and leaves this one as it is.
 
-        Unlike one that is restored from a snapshot, it need not rebuild the last predictors.
+        Unlike one that is restored from a snapshot, it need not rebuild the last scorers.
         """
         other = copy.copy(self)
         other._windows = {name: each.copy() for name, each in self._windows.items()}

@@ -2,30 +2,28 @@
 
 The steps are these, in order:
 1. Fold in the events that came late for earlier windows.
-2. Score the last forecast against what happened, find any surprises, and let the blend learn.
+2. Score the last forecast against what happened, find any surprises, and let the scorer learn.
 3. Fit the models with the window as its newest slot.
-4. Add the window's pairs to pair memory, and update the forecasts of volume and of new vertices.
+4. Let the other `components` observe it, such as pair memory and the forecast of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
-6. Rank each vertex's likeliest partners for the next window, unless it is `quiet`.
+6. Rank each vertex's likeliest partners for the next window, unless it is quiet.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from streamdeen.arrays import resources
-from streamdeen.forecast import accuracy, births, floods, level, volume
+from streamdeen.forecast import accuracy, floods
 from streamdeen.forecast.accuracy import BesideCounts, Score
-from streamdeen.forecast.memory import add_pairs, decay
-from streamdeen.forecast.predict import no_forecast
-from streamdeen.pipeline import feedback, models, state
-from streamdeen.pipeline.eviction import within_caps
+from streamdeen.forecast.lists import no_forecast
+from streamdeen.forecast.network import Network
+from streamdeen.pipeline import models, state
+from streamdeen.pipeline.components import COMPONENTS, Observation
 from streamdeen.pipeline.late import fold_late_events
-from streamdeen.pipeline.quiet import WorkingSet
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.surprises import Surprises, judge, outcome_of
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import (
     Pairs,
@@ -117,23 +115,22 @@ class WindowProcessor:
         folded, surprises = self._with_surprises(folded, ids, pairs, window.start)
         if folded.start is not None:
             folded, stats = self._with_outcome(folded, stats, happened)
-        folded, ordinary, standing = _without_surge(folded, len(ids), pairs, settings)
-        self.network, self._working_set = folded._replace(ids=ids), None
+        surges, standing = state.admit(folded, len(ids), settings)
+        ordinary = floods.without_surge(pairs, len(folded.ids), standing)
+        self.network, self._working_set = folded._replace(ids=ids, floods=surges), None
         del folded
 
         self._release_memory()
         self.network, elbo = models.fit(self.network, ordinary, window.start, settings)
         self._release_memory()
-        self.network = _with_volume(self.network, ordinary, window)
-        self.network = models.add_vertices(self.network, settings, standing)._replace(
-            memory=add_pairs(decay(self.network.memory), pairs, standing=standing)
-        )
+        seen = Observation(window.start, window.end, pairs, ordinary, arrivals, standing, settings)
+        for name, component in COMPONENTS.items():
+            if component.observe:
+                self.network = self.network._replace(
+                    **{name: component.observe(self.network, seen)}
+                )
         surge_vertices = int((self.network.memory.standing()[known:] < 1).sum())
-        if standing < 1:  # for the forecast of births, a surge is thinned to what was expected
-            arrivals = arrivals[
-                :: math.ceil(len(arrivals) / max(self.network.newcomers.expected, 1))
-            ]
-        self.network, evicted = within_caps(_with_births(self.network, arrivals), settings)
+        self.network, evicted = state.within_caps(self.network, settings)
         self._release_memory()
         return stats._replace(
             surge_vertices=surge_vertices, elbo=elbo, evicted_ids=evicted, surprises=surprises
@@ -156,50 +153,13 @@ class WindowProcessor:
         """Score the last forecast, and learn from how it fared."""
         before, settings = self.network, self._settings
         judged = before.forecast, before.memory, happened
-        network, flooded = feedback.with_outcome(
-            network, before, self.working_set, happened, settings
-        )
-        return network, stats._replace(
+        learned = self.working_set.learn(before, happened)
+        return network._replace(**learned.components), stats._replace(
             score=accuracy.score_forecast(*judged),
             beside_counts=accuracy.beside_counts(*judged, settings.top_k),
-            flooded_targets=flooded,
+            flooded_targets=learned.flooded_targets,
         )
 
     def _release_memory(self) -> None:
         if models.is_huge(self.network):
             resources.release_free_memory()
-
-
-def _without_surge(
-    network: Network, vertices: int, pairs: Pairs, settings: Settings
-) -> tuple[Network, Pairs, float]:
-    """Look for a surge in a window that brings the network to this many `vertices`.
-
-    Return the network, the pairs that the models should learn from, and the newcomers' standing.
-    """
-    known = len(network.ids)
-    if settings.scorer == "model":  # the paper's model takes every edge as it comes
-        return network, pairs, 1.0
-    flooded, standing = floods.admit(network.floods, vertices - known, network.volume.windows)
-    if standing < 1:
-        pairs = pairs.take(np.maximum(pairs.src, pairs.dst) < known)
-    return network._replace(floods=flooded), pairs, standing
-
-
-def _with_volume(network: Network, pairs: Pairs, window: ClosedWindow) -> Network:
-    """Update the model of the volume with a window's pairs, before pair memory has taken them.
-
-    A vertex that returns from a surge is a newcomer to the volume, which left the surge out.
-    """
-    standing = network.memory.standing()
-    standing = np.pad(standing, (0, len(network.ids) - len(standing)))
-    of_newcomers = floods.is_of_surge(standing, pairs.src, pairs.dst)
-    observed = volume.observe(network.volume, pairs, of_newcomers, window.start, window.end)
-    after = level.without_past_hits(network.level) if observed.leap else network.level
-    return network._replace(volume=observed, level=after)
-
-
-def _with_births(network: Network, arrivals: np.ndarray) -> Network:
-    """Update the birth forecast, given when each new vertex came, as a share of the window."""
-    by_model = network.model.next_slot.newcomers
-    return network._replace(newcomers=births.observe(network.newcomers, arrivals, by_model))

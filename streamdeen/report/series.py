@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 
 from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
-from streamdeen.evaluation.backtest import list_metrics, predictors_by_method, score_lists
+from streamdeen.evaluation.backtest import list_metrics, score_lists, scorers_by_method
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.network import Network
 from streamdeen.pipeline.messages import window_message
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.surprises import KINDS, Fields, Surprises
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
@@ -252,7 +252,7 @@ class Recorder:
         """
         scores, before = {}, self._networks.get(update.name)
         if before and update.stats.score:
-            scores = score_lists(predictors_by_method(before, self.settings), update.stats)
+            scores = score_lists(scorers_by_method(before, self.settings), update.stats)
         self._networks[update.name] = network
         self.add(update, scores)
 

@@ -13,10 +13,12 @@ from numpy.testing import assert_allclose
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.daemon.recovery import SourcePosition
 from streamdeen.forecast.leaders import community_leaders
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.model import online
 from streamdeen.model.backend import tf
 from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
+from streamdeen.pipeline.models import two_sided_options
 from tests.support.streams import START, WIDTH, small, teams
 
 UNDIRECTED = {f"format-{version}": version for version in range(1, 7)}
@@ -56,7 +58,7 @@ def test_the_detector_of_surprises_is_kept_from_format_5_on():
 
 def test_what_is_new_starts_from_its_prior():
     network, fresh = opened("format-3")[1].network("default"), state.new_network(small())
-    options = state.two_sided_options(small())
+    options = two_sided_options(small())
     expected = online.add_vertices(fresh.two_sided._replace(slots_seen=4), options, 27)
     found = network.two_sided._replace(beliefs=prior_of(network.two_sided.beliefs.base))
     expected = expected._replace(beliefs=prior_of(expected.beliefs.top))
@@ -87,7 +89,7 @@ def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_pat
     store = CheckpointStore(tmp_path)
     _, checkpoint = store.load([store.save(opened(name, **changes)[0])])
     network = checkpoint.snapshot.networks["default"]
-    predictor, likely = state.predictor_for(network, small(**changes)), network.forecast.links
+    predictor, likely = scorer_for(network, small(**changes)), network.forecast.links
     likely = likely.take(likely.p > 0.2)
     assert len(likely.p) > 50
     assert_allclose(predictor.score_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)

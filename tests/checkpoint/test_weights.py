@@ -9,7 +9,7 @@ from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.errors import StateError
 from streamdeen.forecast.blend import Blend, Head
-from streamdeen.forecast.features import feature_names
+from streamdeen.forecast.features.builder import feature_names, prior_blend
 from streamdeen.pipeline import state
 from streamdeen.pipeline.updater import Snapshot
 from streamdeen.stream.events import make_events
@@ -32,7 +32,7 @@ def saved_by_another_release(names, settings, folder, monkeypatch):
 @pytest.mark.parametrize("directed", [False, True])
 def test_a_feature_that_was_not_stored_starts_at_zero(directed, tmp_path, monkeypatch):
     stored, settings = ["pair.recency", "bias", "model.rate"], small(directed=directed)
-    names, prior = feature_names(directed=directed), state.first_blend(settings).met
+    names, prior = feature_names(directed=directed), prior_blend(directed=directed).met
     recency, rate, new = map(names.index, ("pair.recency", "model.rate", "two_sided.rate"))
     for head in saved_by_another_release(stored, settings, tmp_path, monkeypatch):
         found = {name: weight for name, weight in zip(names, head.mean, strict=True) if weight}

@@ -6,9 +6,8 @@ import pytest
 
 from streamdeen.evaluation.baselines import CommonNeighbours
 from streamdeen.forecast.memory import add_pairs, decay, new_memory
-from streamdeen.forecast.predict import Knowledge
 from streamdeen.forecast.ranking import rank
-from streamdeen.pipeline.state import numbered_pairs
+from streamdeen.pipeline.state import new_network, numbered_pairs
 from streamdeen.stream.pairs import unmark_sides
 from tests.support.streams import events_of, small
 
@@ -19,7 +18,8 @@ def baseline_after(edges, **changes):
     ids, pairs = numbered_pairs(pa.array([], pa.large_string()), events, settings)
     memory = add_pairs(decay(new_memory(settings.grid.width, directed=settings.ordered)), pairs)
     names = (unmark_sides(ids) if settings.bipartite else ids).to_pylist()
-    return CommonNeighbours(Knowledge(memory, *[None] * 7), 0, settings), names
+    network = new_network(settings)._replace(memory=memory, start=0)
+    return CommonNeighbours(network, settings), names
 
 
 def new_partners(edges, source, **changes):

@@ -1,9 +1,9 @@
-"""A link predictor for a random network, which the tests of candidates and features share."""
+"""A link scorer for a random network, which the tests of candidates and features share."""
 
 import numpy as np
 import pytest
 
-from streamdeen.pipeline import state
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.stream.events import make_events
 from tests.forecast.dense import VERTICES
 from tests.support.streams import START, WIDTH, last_network, small
@@ -29,5 +29,5 @@ def network(random_events, settings):
 
 
 @pytest.fixture(scope="session")
-def predictor(network, settings):
-    return state.predictor_for(network, settings)
+def scorer(network, settings):
+    return scorer_for(network, settings)

@@ -9,9 +9,9 @@ from tests.support.streams import START, WIDTH
 VERTICES = 150
 
 
-def dense(predictor, value):
+def dense(scorer, value):
     """Return `value` of each pair's counters as a matrix, with zeros for pairs that never met."""
-    memory, matrix = predictor.memory, np.zeros((VERTICES, VERTICES), np.float32)
+    memory, matrix = scorer.memory, np.zeros((VERTICES, VERTICES), np.float32)
     matrix[pair_ends(memory.keys)] = value(memory.lookup(memory.pairs, memory.rows))
     return matrix
 
@@ -22,7 +22,7 @@ def pruned(matrix, limit):
     return matrix * (ranks < limit)
 
 
-def graphs(predictor):
+def graphs(scorer):
     """Yield the recent, the lasting and the latest graph, each with its edges both ways."""
 
     def latest(pairs):
@@ -33,12 +33,12 @@ def graphs(predictor):
         *(lambda pairs, at=at: pairs.meetings[:, at] + 1e-3 for at in (FAST, SLOW)),
         latest,
     ):
-        yield dense(predictor, value) + dense(predictor, value).T
+        yield dense(scorer, value) + dense(scorer, value).T
 
 
-def walks(predictor):
+def walks(scorer):
     """Yield the probabilities of walks of two and of three steps, on each of the graphs."""
-    for adjacency in graphs(predictor):
+    for adjacency in graphs(scorer):
         step = pruned(adjacency, 32) / (1 + adjacency.sum(axis=1, keepdims=True))
         yield from (step @ step, pruned(step @ step, 32) @ step)
 

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from streamdeen.forecast import blend, predict, sampling
+from streamdeen.forecast import blend, sampling
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.ranking import rank
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.pipeline import state
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import in_both_directions
@@ -109,8 +110,8 @@ def test_a_complete_graph_gives_a_sample_that_is_linear_in_its_vertices():
     happened = in_both_directions(
         state.numbered_pairs(network.ids, events, small())[1], directed=False
     )
-    predictor = state.predictor_for(network, small())
-    _, met = sampling.sample_examples(predictor, happened, np.random.default_rng(0))
+    scorer = scorer_for(network, small())
+    _, met = sampling.sample_examples(scorer, scorer.features, happened, np.random.default_rng(0))
     assert 60 * len(ids) < len(met.src) < 68 * len(ids)
 
 
@@ -118,9 +119,9 @@ def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):
     events, settings = teams(windows=5, size=30), small()
     network = last_network(in_windows(events, 0, 4), settings)
     _, pairs = state.numbered_pairs(network.ids, in_windows(events, 4, 5), settings)
-    happened, predictor = (
+    happened, scorer = (
         in_both_directions(pairs, directed=False),
-        state.predictor_for(network, settings),
+        scorer_for(network, settings),
     )
     known = len(network.ids)
     outcome = np.zeros((2 * known, 2 * known), int)
@@ -133,7 +134,9 @@ def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):
 
     def totals(seed):
         """Return the number of examples, and the pairs that they stand for by head and outcome."""
-        heads = sampling.sample_examples(predictor, happened, np.random.default_rng(seed))
+        heads = sampling.sample_examples(
+            scorer, scorer.features, happened, np.random.default_rng(seed)
+        )
         sums = [
             np.bincount(each.outcome, each.weight * np.where(each.outcome, 1, stands_for(each)), 2)
             for each in heads
@@ -142,7 +145,7 @@ def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):
 
     for name, limit in {
         "_ACTIVE_SOURCES": 25,
-        "_QUIET_SOURCES": 10,
+        "_SILENT_SOURCES": 10,
         "_MOST_NEGATIVES": 200,
         "_MOST_POSITIVES": 1,
     }.items():
@@ -154,7 +157,7 @@ def test_weights_and_offsets_undo_the_sampling_of_all_pairs(monkeypatch):
 
 def test_batches_on_several_threads_give_the_same_forecast_as_one_batch(monkeypatch):
     network = last_network(teams(windows=4, size=30), small())
-    monkeypatch.setattr(predict, "SOURCES_PER_BATCH", 7)
-    links = rank(state.predictor_for(network, small())).links
+    monkeypatch.setattr("streamdeen.forecast.scorer.SOURCES_PER_BATCH", 7)
+    links = rank(scorer_for(network, small())).links
     assert_allclose(links.p, network.forecast.links.p, rtol=2e-3)
     assert np.mean(links.dst == network.forecast.links.dst) > 0.99

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from streamdeen.forecast import calibration, volume
+from streamdeen.forecast import calibration
+from streamdeen.forecast.features import volume
 from streamdeen.stream.events import make_events
 from streamdeen.stream.pairs import distinct_pairs
 
@@ -63,7 +64,7 @@ def observed(state, hour, src, dst, known=np.inf):
 
 def features_at(state, hour):
     values = volume.features(state, hour * HOUR, (hour + 1) * HOUR)
-    return dict(zip(volume.VOLUME_FEATURES, values, strict=True))
+    return dict(zip((each.name for each in volume.VOLUME_FEATURES), values, strict=True))
 
 
 def test_the_morning_rush_and_the_evening_lull_are_foreseen():

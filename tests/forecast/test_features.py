@@ -7,23 +7,23 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from streamdeen.forecast import model_features
-from streamdeen.forecast.features import feature_names, prior_weights
+from streamdeen.forecast.features import models
+from streamdeen.forecast.features.builder import feature_names, prior_blend
 from streamdeen.stream.pairs import strength
 from tests.forecast.dense import VERTICES, dense, graphs, mostly_close, walks
 from tests.support.streams import START, WIDTH
 
 
 @pytest.fixture(scope="module")
-def candidates(predictor):
-    return predictor.candidates(np.arange(VERTICES))
+def candidates(scorer):
+    return scorer.candidates(np.arange(VERTICES))
 
 
 @pytest.fixture(scope="module")
-def columns(predictor, candidates):
+def columns(scorer, candidates):
     """The candidates' features, by name."""
-    names = feature_names(directed=predictor.settings.ordered)
-    return dict(zip(names, predictor.features.matrix(candidates).T, strict=True))
+    names = feature_names(directed=scorer.settings.ordered)
+    return dict(zip(names, scorer.features.matrix(candidates).T, strict=True))
 
 
 def scaled(values, unit):
@@ -32,10 +32,9 @@ def scaled(values, unit):
 
 @pytest.mark.parametrize(("directed", "count"), [(False, 122), (True, 179)])
 def test_each_stored_weight_has_a_name_of_its_own(directed, count):
-    """A change to the number of features needs a migration of checkpoints."""
     names = feature_names(directed=directed)
     assert len(set(names)) == len(names) == count
-    assert prior_weights(directed=directed).shape == (2, count)
+    assert [len(head.mean) for head in prior_blend(directed=directed)] == [count, count]
 
 
 def test_history_columns_match_the_raw_events(
@@ -96,12 +95,12 @@ def test_history_columns_match_the_raw_events(
     assert (columns["bias"] == 1).all()
 
 
-def test_walk_columns_match_dense_walks(predictor, candidates, columns):
-    is_reached = sum(walks(predictor))[candidates.src, candidates.dst] > 0
+def test_walk_columns_match_dense_walks(scorer, candidates, columns):
+    is_reached = sum(walks(scorer))[candidates.src, candidates.dst] > 0
     assert mostly_close(columns["reach.any_walk"] + 1, 4 * is_reached + 1)
-    degrees = [1 + each.sum(axis=1) for each in graphs(predictor) for _ in range(2)]
+    degrees = [1 + each.sum(axis=1) for each in graphs(scorer) for _ in range(2)]
     names = [f"{graph}_{n}_steps" for graph in ("recent", "lasting", "latest") for n in (2, 3)]
-    for name, matrix, degree in zip(names, walks(predictor), degrees, strict=True):
+    for name, matrix, degree in zip(names, walks(scorer), degrees, strict=True):
         reached = matrix[candidates.src, candidates.dst]
         anywhere = degree[candidates.dst] / (VERTICES * stats.gmean(degree))
         assert mostly_close(columns[f"walk.{name}"] + 1, scaled(reached, 1e-4) + 1)
@@ -137,15 +136,15 @@ def test_profiles_and_event_time_counts_match_the_raw_events(
         assert_allclose(columns[name], expected, atol=1e-4)
 
 
-def test_the_two_sided_model_compares_opposite_sides(predictor, candidates, columns):
-    predictive, src, dst = predictor.known.two_sided, candidates.src, candidates.dst
+def test_the_two_sided_model_compares_opposite_sides(scorer, candidates, columns):
+    predictive, src, dst = scorer.predictives["two_sided"], candidates.src, candidates.dst
     joint = predictive.shares[:, 0] * predictive.weights
     one, other = np.split(predictive.shares[:, 0] * predictive.weights**0.5, 2, axis=1)
     rate = 2 * predictive.edges * (one @ other.T + other @ one.T)
     assert_allclose(columns["two_sided.rate"], scaled(rate[src, dst], 1e-5), rtol=1e-4)
 
-    partners = np.minimum(dense(predictor, lambda pairs: pairs.meetings[:, -1] + 1e-3), 1)
-    partners = partners + partners.T if predictor.settings.ordered else partners
+    partners = np.minimum(dense(scorer, lambda pairs: pairs.meetings[:, -1] + 1e-3), 1)
+    partners = partners + partners.T if scorer.settings.ordered else partners
     own = joint / joint.sum(axis=1, keepdims=True)
     averaged = partners @ np.roll(own, 16, axis=1) + own / 2
     averaged /= averaged.sum(axis=1, keepdims=True)
@@ -153,12 +152,12 @@ def test_the_two_sided_model_compares_opposite_sides(predictor, candidates, colu
     assert_allclose(columns["two_sided.overlap_1_0"], expected, rtol=1e-4)
 
 
-def test_model_columns_match_the_predictive_distribution(predictor, candidates, columns):
-    predictive, src, dst = predictor.predictive, candidates.src, candidates.dst
+def test_model_columns_match_the_predictive_distribution(scorer, candidates, columns):
+    predictive, src, dst = scorer.predictive, candidates.src, candidates.dst
     activity = VERTICES * predictive.shares @ predictive.weights
     rate, sending, receiving = predictive.rate(src, dst), activity[src, 0], activity[dst, -1]
     lift = np.log(rate * VERTICES**2 / predictive.edges / (sending * receiving) + 0.01) / 2
-    total = dense(predictor, lambda pairs: pairs.total)
+    total = dense(scorer, lambda pairs: pairs.total)
     experience = np.log1p(total.sum(axis=1)[src]) / 3, np.log1p(total.sum(axis=0)[dst]) / 3
     assert_allclose(columns["model.rate"], scaled(rate, 1e-5), rtol=1e-4)
     for name, expected in {
@@ -171,9 +170,9 @@ def test_model_columns_match_the_predictive_distribution(predictor, candidates, 
         assert_allclose(columns[f"model.{name}"], expected, atol=1e-4)
 
 
-def test_overlaps_are_those_of_memberships_averaged_over_partners(predictor, candidates, columns):
-    adjacency = dense(predictor, lambda pairs: pairs.meetings[:, -1] + 1e-3)
-    ends = predictor.predictive.shares.swapaxes(0, 1) * predictor.predictive.weights
+def test_overlaps_are_those_of_memberships_averaged_over_partners(scorer, candidates, columns):
+    adjacency = dense(scorer, lambda pairs: pairs.meetings[:, -1] + 1e-3)
+    ends = scorer.predictive.shares.swapaxes(0, 1) * scorer.predictive.weights
     hops = [ends / ends.sum(axis=2, keepdims=True)]
     for _ in range(2):
         of_partners = np.array([adjacency @ hops[-1][-1], adjacency.T @ hops[-1][0]])
@@ -185,10 +184,10 @@ def test_overlaps_are_those_of_memberships_averaged_over_partners(predictor, can
         assert_allclose(columns[f"model.overlap_{i}_{j}"], expected, rtol=1e-4)
 
 
-def test_ranking_uses_the_same_features_as_learning(network, predictor, candidates):
+def test_ranking_uses_the_same_features_as_learning(network, scorer, candidates):
     weights = np.array([head.mean for head in network.blend])[(candidates.rows >= 0).astype(int)]
-    expected = (predictor.features.matrix(candidates) * weights).sum(axis=1)
-    assert_allclose(predictor.features.logits(candidates), expected, atol=1e-4)
+    expected = (scorer.features.matrix(candidates) * weights).sum(axis=1)
+    assert_allclose(scorer.features.logits(candidates), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("communities", [4, 8, 12])
@@ -199,7 +198,7 @@ def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
         memory = np.random.default_rng(seed).random(1000, np.float32)
         weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
         shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
-        model_features._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        models._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
         return found.item()
 
     assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))

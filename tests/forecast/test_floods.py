@@ -7,10 +7,11 @@ import pytest
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.forecast import floods
 from streamdeen.forecast.memory import add_pairs, new_memory
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.pipeline import state
-from streamdeen.pipeline.eviction import within_caps
 from streamdeen.pipeline.late import fold_late_events
 from streamdeen.pipeline.messages import window_message
+from streamdeen.pipeline.state import within_caps
 from streamdeen.stream.events import concatenate, make_events
 from tests.support.streams import START, WIDTH, run, small, steps, teams
 
@@ -61,7 +62,7 @@ def test_a_flood_that_has_come_twice_is_expected_again_for_its_own_pairs(calm):
         src, dst = np.array(
             [[ids.index(each) for each in pair] for pair in (("x5", "a0"), ("b1", "b2"))]
         ).T
-        return state.predictor_for(network, SETTINGS).score_pairs(src, dst)
+        return scorer_for(network, SETTINGS).score_pairs(src, dst)
 
     without = scores(flooded[-1]._replace(floods=floods.no_floods()))
     added = (scores(flooded[-1]) - without) / (1 - without)

@@ -8,12 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdeen.forecast import explain, subnetwork
-from streamdeen.forecast.features import feature_names
+from streamdeen.forecast.features.builder import all_features
 from streamdeen.forecast.floods import Floods
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.model import online
-from streamdeen.pipeline import quiet
 from streamdeen.pipeline.queries import ForecastView, pair_table
-from streamdeen.pipeline.state import predictor_for
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
 from tests.support.streams import events_of, last_network, messages_of, small, steps, teams
@@ -34,8 +33,8 @@ KINDS = {
 @pytest.fixture(scope="module", autouse=True)
 def subnetworks_of_small_networks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(quiet, "_FEWEST_VERTICES", 100)
-        patch.setattr(quiet, "_LARGEST_SHARE", 0.8)
+        patch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
+        patch.setattr(subnetwork, "_LARGEST_SHARE", 0.8)
         patch.setattr(subnetwork, "_POPULAR", 8)
         yield
 
@@ -131,22 +130,21 @@ def test_every_pair_has_a_few_reasons_with_the_largest_first(case):
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_every_feature_has_words(directed):
-    names = feature_names(directed=directed)
-    assert [name for name in names if len(explain.topics_of(name)) != 1] == []
-    members, gauges = explain._grouping(tuple(names)).any(axis=1)
-    assert members.tolist() == gauges.tolist()
+    members, gauges = explain._grouping(all_features(directed=directed))
+    assert (members.sum(axis=1) == 1).all()
+    assert members.any(axis=0).tolist() == gauges.any(axis=0).tolist()
 
 
-@pytest.mark.parametrize("scorer", ["blend", "model"])
-def test_the_effects_add_up_to_the_gap_from_the_mean_candidate(scorer):
-    settings = small(directed=True, scorer=scorer)
-    predictor = predictor_for(last_network(teams(windows=4), settings), settings)
-    pairs = predictor.candidates(predictor.sources())
-    if scorer == "blend":
-        logits = predictor.features.logits(pairs)
+@pytest.mark.parametrize("name", ["blend", "model"])
+def test_the_effects_add_up_to_the_gap_from_the_mean_candidate(name):
+    settings = small(directed=True, scorer=name)
+    scorer = scorer_for(last_network(teams(windows=4), settings), settings)
+    pairs = scorer.candidates(scorer.sources())
+    if name == "blend":
+        logits = scorer.features.logits(pairs)
     else:
-        logits = np.log(predictor.predictive.rate(pairs.src, pairs.dst))
-    effects = explain.Explainer(predictor).effects(predictor, pairs.src, pairs.dst)
+        logits = np.log(scorer.predictive.rate(pairs.src, pairs.dst))
+    effects = explain.Explainer(scorer).effects(scorer, pairs.src, pairs.dst)
     assert_allclose(effects[:, 0].sum(axis=1), logits - logits.mean(), atol=1e-3)
 
 

@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 
 import streamdeen
 from streamdeen.checkpoint import codec
-from streamdeen.forecast import subnetwork
+from streamdeen.forecast import silence, subnetwork
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
-from streamdeen.pipeline import quiet
 from streamdeen.pipeline.messages import json_lines
-from streamdeen.pipeline.state import predictor_for
 from streamdeen.pipeline.updater import Updater
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.replay import Output, Replay
 from streamdeen.stream.events import concatenate
 from streamdeen.stream.pairs import pair_ends
@@ -42,9 +42,9 @@ KINDS = [{}, {"directed": True}, {"bipartite": True}, {"scorer": "model"}]
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """Treat a network of a few hundred vertices as one of many thousands is treated."""
-    monkeypatch.setattr(quiet, "_FEWEST_VERTICES", 100)
-    monkeypatch.setattr(quiet, "_LARGEST_SHARE", 0.8)
-    monkeypatch.setattr(quiet, "_FEWEST_QUIET_SOURCES", 100)
+    monkeypatch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
+    monkeypatch.setattr(subnetwork, "_LARGEST_SHARE", 0.8)
+    monkeypatch.setattr(silence, "_FEWEST_QUIET_SOURCES", 100)
     monkeypatch.setattr(subnetwork, "_POPULAR", 8)
     monkeypatch.setattr(
         dormancy, "deferred_updates_are_due", lambda model: model.slots_seen % 4 == 1
@@ -60,7 +60,7 @@ def sources_by_window(messages):
 
 
 def is_cut_out(network, settings):
-    return quiet.WorkingSet(network, settings)._vertices is not None
+    return WorkingSet(network, settings)._vertices is not None
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -145,8 +145,8 @@ def test_a_subnetwork_agrees_with_the_whole_network(directed):
     settings = small(quiet_after=1, directed=directed)
     network = last_network(EVENTS, settings)
     memory, models = network.memory, [network.model, network.two_sided]
-    silence = subnetwork.silences(memory)
-    inside = subnetwork.surroundings(memory, models, np.flatnonzero(silence <= 1), silence, 10)
+    silences = silence.of(memory)
+    inside = subnetwork.surroundings(memory, models, np.flatnonzero(silences <= 1), silences, 10)
     assert inside[[pc.index(network.ids, each).as_py() for each in ("x5", "x4")]].all()
 
     for model in models:
@@ -159,7 +159,7 @@ def test_a_subnetwork_agrees_with_the_whole_network(directed):
     assert part.standing().sum() == memory.vertices
 
     links = network.forecast.links
-    whole = predictor_for(network, settings).score_pairs(links.src, links.dst)
+    whole = scorer_for(network, settings).score_pairs(links.src, links.dst)
     assert np.median(np.abs(np.log(links.p / whole))) < 0.05
 
 
@@ -183,7 +183,7 @@ def test_a_forecaster_lists_the_awake_and_scores_everyone():
 
 
 def test_the_setting_is_suggested_when_it_would_pay_and_not_too_often(caplog, monkeypatch):
-    monkeypatch.setattr(quiet, "_SUGGESTED_VALUES", (100, 5))
+    monkeypatch.setattr(silence, "_SUGGESTED_VALUES", (100, 5))
     monkeypatch.setattr(logging.getLogger("streamdeen"), "propagate", True)
     replay = Replay(EVENTS, small())
     networks = [replay.updater.network("default") for _ in replay.run(Output(None))]
@@ -191,7 +191,7 @@ def test_the_setting_is_suggested_when_it_would_pay_and_not_too_often(caplog, mo
 
     def suggestions(settings, network):
         caplog.clear()
-        advisor = quiet.QuietAdvisor(settings, interval=60)
+        advisor = silence.QuietAdvisor(settings, interval=60)
         for now in (0, 30, 61, 62):
             advisor.observe("default", network, now)
         return len(caplog.records)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from streamdeen.checkpoint import migrations
 from streamdeen.forecast import accuracy, blend, graph, sampling
-from streamdeen.pipeline import state
+from streamdeen.forecast.scorers import scorer_for
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
 from tests.support.streams import START, WIDTH, run, small, steps
@@ -98,11 +98,9 @@ def test_an_undirected_pair_has_one_probability_even_if_only_one_end_lists_it():
         small(top_k=3),
     )
     _, network = steps(events, settings)[-1]
-    predictor = state.predictor_for(network, settings)
+    scorer = scorer_for(network, settings)
     for src, dst, p in network.forecast[1:]:
         assert len(set(zip(src, dst, strict=True)) - set(zip(dst, src, strict=True))) > 300
-        ends = [
-            predictor.probability(predictor.as_candidates(*e)) for e in ((src, dst), (dst, src))
-        ]
+        ends = [scorer.probability(scorer.as_candidates(*e)) for e in ((src, dst), (dst, src))]
         assert_allclose(p, np.mean(ends, axis=0), rtol=1e-3)
-        assert_allclose(p, predictor.score_pairs(dst, src), rtol=1e-3)
+        assert_allclose(p, scorer.score_pairs(dst, src), rtol=1e-3)

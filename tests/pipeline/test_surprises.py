@@ -9,12 +9,13 @@ import pytest
 import streamdeen
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore, resume
-from streamdeen.forecast.predict import Links
+from streamdeen.forecast import subnetwork
+from streamdeen.forecast.lists import Links
 from streamdeen.forecast.surprises import Outcome
-from streamdeen.pipeline import quiet
 from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.surprise_messages import surprise_lines, surprise_messages
 from streamdeen.pipeline.updater import Updater
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.stream.events import concatenate
 from tests.support.streams import (
     SMALL,
@@ -120,7 +121,7 @@ def test_a_vertex_that_strangers_reach_lists_them_as_incoming(kind):
 
 
 def test_it_is_off_unless_asked_for(monkeypatch):
-    monkeypatch.delattr(quiet.WorkingSet, "score_as_published")
+    monkeypatch.delattr(WorkingSet, "score_as_published")
     assert surprises(teams(windows=3), surprise_rate=None) == []
     assert last_network(teams(windows=3), small()).detector is None
 
@@ -139,8 +140,8 @@ def test_the_cap_keeps_the_most_surprising_and_counts_the_rest():
 
 
 def test_a_quiet_vertex_that_wakes_is_judged(monkeypatch):
-    monkeypatch.setattr(quiet, "_FEWEST_VERTICES", 100)
-    monkeypatch.setattr(quiet, "_LARGEST_SHARE", 1)
+    monkeypatch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
+    monkeypatch.setattr(subnetwork, "_LARGEST_SHARE", 1)
     crowd = events_of(*((f"x{number}", f"y{number}", 0) for number in range(100)))
     events = concatenate([crowd, planted(("x7", f"y{number}") for number in range(10, 20))])
     first = of_last_window(surprises(events, quiet_after=2), "vertex")[0]

@@ -142,12 +142,12 @@ def test_extreme_weights_keep_every_fit_finite(weight):
 def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
     updater, shortlist, old, alive = Updater(small()), ranking.shortlist, [], []
 
-    def watched(predictor):
+    def watched(scorer):
         alive.extend(each() is not None for each in old)
         network = updater.network("default")
-        heavy = network.model.beliefs.base, network.memory.pairs.base, predictor.predictive.shares
+        heavy = network.model.beliefs.base, network.memory.pairs.base, scorer.predictive.shares
         old[:] = map(weakref.ref, heavy)
-        return shortlist(predictor)
+        return shortlist(scorer)
 
     monkeypatch.setattr(ranking, "shortlist", watched)
     updater.add(EVENTS)

@@ -9,7 +9,7 @@ from benchmarks.tables import show
 from streamdeen.evaluation.backtest import Backtest, scored_windows
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
-from streamdeen.pipeline.state import Network
+from streamdeen.forecast.network import Network
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
 

@@ -11,11 +11,11 @@ from benchmarks.streams import geometric_mean, load, rivals
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
 from streamdeen.forecast import accuracy
+from streamdeen.forecast.network import Network
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.pipeline import models
-from streamdeen.pipeline.state import Network
 from streamdeen.settings import Settings
 
 

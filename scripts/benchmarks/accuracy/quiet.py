@@ -9,7 +9,7 @@ from benchmarks.streams import load
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import steps
 from streamdeen.forecast import accuracy
-from streamdeen.forecast.predict import Forecast, Links, no_forecast
+from streamdeen.forecast.lists import Forecast, Links, no_forecast
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 

@@ -17,7 +17,7 @@ from benchmarks.tables import show
 from streamdeen.model import online
 from streamdeen.model.online import dormancy, em, inference, step_variance
 from streamdeen.model.simulation import simulate
-from streamdeen.pipeline.state import model_options
+from streamdeen.pipeline.models import model_options
 from streamdeen.settings import Settings
 
 _Change = AbstractContextManager[Any]

@@ -17,7 +17,7 @@ from streamdeen.model.simulation import (
     simulate,
 )
 from streamdeen.model.types import Parameters
-from streamdeen.pipeline.state import model_options
+from streamdeen.pipeline.models import model_options
 from streamdeen.settings import Settings, format_duration
 from streamdeen.stream.pairs import pair_ends, pair_keys
 

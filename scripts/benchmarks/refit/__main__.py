@@ -13,7 +13,7 @@ from streamdeen.api.batch import cut_into_slots
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.errors import StreamdeenError
 from streamdeen.model.batch.types import BatchOptions
-from streamdeen.pipeline.state import model_options
+from streamdeen.pipeline.models import model_options
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import Events
 

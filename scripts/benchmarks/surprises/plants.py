@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamdeen.forecast import conformal
-from streamdeen.forecast.predict import Links
+from streamdeen.forecast.lists import Links
+from streamdeen.forecast.network import Network
 from streamdeen.forecast.surprises import Outcome
-from streamdeen.pipeline.quiet import WorkingSet
-from streamdeen.pipeline.state import Network
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs, is_on_src_side
 

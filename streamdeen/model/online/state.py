@@ -10,6 +10,7 @@ import numpy as np
 from ml_dtypes import bfloat16
 
 from streamdeen.arrays.layered import LayeredTable
+from streamdeen.arrays.sets import new_numbers
 from streamdeen.model import activity
 from streamdeen.model.kalman import Gaussian
 from streamdeen.model.online import em, step_variance
@@ -235,7 +236,7 @@ def keep_vertices(model: OnlineModel, keep: np.ndarray) -> OnlineModel:
 
     The others' edges leave the open slots. What those edges have taught about the rest remains.
     """
-    numbers, next_slot = np.cumsum(keep, dtype=np.int32) - 1, model.next_slot
+    numbers, next_slot = new_numbers(keep), model.next_slot
     kept, stays_active, sites = keep[next_slot.vertices], keep[model.active], model.sites
     edge_stays = keep[model.edges.src] & keep[model.edges.dst]
     edges = Edges(*(column[edge_stays] for column in model.edges))

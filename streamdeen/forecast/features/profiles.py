@@ -12,6 +12,7 @@ import numpy as np
 from streamdeen.arrays.kernels import lean_kernel
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct
+from streamdeen.forecast.features import Feature
 from streamdeen.stream.pairs import Pairs
 
 PROFILE_TYPE = np.dtype(
@@ -31,19 +32,25 @@ had an event i slots before the slot `window`. `standing` is 1 except after a su
 """
 
 PROFILE_FEATURES = (
-    "source_age",  # the logarithm of the windows since its first event
-    "target_age",
-    "source_youth",  # near 3 just after its first event, and falling fast
-    "target_youth",
-    "source_sending",  # from -1 if it only receives to 1 if it only sends
-    "target_sending",
-    "sending_product",  # below zero if one end mostly sends and the other mostly receives
-    "target_active_windows",  # how many of the last 64 slots it had an event in
-    "shared_windows",  # how many of those both ends had an event in
-    "shared_windows_cosine",  # the same, relative to how often each of them is active
-    "meetings_per_shared_window",
+    # The logarithm of the windows since an end's first event.
+    Feature("source_age", "source_age"),
+    Feature("target_age", "target_age"),
+    # Near 3 just after its first event, and falling fast.
+    Feature("source_youth", "source_age", is_gauge=False),
+    Feature("target_youth", "target_age", is_gauge=False),
+    # From -1 if it only receives to 1 if it only sends.
+    Feature("source_sending", "source_sending"),
+    Feature("target_sending", "target_sending"),
+    # Below zero if one end mostly sends and the other mostly receives.
+    Feature("sending_product", "sending_match"),
+    # In how many of the last 64 slots the target had an event, and in how many both ends had one.
+    Feature("target_active_windows", "target_activity"),
+    Feature("shared_windows", "shared_windows"),
+    # The latter, relative to how often each of them is active.
+    Feature("shared_windows_cosine", "shared_windows"),
+    Feature("meetings_per_shared_window", "pair_frequency"),
 )
-_SENDING_PRODUCT, _TARGET_ACTIVE, _SHARED, _COSINE, _MEETINGS = range(6, len(PROFILE_FEATURES))
+_SENDING_PRODUCT, _TARGET_ACTIVE, _SHARED, _COSINE, _MEETINGS = range(6, 11)
 _SENDING, _SLOTS = 2, 3
 """Two of the columns of `Traits.own`."""
 _LOG_1P = np.log1p(np.arange(65, dtype=np.float32))

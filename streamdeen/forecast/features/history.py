@@ -12,6 +12,7 @@ import numpy as np
 
 from streamdeen.arrays.kernels import half_logs, kernel, prefetch
 from streamdeen.arrays.layered import LayeredTable
+from streamdeen.forecast.features import Feature, of_component, places
 from streamdeen.forecast.memory import (
     COUNT_NAMES,
     DECAY_BY_AGE,
@@ -22,24 +23,47 @@ from streamdeen.forecast.memory import (
     phases,
 )
 
-HISTORY_FEATURES = (
-    *COUNT_NAMES,  # the decayed counters of pair memory
-    "total_meetings",  # without decay
-    "recency",  # falls with the time since the latest event, measured in windows
-    *(f"{period}_cycle" for period in PERIOD_NAMES),  # whether it tends to meet at this time
-    *(f"latest_{span}" for span in ("thirtieth", "sixth", "window")),  # decayed in event time
+_HISTORY = (  # the topic of each is completed by `history_features`
+    # The decayed counters of pair memory, and then the meetings without decay.
+    *(Feature(name, "novelty" if "first" in name else "amount") for name in COUNT_NAMES),
+    Feature("total_meetings", "amount"),
+    # This falls with the time since the latest event, measured in windows.
+    Feature("recency", "recency"),
+    # Whether it tends to meet at this time.
+    *(Feature(f"{period}_cycle", "rhythm") for period in PERIOD_NAMES),
+    # The weight of its events, decayed in event time.
+    *(Feature(f"latest_{x}", "recency", is_gauge=False) for x in ("thirtieth", "sixth", "window")),
 )
+_PRIOR_OF_STRENGTH = 0.3
+"""The first weight of each of a pair's own decayed strengths."""
 
-_COUNTS, _FEATURES = len(COUNT_NAMES), len(HISTORY_FEATURES)
-_SLOW_MEETINGS, _TOTAL, _RECENCY, _CYCLES, _LATEST = map(
-    HISTORY_FEATURES.index,
-    ("meetings_slow", "total_meetings", "recency", "daily_cycle", "latest_thirtieth"),
+_COUNTS, FEATURES_OF_HISTORY = len(COUNT_NAMES), len(_HISTORY)
+_SLOW_MEETINGS, _TOTAL, _RECENCY, _CYCLES, _LATEST = places(
+    _HISTORY, "meetings_slow", "total_meetings", "recency", "daily_cycle", "latest_thirtieth"
 )
 # A value enters as log(1 + value / unit) / 2, which maps zero to zero.
 _PER_COUNT_UNIT, _RECENCY_UNIT = np.float32(1 / 0.1), 0.01
 _ROWS_AHEAD = 8
 _LEAST_AGE = 0.03
 """Recency is 1 / (age + this), so that it is finite for an event that has only just happened."""
+
+
+def history_features(owner: str, role: str = "") -> list[Feature]:
+    """Declare the history of the "pair", of the "reverse_pair", or of an end in a role."""
+
+    def of_owner(feature: Feature) -> Feature:
+        kind = feature.topic
+        if owner == "reverse_pair":
+            return feature._replace(topic="reciprocity", is_gauge=kind in ("amount", "recency"))
+        if owner == "pair":
+            prior = _PRIOR_OF_STRENGTH if feature.name.startswith("strength") else feature.prior
+            return feature._replace(
+                topic=f"pair_{kind}".replace("amount", "frequency"), prior=prior
+            )
+        word = {"amount": "activity", "novelty": "new_partners"}.get(kind, kind)
+        return feature._replace(topic=f"{owner}_{word}")
+
+    return of_component(owner + role, map(of_owner, _HISTORY))
 
 
 class ComingWindow(NamedTuple):
@@ -59,7 +83,7 @@ def coming_window(slots_before: int, start: int, width: int) -> ComingWindow:
 
 
 class Histories:
-    """Computes the `HISTORY_FEATURES` of the rows of one table of pair memory."""
+    """Computes the `history_features` of the rows of one table of pair memory."""
 
     def __init__(self, table: LayeredTable, window: ComingWindow) -> None:
         self._layers, self._window = (table.base, table.top, table.places_on_top()), window
@@ -78,7 +102,7 @@ def _histories(
     window: ComingWindow,
     decay_by_age: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    features = np.zeros((len(rows), _FEATURES), np.float32)
+    features = np.zeros((len(rows), FEATURES_OF_HISTORY), np.float32)
     meetings = np.empty(len(rows), np.float32)
     cycles = np.empty((len(rows), len(PERIODS)), np.float32)
     for at, row in enumerate(rows):

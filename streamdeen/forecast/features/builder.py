@@ -1,129 +1,92 @@
-"""The features that describe a candidate pair to the blend.
-
-`feature_names` lists them in the order of the blend's weights. There is a constant, the volume that
-the window is expected to have, what the two models say of the pair, the short walks between its
-ends, their profiles, and the histories of the pair and of its ends. Counts and rates enter as
-logarithms, so that one prior suits any stream.
-
-docs/contributing.md lists the places to touch when you add a feature.
-"""
+"""Put the components' features in the order of the blend's weights, and weigh them."""
 
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, chain, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import (
-    half_logs,
-    kernel,
-    lean_kernel,
-    runtime_int,
-    summing_kernel,
-    weigh_rows,
-)
+from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, summing_kernel, weigh_rows
 from streamdeen.arrays.resources import in_threads, spans
-from streamdeen.forecast import profiles
+from streamdeen.forecast.blend import Blend, new_blend
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.graph import WALK_NAMES, WALKS
-from streamdeen.forecast.history import HISTORY_FEATURES, Histories, coming_window
-from streamdeen.forecast.memory import DECAY_NAMES, PairMemory
-from streamdeen.forecast.model_features import (
+from streamdeen.forecast.features import Feature, of_component, profiles, volume
+from streamdeen.forecast.features.history import (
+    FEATURES_OF_HISTORY,
+    Histories,
+    coming_window,
+    history_features,
+)
+from streamdeen.forecast.features.models import (
     MODEL_FEATURES,
     ModelTables,
     fill_model_features,
     source_buffer,
 )
-from streamdeen.forecast.profiles import PROFILE_FEATURES, Traits, fill_profile_features
-from streamdeen.forecast.volume import VOLUME_FEATURES
+from streamdeen.forecast.features.profiles import PROFILE_FEATURES, Traits, fill_profile_features
+from streamdeen.forecast.features.walks import WALK_FEATURES, fill_walk_features
+from streamdeen.forecast.network import Network
 
-_WALK_UNIT = 1e-4
-_IF_REACHED = np.float32(4)
-"""The value of `reach.any_walk` for a pair that some walk joins, which is otherwise zero.
-
-In a large network nearly no pair is joined, and those that are have far better odds. Without this
-feature the weights of the walks would have to span that gap, and be too steep among the joined.
-"""
+_PRIOR_BIAS = (-7.0, -3.5)
+"""For pairs that have not met, and for those that have."""
 _CHUNK = 176
 """The pairs whose features are computed together, which are few enough for the fastest cache."""
 
 # The pairwise features are those that depend on both ends and that every pair has. These are the
-# rows at which their blocks begin.
-_TWO_SIDED = len(MODEL_FEATURES)
-_WALK = _TWO_SIDED + len(MODEL_FEATURES)
-_WALK_LIFT = _WALK + WALKS
-_REACHED = _WALK_LIFT + WALKS
-_PROFILE = _REACHED + 1
+# rows at which their components begin.
+_OF_A_MODEL = len(MODEL_FEATURES["model"])
+_WALKS = len(MODEL_FEATURES) * _OF_A_MODEL
+_PROFILE = _WALKS + len(WALK_FEATURES)
 _PAIRWISE_FEATURES = _PROFILE + len(PROFILE_FEATURES)
+
+
+@cache
+def _feature_blocks(directed: bool) -> dict[str, list[Feature]]:
+    """Return the features in order, in blocks that are each computed together."""
+    roles = ["_as_sender", "_as_receiver"] if directed else [""]
+    ends = (history_features(end, role) for end in ("source", "target") for role in roles)
+    return {
+        "constant": [
+            Feature("bias", "met_before"),
+            *of_component("volume", volume.VOLUME_FEATURES),
+        ],
+        "pairwise": [
+            *chain.from_iterable(starmap(of_component, MODEL_FEATURES.items())),
+            *WALK_FEATURES,
+            *of_component("profile", PROFILE_FEATURES),
+        ],
+        "pair": history_features("pair"),
+        "ends": list(chain.from_iterable(ends)),
+        "reverse_pair": history_features("reverse_pair") if directed else [],
+    }
+
+
+def all_features(*, directed: bool) -> tuple[Feature, ...]:
+    """Return every feature, in the order of the weights. A bipartite network counts as directed."""
+    return tuple(chain.from_iterable(_feature_blocks(directed).values()))
 
 
 def feature_names(*, directed: bool) -> list[str]:
     """Return the name of every feature, in the order of the blend's weights.
 
     For example, `dict(zip(feature_names(directed=False), blend.met.mean))` labels the weights that
-    were learned for pairs that have met. A bipartite network counts as directed.
+    were learned for pairs that have met.
     """
-    return [name for names in _feature_blocks(directed).values() for name in names]
+    return [each.name for each in all_features(directed=directed)]
 
 
 @cache
-def _feature_blocks(directed: bool) -> dict[str, list[str]]:
-    """Return the features' names in order, in blocks that are each computed together."""
-    roles = ["_as_sender", "_as_receiver"] if directed else [""]
-    ends = [end + role for end in ("source", "target") for role in roles]
-    pairwise = {
-        "model": MODEL_FEATURES,
-        "two_sided": MODEL_FEATURES,
-        "walk": WALK_NAMES,
-        "walk_lift": WALK_NAMES,
-        "reach": ("any_walk",),
-        "profile": PROFILE_FEATURES,
-    }
-    return {
-        "constant": ["bias", *(f"volume.{name}" for name in VOLUME_FEATURES)],
-        "pairwise": [f"{kind}.{name}" for kind, names in pairwise.items() for name in names],
-        "pair": [f"pair.{name}" for name in HISTORY_FEATURES],
-        "ends": [f"{end}.{name}" for end in ends for name in HISTORY_FEATURES],
-        "reverse_pair": [f"reverse_pair.{name}" for name in HISTORY_FEATURES if directed],
-    }
-
-
-def prior_weights(*, directed: bool) -> np.ndarray:
-    """Return weights that rank sensibly before the blend has learned anything: [head, feature].
-
-    A head is one of the blend's two regressions: for pairs that have not met, and that have.
-    """
-    shared = {
-        "model.rate": 0.2,
-        "two_sided.rate": 0.1,
-        "volume.daily_change": 0.7,
-        "volume.weekly_change": 0.7,
-        **{f"{block}.{name}": 0.07 for block in ("walk", "walk_lift") for name in WALK_NAMES},
-        **{f"pair.strength_{speed}": 0.3 for speed in DECAY_NAMES},
-    }
-    heads = shared | {"bias": -7.0}, shared | {"bias": -3.5}
-    names = feature_names(directed=directed)
-    return np.array([[head.get(name, 0.0) for name in names] for head in heads])
-
-
-class FeatureInputs(NamedTuple):
-    """What the features of one window are computed from."""
-
-    memory: PairMemory
-    model: ModelTables
-    two_sided: ModelTables
-    stationary: np.ndarray  # see `graph.WalkGraphs`
-    volume: np.ndarray  # the `VOLUME_FEATURES`
-    start: int  # of the window that is forecast
-    width: int
+def prior_blend(*, directed: bool) -> Blend:
+    """Return the blend's prior, which it starts from and fades towards. It ranks sensibly."""
+    _, *others = (each.prior for each in all_features(directed=directed))
+    return new_blend(np.array([[bias, *others] for bias in _PRIOR_BIAS]))
 
 
 class _Tables(NamedTuple):
     """What the pairwise features are looked up in."""
 
-    model: ModelTables
-    two_sided: ModelTables
-    stationary: np.ndarray
+    models: tuple[ModelTables, ...]
+    stationary: np.ndarray  # see `graph.WalkGraphs`
     traits: Traits
 
 
@@ -136,25 +99,28 @@ class _Met(NamedTuple):
 
 
 class FeatureBuilder:
-    """Computes the features and the logits of candidates for one window.
+    """Computes the features and the logits of candidates, for the window from `start` to `end`."""
 
-    `weights` are the blend's: [head, feature].
-    """
-
-    def __init__(self, inputs: FeatureInputs, weights: np.ndarray) -> None:
-        memory, model, two_sided, stationary, volume, start, width = inputs
-        traits = profiles.traits(memory.profiles, memory.windows, start, width)
-        window = coming_window(memory.windows, start, width)
-        self._memory, self._tables = memory, _Tables(model, two_sided, stationary, traits)
-        self._constant = np.append(np.float32(1), volume)
+    def __init__(
+        self,
+        network: Network,
+        models: tuple[ModelTables, ...],
+        stationary: np.ndarray,
+        start: int,
+        end: int,
+    ) -> None:
+        memory, weights = network.memory, np.array([x.mean for x in network.blend], np.float32)
+        traits = profiles.traits(memory.profiles, memory.windows, start, end - start)
+        window = coming_window(memory.windows, start, end - start)
+        self._memory, self._tables = memory, _Tables(models, stationary, traits)
+        self._constant = np.append(np.float32(1), volume.features(network.volume, start, end))
         self._pairs = Histories(memory.pairs, window)
         self._roles = [Histories(table, window) for table in memory.roles]
 
         blocks = _feature_blocks(memory.is_directed)
-        ends = accumulate(map(len, blocks.values()))
+        bounds = pairwise(accumulate(map(len, blocks.values()), initial=0))
         self._weights = {
-            name: weights[:, end - len(names) : end].copy()
-            for (name, names), end in zip(blocks.items(), ends, strict=True)
+            name: weights[:, slice(*each)].copy() for name, each in zip(blocks, bounds, strict=True)
         }
         self._vertex_terms = np.empty((memory.vertices, len(weights), 2), np.float32)
         """What a vertex adds to the logit of each of its pairs: [vertex, head, end]."""
@@ -165,7 +131,7 @@ class FeatureBuilder:
         (src, dst, _, _), (pairs, *reverse) = candidates, self._met(candidates)
 
         def history(met: _Met) -> np.ndarray:
-            columns = np.zeros((len(src), len(HISTORY_FEATURES)), np.float32)
+            columns = np.zeros((len(src), FEATURES_OF_HISTORY), np.float32)
             columns[met.places] = met.history
             return columns
 
@@ -226,7 +192,7 @@ def _uniform(candidates: Candidates) -> Candidates:
 def _pairwise_features(tables: _Tables, pairs: Candidates, meetings: np.ndarray) -> np.ndarray:
     """Return the pairwise features of all the pairs: [feature, pair]."""
     features = np.empty((_PAIRWISE_FEATURES, len(meetings)), np.float32)
-    buffers = source_buffer(tables.model), source_buffer(tables.two_sided)
+    buffers = source_buffer(tables.models[0]), source_buffer(tables.models[1])
     _fill_pairwise(tables, pairs, meetings, runtime_int(0), len(meetings), buffers, features)
     return features
 
@@ -243,7 +209,7 @@ def _pairwise_logits(
     logits = np.empty(len(meetings), np.float32)
     features = np.empty((_PAIRWISE_FEATURES, min(len(logits), _CHUNK)), np.float32)
     by_head = np.empty((len(weights), _CHUNK), np.float32)
-    buffers = source_buffer(tables.model), source_buffer(tables.two_sided)
+    buffers = source_buffer(tables.models[0]), source_buffer(tables.models[1])
     for first in range(0, len(logits), _CHUNK):
         end = min(first + _CHUNK, len(logits))
         _fill_pairwise(tables, pairs, meetings, first, end, buffers, features)
@@ -268,24 +234,11 @@ def _fill_pairwise(
 ) -> None:
     """Write the pairwise features of the pairs `first` up to `end` to the first columns."""
     src, dst = pairs.src[first:end], pairs.dst[first:end]
-    fill_model_features(tables.model, src, dst, buffers[0], features[:_TWO_SIDED])
-    fill_model_features(tables.two_sided, src, dst, buffers[1], features[_TWO_SIDED:_WALK])
+    for model in range(len(buffers)):
+        own = features[model * _OF_A_MODEL :]
+        fill_model_features(tables.models[model], src, dst, buffers[model], own)
+    fill_walk_features(tables.stationary, pairs.walks, first, dst, features[_WALKS:])
     fill_profile_features(tables.traits, src, dst, meetings[first:end], features[_PROFILE:])
-    for kind in range(WALKS):
-        reached = pairs.walks[kind, first:end]
-        anywhere = tables.stationary[kind * len(tables.stationary) // WALKS]
-        walk, lift = features[_WALK + kind, : len(dst)], features[_WALK_LIFT + kind, : len(dst)]
-        for pair in range(len(dst)):
-            walk[pair] = reached[pair] * np.float32(1 / _WALK_UNIT)
-            # How much likelier the target is to be reached from this source than from anywhere.
-            lift[pair] = reached[pair] / anywhere[np.uint32(dst[pair])]
-        half_logs(walk, 1.0)
-        half_logs(lift, 1.0)
-    for pair in range(first, end):
-        total = np.float32(0)
-        for kind in range(WALKS):
-            total += pairs.walks[kind, pair]
-        features[_REACHED, pair - first] = _IF_REACHED * np.float32(total > 0)
 
 
 @summing_kernel

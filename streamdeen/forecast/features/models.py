@@ -17,30 +17,46 @@ from streamdeen.arrays.kernels import (
     total_of,
 )
 from streamdeen.arrays.resources import SPAN, in_threads, spans
+from streamdeen.forecast.features import Feature, places
 from streamdeen.forecast.graph import Adjacency
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
 from streamdeen.model.types import PredictiveDistribution
 
 _HOPS = 2
 """How many times memberships are averaged over partners. `_compare` is unrolled for two."""
-_OVERLAPS = tuple(f"overlap_{i}_{j}" for i in range(_HOPS + 1) for j in range(_HOPS + 1))
 
-MODEL_FEATURES = (
-    "rate",  # the number of edges that the model expects of the pair
-    "source_activity",  # the source's share of all edges, relative to the average vertex
-    "target_activity",
-    "lift",  # the rate, relative to what the two activities alone would give
-    *_OVERLAPS,  # the similarity of the source's memberships after i hops and the target's after j
-    # Products with the logarithm of an end's number of meetings, which let the blend trust the
-    # model more where it has seen more of a vertex.
-    "source_experience_x_lift",
-    "source_experience_x_overlap",
-    "target_experience_x_lift",
-    "target_experience_x_overlap",
+
+def _features(topic: str, prior_of_rate: float) -> tuple[Feature, ...]:
+    return (
+        # The number of edges that the model expects of the pair.
+        Feature("rate", topic, prior_of_rate, is_gauge=False),
+        # An end's share of all edges, relative to the average vertex.
+        Feature("source_activity", "source_activity"),
+        Feature("target_activity", "target_activity"),
+        # The rate, relative to what the two activities alone would give.
+        Feature("lift", topic),
+        # The similarity of the source's memberships after i hops and the target's after j.
+        *(Feature(f"overlap_{i}_{j}", topic) for i, j in np.ndindex(_HOPS + 1, _HOPS + 1)),
+        # Products with the logarithm of an end's number of meetings, which let the blend trust the
+        # model more where it has seen more of a vertex.
+        *(
+            Feature(f"{end}_experience_x_{other}", topic, is_gauge=False)
+            for end in ("source", "target")
+            for other in ("lift", "overlap")
+        ),
+    )
+
+
+MODEL_FEATURES = {
+    "model": _features("communities", 0.2),
+    "two_sided": _features("first_meetings", 0.1),
+}
+"""The features of each of `network.MODELS`, in the same order."""
+
+_RATE, _SOURCE_ACTIVITY, _TARGET_ACTIVITY, _LIFT = range(4)
+_FIRST_OVERLAP, _OVERLAP_1_1, _PRODUCTS = places(
+    MODEL_FEATURES["model"], "overlap_0_0", "overlap_1_1", "source_experience_x_lift"
 )
-
-_RATE, _SOURCE_ACTIVITY, _TARGET_ACTIVITY, _LIFT, _FIRST_OVERLAP = range(5)
-_OVERLAP_1_1, _PRODUCTS = map(MODEL_FEATURES.index, ("overlap_1_1", "source_experience_x_lift"))
 _ACTIVITY, _EXPERIENCE = range(2)
 _LEAST_RATIO = 0.01
 """An activity or a lift enters as log(value + this) / 2."""
@@ -63,9 +79,13 @@ class ModelTables(NamedTuple):
 
 
 def model_tables(
-    memory: PairMemory, partners: Adjacency, predictive: PredictiveDistribution, population: float
+    name: str,
+    memory: PairMemory,
+    partners: Adjacency,
+    predictive: PredictiveDistribution,
+    population: float,
 ) -> ModelTables:
-    """Prepare the features of one model: a pair's rate, how active its ends are, and how alike.
+    """Prepare the named model's features: a pair's rate, how active its ends are, and how alike.
 
     The rate alone follows every burst of activity, so it is also split into the activity of each
     end and the similarity of their memberships, P(community | vertex). A vertex with few edges has
@@ -74,6 +94,10 @@ def model_tables(
     In a two-sided model, a vertex is compared with the opposite sides of its partners and targets.
     `population` is the number of vertices, each counted with its standing.
     """
+    if name == "two_sided":  # it learns from first meetings, so every partner counts about the same
+        partners = partners._replace(values=np.minimum(partners.values, 1))
+        if memory.is_directed:
+            partners = partners.plus_transpose(directed=True)
     shares, weights, opposite = predictive.shares, predictive.weights, predictive.opposite
     vertices, roles, communities = shares.shape
     activity = np.empty((roles, vertices), np.float32)

@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamdeen.forecast.features import Feature
 from streamdeen.forecast.memory import PERIODS
 from streamdeen.stream.pairs import Pairs
 
 VOLUME_FEATURES = (
-    "last_window",  # the last volume, relative to the recent level
-    "recent_level",  # relative to the lasting level
-    "closing_pace",  # how busy the end of the last window was, relative to the whole of it
-    "daily_change",  # what is usual at the coming time of day, less what the recent level holds
-    "weekly_change",
-    "gap",  # the logarithm of the number of empty windows since the last one with events
+    Feature("last_window", "volume"),  # the last volume, relative to the recent level
+    Feature("recent_level", "volume"),  # relative to the lasting level
+    Feature("closing_pace", "volume"),  # how busy the last window's end was, relative to all of it
+    # What is usual at the coming time of day or week, less what the recent level holds.
+    Feature("daily_change", "volume", prior=0.7),
+    Feature("weekly_change", "volume", prior=0.7),
+    Feature("gap", "volume"),  # the logarithm of the empty windows since the last one with events
 )
 
 _PHASES = np.array([48, 28])
