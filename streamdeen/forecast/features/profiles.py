@@ -12,7 +12,7 @@ import numpy as np
 from streamdeen.arrays.kernels import lean_kernel
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct
-from streamdeen.forecast.features import Feature
+from streamdeen.forecast.features import Feature, places
 from streamdeen.stream.pairs import Pairs
 
 PROFILE_TYPE = np.dtype(
@@ -50,7 +50,14 @@ PROFILE_FEATURES = (
     Feature("shared_windows_cosine", "shared_windows"),
     Feature("meetings_per_shared_window", "pair_frequency"),
 )
-_SENDING_PRODUCT, _TARGET_ACTIVE, _SHARED, _COSINE, _MEETINGS = range(6, 11)
+_SENDING_PRODUCT, _TARGET_ACTIVE, _SHARED, _COSINE, _MEETINGS = places(
+    PROFILE_FEATURES,
+    "sending_product",
+    "target_active_windows",
+    "shared_windows",
+    "shared_windows_cosine",
+    "meetings_per_shared_window",
+)
 _SENDING, _SLOTS = 2, 3
 """Two of the columns of `Traits.own`."""
 _LOG_1P = np.log1p(np.arange(65, dtype=np.float32))
