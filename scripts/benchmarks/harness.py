@@ -28,11 +28,12 @@ def free_port() -> int:
 
 
 def wait_for(condition: Callable[[], T], what: str, seconds: float = 120) -> T:
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.01
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} seconds for {what}")
-        time.sleep(0.1)
+        time.sleep(pause)
+        pause = min(1.5 * pause, 0.1)
     return result
 
 
@@ -174,6 +175,7 @@ class Subscriber:
             metadata_max_age_ms=500,
             metrics_enabled=False,
             reconnect_backoff_max_ms=500,
+            retry_backoff_ms=20,
             fetch_max_wait_ms=100,
             max_poll_records=100_000,
         )

@@ -1,3 +1,4 @@
+import math
 import secrets
 import threading
 from contextlib import ExitStack, closing, contextmanager
@@ -6,17 +7,20 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from benchmarks.harness import STREAMDEEN, Subscriber, flags, free_port, wait_for
+from kafka import KafkaConsumer
 from prometheus_client.parser import text_string_to_metric_families
 
-from streamdeen.daemon.loop import serve
+from streamdeen.daemon import loop
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.kafka.client import PROMPT_MS, Connection
 from streamdeen.kafka.feeding import FeedPlan, feed
 from streamdeen.kafka.topics import create_missing
 from streamdeen.stream.serialization import MSGPACK
+from tests.support.clock import HastyClock
 from tests.support.forking import ForkedProcess
 from tests.support.streams import SMALL, WIDTH
 
+_STEP_SECONDS = 0.5
 _WITHOUT_PROXY = build_opener(ProxyHandler({}))
 
 
@@ -35,7 +39,7 @@ class Deployment:
             "session_timeout": 3,
             "idle_timeout": 600,
         }
-        self.port = free_port()
+        self.port, self.clock = free_port(), HastyClock()
         create_missing(self.connection, {self.input: {}}, partitions=3, replication_factor=copies)
 
     def feed(self, events, *, close=False, per_record=7, topic=None):
@@ -62,7 +66,7 @@ class Deployment:
 
         def run():
             try:
-                serve(options, stop)
+                loop.serve(options, stop, self.clock)
             except Exception as error:
                 failures.append(error)
 
@@ -113,9 +117,32 @@ class Deployment:
     def wait_for_metric(self, name, least, **labels):
         wait_for(lambda: self.metric(name, **labels) >= least, f"{name} to reach {least}", 60)
 
+    def pass_time(self, seconds):
+        """Skip ahead in steps, and let the daemon go round its loop after each."""
+        steps = math.ceil(seconds / _STEP_SECONDS)
+        for _ in range(steps):
+            self.clock.skip(seconds / steps)
+            self.wait_for_metric("poll_timestamp_seconds", self.clock.time())
+
 
 @pytest.fixture
-def site(broker, tmp_path):
+def _short_waits(request, monkeypatch):
+    """Make the loop and the clients prompt, unless the test is about an outage of the broker."""
+    if request.node.get_closest_marker("own_broker"):
+        return
+    monkeypatch.setattr(loop, "_POLL_SECONDS", 0.04)
+    monkeypatch.setattr(loop, "_CHECK_SECONDS", 0.15)
+    connect = Connection._connect
+
+    def connect_promptly(connection, client, **options):
+        fetching = {"fetch_max_wait_ms": 40} if client is KafkaConsumer else {}
+        return connect(connection, client, **options | {"retry_backoff_ms": 10} | fetching)
+
+    monkeypatch.setattr(Connection, "_connect", connect_promptly)
+
+
+@pytest.fixture
+def site(broker, tmp_path, _short_waits):
     with ExitStack() as stack:
         yield Deployment(broker, tmp_path, stack)
 

@@ -10,14 +10,12 @@ from itertools import islice
 from pathlib import Path
 
 import msgspec
-import pytest
 from benchmarks.harness import flags, wait_for
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
-from streamdeen.daemon import loop
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.forget_requests import FORGET_HEADER, send_request
 from streamdeen.kafka.topics import create_missing
@@ -30,20 +28,6 @@ from tests.support.streams import START, events_of, forecast, in_windows, small,
 EVENTS = with_secret(teams(windows=6))
 KEY = ["links", "default", SECRET]
 SUBSCRIBER = Path(__file__).parents[2] / "services/subscriber/subscriber.py"
-
-
-@pytest.fixture(autouse=True)
-def short_waits(monkeypatch):
-    monkeypatch.setattr(loop, "_POLL_SECONDS", 0.02)
-    monkeypatch.setattr(loop, "_CHECK_SECONDS", 0.2)
-    monkeypatch.setattr(loop, "_RETRY_SECONDS", 0)
-    connect, prompt = Connection._connect, {"retry_backoff_ms": 10}
-
-    def connect_promptly(connection, client, **options):
-        fetching = {"fetch_max_wait_ms": 20} if client is KafkaConsumer else {}
-        return connect(connection, client, **options | prompt | fetching)
-
-    monkeypatch.setattr(Connection, "_connect", connect_promptly)
 
 
 def forget(site, *words, topic=None, status=0):

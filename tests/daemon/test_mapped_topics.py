@@ -61,7 +61,9 @@ def test_the_daemon_waits_for_the_registry_and_loses_nothing(site, registry, cap
         wait_until_it_waits()
         site.send(*map(as_json, rest[-60:]), partition=1)
         site.send(None, b"nonsense", key=b"gone", partition=2)
-        site.wait_for_metric("registry_errors_total", 4)
+        for _ in range(4):  # far longer than the idle timeout
+            site.clock.skip(1)
+            site.wait_for_metric("registry_errors_total", site.metric("registry_errors_total") + 2)
         assert site.get("/healthz")[0] == 200
         assert [site.metric(f"{name}_total") for name in ("events", "forecasts", "rejects")] == [
             30,
@@ -137,6 +139,7 @@ def test_preview_shows_a_topic_and_the_command_that_serves_it(site, registry, ca
     assert f"--schema-registry {registry.url}" in command
 
 
+@pytest.mark.own_broker
 def test_a_sample_has_both_ends_of_a_topic_and_leaves_no_trace(site, registry):
     def sample():
         servers = site.connection.bootstrap_servers

@@ -7,7 +7,6 @@ from benchmarks.harness import flags, free_port, wait_for
 
 import streamdeen
 from streamdeen.cli import main
-from streamdeen.daemon import loop
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError
 from streamdeen.kafka.producer import TransactionalProducer
@@ -60,7 +59,6 @@ def follow_a_commit_that_fails_once(site, api, monkeypatch):
         during.append(cause(api.links("a1")))
 
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "_RETRY_SECONDS", 0)
         patch.setattr(ShardManager, "close", watched_close_shards)
         patch.setattr(WindowProcessor, "close", watched_close)
         patch.setattr(TransactionalProducer, "commit", commit_that_fails_once)

@@ -1,6 +1,7 @@
 """Whatever fails, a read_committed subscriber sees each forecast once."""
 
 import errno
+import time
 
 import pytest
 from benchmarks.administration import set_largest_message
@@ -10,7 +11,6 @@ from kafka.errors import KafkaTimeoutError
 
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
-from streamdeen.daemon import loop
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, StateError
 from tests.support.streams import SMALL, in_windows, reference, teams, write_csv
@@ -85,6 +85,7 @@ def test_a_full_disk_stops_the_daemon_before_it_publishes(midway, monkeypatch):
     assert midway.subscriber().messages() == reference(EVENTS)
 
 
+@pytest.mark.own_broker
 def test_a_broker_restart(midway, broker):
     with midway.serving():
         broker.stop()
@@ -158,13 +159,13 @@ def test_the_state_of_a_replay_warms_up_the_daemon(site, tmp_path):
     assert main(["replay", history, *flags(**SMALL, state=site.state)]) == 1
 
 
-def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(midway, monkeypatch):
-    monkeypatch.setattr(loop, "_RETRY_SECONDS", 0)
+def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(midway):
     set_largest_message(midway.connection, midway.output, 200)
     with midway.serving():
         midway.feed(in_windows(EVENTS, 3, 6), close=True)
         midway.wait_for_metric("broker_errors_total", 1)
         while midway.metric("broker_errors_total") < 4:
+            time.sleep(0.01)  # or the probes would take the daemon's share of the processor
             assert midway.get("/readyz") == (503, "Service Unavailable: it cannot commit\n")
             assert len(CheckpointStore(midway.state).names()) <= 3
         set_largest_message(midway.connection, midway.output, 10**6)

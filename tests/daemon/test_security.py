@@ -148,6 +148,7 @@ def test_a_forecast_that_takes_longer_than_any_timeout_gets_through_a_quota(
         assert site.metric("broker_errors_total") == 0
 
 
+@pytest.mark.own_broker
 def test_a_rotated_password_and_a_rotated_certificate_are_read_again(
     site, other_site, broker, monkeypatch
 ):

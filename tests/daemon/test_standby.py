@@ -3,7 +3,6 @@
 from benchmarks.harness import free_port, wait_for
 
 from streamdeen.checkpoint import codec
-from streamdeen.daemon import standby
 from streamdeen.daemon.shard_manager import ShardManager
 
 
@@ -15,7 +14,6 @@ def test_a_standby_is_ready_only_while_it_sees_the_committed_state(site, monkeyp
 
         wait_for(has_come, f"{status} with {text!r}", 30)
 
-    monkeypatch.setattr(standby, "_CHECK_SECONDS", 0.1)
     mount = site.state.with_name("mount")
     with site.serving():
         # In a group of its own, and told that it has no partition, it never takes over.
