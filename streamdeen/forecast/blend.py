@@ -25,6 +25,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from streamdeen.arrays.top import run_offsets
+from streamdeen.forecast import floods
 
 _RETENTION = 0.97
 """The share of a head's evidence that is kept from one window to the next."""
@@ -43,8 +44,6 @@ pairs that have met.
 _INTERCEPT_SCALE, _INTERCEPT_DEGREES = 0.5, 3
 _LEVEL_DRIFT = 0.05
 """The variance of the bias's step from one window to the next, by which it follows a trend."""
-_LARGEST_WINDOW = 2.0
-"""A window's positives count as at most this many times those of a typical window."""
 _FEWEST_POSITIVES, _MOST_POSITIVES = 50.0, 1000.0
 """A typical window is taken to have at least the first, and counts as at most the second."""
 _MAX_NEWTON_STEPS = 8
@@ -102,7 +101,7 @@ def _evidence(examples: Examples, typical: float) -> tuple[float, float]:
     """Return how much a unit of the examples' weight counts, and the new typical positives."""
     positives = counted = float(examples.weight @ examples.outcome)
     if typical:
-        counted = min(positives, _LARGEST_WINDOW * max(typical, _FEWEST_POSITIVES))
+        counted = min(positives, floods.LARGEST_WINDOW * max(typical, _FEWEST_POSITIVES))
     typical = typical + (counted - typical) / 10 if typical else counted
     scale = _MOST_POSITIVES / max(typical, _MOST_POSITIVES)
     if positives:

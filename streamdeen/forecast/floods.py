@@ -1,11 +1,15 @@
-"""Keep floods apart from the rest of the forecast.
+"""Keep floods from changing the forecast for everybody else.
 
-The models, the blend and the calibration describe ordinary windows. If they learned from a flood as
-from anything else, it would change the forecast for everybody. Two kinds are recognised.
+A flood is far more of something than is usual: of links in a window, of partners of one vertex, or
+of new vertices. One mechanism deals with all of them. Up to a limit everything counts in full, and
+beyond it the flood's members share the limit among them, as `share_counted` says. This module has
+all the limits.
 
-In a surge, far more new vertices appear than ever before, as with forged addresses or a scan. Their
-edges go to pair memory, but not to the models. They share a small `standing` among them, which is
-their weight in all that is learned until they come back in another window.
+Two kinds of flood need more, because they bear on later forecasts:
+
+In a surge, far more new vertices appear than ever before, as with forged addresses or a scan. The
+share of each is kept as its `standing`, until it comes back in another window. Their edges go to
+pair memory, but not to the models.
 
 In a recurring flood, thousands of one target's past partners return at once. What has happened
 twice may well happen again. So the target gets a rate of its own, which adds to the probability of
@@ -20,6 +24,15 @@ import numpy as np
 from streamdeen.arrays.sets import find, mask_of, new_numbers
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.stream.pairs import Pairs, pair_ends
+
+MOST_PARTNERS = 32
+"""What one vertex does counts for at most this many links, in the blend and in the level."""
+LARGEST_SHARE_OF_HITS = 0.1
+"""In the level, it may count for this share of the usual hits if that is more."""
+LARGEST_WINDOW = 2.0
+"""In the blend, a window counts for at most this many typical ones."""
+MOST_VOLUME = 1
+"""A star of any size adds at most this many pairs to a window's volume."""
 
 _SURGE_FACTOR, _FEWEST_NEWCOMERS = 4, 25
 """A surge has over four times the recent peak of new vertices, which counts as at least 25."""
@@ -57,6 +70,11 @@ class Floods(NamedTuple):
 def no_floods() -> Floods:
     """Return the record of a network that has had none."""
     return Floods(0.0, np.zeros(0, np.int32), np.zeros(0, np.float32))
+
+
+def share_counted(sizes: np.ndarray, limit: float) -> np.ndarray:
+    """Return how much each member counts in groups of these sizes, which count up to `limit`."""
+    return limit / np.maximum(sizes, limit)
 
 
 def admit(before: Floods, newcomers: int, windows: int) -> tuple[Floods, float]:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, softmax
 
+from streamdeen.forecast import floods
 from streamdeen.settings import Settings
 
 _ERROR_SMOOTHING, _HITS_SMOOTHING = np.array([0, 0.3, 1]), np.array([1, 0.4])
@@ -35,8 +36,6 @@ _ERROR_WHILE_SILENT, _LEAST_WHILE_SILENT = 0.5, 0.03
 That gives it a good weight when it first speaks, so a weekly rhythm is followed in the second week.
 The second is added, so that it does not upset a forecast that has been right without it.
 """
-_MOST_HITS, _LARGEST_SHARE = 32, 0.1
-"""One target counts for at most this many hits, or this share of the usual hits if that is more."""
 _LARGEST_SHIFT = 6.0
 _NEWTON_STEPS, _TOLERANCE = 12, 1e-3
 
@@ -159,5 +158,5 @@ def _combined(level: Level, estimates: np.ndarray) -> float:
 
 def _shares_counted(level: Level, hits: np.ndarray, dst: np.ndarray) -> np.ndarray:
     """Return how much each link counts, so that no one target moves the level for everybody."""
-    most = max(_MOST_HITS, _LARGEST_SHARE * np.exp(level.hits[-1]))
-    return (most / np.maximum(np.bincount(dst, hits), most))[dst]
+    most = max(floods.MOST_PARTNERS, floods.LARGEST_SHARE_OF_HITS * np.exp(level.hits[-1]))
+    return floods.share_counted(np.bincount(dst, hits), most)[dst]

@@ -16,6 +16,7 @@ from streamdeen.arrays.sets import find, mask_of
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.features.builder import FeatureBuilder
+from streamdeen.forecast.floods import MOST_PARTNERS, share_counted
 from streamdeen.forecast.scorer import Scorer, in_batches
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
@@ -28,11 +29,6 @@ _RANDOM_TARGETS = 8
 _NEGATIVES_PER_POSITIVE = 8
 _FEWEST_NEGATIVES, _MOST_NEGATIVES = 300, 10_000
 """The bounds on the negatives that are drawn for each head of the blend."""
-_MOST_PARTNERS = 32
-"""A vertex with more sampled positives than this in a head counts as if it had only this many.
-
-That keeps a scan, or a flood of one target, from drowning what the other vertices did.
-"""
 _MOST_POSITIVES = 64
 """The pairs of a source with more positives than this in a head are thinned to about this many."""
 
@@ -79,9 +75,9 @@ def sample_examples(
             for ends, own_ends in ((src, pairs.src), (dst, pairs.dst))
         )
         weight = source_weight[pairs.src[rows]] * standing[rows]
-        weight *= _at_most(_MOST_PARTNERS, of_source)
-        weight *= _at_most(_MOST_PARTNERS, of_target * share_drawn)
-        thinning = _at_most(_MOST_POSITIVES, of_source)
+        weight *= share_counted(of_source, MOST_PARTNERS)
+        weight *= share_counted(of_target * share_drawn, MOST_PARTNERS)
+        thinning = share_counted(of_source, _MOST_POSITIVES)
         stays = random.random(len(rows)) < thinning
         rows, weight = rows[stays], (weight / thinning)[stays]
 
@@ -137,8 +133,3 @@ def _draw_sources(
     chances = np.minimum(max(count, _SILENT_SOURCES) * shares, 1)
     weights[silent] = (random.random(len(silent)) < chances) / chances
     return weights, share
-
-
-def _at_most(limit: int, counts: np.ndarray) -> np.ndarray:
-    """Return the factor that brings each count down to the limit, or 1 if it is within it."""
-    return limit / np.maximum(counts, limit)

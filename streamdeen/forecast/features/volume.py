@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.forecast.features import Feature
+from streamdeen.forecast.floods import MOST_VOLUME, share_counted
 from streamdeen.forecast.memory import PERIODS
 from streamdeen.stream.pairs import Pairs
 
@@ -70,7 +71,7 @@ def observe(before: Volume, pairs: Pairs, of_newcomers: np.ndarray, start: int, 
     `of_newcomers` marks those with an end that no earlier volume has counted.
     """
     degree = np.bincount(np.append(pairs.src, pairs.dst))
-    amounts = 1 / np.maximum(degree[pairs.src], degree[pairs.dst])
+    amounts = share_counted(np.maximum(degree[pairs.src], degree[pairs.dst]), MOST_VOLUME)
     closing = amounts[pairs.last_time >= end - _CLOSING_SHARE * (end - start)].sum()
     volume = float(np.log(max(amounts.sum(), 1)))
     # In a lull, a few newcomers would pass for a leap if they were held against this window alone.
