@@ -141,7 +141,7 @@ class CandidateGenerator:
             latest = vertices.latest_strength(start, memory.width)[:, 1]
             return np.einsum("vd->v", vertices.first_meetings[:, :SLOW]) * (1 + latest)
 
-        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains) * memory.standing()
+        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains)
         popular = best_targets(gains, _POPULAR_POOL)
         self._pools = _Pools(
             pair_index=index,
