@@ -10,15 +10,19 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import closing
+from http.client import HTTPConnection
 from importlib.metadata import files
 from pathlib import Path
 
-from benchmarks.harness import STREAMDEEN, Broker, Message, Process, flags
+from benchmarks.harness import STREAMDEEN, Broker, Message, Process, flags, free_port, wait_for
 
+import streamdeen
+from streamdeen.cli import startup
 from streamdeen.ingest.files import read_events
 from streamdeen.text import format_time
 
-WINDOW = "7d"
+WINDOW, WEEK = "7d", 7 * 86400
 
 
 def command(*words: str) -> list[str]:
@@ -39,6 +43,8 @@ def through_kafka(events: str, folder: Path) -> None:
         serving = flags(
             input_topic="events", output_topic="forecasts", window=WINDOW, state=folder / "state"
         )
+        port = free_port()
+        serving += flags(live=True, api_port=port)
         with Process(command("serve", *cluster, *serving), folder / "serve.log") as daemon:
             daemon.wait_for_log("reading partitions")
             tailing = command("tail", *cluster, *flags(topic="forecasts"))
@@ -47,6 +53,36 @@ def through_kafka(events: str, folder: Path) -> None:
                     show_until_done(tail, events)
                 finally:
                     tail.terminate()
+            show_a_list_change(port, cluster, folder)
+
+
+def show_a_list_change(port: int, cluster: list[str], folder: Path) -> None:
+    """Ask for a newcomer's next partners, send one event of hers, and ask again."""
+    path, event = "/v1/next?src=ana&k=3", folder / "one.csv"
+
+    def ask() -> Message:
+        with closing(HTTPConnection("127.0.0.1", port)) as server:
+            server.request("GET", path)
+            return json.load(server.getresponse())
+
+    print(f"\n$ curl 'localhost:{port}{path}'\n{(before := ask())['partners']}")
+    event.write_text(f"src,dst,time\nana,9,{before['time'] + WEEK}\n")
+    subprocess.run(command("feed", str(event), *cluster, *flags(topic="events")), check=True)
+    wait_for(lambda: ask()["time"] > before["time"], "the event to show")
+    print(f"\n$ curl 'localhost:{port}{path}'\n{ask()['partners']}")
+
+
+def in_python(events: str) -> None:
+    """Show one event change a list of next partners, with no window closing."""
+    print('\n>>> forecaster = streamdeen.Forecaster("7d", live=True); forecaster.add(events)')
+    startup.for_forecasting()
+    forecaster = streamdeen.Forecaster(WINDOW, live=True)
+    forecaster.add(events)
+    asking = '>>> forecaster.next_partners("ana", k=3)'
+    print(asking, forecaster.next_partners("ana", k=3), sep="\n")
+    event = {"src": "ana", "dst": "9", "time": read_events(events).events["time"][-1].as_py()}
+    forecaster.add([event])
+    print(f">>> forecaster.add([{event}])", asking, forecaster.next_partners("ana", k=3), sep="\n")
 
 
 def show_until_done(tail: subprocess.Popen[bytes], events: str) -> None:
@@ -82,9 +118,10 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             through_kafka(events, Path(folder))
     else:
-        sys.exit(
-            subprocess.run(command("replay", events, "--window", WINDOW), check=False).returncode
-        )
+        replay = subprocess.run(command("replay", events, "--window", WINDOW, "--live"))
+        if replay.returncode:
+            sys.exit(replay.returncode)
+        in_python(events)
 
 
 if __name__ == "__main__":

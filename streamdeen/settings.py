@@ -298,6 +298,12 @@ class Settings(WindowSettings):
         le=100,
         description="number of likeliest partners, and of likeliest new ones, listed for a vertex",
     )
+    live: bool = option(
+        Heading.FORECAST,
+        default=False,
+        description="also forecast each vertex's next partner, counting every event from the "
+        "moment it is taken",
+    )
     seed: int = option(
         Heading.MODEL,
         "N",
@@ -385,6 +391,7 @@ class Settings(WindowSettings):
 ADJUSTABLE_SETTINGS = frozenset(
     {
         "top_k",
+        "live",
         "surprise_rate",
         "max_surprises",
         "max_sources",

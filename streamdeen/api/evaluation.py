@@ -28,7 +28,8 @@ def evaluate(events: Any, window: str | int, **settings: Any) -> dict[str, Any]:
     Returns
     -------
     What `streamdeen evaluate --output` writes: the numbers of `windows`, `pairs` and `new_pairs`
-    that were scored, `top_k`, and under `methods` the metrics of each method by its name.
+    that were scored, the `unseen_pairs` that were not, `top_k`, and under `methods` the metrics of
+    each method by its name. With `live`, `next_score` says how the next partners were ranked.
 
     Examples
     --------

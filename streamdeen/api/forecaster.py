@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,9 +11,17 @@ import numpy as np
 import pyarrow as pa
 
 from streamdeen.api.docstrings import lists_settings
-from streamdeen.api.inputs import EventReader, split_settings, with_argument_names
+from streamdeen.api.inputs import (
+    EventReader,
+    id_list,
+    list_length,
+    one_id,
+    split_settings,
+    with_argument_names,
+)
 from streamdeen.api.saving import StateHistory
 from streamdeen.errors import EventsWarning, InputError, SettingsError
+from streamdeen.forecast.live.partners import NextPartners
 from streamdeen.ingest.files import ReadSettings
 from streamdeen.ingest.files.pairs import pair_columns
 from streamdeen.pipeline.messages import window_message
@@ -79,8 +88,8 @@ class Forecaster:
         directory
             The state directory.
         **settings
-            Changes to the saved settings. `top_k`, `quiet_after`, the caps and the settings of
-            surprises may change, and so may the options on reading events. Only `save` stores
+            Changes to the saved settings. `live`, `top_k`, `quiet_after`, the caps and the settings
+            of surprises may change, and so may the options on reading events. Only `save` stores
             those options, so give them again if a command wrote the state last.
         """
         history = StateHistory()
@@ -223,6 +232,49 @@ class Forecaster:
         """
         return self._view(network).links_table()
 
+    def links(
+        self, src: Any, k: int | None = None, exclude: Any = (), network: str = DEFAULT_NETWORK
+    ) -> dict[str, Any]:
+        """Return one vertex's `links` message for the next window, with lists of any length.
+
+        Parameters
+        ----------
+        src
+            The id of a vertex that was seen in a window that has closed.
+        k : default None
+            The length of each list. If unset, it is `top_k`.
+        exclude : default ()
+            Ids to leave out.
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+        """
+        view, vertex = self._view(network), one_id(src)
+        length = self._settings.top_k if k is None else list_length(k)
+        if not (message := view.links_message(vertex, length, id_list(exclude))):
+            raise InputError(f"{vertex!r} has no links: {view.why_no_links(vertex)}")
+        return message
+
+    def sources(
+        self, dst: Any, k: int | None = None, exclude: Any = (), network: str = DEFAULT_NETWORK
+    ) -> list[dict[str, Any]]:
+        """Return the vertices that are likeliest to reach a target in the next window.
+
+        Parameters
+        ----------
+        dst
+            The id of a target that was seen in a window that has closed.
+        k, exclude, network
+            As for `links`.
+
+        Returns
+        -------
+        A list of dicts, the likeliest first. Each has an id, `src`, and a probability, `p`.
+        """
+        vertex, length = one_id(dst), None if k is None else list_length(k)
+        if not (message := self._view(network).sources_message(vertex, length, id_list(exclude))):
+            raise InputError(f"no window that has closed has {vertex!r} as a target")
+        return list(message["sources"])
+
     def score(self, src: Any, dst: Any, network: str = DEFAULT_NETWORK) -> np.ndarray:
         """Return each pair's probability of at least one event in the next window.
 
@@ -243,8 +295,71 @@ class Forecaster:
         """
         return self._view(network).unrounded_score(pair_columns(src, dst))
 
+    def score_next(
+        self, src: Any, dst: Any, at: float | None = None, network: str = DEFAULT_NETWORK
+    ) -> np.ndarray:
+        """Return for each pair the probability that the next event of src is with dst.
+
+        It needs `live`, and counts every event added so far, those of open windows too. Either id
+        may be unknown. Over all known targets a source's probabilities add up to at most 1, and the
+        rest is for new vertices.
+
+        Parameters
+        ----------
+        src, dst
+            Two equally long sequences of ids. Pair i is (src[i], dst[i]).
+        at : default None
+            The Unix time at which that event comes. If unset, it is that of the latest event.
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+
+        Returns
+        -------
+        A NumPy array with one probability for each pair.
+        """
+        return self._live(network, at).score(pair_columns(src, dst), at)
+
+    def next_partners(
+        self,
+        src: Any,
+        k: int = 10,
+        at: float | None = None,
+        new: bool = False,
+        exclude: Any = (),
+        network: str = DEFAULT_NETWORK,
+    ) -> list[dict[str, Any]]:
+        """Return the vertices that the next event of src is likeliest to be with.
+
+        It needs `live`, and counts every event added so far. An unknown src gets a list too.
+
+        Parameters
+        ----------
+        src
+            The id of one vertex.
+        k : default 10
+            How many partners to list.
+        at, network
+            As for `score_next`.
+        new : default False
+            List only vertices that src has never met.
+        exclude : default ()
+            Ids to leave out. The probabilities of the others stay as they are.
+
+        Returns
+        -------
+        A list of dicts, the likeliest first. Each has an id, `dst`, and a probability, `p`.
+        """
+        partners = self._live(network, at)
+        return partners.lists([one_id(src)], list_length(k), at, bool(new), id_list(exclude))[0]
+
     def explain(
-        self, src: Any, dst: Any, network: str = DEFAULT_NETWORK
+        self,
+        src: Any,
+        dst: Any,
+        network: str = DEFAULT_NETWORK,
+        *,
+        next: bool = False,
+        at: float | None = None,
     ) -> list[list[dict[str, Any]]]:
         """Return the few features that moved each pair's probability most, largest first.
 
@@ -252,12 +367,18 @@ class Forecaster:
         ----------
         src, dst, network
             The pairs, as for `score`.
+        next : default False
+            Explain the probabilities of `score_next`, and not those of the window.
+        at : default None
+            With `next`, as for `score_next`.
 
         Returns
         -------
         A list of reasons for each pair. A reason is a dict with the name of a `feature`, its
         `direction`, its `effect` on the log-odds beside a typical candidate, and a `text`.
         """
+        if next:
+            return self._live(network, at).explain(pair_columns(src, dst), at)
         return self._view(network).explain(pair_columns(src, dst))
 
     def _advance(self, updater: Updater, until: float) -> list[dict[str, Any]]:
@@ -273,6 +394,14 @@ class Forecaster:
         if self._settings.surprise_rate is not None:
             message["surprises"] = surprise_messages(update, self._settings)
         return message
+
+    def _live(self, name: str, at: float | None) -> NextPartners:
+        """Return the network's live layer, or raise an error if it cannot answer for `at`."""
+        if not self._settings.live:
+            raise SettingsError("the next partner needs live=True, in the constructor or in `load`")
+        if at is not None and not (isinstance(at, Real) and math.isfinite(at)):
+            raise InputError(f"at is {at!r}, and should be a Unix time in seconds")
+        return self._updater.next_partners(name)
 
     def _view(self, name: str) -> ForecastView:
         """Return the network's forecast, or raise `InputError` if it has none yet."""

@@ -3,12 +3,14 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
+from numbers import Integral, Real
 from typing import Any
 
-from streamdeen.errors import EventsWarning
+from streamdeen.errors import EventsWarning, InputError
 from streamdeen.ingest.fields import naming_arguments
 from streamdeen.ingest.files import ReadSettings, doubts, read_columns, read_events
+from streamdeen.ingest.files.pairs import pair_columns
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import Events
 
@@ -71,3 +73,25 @@ def _as_paths(events: Any) -> list[str]:
     given = events if isinstance(events, list | tuple) else [events]
     are_paths = all(isinstance(each, str | os.PathLike) for each in given)
     return list(map(os.fspath, given)) if are_paths else []
+
+
+def id_list(ids: Any) -> list[str]:
+    """Return any collection of ids as texts, read as those of events are."""
+    if isinstance(ids, str | bytes | Real):
+        raise InputError("exclude is a collection of ids; put a single id in a list")
+    column = list(ids) if isinstance(ids, Set) else ids
+    return list(pair_columns(column, column)["src"].to_pylist()) if len(column) else []
+
+
+def one_id(vertex: Any) -> str:
+    """Return one id as a text."""
+    if not isinstance(vertex, str | Real):
+        raise InputError(f"give one id, as a text or a number, and not a {type(vertex).__name__}")
+    return id_list([vertex])[0]
+
+
+def list_length(k: int) -> int:
+    """Return the length that the argument `k` asks for."""
+    if not isinstance(k, Integral) or k < 1:
+        raise InputError(f"k is {k!r}, and should be a whole number from 1 up")
+    return int(k)

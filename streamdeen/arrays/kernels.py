@@ -130,6 +130,15 @@ def total_of(values: np.ndarray) -> np.float32:
     return total
 
 
+@summing_kernel
+def dot(one: np.ndarray, other: np.ndarray) -> np.float32:
+    """Return a vectorised dot product of float32."""
+    total = np.float32(0)
+    for index in range(len(one)):
+        total += one[index] * other[index]
+    return total
+
+
 @lean_kernel
 def half_logs(values: np.ndarray, offset: float) -> None:
     """Replace each float32 value by log(value + offset) / 2. The sum must be above zero.

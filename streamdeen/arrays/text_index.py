@@ -37,6 +37,11 @@ class TextIndex:
         return _positions(self._slots, self._seed, self._texts, _buffers_of(wanted))
 
 
+def hashes(texts: pa.Array) -> np.ndarray:
+    """Return a hash of each text, which is the same in every run."""
+    return _hashes(_buffers_of(texts))
+
+
 def _buffers_of(texts: pa.Array) -> _Texts:
     """Return read-only views of an array without nulls, so that all have the same Numba type."""
     texts = texts.cast(pa.large_string())
@@ -64,13 +69,26 @@ def _positions(slots: np.ndarray, seed: np.uint64, texts: _Texts, wanted: _Texts
 
 
 @kernel
-def _slot_of(slots: np.ndarray, seed: np.uint64, texts: _Texts, text: np.ndarray) -> int:
-    """Return the slot that holds the text, or the free one that would. At most half are in use."""
-    code = seed
+def _hashes(texts: _Texts) -> np.ndarray:
+    codes = np.empty(max(len(texts.offsets) - 1, 0), np.uint64)
+    for number in range(len(codes)):
+        text = texts.data[texts.offsets[number] : texts.offsets[number + 1]]
+        codes[number] = _hash(np.uint64(len(text)), text)
+    return codes
+
+
+@kernel
+def _hash(code: np.uint64, text: np.ndarray) -> np.uint64:
     for byte in text:
         code = (code ^ np.uint64(byte)) * np.uint64(0x9E3779B97F4A7C15)
         code ^= code >> np.uint64(32)
-    slot = np.int64(code >> np.uint64(1)) & (len(slots) - 1)
+    return code
+
+
+@kernel
+def _slot_of(slots: np.ndarray, seed: np.uint64, texts: _Texts, text: np.ndarray) -> int:
+    """Return the slot that holds the text, or the free one that would. At most half are in use."""
+    slot = np.int64(_hash(seed, text) >> np.uint64(1)) & (len(slots) - 1)
     while slots[slot] != ABSENT and not _is_at(texts, slots[slot], text):
         slot = (slot + 1) & (len(slots) - 1)
     return int(slot)

@@ -329,4 +329,10 @@ def _upgrade_head_to_format_6(head: Tree) -> None:
         )
 
 
-MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6]
+def _to_format_7(tree: Tree) -> None:
+    """Upgrade format 6, which had no live layer."""
+    for network in tree["snapshot"]["networks"].values():
+        network["live"] = None
+
+
+MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6, _to_format_7]

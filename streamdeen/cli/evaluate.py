@@ -41,6 +41,7 @@ def run(arguments: Arguments) -> None:
         note(warning)
     startup.for_forecasting()
 
+    from streamdeen.cli.summary import next_table, unseen_note
     from streamdeen.evaluation.backtest import Backtest, steps
     from streamdeen.replay import Output
     from streamdeen.report.series import Recorder
@@ -63,9 +64,11 @@ def run(arguments: Arguments) -> None:
         [name, *(format_metric(each[key]) for key in _COLUMN_TITLES)]
         for name, each in figures["methods"].items()
     ]
-    console(stderr=arguments.output == "-").print(
-        table(title, ["method", *_COLUMN_TITLES.values()], rows)
-    )
+    out = console(stderr=arguments.output == "-")
+    out.print(table(title, ["method", *_COLUMN_TITLES.values()], rows))
+    out.print(unseen_note(figures["unseen_pairs"], figures["pairs"]))
+    if settings.live:
+        out.print(next_table(figures["next_score"]))
     if arguments.report:
         from streamdeen.report.pages import evaluate_page
 

@@ -1,6 +1,7 @@
 """The summary that `replay` prints at its end: the surprises, the accuracy, the last forecast."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from rich.table import Table
@@ -8,6 +9,8 @@ from rich.table import Table
 from streamdeen.cli.terminal import console, format_metric, table
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.live import learning
+from streamdeen.forecast.live.learning import NextScore
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.surprises import KINDS, PLURALS
 from streamdeen.pipeline.updater import EventStatus, Update
@@ -24,6 +27,7 @@ class Summary:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._scores: dict[str, list[Score]] = defaultdict(list)
+        self._next_scores: dict[str, list[NextScore]] = defaultdict(list)
         self._latest: dict[str, Update] = {}
         self._surprises = {kind: np.zeros(3, int) for kind in KINDS}  # see `Findings.counts`
 
@@ -32,6 +36,8 @@ class Summary:
         self._latest[update.name] = update
         if update.stats.score:
             self._scores[update.name].append(update.stats.score)
+        if update.stats.next_score:
+            self._next_scores[update.name].append(update.stats.next_score)
         if update.stats.surprises:
             for kind, findings in update.stats.surprises.by_kind.items():
                 self._surprises[kind] += findings.counts
@@ -60,7 +66,12 @@ class Summary:
                 f"\nNetwork {printable(update.name)}: {len(update.publication.ids):,} vertices"
             )
             if scores := self._scores[update.name]:
-                out.print(self._accuracy_table(scores))
+                total = accuracy.total_score(scores)
+                out.print(
+                    self._accuracy_table(scores), unseen_note(total.unseen_pairs, total.pairs)
+                )
+            if next_scores := self._next_scores[update.name]:
+                out.print(next_table(learning.total_score(next_scores).figures()))
             out.print(self._forecast_table(update))
         if len(largest) > _NETWORKS_SHOWN:
             out.print(f"{len(largest) - _NETWORKS_SHOWN:,} smaller networks are not shown.")
@@ -88,3 +99,18 @@ class Summary:
             f"{message['expected_new_vertices']:.1f} new vertices, and these pairs"
         )
         return table(title, ["src", "dst", "p", ""], list(dict.fromkeys(map(tuple, rows))))
+
+
+def unseen_note(unseen: int, scored: int) -> str:
+    """Say how many of the pairs that met are left out of recall."""
+    share = unseen / max(unseen + scored, 1)
+    return f"Recall leaves out the {share:.1%} of pairs that had a vertex not seen before."
+
+
+def next_table(figures: dict[str, Any]) -> Table:
+    """Tabulate the `figures` of a `NextScore`."""
+    rows = [[name, *map(format_metric, x.values())] for name, x in figures["methods"].items()]
+    title = (
+        f"The next partner in {figures['events']:,} events, {figures['unseen']:,} of them unseen"
+    )
+    return table(title, ["method", "MRR", f"hits at {learning.HITS_AT}"], rows)

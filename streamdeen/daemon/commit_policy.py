@@ -10,10 +10,12 @@ from typing import NamedTuple
 from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.clock import Clock
 
-_QUIET_SECONDS, _QUIET_SHARE = 5.0, 0.05
+_IDLE_SECONDS, _IDLE_SHARE = 5.0, 0.05
 """Commits that publish no forecast are this far apart, and take at most this share of the time."""
 _PROMPT_SHARE = 0.2
-"""Those for requests to forget, or for a few networks out of many, take at most this share."""
+"""Those for forgetting, next partners or a few of many networks take at most this share."""
+_LIVE_SECONDS = 1.0
+"""Those for next partners are at least this far apart."""
 _BACKLOG_SECONDS = 1.0
 """Windows that close in quick succession share a commit, for at least this long."""
 
@@ -26,6 +28,7 @@ class Waiting(NamedTuple):
     tombstones: bool = False
     many_letters: bool = False  # as many dead letters as a transaction should hold
     request: bool = False  # to forget, which cannot be carried out until the forecasts have gone
+    next_partners: bool = False
 
 
 class CommitPolicy:
@@ -33,8 +36,8 @@ class CommitPolicy:
 
     def __init__(self, work: UnsavedWork, clock: Clock) -> None:
         self.work, self._clock = work, clock
-        self._began = self._next_quiet = self._next_partial = 0.0
-        self._next_tombstones = self._next_in_backlog = 0.0
+        self._began = self._next_idle = self._next_partial = 0.0
+        self._next_tombstones = self._next_in_backlog = self._next_live = 0.0
 
     def is_due(self, waiting: Waiting) -> bool:
         """Whether to commit now, when no more windows can close."""
@@ -43,8 +46,9 @@ class CommitPolicy:
             now >= self._next_partial or waiting.request or self.work.is_worth_saving()
         )
         for_tombstones = waiting.tombstones and now >= self._next_tombstones
-        is_overdue = waiting.anything and now >= self._next_quiet
-        return for_forecasts or for_tombstones or is_overdue or waiting.many_letters
+        is_overdue = waiting.anything and now >= self._next_idle
+        for_next = waiting.next_partners and now >= self._next_live
+        return for_forecasts or for_tombstones or for_next or is_overdue or waiting.many_letters
 
     def is_due_in_backlog(self) -> bool:
         """Whether to commit now, although more windows may be waiting to close."""
@@ -60,13 +64,15 @@ class CommitPolicy:
     def checkpoint_is_saved(self) -> None:
         """Note how long the checkpoint took, which a commit costs however little it publishes."""
         seconds = self._clock.monotonic() - self._began
-        self._next_quiet = self._began + max(_QUIET_SECONDS, seconds / _QUIET_SHARE)
+        self._next_idle = self._began + max(_IDLE_SECONDS, seconds / _IDLE_SHARE)
         self._next_partial = self._began + seconds / _PROMPT_SHARE
 
     def commit_ends(self, *, forgot: bool) -> None:
         """Note a commit that went through, and whether it carried out a request to forget."""
         now = self._clock.monotonic()
+        within_share = self._began + (now - self._began) / _PROMPT_SHARE
         if forgot:
-            self._next_tombstones = self._began + (now - self._began) / _PROMPT_SHARE
+            self._next_tombstones = within_share
+        self._next_live = max(within_share, self._began + _LIVE_SECONDS)
         self._next_in_backlog = now + _BACKLOG_SECONDS
         self.work.clear()

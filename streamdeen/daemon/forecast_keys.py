@@ -15,9 +15,9 @@ from typing import Any
 from streamdeen.clock import Clock
 from streamdeen.daemon.settings import ServeSettings
 from streamdeen.errors import StreamdeenError
+from streamdeen.forecast.network import Network
 from streamdeen.kafka.consumer import read_all
 from streamdeen.pipeline import messages
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.serialization import FORMATS
 

@@ -5,11 +5,12 @@ from typing import Any
 
 from streamdeen.daemon.history_window import HistoryWindow
 from streamdeen.daemon.intake import Forgotten
+from streamdeen.daemon.next_topic import NextTopic
 from streamdeen.daemon.outbox import Outbox
 from streamdeen.daemon.settings import ServeSettings
+from streamdeen.forecast.network import Network
 from streamdeen.kafka.forget_requests import ForgetRequest
 from streamdeen.pipeline.forgetting import Unwanted
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Updater
 
 _log = logging.getLogger(__name__)
@@ -19,10 +20,15 @@ class Forgetting:
     """Removes what requests name from a shard's state, and reports each once it is committed."""
 
     def __init__(
-        self, options: ServeSettings, updater: Updater, outbox: Outbox, history: HistoryWindow
+        self,
+        options: ServeSettings,
+        updater: Updater,
+        outbox: Outbox,
+        next_topic: NextTopic,
+        history: HistoryWindow,
     ) -> None:
         self._options, self._updater = options, updater
-        self._outbox, self._history = outbox, history
+        self._outbox, self._next, self._history = outbox, next_topic, history
         self._uncommitted: list[dict[str, Any]] = []
         """The log fields of each request that awaits its commit."""
 
@@ -47,10 +53,12 @@ class Forgetting:
         is_behind = outbox.is_ahead_of(name, network)
         self._history.discard_copy()
         if request.vertices is None:
+            self._next.before_forgetting(name, ())
             removed = self._updater.retire(name)
             outbox.retire(name, network, is_behind=is_behind)
         else:
             unwanted = Unwanted.of(request.vertices, request.side, options)
+            self._next.before_forgetting(name, unwanted.src)
             removed = self._updater.forget(name, unwanted)
             outbox.forget(name, unwanted.src)
         left = self._network(name)

@@ -14,7 +14,7 @@ from streamdeen.kafka.dead_letters import Refusal
 from streamdeen.kafka.feeding import record_values
 from streamdeen.kafka.input_records import read_records
 from streamdeen.pipeline.updater import REFUSALS, Claim, EventStatus, Updater
-from streamdeen.stream.events import group_rows, take_rows
+from streamdeen.stream.events import Events, concatenate, group_rows, take_rows
 from streamdeen.stream.serialization import Format
 
 FUTURE_SECONDS = 86400
@@ -47,6 +47,12 @@ class IntakeResult(NamedTuple):
     read: int  # how many of the records were taken; the rest must be given again
     obstacle: RegistryError | None  # why the next cannot be read for now
     forgotten: Forgotten | None = None
+    events: Events | None = None  # those that the `statuses` are of
+
+    def accepted(self) -> Events:
+        """Return the events that the updater holds."""
+        rows = np.flatnonzero(np.isin(self.statuses, [EventStatus.TAKEN, EventStatus.FOLDED]))
+        return concatenate([]) if self.events is None else take_rows(self.events, rows)
 
 
 def without_events(read: int, forgotten: Forgotten | None = None) -> IntakeResult:
@@ -103,6 +109,7 @@ def take(
         warnings,
         decoded.read,
         decoded.obstacle,
+        events=events,
     )
 
 

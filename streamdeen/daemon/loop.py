@@ -42,7 +42,9 @@ _log = logging.getLogger(__name__)
 
 def serve(options: ServeSettings, stop: threading.Event, clock: Clock = SYSTEM_CLOCK) -> None:
     """Run the daemon until `stop` is set. Once it has connected, no failure of Kafka ends it."""
-    metrics = Metrics(options.grid.width, clock, surprises=options.surprise_rate is not None)
+    metrics = Metrics(
+        options.grid.width, clock, surprises=options.surprise_rate is not None, live=options.live
+    )
     health, decoder = Health(clock), new_decoder(options, clock)
     readiness, outputs, member = Readiness(health, clock), OutputTopics(options), None
     advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)

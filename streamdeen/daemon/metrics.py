@@ -6,6 +6,7 @@ A test holds docs/reference/metrics.md to this list.
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 from prometheus_client import (
@@ -21,9 +22,11 @@ from prometheus_client.metrics import MetricWrapperBase
 from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.daemon.intake import REASONS, Forgotten, IntakeResult
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.live.learning import METHODS, NextScore
+from streamdeen.forecast.network import Network
 from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.model.backend import compilations
-from streamdeen.pipeline.state import Network, Publication
+from streamdeen.pipeline.state import Publication
 from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.pipeline.watchdog import TROUBLES, Watchdog
@@ -35,14 +38,19 @@ class Metrics:
     """Holds every metric, and has a method for each thing that the daemon reports."""
 
     def __init__(
-        self, window_seconds: int, clock: Clock = SYSTEM_CLOCK, *, surprises: bool = False
+        self,
+        window_seconds: int,
+        clock: Clock = SYSTEM_CLOCK,
+        *,
+        surprises: bool = False,
+        live: bool = False,
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry, self._clock = CollectorRegistry(), clock
         ProcessCollector(registry=self.registry)
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
         self._furthest: dict[str, float] = {}
-        self._kinds = KINDS if surprises else ()
+        self._kinds, self._methods = KINDS if surprises else (), METHODS if live else ()
         self._watchdog = Watchdog()
         counter, gauge = self._counter, self._gauge
 
@@ -81,6 +89,8 @@ class Metrics:
         self.hits = counter("recalled_pairs", "Scored pairs that were listed", "network")
         self.new_pairs = counter("scored_new_pairs", "Scored pairs that had never met", "network")
         self.new_hits = counter("recalled_new_pairs", "Scored new pairs listed as new", "network")
+        self.unseen = counter("unseen_pairs", "Pairs not scored, for an unseen end", "network")
+        self.next_events = counter("next_events", "Events scored for their next partner", "network")
         self.vertices = gauge("vertices", "Vertices known", "network")
         self.last_births = gauge("last_births", "Births in the last closed window", "network")
         self.expected_births = gauge("expected_births", "Births in the forecast window", "network")
@@ -89,6 +99,9 @@ class Metrics:
         self.new_recall = gauge("new_recall_ratio", "The last recall of new links", "network")
         self.ece = gauge("calibration_error_ratio", "The last calibration error", "network")
 
+        labels = ("network", "method")
+        self.next_ranks = counter("next_reciprocal_ranks", "Summed over next_events", *labels)
+        self.next_hits = counter("next_hits", "Next partners among the first ten", *labels)
         labels = ("network", "kind")
         self.trouble = gauge("forecast_trouble", "One while forecasts keep going wrong", *labels)
         self.surprises = counter("surprises", "Surprises published", *labels)
@@ -171,6 +184,8 @@ class Metrics:
             self.elbo.labels(name).set(stats.elbo)
         if stats.score:
             self._scored(name, stats.score)
+        if stats.next_score:
+            self._scored_next(name, stats.next_score)
         for kind, found in stats.surprises.by_kind.items() if stats.surprises else ():
             self.surprises.labels(name, kind).inc(len(found.published))
             self.held_back.labels(name, kind).inc(found.held_back)
@@ -194,6 +209,8 @@ class Metrics:
         _remove(self._by_label["network"], name)
         for kind in KINDS:
             _remove(self._by_kind, name, kind)
+        for method in METHODS:
+            _remove([self.next_ranks, self.next_hits], name, method)
         for kind in TROUBLES:
             _remove([self.trouble], name, kind)
         self._watchdog.forget(name)
@@ -206,6 +223,8 @@ class Metrics:
         for metric in self._by_kind:
             for kind in self._kinds:
                 metric.labels(name, kind)
+        for metric, method in product((self.next_ranks, self.next_hits), self._methods):
+            metric.labels(name, method)
 
     def _sized(self, name: str, network: Network | Publication) -> None:
         """Report a network's vertices and expected births."""
@@ -218,10 +237,18 @@ class Metrics:
         self.hits.labels(name).inc(score.hits)
         self.new_pairs.labels(name).inc(score.new_pairs)
         self.new_hits.labels(name).inc(score.new_hits)
+        self.unseen.labels(name).inc(score.unseen_pairs)
         ratios = {self.recall: score.recall, self.new_recall: score.new_recall, self.ece: score.ece}
         for gauge, ratio in ratios.items():
             if ratio is not None:
                 gauge.labels(name).set(ratio)
+
+    def _scored_next(self, name: str, score: NextScore) -> None:
+        """Report how the live layer and its baselines ranked a window's next partners."""
+        self.next_events.labels(name).inc(score.events)
+        for method, ranks, hits in zip(METHODS, score.reciprocal_ranks, score.hits, strict=True):
+            self.next_ranks.labels(name, method).inc(ranks)
+            self.next_hits.labels(name, method).inc(hits)
 
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
         counter = Counter(f"streamdeen_{name}", text, labels, registry=self.registry)

@@ -11,9 +11,9 @@ from streamdeen.clock import Clock
 from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.forecast_keys import ForecastKeys
 from streamdeen.daemon.settings import ServeSettings
+from streamdeen.forecast.network import Network
 from streamdeen.kafka.dead_letters import Refusal, dead_letter
 from streamdeen.kafka.producer import OutgoingRecord
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.surprise_messages import surprise_records
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.serialization import FORMATS

@@ -39,6 +39,8 @@ class OutputTopics:
         }
         if options.surprise_rate is not None:
             configs[options.surprise_topic] = large
+        if options.live:
+            configs[options.next_topic] = {**compacted, "segment.ms": str(3600 * 1000)}
         topics.create_missing(options, configs, replication_factor=options.replication_factor)
         limits = dict.fromkeys(configs, self._guess) | topics.largest_batches(options, configs)
         return SizeLimits(

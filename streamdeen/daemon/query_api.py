@@ -11,6 +11,7 @@ import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from http import HTTPStatus
+from itertools import starmap
 from typing import Annotated, Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -20,6 +21,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from streamdeen.daemon.committed import CommittedForecasts, QueryError
 from streamdeen.daemon.query_settings import is_loopback
+from streamdeen.pipeline.messages import next_message
 from streamdeen.pipeline.queries import pair_table
 from streamdeen.stream.events import DEFAULT_NETWORK
 from streamdeen.stream.limits import MAX_ID_LENGTH
@@ -32,7 +34,10 @@ MAX_BODY_BYTES = 2**20
 MAX_PAIRS = 10_000
 MAX_EXPLAINED_PAIRS = 1000
 _BODY_SECONDS = 10.0
-_LINKS, _SCORE = "/v1/links", "/v1/score"
+MAX_LIST_LENGTH = 10_000
+_NEXT_PARTNERS, _SHORT_LIST = 10, 100
+"""The default length of a list of next partners, and the longest that is made at once."""
+_ROUTES = _LINKS, _SOURCES, _NEXT, _SCORE = "/v1/links", "/v1/sources", "/v1/next", "/v1/score"
 _HEADERS = {
     HTTPStatus.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
     HTTPStatus.SERVICE_UNAVAILABLE: {"Retry-After": "1"},
@@ -44,9 +49,24 @@ _Id = _Text | int | Annotated[float, msgspec.Meta(multiple_of=1)]
 """As in an event, 7, 7.0 and "7" are the same id."""
 
 
-class _LinksQuery(msgspec.Struct, forbid_unknown_fields=True):
-    src: _Text
+class _ListQuery(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     network: _Text = DEFAULT_NETWORK
+    k: Annotated[int, msgspec.Meta(ge=1, le=MAX_LIST_LENGTH)] | None = None
+    exclude: list[_Text] = msgspec.field(default_factory=list)
+
+
+class _LinksQuery(_ListQuery):
+    src: _Text
+
+
+class _SourcesQuery(_ListQuery):
+    dst: _Text
+
+
+class _NextQuery(_ListQuery):
+    src: _Text
+    new: bool = False
+    explain: bool = False
 
 
 class _ScoreQuery(msgspec.Struct, forbid_unknown_fields=True):
@@ -89,7 +109,8 @@ class QueryApi:
 
     def application(self) -> web.Application:
         application = web.Application(middlewares=[self._answer], client_max_size=MAX_BODY_BYTES)
-        application.add_routes([web.get(_LINKS, self._links), web.post(_SCORE, self._score)])
+        lists = {_LINKS: self._links, _SOURCES: self._sources, _NEXT: self._next}
+        application.add_routes([*starmap(web.get, lists.items()), web.post(_SCORE, self._score)])
         return application
 
     @web.middleware
@@ -101,7 +122,7 @@ class QueryApi:
             response = await handler(request)
         except Exception as error:
             response = _error_response(error)
-        route = request.path if request.path in (_LINKS, _SCORE) else "other"
+        route = request.path if request.path in _ROUTES else "other"
         self._metrics.queries.labels(route, response.status).inc()
         self._metrics.seconds.labels(route).observe(time.monotonic() - began)
         return response
@@ -130,16 +151,60 @@ class QueryApi:
             raise QueryError(HTTPStatus.FORBIDDEN, "forbidden_host", message)
 
     async def _links(self, request: web.Request) -> web.Response:
-        given = request.query
-        if len(dict(given)) < len(given):
-            raise QueryError(HTTPStatus.BAD_REQUEST, "bad_request", "give each parameter only once")
-        query = _parsed(lambda: msgspec.convert(dict(given), _LinksQuery), "?src=ID&network=NAME")
-        view = self._committed.view_of(query.network)
-        if message := view.links_message(query.src):
-            return _json_response(JSON.dumps(message))
-        code = "no_links" if view.knows(query.src) else "unknown_vertex"
-        reason = f"{query.src!r} has no links message: {view.why_no_links(query.src)}"
-        raise QueryError(HTTPStatus.NOT_FOUND, code, reason)
+        query = _parameters(request, _LinksQuery, "?src=ID&k=10&exclude=ID&network=NAME")
+
+        def answer() -> dict[str, Any]:
+            view = self._committed.view_of(query.network)
+            if message := view.links_message(query.src, query.k, query.exclude):
+                return message
+            code = "no_links" if view.knows(query.src) else "unknown_vertex"
+            reason = f"{query.src!r} has no links message: {view.why_no_links(query.src)}"
+            raise QueryError(HTTPStatus.NOT_FOUND, code, reason)
+
+        return await self._respond(answer, is_slow=bool(query.k or query.exclude))
+
+    async def _sources(self, request: web.Request) -> web.Response:
+        query = _parameters(request, _SourcesQuery, "?dst=ID&k=10&exclude=ID&network=NAME")
+
+        def answer() -> dict[str, Any]:
+            view = self._committed.view_of(query.network)
+            if message := view.sources_message(query.dst, query.k, query.exclude):
+                return message
+            reason = f"no window that has closed has {query.dst!r} as a target"
+            raise QueryError(HTTPStatus.NOT_FOUND, "unknown_vertex", reason)
+
+        return await self._respond(answer, is_slow=True)
+
+    async def _next(self, request: web.Request) -> web.Response:
+        query = _parameters(request, _NextQuery, "?src=ID&k=10&new=true&exclude=ID&network=NAME")
+        k = query.k or _NEXT_PARTNERS
+        if query.explain and k > MAX_EXPLAINED_PAIRS:
+            message = f"with explain, k may be at most {MAX_EXPLAINED_PAIRS:,}"
+            raise QueryError(HTTPStatus.BAD_REQUEST, "bad_request", message)
+
+        def answer() -> dict[str, Any]:
+            layer = self._committed.partners_of(query.network)
+            time = layer.time
+            [partners] = layer.lists([query.src], k, time, query.new, query.exclude)
+            message = next_message(query.network, query.src, time, partners)
+            if query.explain:
+                pairs = pair_table([query.src] * len(partners), [x["dst"] for x in partners])
+                message["explanations"] = layer.explain(pairs, time)
+            return message
+
+        return await self._respond(answer, is_slow=query.explain or k > _SHORT_LIST)
+
+    async def _respond(self, answer: Callable[[], dict[str, Any]], is_slow: bool) -> web.Response:
+        """Encode an answer. A slow one waits its turn, and uses the latest commit by then."""
+
+        def response() -> web.Response:
+            try:
+                return _json_response(JSON.dumps(answer()))
+            except QueryError as error:  # Raised through a future, it would keep its frames alive.
+                return _error_response(error)
+
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._scorer, response) if is_slow else response()
 
     async def _score(self, request: web.Request) -> web.Response:
         if (request.content_length or 0) > MAX_BODY_BYTES:
@@ -155,21 +220,27 @@ class QueryApi:
                 f"or {MAX_EXPLAINED_PAIRS:,} with explain"
             )
             raise QueryError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "too_many_pairs", message)
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._scorer, self._scores, query)
+        return await self._respond(lambda: self._scores(query), is_slow=True)
 
-    def _scores(self, query: _ScoreQuery) -> web.Response:
-        """Score the pairs on the commit that is the latest once it is their turn."""
-        try:
-            view = self._committed.view_of(_as_text(query.network))
-        except QueryError as error:  # Raised through a future, it would keep its frames alive.
-            return _error_response(error)
+    def _scores(self, query: _ScoreQuery) -> dict[str, Any]:
+        view = self._committed.view_of(_as_text(query.network))
         pairs = pair_table(*([_as_text(pair[end]) for pair in query.pairs] for end in (0, 1)))
         p = view.score(pairs).tolist()
         answer: dict[str, Any] = {"window_start": view.start, "window_end": view.end, "p": p}
         if query.explain:
             answer["explanations"] = view.explain(pairs)
-        return _json_response(JSON.dumps(answer))
+        return answer
+
+
+def _parameters(request: web.Request, kind: type[T], example: str) -> T:
+    """Read the parameters in a URL. Only `exclude` may be repeated."""
+    given: dict[str, Any] = {name: x for name, x in request.query.items() if name != "exclude"}
+    excluded = request.query.getall("exclude", [])
+    if len(given) + len(excluded) < len(request.query):
+        message = "give each parameter only once, apart from exclude"
+        raise QueryError(HTTPStatus.BAD_REQUEST, "bad_request", message)
+    given["exclude"] = excluded
+    return _parsed(lambda: msgspec.convert(given, kind, strict=False), example)
 
 
 def _parsed(parse: Callable[[], T], example: str) -> T:
@@ -205,7 +276,7 @@ def _error_response(error: Exception) -> web.Response:
 
 def _as_query_error(error: Exception) -> QueryError:
     """Put one of aiohttp's failures into the API's words. Any other failure is a defect."""
-    routes = f"the routes are GET {_LINKS} and POST {_SCORE}"
+    routes = f"the routes are GET {_LINKS}, {_SOURCES} and {_NEXT}, and POST {_SCORE}"
     match error:
         case web.HTTPNotFound():
             return QueryError(HTTPStatus.NOT_FOUND, "unknown_route", routes)

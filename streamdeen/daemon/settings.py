@@ -131,6 +131,8 @@ class ServeSettings(Settings, TopicSettings, QuerySettings):
         written = [self.output_topic, self.dead_letter_topic, self.commit_topic]
         if self.surprise_rate is not None:
             written.append(self.surprise_topic)
+        if self.live:
+            written.append(self.next_topic)
         for topic in written:
             if topic in self.input_topic:
                 raise ValueError(f"{topic} cannot be both read and written")
@@ -153,6 +155,11 @@ class ServeSettings(Settings, TopicSettings, QuerySettings):
     def surprise_topic(self) -> str:
         """The topic that receives surprises. It is used only if `surprise_rate` is set."""
         return f"{self.output_topic}.surprises"
+
+    @property
+    def next_topic(self) -> str:
+        """The topic that receives each source's next partners. It is used only with `live`."""
+        return f"{self.output_topic}.next"
 
     @property
     def commit_topic(self) -> str:

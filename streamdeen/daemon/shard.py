@@ -27,15 +27,16 @@ from streamdeen.daemon.commit_policy import CommitPolicy, Waiting
 from streamdeen.daemon.commits import Commit
 from streamdeen.daemon.forgetting import Forgetting
 from streamdeen.daemon.intake import IntakeResult
+from streamdeen.daemon.next_topic import NextTopic
 from streamdeen.daemon.outbox import Outbox
 from streamdeen.daemon.recovery import SourcePosition, named_partition, partition_name
 from streamdeen.daemon.settings import ServeSettings
+from streamdeen.forecast.network import Network
 from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
-from streamdeen.pipeline.state import Network
 from streamdeen.pipeline.updater import Update
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
@@ -89,7 +90,8 @@ class Shard:
         served = self._forecasting() if has_served else {}
         self._outbox = Outbox(options, commit, served, letter_limit, clock)
         self._barriers = Barriers(self._is_own, source_position.requests)
-        self._forgetting = Forgetting(options, self.updater, self._outbox, self.history)
+        self._next = NextTopic(options, self.updater)
+        self._forgetting = Forgetting(options, self.updater, self._outbox, self._next, self.history)
 
         self._saved_offsets = dict(self.offsets)
         self.policy = CommitPolicy(UnsavedWork(self.updater), clock)
@@ -173,6 +175,7 @@ class Shard:
     def queue(self, update: Update) -> None:
         """Queue a forecast for the next commit, unless it has been published before."""
         self._outbox.add_forecast(update)
+        self._next.closed(update)
         self.policy.work.add(update)
 
     @property
@@ -201,6 +204,7 @@ class Shard:
             tombstones=self._outbox.has_tombstones,
             many_letters=self._outbox.is_full,
             request=self.is_at_request,
+            next_partners=not self._next.is_empty,
         )
         return self.policy.is_due(waiting)
 
@@ -227,7 +231,11 @@ class Shard:
         size = self._store.size(name)
         self.policy.checkpoint_is_saved()
 
+        # A state that has fallen back would publish older lists than those on the topic.
+        with_next = not self.is_catching_up or self._forgetting.awaits_commit
+
         def records() -> Iterator[OutgoingRecord]:
+            yield from self._next.records() if with_next else ()
             yield from self._outbox.records(self._forecasting())
             yield self._outbox.commit_record(self.name, name, twin or self.checkpoint, offsets)
 
@@ -244,6 +252,8 @@ class Shard:
             self._store.prune(name, self.checkpoint)
         self._forgetting.committed()
         self._outbox.committed()
+        if with_next:
+            self._next.committed()
         self.policy.commit_ends(forgot=twin is not None)
         self.checkpoint, self._saved_offsets = name, dict(self.offsets)
         return size
@@ -258,6 +268,7 @@ class Shard:
         options, name, now = self._options, partition_name(partition), self._clock.time()
         claim = self._claims.claim if self._claims else None
         taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
+        self._next.took(taken)
         if len(taken.times):
             self.watermark.observe(name, taken.times, now)
         self.watermark.declare(name, taken.declared)

@@ -10,6 +10,7 @@ from kafka import TopicPartition
 from streamdeen.clock import Clock
 from streamdeen.daemon import recovery
 from streamdeen.daemon.commits import latest_commits
+from streamdeen.daemon.fresh import FreshPartners
 from streamdeen.daemon.history_split import split_history
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.daemon.output_topics import OutputTopics
@@ -17,7 +18,7 @@ from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Lease, Shard
 from streamdeen.daemon.standby import StandbyCheck
 from streamdeen.errors import BrokerError
-from streamdeen.kafka.consumer import TopicReader
+from streamdeen.kafka.consumer import Polled, TopicReader
 from streamdeen.kafka.group import GroupMember
 from streamdeen.kafka.producer import TransactionalProducer
 
@@ -51,6 +52,8 @@ class ShardManager:
         self._shards: dict[str, Shard] = {}
         self._partitions: set[TopicPartition] | None = None
         self._standby: StandbyCheck | None = None
+        self._fresh: dict[str, FreshPartners] = {}
+        source.on_fetch = self._show
 
     @property
     def standby_problem(self) -> str | None:
@@ -111,8 +114,15 @@ class ShardManager:
 
     def offer(self, shard: Shard) -> None:
         """Answer queries from a shard's state, which has just been committed or restored."""
-        if self._committed:
-            self._committed.offer(shard, shard.history.closed(shard.updater, self._clock.time()))
+        if not self._committed:
+            return
+        if self._options.live:
+            fresh = self._fresh.get(shard.name)
+            fresh = fresh or FreshPartners(self._options, shard.updater, self._clock)
+            fresh.follow(shard.offsets)
+            self._fresh[shard.name] = fresh
+        ahead = shard.history.closed(shard.updater, self._clock.time())
+        self._committed.offer(shard, ahead, self._fresh.get(shard.name))
 
     def offer_if_caught_up(self, shard: Shard) -> None:
         """Offer a state that was behind its forecasts, since catching up may need no commit."""
@@ -125,6 +135,12 @@ class ShardManager:
             self._drop(name)
         self._partitions = None
         self._metrics.assigned(0)
+
+    def _show(self, polled: Polled) -> None:
+        """Let queries for next partners see records before the shards have taken them."""
+        for partition, records in polled.items():
+            if fresh := self._fresh.get(self._shard_name(partition)):
+                fresh.show(partition, records)
 
     def _stand_by(self, wanted: bool) -> None:
         """Start or end the check that this instance could take over."""
@@ -191,6 +207,7 @@ class ShardManager:
     def _drop(self, name: str) -> None:
         if self._committed:
             self._committed.withdraw(name)
+        self._fresh.pop(name, None)
         shard = self._shards.pop(name)
         shard.close()
         self._metrics.forget(name, shard.updater.networks)

@@ -20,6 +20,8 @@ from streamdeen.evaluation.baselines import BASELINES, Baseline
 from streamdeen.evaluation.sampled_metrics import QueryResults
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.live import learning
+from streamdeen.forecast.live.learning import NextScore
 from streamdeen.forecast.network import Network
 from streamdeen.forecast.ranking import rank
 from streamdeen.forecast.scorer import Scorer
@@ -78,6 +80,7 @@ class Backtest:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._random = settings, np.random.default_rng(settings.seed)
         self._scores: dict[str, list[Score]] = defaultdict(list)
+        self._next_scores: list[NextScore] = []
         self._query_results: dict[str, list[QueryResults]] = defaultdict(list)
 
     def add(self, before: Network, update: Update) -> dict[str, Score]:
@@ -90,6 +93,8 @@ class Backtest:
         known, targets = before.memory.vertices, methods["model"].targets()
         queries = sampled_metrics.sample_queries(happened, known, targets, self._random)
         scores = score_lists(methods, update.stats)
+        if update.stats.next_score:
+            self._next_scores.append(update.stats.next_score)
         for name, method in methods.items():
             self._scores[name].append(scores[name])
             if len(queries.src):
@@ -101,13 +106,17 @@ class Backtest:
         scores = self._scores[self._settings.scorer]
         if not (total := accuracy.total_score(scores)).pairs:
             raise InputError("no window after the warm-up has a pair of known vertices to forecast")
-        return {
+        figures = {
             "windows": len(scores),
             "pairs": total.pairs,
             "new_pairs": total.new_pairs,
+            "unseen_pairs": total.unseen_pairs,
             "top_k": self._settings.top_k,
             "methods": {name: self._metrics_of(name) for name in self._scores},
         }
+        if self._settings.live:
+            figures["next_score"] = learning.total_score(self._next_scores).figures()
+        return figures
 
     def _metrics_of(self, method: str) -> dict[str, float | None]:
         """Return all of one method's metrics, rounded to four decimals."""

@@ -30,6 +30,13 @@ class Score(NamedTuple):
     listed: np.ndarray  # the number of entries of `links` in each bin of probability: [bin]
     expected: np.ndarray  # the sum of their probabilities: [bin]
     observed: np.ndarray  # how many of them came true: [bin]
+    unseen_pairs: int = 0  # the pairs that do not count, since an end had not been seen
+
+    @property
+    def unseen_share(self) -> float | None:
+        """The share of all the window's pairs that `recall` leaves out, or None if it had none."""
+        everything = self.pairs + self.unseen_pairs
+        return self.unseen_pairs / everything if everything else None
 
     @property
     def recall(self) -> float | None:
@@ -74,6 +81,7 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
         listed=np.bincount(bins, minlength=BINS),
         expected=np.bincount(bins, p, BINS),
         observed=np.bincount(bins, hit, BINS),
+        unseen_pairs=len(known) - len(truth),
     )
 
 
@@ -104,5 +112,5 @@ def came_true(links: Links, happened: Pairs) -> np.ndarray:
 
 def total_score(scores: Iterable[Score]) -> Score:
     """Add up scores, field by field. The total of no scores is all zeros."""
-    zero = Score(0, 0, 0, 0, *np.zeros((3, BINS)))
+    zero = Score._make([0, 0, 0, 0, *np.zeros((3, BINS)), 0])
     return Score._make(map(sum, zip(zero, *scores, strict=True)))

@@ -16,6 +16,7 @@ import numpy as np
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.features import Feature
 from streamdeen.forecast.scorer import Scorer
+from streamdeen.settings import Settings
 
 Reason = dict[str, Any]
 """The `feature`, `direction`, `effect` and `text` that docs/reference/queries.md defines."""
@@ -109,22 +110,30 @@ TOPICS = (
     ),
     # These are the same for all the pairs of a window, so they never set one apart.
     Topic("volume", "The window is expected to be [busier|quieter] than usual"),
+    # Only the live layer has this one.
+    Topic(
+        "window_forecast",
+        "The forecast for the window makes {dst} [likelier|less likely] for {src} than is typical",
+    ),
     # These two are applied after the blend, and have no features.
     Topic("surge", "{src} or {dst} came in a surge of new vertices, and has not been seen since"),
     Topic("flood", "{src} or {dst} has been flooded by its past partners, and may be again"),
 )
-_NUMBER = {topic.name: number for number, topic in enumerate(TOPICS)}
+NUMBER_OF_TOPIC = {topic.name: number for number, topic in enumerate(TOPICS)}
 _OTHER_END = {"source": "target", "target": "source"}
-_MIRRORED = [_NUMBER[re.sub("source|target", lambda end: _OTHER_END[end[0]], x)] for x in _NUMBER]
+_MIRRORED = [
+    NUMBER_OF_TOPIC[re.sub("source|target", lambda end: _OTHER_END[end[0]], x)]
+    for x in NUMBER_OF_TOPIC
+]
 """The topic that each one becomes when the two ends of a pair change places."""
 
 
 @cache
-def _grouping(features: tuple[Feature, ...]) -> np.ndarray:
+def grouping(features: tuple[Feature, ...]) -> np.ndarray:
     """Mark the features of each topic, and then those of its gauge: [2, feature, topic]."""
     marks = np.zeros((2, len(features), len(TOPICS)))
     for row, feature in enumerate(features):
-        marks[:, row, _NUMBER[feature.topic]] = 1, feature.is_gauge
+        marks[:, row, NUMBER_OF_TOPIC[feature.topic]] = 1, feature.is_gauge
     return marks
 
 
@@ -137,9 +146,8 @@ class Explainer:
 
     def __init__(self, scorer: Scorer) -> None:
         self._directed = scorer.settings.ordered
-        self._has_reverse = self._directed and not scorer.settings.bipartite
         declared, self._weights = scorer.linear_form()
-        self._grouping = _grouping(declared)
+        self._grouping = grouping(declared)
 
         scorer.prepare()
         sources = scorer.sources()
@@ -162,42 +170,56 @@ class Explainer:
         backward = self._from_source(scorer, scorer.as_candidates(dst, src))
         return (forward + backward[:, :, _MIRRORED]) / 2
 
-    def reasons(self, effects: np.ndarray, src: str, dst: str) -> list[Reason]:
-        """Put the largest of one pair's `effects` into words, given the ids of its ends."""
-        sizes, gauges = effects
-        largest = np.argsort(-np.abs(sizes), kind="stable")[:_MOST_REASONS]
-        chosen = [each for each in largest if abs(sizes[each]) >= _LEAST_EFFECT] or largest[:1]
-        return [self._reason(TOPICS[x], sizes[x], gauges[x] > 0, src, dst) for x in chosen]
-
-    def _reason(self, topic: Topic, effect: float, is_above: bool, src: str, dst: str) -> Reason:
-        words = (self._has_reverse and topic.directed_words) or topic.words
-        words = re.sub(r"\[(.*?)\|(.*?)\]", r"\1" if is_above else r"\2", words)
-        factor = float(f"{math.exp(min(abs(effect), 100)):.3g}")
-        size = f"{factor:,g}" if factor < 1e6 else "over a million"
-        direction, verb = ("raises", "multiplies") if effect > 0 else ("lowers", "divides")
-        return {
-            "feature": topic.name,
-            "direction": direction,
-            "effect": round(float(effect), 3),
-            "text": f"{words.format(src=src, dst=dst)}, which {verb} the odds by {size}.",
-        }
-
     def _from_source(self, scorer: Scorer, pairs: Candidates) -> np.ndarray:
         features, heads = scorer.feature_values(pairs)
         unusual = features - self._typical[heads]
         terms = np.array([unusual * self._weights[heads], unusual])
         effects = np.einsum("kpf,kft->pkt", terms, self._grouping)
         if len(self._weights) > 1:
-            effects[:, 0, _NUMBER["met_before"]] = self._head_effects[heads]
-            effects[:, 1, _NUMBER["met_before"]] = heads
+            effects[:, 0, NUMBER_OF_TOPIC["met_before"]] = self._head_effects[heads]
+            effects[:, 1, NUMBER_OF_TOPIC["met_before"]] = heads
         for topic, effect in scorer.further_effects(pairs).items():
-            effects[:, 0, _NUMBER[topic]] = effect
+            effects[:, 0, NUMBER_OF_TOPIC[topic]] = effect
         return effects
+
+
+def reasons(effects: np.ndarray, src: str, dst: str, settings: Settings) -> list[Reason]:
+    """Put the largest of one pair's `effects` into words, given the ids of its ends."""
+    sizes, gauges = effects
+    largest = np.argsort(-np.abs(sizes), kind="stable")[:_MOST_REASONS]
+    chosen = [each for each in largest if abs(sizes[each]) >= _LEAST_EFFECT] or largest[:1]
+    return [_reason(TOPICS[x], sizes[x], gauges[x] > 0, src, dst, settings) for x in chosen]
+
+
+def _reason(
+    topic: Topic, effect: float, is_above: bool, src: str, dst: str, settings: Settings
+) -> Reason:
+    words = (settings.directed and not settings.bipartite and topic.directed_words) or topic.words
+    words = re.sub(r"\[(.*?)\|(.*?)\]", r"\1" if is_above else r"\2", words)
+    factor = float(f"{math.exp(min(abs(effect), 100)):.3g}")
+    size = f"{factor:,g}" if factor < 1e6 else "over a million"
+    direction, verb = ("raises", "multiplies") if effect > 0 else ("lowers", "divides")
+    return {
+        "feature": topic.name,
+        "direction": direction,
+        "effect": round(float(effect), 3),
+        "text": f"{words.format(src=src, dst=dst)}, which {verb} the odds by {size}.",
+    }
 
 
 def plain_reason(feature: str, text: str) -> Reason:
     """Return the reason for a probability that is not computed from any features."""
     return {"feature": feature, "direction": "lowers", "effect": None, "text": text}
+
+
+SELF_PAIR = plain_reason("self_pair", "A vertex has no link with itself.")
+
+
+def unseen(end: str, vertex: str, settings: Settings) -> Reason:
+    """Return the reason for a pair whose "src" or "dst" is unknown."""
+    side = f" as a {end}" * settings.bipartite
+    text = f"{vertex} has not been seen{side}, so it is scored as yet to appear."
+    return plain_reason("source_unseen" if end == "src" else "target_unseen", text)
 
 
 def _mean(rows: np.ndarray) -> np.ndarray:

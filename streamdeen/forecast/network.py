@@ -12,6 +12,7 @@ from streamdeen.forecast.features.volume import Volume
 from streamdeen.forecast.floods import Floods
 from streamdeen.forecast.level import Level
 from streamdeen.forecast.lists import Forecast
+from streamdeen.forecast.live.weights import Weights
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.forecast.surprises import Detector
 from streamdeen.model.online import OnlineModel
@@ -42,6 +43,7 @@ class Network(NamedTuple):
     forecast: Forecast
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
     detector: Detector | None = None  # of surprises; None until a window has been judged
+    live: Weights | None = None  # of the live layer; None until a window has closed with it on
 
     @property
     def models(self) -> dict[str, OnlineModel]:

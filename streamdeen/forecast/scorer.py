@@ -148,9 +148,9 @@ class Scorer(ABC):
         """Return the sorted vertices that can be the target of a link."""
         return np.flatnonzero(self._has_role(RECEIVER))
 
-    def activity(self) -> np.ndarray:
-        """Return the share of the window's edges that the model expects each vertex to send."""
-        return np.einsum("vm,m->v", self.predictive.shares[:, SENDER], self.predictive.weights)
+    def activity(self, role: int = SENDER) -> np.ndarray:
+        """Return the share of the window's edges that each vertex is expected to have in a role."""
+        return np.einsum("vm,m->v", self.predictive.shares[:, role], self.predictive.weights)
 
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Return the pairs worth scoring for one batch of sorted sources; see `in_batches`."""

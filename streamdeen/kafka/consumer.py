@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple, TypeAlias
@@ -68,6 +68,8 @@ class TopicReader:
             )
             self._consumer = connection.consumer(fetch_max_wait_ms=_FETCH_WAIT_MS)
             on_failure.pop_all()
+        self.on_fetch: Callable[[Polled], None] = lambda _: None
+        """Is shown all records when they arrive, on whichever thread fetches them."""
         self._assigned: list[TopicPartition] = []
         self._ahead: deque[tuple[Polled, int]] = deque()  # each with its bytes
         self._next_ends: dict[TopicPartition, _EndOffset] = {}
@@ -184,12 +186,14 @@ class TopicReader:
     def _fetch(self, seconds: float) -> Polled:
         with explained(f"cannot read {self._name}"):
             try:
-                return self._consumer.poll(timeout_ms=int(1000 * seconds))
+                polled: Polled = self._consumer.poll(timeout_ms=int(1000 * seconds))
             except OffsetOutOfRangeError as error:
                 raise StateError(
                     f"unread records of {self._name} have expired, or the topic was deleted and "
                     f"recreated ({error}): start with --recover to go on without them"
                 ) from None
+        self.on_fetch(polled)
+        return polled
 
     def _read_ahead(self, done: threading.Event) -> None:
         done.wait(_AHEAD_DELAY_SECONDS)

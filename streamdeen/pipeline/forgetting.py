@@ -19,7 +19,7 @@ from streamdeen.model import online
 from streamdeen.pipeline.state import keep_vertices
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
-from streamdeen.stream.pairs import mark_sides
+from streamdeen.stream.pairs import mark_side
 
 
 class Unwanted(NamedTuple):
@@ -44,10 +44,7 @@ class Unwanted(NamedTuple):
         """Mark the vertices among those that a network has learned."""
         if not settings.bipartite:
             return _among(network.ids, self.src)
-        marked = [
-            mark_sides(pa.table({"src": _texts(ids), "dst": _texts(ids)}))[side].to_pylist()
-            for side, ids in self._asdict().items()
-        ]
+        marked = [mark_side(_texts(ids), side).to_pylist() for side, ids in self._asdict().items()]
         return _among(network.ids, marked[0] + marked[1])
 
 

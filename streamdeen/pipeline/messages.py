@@ -14,6 +14,7 @@ from streamdeen.arrays.sets import distinct
 from streamdeen.arrays.top import largest
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.lists import Links
+from streamdeen.forecast.live.partners import Partner
 from streamdeen.pipeline.links_encoding import Lists, encode_links
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
@@ -63,6 +64,11 @@ def batch_keys(network: str, count: int) -> list[bytes]:
     return _keys("batch", network, np.arange(count))
 
 
+def next_keys(network: str, sources: pa.Array) -> list[bytes]:
+    """Return the keys of these sources' `next` messages."""
+    return _keys("next", network, sources)
+
+
 def window_key(network: str) -> bytes:
     return JSON.dumps(["window", network])
 
@@ -88,9 +94,12 @@ def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
         entries = [{"dst": dst, "p": p} for dst, p in columns]
         return [entries[first:end] for first, end in pairwise(_offsets(links, sources).tolist())]
 
-    header, communities = _header("links", update, settings), update.publication.communities
+    head, communities = (
+        header("links", update.name, update.start, settings),
+        update.publication.communities,
+    )
     return [
-        {**header, "src": src, "community": community, "links": best, "new_links": best_new}
+        {**head, "src": src, "community": community, "links": best, "new_links": best_new}
         for src, community, best, best_new in zip(
             names[place[sources]], communities.tolist(), lists(links), lists(new_links), strict=True
         )
@@ -102,15 +111,18 @@ def encoded_links_messages(update: Update, settings: Settings, form: Format) -> 
     (sources, *lists), communities = update.publication.forecast, update.publication.communities
     named, place = distinct(len(update.publication.ids), sources, *(each.dst for each in lists))
     best, best_new = (Lists(_offsets(each, sources), place[each.dst], each.p) for each in lists)
-    header, names = _header("links", update, settings), _ids(update, settings, named)
-    return encode_links(header, names, place[sources], communities, (best, best_new), form)
+    head, names = (
+        header("links", update.name, update.start, settings),
+        _ids(update, settings, named),
+    )
+    return encode_links(head, names, place[sources], communities, (best, best_new), form)
 
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:
     """Return the message that sums up the closed window and the forecast for the next."""
     publication, stats = update.publication, update.stats
     return {
-        **_header("window", update, settings),
+        **header("window", update.name, update.start, settings),
         "closed": {
             "events": stats.events,
             "pairs": stats.pairs,
@@ -126,17 +138,32 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
         "top_new_links": _top_links(publication.forecast.new_links, update, settings),
         "communities": _communities(update, settings),
         "score": stats.score and _score_fields(stats.score),
+        **(
+            {"next_score": stats.next_score and stats.next_score.figures()} if settings.live else {}
+        ),
     }
 
 
-def _header(kind: str, update: Update, settings: Settings) -> dict[str, Any]:
-    """Return the fields that every message begins with."""
+def next_message(network: str, src: str, time: float, partners: list[Partner]) -> dict[str, Any]:
+    """Return the message of a source's next partners. `time` is that of the latest event."""
+    return {
+        "type": "next",
+        "schema": SCHEMA,
+        "network": network,
+        "src": src,
+        "time": int(time) if time.is_integer() else time,
+        "partners": partners,
+    }
+
+
+def header(kind: str, network: str, start: int, settings: Settings) -> dict[str, Any]:
+    """Return the fields that every message about a window begins with."""
     return {
         "type": kind,
         "schema": SCHEMA,
-        "network": update.name,
-        "window_start": update.start,
-        "window_end": settings.grid.end_of(update.start),
+        "network": network,
+        "window_start": start,
+        "window_end": settings.grid.end_of(start),
     }
 
 
@@ -182,4 +209,6 @@ def _score_fields(score: Score) -> dict[str, Any]:
         "new_pairs": score.new_pairs,
         "new_hits": score.new_hits,
         **{name: ratio and round(ratio, 4) for name, ratio in ratios.items()},
+        "unseen_pairs": score.unseen_pairs,
+        "unseen_share": score.unseen_share and round(score.unseen_share, 4),
     }

@@ -3,6 +3,7 @@
 The HTTP API, the Python API and `inspect` all ask a `ForecastView`, and so give the same answers.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +14,12 @@ import pyarrow.compute as pc
 from streamdeen.arrays.resources import one_blas_thread
 from streamdeen.arrays.sets import find
 from streamdeen.arrays.text_index import ABSENT, TextIndex
-from streamdeen.forecast import silence
-from streamdeen.forecast.explain import Explainer, Reason, plain_reason
+from streamdeen.forecast import explain, silence
+from streamdeen.forecast.explain import Explainer, Reason
 from streamdeen.forecast.lists import Forecast, Links
+from streamdeen.forecast.memory import RECEIVER, SENDER
 from streamdeen.forecast.network import Network
-from streamdeen.pipeline.messages import links_messages
+from streamdeen.pipeline.messages import header, links_messages
 from streamdeen.pipeline.state import Publication, publication_of
 from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.window_processor import WindowStats
@@ -55,13 +57,24 @@ class ForecastView:
         """Return the `links` message of every vertex that has one."""
         return self._messages(publication_of(self._network))
 
-    def links_message(self, vertex: str) -> dict[str, Any] | None:
-        """Return the vertex's `links` message, or None if it has none."""
+    def links_message(
+        self, vertex: str, k: int | None = None, exclude: Sequence[str] = ()
+    ) -> dict[str, Any] | None:
+        """Return the vertex's `links` message, or None if it has none.
+
+        With `k` or `exclude`, its lists are ranked afresh, and any known source has them.
+        """
         (sources, *lists), (number, _) = self._network.forecast, self._as_either_end(vertex)
         source = np.array([number], sources.dtype)
-        if not find(sources, source)[0].all():
+        if (k or exclude) and number != ABSENT:
+            k = k or self._settings.top_k
+            ranked = self._ranked(number, SENDER, k, exclude)
+            is_new = self._network.memory.rows_of(ranked.src, ranked.dst) < 0
+            own = [ranked.take(np.flatnonzero(x)[:k]) for x in (np.ones_like(is_new), is_new)]
+        elif find(sources, source)[0].all():
+            own = [_links_of(each, number) for each in lists]
+        else:
             return None
-        own = [_links_of(each, number) for each in lists]
         publication = publication_of(self._network._replace(forecast=Forecast(source, *own)))
         # Encoding takes time for every id, so it is given only those that this message names.
         named = np.unique(np.concatenate([source, *(each.dst for each in own)]))
@@ -71,6 +84,20 @@ class ForecastView:
             ids=publication.ids.take(named), forecast=Forecast(place(source), *own)
         )
         return self._messages(few)[0]
+
+    def sources_message(
+        self, vertex: str, k: int | None = None, exclude: Sequence[str] = ()
+    ) -> dict[str, Any] | None:
+        """Return who is likeliest to reach a target in the window, or None if it is unknown."""
+        if (number := self._as_either_end(vertex)[1]) == ABSENT:
+            return None
+        k = k or self._settings.top_k
+        src, _, p = (each[:k] for each in self._ranked(number, RECEIVER, k, exclude))
+        ids = self._network.ids.take(src)
+        ids = unmark_sides(ids) if self._settings.bipartite else ids
+        sources = [{"src": x, "p": y} for x, y in zip(ids.to_pylist(), p.tolist(), strict=True)]
+        head = header("sources", self.name, self.start, self._settings)
+        return head | {"dst": vertex, "sources": sources}
 
     def why_no_links(self, vertex: str) -> str:
         """Say why a vertex has no `links` message."""
@@ -134,13 +161,11 @@ class ForecastView:
         for rows, scorer, src, dst in self._working_set.parts(*numbers):
             effects = self._explainer.effects(scorer, src, dst)
             for row, of_pair in zip(rows, effects, strict=True):
-                reasons[row] = self._explainer.reasons(of_pair, *ids[row])
+                reasons[row] = explain.reasons(of_pair, ids[row][0], ids[row][1], self._settings)
         for row, end in np.argwhere(numbers.T == ABSENT):
-            side = f" as a {('src', 'dst')[end]}" * self._settings.bipartite
-            text = f"{ids[row][end]} has not been seen{side}, so it is scored as yet to appear."
-            reasons[row].append(plain_reason(("source_unseen", "target_unseen")[end], text))
+            reasons[row].append(explain.unseen(("src", "dst")[end], ids[row][end], self._settings))
         for row in np.flatnonzero(self._self_pairs(pairs)):
-            reasons[row] = [plain_reason("self_pair", "A vertex has no link with itself.")]
+            reasons[row] = [dict(explain.SELF_PAIR)]
         return reasons
 
     @cached_property
@@ -158,6 +183,17 @@ class ForecastView:
     @cached_property
     def _silences(self) -> np.ndarray:
         return silence.of(self._network.memory)
+
+    @one_blas_thread()
+    def _ranked(self, vertex: int, role: int, k: int, exclude: Sequence[str]) -> Links:
+        """Return the pairs that are worth scoring for a vertex in a role, the likeliest first."""
+        forecast, working_set = self._network.forecast, self._working_set
+        excluded = self._numbers(pair_table([*exclude], [*exclude]))[int(role == SENDER)]
+        others = working_set.worth_scoring(forecast, vertex, role, k + len(exclude))
+        others = others[~np.isin(others, excluded)]
+        src, dst = (np.full_like(others, vertex), others)[:: 1 if role == SENDER else -1]
+        p = working_set.score_as_published(forecast, src, dst)
+        return Links(src, dst, p).take(np.argsort(-p, kind="stable"))
 
     def _numbers(self, pairs: pa.Table) -> np.ndarray:
         """Return the vertex numbers of the pairs, with `ABSENT` for an unknown id: [end, pair]."""

@@ -9,7 +9,7 @@ from streamdeen.forecast import floods, silence
 from streamdeen.forecast.births import BirthForecast
 from streamdeen.forecast.lists import Forecast, no_forecast
 from streamdeen.forecast.memory import keep_rows
-from streamdeen.forecast.network import Network as Network
+from streamdeen.forecast.network import Network
 from streamdeen.forecast.scorers import scorer_class
 from streamdeen.pipeline.components import COMPONENTS
 from streamdeen.settings import Settings

@@ -14,13 +14,14 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.forecast.live.partners import NextPartners
 from streamdeen.forecast.network import Network
 from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
 from streamdeen.pipeline.state import Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events, group_rows, networks_of, take_rows
+from streamdeen.stream.events import Events, concatenate, group_rows, networks_of, take_rows
 from streamdeen.stream.windows import WindowBuffer
 
 
@@ -85,6 +86,14 @@ class Snapshot(NamedTuple):
     held: dict[str, Events]  # by network, the events that wait for their windows to close
 
 
+class _Live(NamedTuple):
+    """A network's live layer, and the held events that it will be given when it is next needed."""
+
+    network: Network
+    partners: NextPartners
+    pending: list[Events]
+
+
 class Updater:
     """Holds events until their windows close, and then updates each network and forecasts.
 
@@ -101,6 +110,7 @@ class Updater:
         """
         self._windows: dict[str, WindowBuffer] = {}
         self._processors: dict[str, WindowProcessor] = {}
+        self._live: dict[str, _Live] = {}
 
     @classmethod
     def restore(cls, snapshot: Snapshot) -> "Updater":
@@ -128,6 +138,7 @@ class Updater:
         other = copy.copy(self)
         other._windows = {name: each.copy() for name, each in self._windows.items()}
         other._processors = {name: copy.copy(each) for name, each in self._processors.items()}
+        other._live = {name: x._replace(pending=[*x.pending]) for name, x in self._live.items()}
         return other
 
     @property
@@ -143,6 +154,23 @@ class Updater:
     def working_set(self, name: str) -> WorkingSet:
         """Return what the network's last forecast was made on, which can score any of its pairs."""
         return self._processors[name].working_set
+
+    def next_partners(self, name: str) -> NextPartners:
+        """Return the network's live layer, with every event that is held.
+
+        It is the same object until a window closes or a vertex is forgotten. A network that is
+        unknown has one without vertices.
+        """
+        if name not in self._processors:
+            return NextPartners(new_network(self.settings), self.settings)
+        live, network, windows = self._live.get(name), self.network(name), self._windows[name]
+        # A copy of this updater shares the layer, and may have given it events of its own.
+        is_current = live and live.partners.events + sum(map(len, live.pending)) == len(windows)
+        if not (live and is_current and live.network is network):
+            live = _Live(network, NextPartners(network, self.settings), [windows.held()])
+        live.partners.add(concatenate(live.pending))
+        self._live[name] = live._replace(pending=[])
+        return live.partners
 
     @property
     def held_events(self) -> int:
@@ -195,6 +223,7 @@ class Updater:
                     self.frontier = min(
                         each.oldest(window.start) for each in self._windows.values()
                     )
+                self._live.pop(name, None)
                 stats = self._processors[name].close(window)
                 yield Update(name, publication_of(self.network(name)), stats)
 
@@ -211,6 +240,7 @@ class Updater:
         """
         if name not in self._processors:
             return Removed()
+        self._live.pop(name, None)
         network, windows = self.network(name), self._windows[name]
         events, gone = windows.drop(unwanted.in_events), unwanted.in_network(network, self.settings)
         if gone.all() and not len(windows):
@@ -226,6 +256,7 @@ class Updater:
         """Remove a whole network with its held events. Later events start it afresh."""
         if name not in self._processors:
             return Removed()
+        self._live.pop(name, None)
         return Removed(len(self._processors.pop(name).network.ids), len(self._windows.pop(name)))
 
     def rewind(self, now: float) -> bool:
@@ -259,7 +290,9 @@ class Updater:
             room = max(self.settings.max_window_events - self._windows[name].size(start), 0)
             statuses[rows[room:]] = EventStatus.WINDOW_FULL
             if room:
-                self._windows[name].hold(start, take_rows(events, rows[:room]))
+                self._windows[name].hold(start, held := take_rows(events, rows[:room]))
+                if name in self._live:
+                    self._live[name].pending.append(held)
         return statuses
 
     def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:

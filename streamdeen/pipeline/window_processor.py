@@ -3,6 +3,7 @@
 The steps are these, in order:
 1. Fold in the events that came late for earlier windows.
 2. Score the last forecast against what happened, find any surprises, and let the scorer learn.
+   The live layer, if it is on, is scored and learns too.
 3. Fit the models with the window as its newest slot.
 4. Let the other `components` observe it, such as pair memory and the forecast of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
@@ -18,6 +19,7 @@ from streamdeen.arrays import resources
 from streamdeen.forecast import accuracy, floods
 from streamdeen.forecast.accuracy import BesideCounts, Score
 from streamdeen.forecast.lists import no_forecast
+from streamdeen.forecast.live.learning import NextScore, learn_from
 from streamdeen.forecast.network import Network
 from streamdeen.pipeline import models, state
 from streamdeen.pipeline.components import COMPONENTS, Observation
@@ -47,6 +49,7 @@ class WindowStats(NamedTuple):
     elbo: float | None = None  # per edge; None for empty windows and for a fit that was rolled back
     evicted_ids: pa.Array | None = None  # None if no vertex was evicted
     surprises: Surprises | None = None  # None unless they were asked for and a forecast was made
+    next_score: NextScore | None = None  # how the live layer did, if it is on
 
     @property
     def evicted_vertices(self) -> int:
@@ -112,6 +115,9 @@ class WindowProcessor:
         arrivals = (arrival_times(pairs, len(folded.ids), len(ids)) - window.start) / width
         happened = in_both_directions(pairs, directed=settings.ordered)
         stats = WindowStats(len(window.events), len(pairs.src), len(ids) - known, happened)
+        if settings.live:
+            live, score = learn_from(self.network, window.to_fold, window.events, settings)
+            folded, stats = folded._replace(live=live), stats._replace(next_score=score)
         folded, surprises = self._with_surprises(folded, ids, pairs, window.start)
         if folded.start is not None:
             folded, stats = self._with_outcome(folded, stats, happened)

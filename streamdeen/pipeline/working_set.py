@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.sets import mask_of
+from streamdeen.arrays.top import largest
 from streamdeen.forecast import ranking, silence, subnetwork
 from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.lists import Forecast, Links, listed_probability, rounded
@@ -18,7 +19,9 @@ from streamdeen.forecast.network import Network
 from streamdeen.forecast.scorer import Learned, Scorer
 from streamdeen.forecast.scorers import scorer_class, scorer_for
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import Pairs
+from streamdeen.stream.pairs import Pairs, pair_ends
+
+_ALWAYS_SCORED = 500
 
 
 class PairsToScore(NamedTuple):
@@ -114,6 +117,30 @@ class WorkingSet:
         if len(rest := np.flatnonzero(p == 0)):
             p[rest] = rounded(self.score_pairs(src[rest], dst[rest]))
         return p
+
+    def worth_scoring(self, forecast: Forecast, vertex: int, role: int, wanted: int) -> np.ndarray:
+        """Return the vertices among which to seek the `wanted` likeliest partners of one vertex.
+
+        It has this `role`. They are those that the `forecast` pairs it with, its candidates, its
+        latest partners and the most active vertices. In a small network they are all there are.
+        """
+        scorer, room = self._whole_scorer(), _ALWAYS_SCORED + 4 * wanted
+        memory, as_source = scorer.memory, role == SENDER or not self._settings.ordered
+        others = scorer.targets() if as_source else scorer.sources()
+        if len(others) > room:
+            own, other = pair_ends(memory.keys)[:: 1 if as_source else -1]
+            entries = np.flatnonzero(own == vertex)
+            times = memory.pairs.take(memory.rows[entries])["last_time"]
+            activity = scorer.activity(RECEIVER if as_source else SENDER)[others]
+            found = [other[entries[largest(times, room)]], others[largest(activity, room)]]
+            if as_source:
+                found.append(scorer.candidates(np.array([vertex])).dst)
+            if role == RECEIVER or not self._settings.ordered:
+                found += [
+                    each.src[each.dst == vertex] for each in (forecast.links, forecast.new_links)
+                ]
+            others = np.unique(np.concatenate(found))
+        return others[others != vertex].astype(np.int32)
 
     def parts(self, src: np.ndarray, dst: np.ndarray) -> Iterator[PairsToScore]:
         """Share out the pairs of known vertices among the scorers that should score them.

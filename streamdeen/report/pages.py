@@ -128,6 +128,8 @@ def _network_sections(
         yield tag("div.tiles", *sizes)
         reason = "It takes a scored window with a link between two vertices that were known before."
         yield section("No accuracy to show", reason)
+    if record.next_scores:
+        yield sections.next_partner(record.next_scores, settings)
     if settings.surprise_rate is not None:
         yield sections.surprises(record.surprises, settings)
     yield sections.growth(series, record.births())

@@ -11,6 +11,8 @@ import numpy as np
 from streamdeen.evaluation.baselines import BASELINES
 from streamdeen.forecast.accuracy import BINS, Score
 from streamdeen.forecast.births import COVERAGE
+from streamdeen.forecast.live import learning
+from streamdeen.forecast.live.learning import NextScore
 from streamdeen.pipeline.surprises import KINDS, PLURALS, Fields
 from streamdeen.report import charts, markup
 from streamdeen.report.markup import (
@@ -43,7 +45,7 @@ from streamdeen.text import format_time
 _POINTS = 80
 _RECALL_POINTS = 48
 _PARTNERS = 4
-_LABELS = {"blend": "streamdeen", "model": "the model alone"}
+_LABELS = {"blend": "streamdeen", "live": "streamdeen", "model": "the model alone"}
 _DESCRIPTIONS = {
     "blend": "the model, blended with what each pair did",
     "model": "communities, and no memory of pairs",
@@ -51,6 +53,11 @@ _DESCRIPTIONS = {
     "decayed counts": "a pair's fading count of events",
     "common neighbours": "short walks along fading counts",
     "popularity": "the target's fading count of partners",
+}
+_NEXT_DESCRIPTIONS = {
+    "live": "the live layer, from every event before",
+    "recency": "the source's latest partners, and then anyone's",
+    "popularity": "its most frequent partners, and then anyone's",
 }
 _PERCENT_METRICS = {"recall": "recall", "new_recall": "new-link recall", "ece": "calibration error"}
 _RANKING_METRICS = {"mrr": "MRR", "auc": "AUC", "ap": "AP"}
@@ -98,7 +105,8 @@ def accuracy_over_time(record: NetworkRecord, figures: Figures, settings: Settin
     scored = counted(len(record.scored), "scored window")
     lead = (
         f"The share of a window's links that were among the {settings.top_k} forecast for their "
-        f"vertex, over {scored}. Links of newcomers do not count"
+        f"vertex, over {scored}. Links of newcomers do not count "
+        f"({percent(record.totals[settings.scorer].unseen_share)} of all)"
     )
     lead += "." if settings.ordered else ", and the others count once from each end."
     lead += f" A point pools {periods.windows:,} windows." if periods.windows > 1 else ""
@@ -108,6 +116,38 @@ def accuracy_over_time(record: NetworkRecord, figures: Figures, settings: Settin
         recall_figure("All links", "recall", slice(2), _VOLUME_NOTE),
         recall_figure("New links", "new_recall", slice(2, 4), _SHARED_LINE_NOTE),
         comparison(figures),
+    )
+
+
+def next_partner(scores: dict[int, NextScore], settings: Settings) -> Html:
+    """Build the section on how the live layer and its baselines ranked each event's target."""
+    periods = Periods(np.array(list(scores)), settings.grid, _RECALL_POINTS)
+    events, _, ranks, hits = map(np.array, zip(*scores.values(), strict=True))
+    total = learning.total_score(scores.values()).figures()
+    colours = _colours(total["methods"])
+
+    def over_time(title: str, sums: np.ndarray) -> Html:
+        columns = zip(sums.T, colours.values(), strict=True)
+        lines = [(periods.ratio(each, events), colour) for each, colour in columns]
+        return figure(title, charts.recall(periods, lines, periods.mean(events)))
+
+    rows = (
+        [
+            keyed(_LABELS.get(name, name), colours[name]),
+            tag("span.note", _NEXT_DESCRIPTIONS[name]),
+            f"{mrr:.3f}",
+            percent(found),
+        ]
+        for name, (mrr, found) in ((x, y.values()) for x, y in total["methods"].items())
+    )
+    return section(
+        "The next partner",
+        f"How each event's target was ranked, given its source and its time, over "
+        f"{counted(total['events'], 'event')}. In {total['unseen']:,} the target had not been "
+        "seen, which counts as a miss. Shading shows the number of events.",
+        over_time("Mean reciprocal rank (MRR)", ranks),
+        over_time(f"Hits at {learning.HITS_AT}", hits),
+        table(["method", "", "MRR", f"hits at {learning.HITS_AT}"], rows, text_columns=2),
     )
 
 

@@ -18,6 +18,7 @@ from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import list_metrics, score_lists, scorers_by_method
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.live.learning import NextScore
 from streamdeen.forecast.network import Network
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.surprises import KINDS, Fields, Surprises
@@ -160,6 +161,8 @@ class NetworkRecord:
         """For each method and scored window, the counts of pairs, hits, new pairs and new hits."""
         self.totals: dict[str, Score] = {}
         """Each method's score, summed over the scored windows."""
+        self.next_scores: dict[int, NextScore] = {}
+        """How the live layer did in each scored window, by its start."""
         self.surprises = SurpriseRecord()
         self._settings = settings
         self._windows: list[_WindowRow] = []
@@ -177,6 +180,8 @@ class NetworkRecord:
             self.surprises.add(stats.surprises)
         if scores:
             self.scored.append(start)
+        if scores and stats.next_score:
+            self.next_scores[start] = stats.next_score
         for name, score in scores.items():
             self.counts[name].append((score.pairs, score.hits, score.new_pairs, score.new_hits))
             self.totals[name] = accuracy.total_score(

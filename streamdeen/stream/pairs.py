@@ -157,10 +157,14 @@ def mark_sides(table: Events) -> Events:
 
     The two sides then have separate ids: user 7 and item 7 are different vertices.
     """
-    for side, prefix in _SIDE_PREFIXES.items():
-        marked = pc.utf8_replace_slice(table[side], 0, 0, prefix)
-        table = table.set_column(table.column_names.index(side), side, marked)
+    for side in _SIDE_PREFIXES:
+        table = table.set_column(table.column_names.index(side), side, mark_side(table[side], side))
     return table
+
+
+def mark_side(ids: pa.Array, side: str) -> pa.Array:
+    """Prefix ids as `mark_sides` does those of the column "src" or "dst"."""
+    return pc.utf8_replace_slice(ids, 0, 0, _SIDE_PREFIXES[side])
 
 
 def is_on_src_side(ids: pa.Array) -> pa.Array:

@@ -21,7 +21,7 @@ from streamdeen.pipeline import state
 from streamdeen.pipeline.models import two_sided_options
 from tests.support.streams import START, WIDTH, small, teams
 
-UNDIRECTED = {f"format-{version}": version for version in range(1, 7)}
+UNDIRECTED = {f"format-{version}": version for version in range(1, 8)}
 
 
 def opened(name, **changes):
@@ -48,6 +48,14 @@ def test_it_opens_and_goes_on(name):
     ids, links = update.publication.ids.to_pylist(), update.publication.forecast.links
     likely = links.take(links.p > 0.2)
     assert np.mean([ids[a][0] == ids[b][0] for a, b in zip(*likely[:2], strict=True)]) == 1
+
+
+@pytest.mark.parametrize("name", UNDIRECTED)
+def test_the_live_layer_starts_from_any_format_and_is_kept_from_format_7_on(name):
+    _, updater = opened(name, live=True)
+    assert (updater.network("default").live is not None) == (UNDIRECTED[name] >= 7)
+    lists = updater.next_partners("default").lists(["a0", "b1", "c2"], 3)
+    assert [{each["dst"][0] for each in found} for found in lists] == [{"a"}, {"b"}, {"c"}]
 
 
 def test_the_detector_of_surprises_is_kept_from_format_5_on():

@@ -10,6 +10,8 @@ from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.errors import StateError
 from streamdeen.forecast.blend import Blend, Head
 from streamdeen.forecast.features.builder import feature_names, prior_blend
+from streamdeen.forecast.live.features import FEATURES, HEAD_PRIORS
+from streamdeen.forecast.live.weights import Weights, first_weights
 from streamdeen.pipeline import state
 from streamdeen.pipeline.updater import Snapshot
 from streamdeen.stream.events import make_events
@@ -44,3 +46,14 @@ def test_a_feature_that_was_not_stored_starts_at_zero(directed, tmp_path, monkey
 def test_a_feature_of_a_newer_release_is_not_dropped(tmp_path, monkeypatch):
     with pytest.raises(StateError, match=r"newer release.*feature 'moon\.phase'"):
         saved_by_another_release(["bias", "moon.phase"], small(), tmp_path, monkeypatch)
+
+
+def test_the_live_layer_finds_its_features_by_name_too():
+    first = first_weights(FEATURES, HEAD_PRIORS)
+    stored = Weights(
+        first.features[:0:-1], first.values[:, :0:-1], first.squares[:, 1:], first.outputs
+    )
+    snapshot = Snapshot(small(), None, {"n": state.new_network(small())._replace(live=stored)}, {})
+    found = weights.matched(snapshot, weights.names_of(snapshot)).networks["n"].live
+    assert_array_equal(found.values[:, 1:], first.values[:, 1:])
+    assert (found.features, found.values[:, 0].any()) == (first.features, False)

@@ -13,7 +13,7 @@ from tests.support.streams import START, WIDTH, small, teams
 
 codec.PART_BYTES = 7000  # so that the fixture has parts, as a large state does
 events, now = teams(windows=5), float(START + 5 * WIDTH)
-updater = Updater(small(surprise_rate=0.05))
+updater = Updater(small(surprise_rate=0.05, live=True))
 updater.add(events)
 list(updater.advance(START + 4 * WIDTH))
 watermark = Watermark(updater.grid, lateness=0, idle_timeout=15)

@@ -313,6 +313,34 @@ def test_a_body_may_begin_with_a_byte_order_mark(api):
     assert api.ask("POST", "/v1/score", body) == api.score([["a0", "a1"]])
 
 
+def test_lists_may_have_any_length_and_leave_out_ids(api, shard):
+    published = shard.published["default", "a1"]
+    best, *others = api.links("a1", k=20)[1]["links"]
+    assert [x["p"] for x in (best, *others[:9])] == [x["p"] for x in published["links"]]
+    assert len(others) == 19
+    shorter = api.links("a1", k=3, exclude=[best["dst"], "nobody"])[1]
+    assert shorter["links"] == others[:3]
+    assert len(shorter["new_links"]) == 3
+    sources = api.sources("a1", k=4, exclude=best["dst"])[1]["sources"]
+    assert sources == [{"src": each["dst"], "p": each["p"]} for each in others[:4]]
+    assert cause(api.sources("nobody")) == (404, "unknown_vertex")
+    for wrong in ({"k": 0}, {"k": 10_001}, {"k": "ten"}, {"k": [1, 2]}, {"exclude": ""}):
+        assert cause(api.links("a1", **wrong)) == (400, "bad_request")
+
+
+def test_next_partners_need_live_and_then_take_every_parameter(api):
+    assert cause(api.next("a0")) == (404, "not_live")
+    shard = shard_of(EVENTS, live=True)
+    fresh = SimpleNamespace(of=shard.updater.next_partners)
+    api.committed.offer(shard, fresh=fresh)
+    best, *others = api.next("a1", k=4)[1]["partners"]
+    answer = api.next("a1", k=3, exclude=best["dst"], explain="true")[1]
+    assert (answer["partners"], len(answer["explanations"])) == (others, 3)
+    assert best not in api.next("a1", new="true")[1]["partners"]
+    assert len(api.next("nobody")[1]["partners"]) == 10
+    assert api.next("u", network="not yet")[1]["partners"][0]["dst"] == "v"
+
+
 def test_a_port_in_use_is_named(api):
     with (
         pytest.raises(UnavailableError, match=f"cannot listen on 127.0.0.1:{api.port}"),
@@ -325,7 +353,7 @@ def test_the_description_has_exactly_the_routes_and_the_message_of_the_topic():
     routes = query_api.QueryApi(None, None, None, None).application().router.routes()
     served = {(each.resource.canonical, each.method.lower()) for each in routes}
     described = {(path, method) for path, methods in OPENAPI["paths"].items() for method in methods}
-    assert served - {("/v1/links", "head")} == described
+    assert {each for each in served if each[1] != "head"} == described
     text = (DOCS / "schemas/links.json").read_text()
     topic = json.loads(text.replace("#/$defs/partners", "#/components/schemas/Partners"))
     schemas = OPENAPI["components"]["schemas"]

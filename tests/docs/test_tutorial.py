@@ -79,6 +79,7 @@ def terminal(tmp_path):
 
 def test_the_tutorial_leads_from_a_file_to_a_subscriber(broker, terminal, tmp_path):
     addresses = {"127.0.0.1:9092": broker.servers, "9108": str(free_port())}
+    addresses["9109"] = str(free_port())
     for language, text in BLOCKS:
         if language == "text":
             for heading in SUBSCRIBER_HEADING.findall(text):  # a reader waits for these too
@@ -109,4 +110,6 @@ def test_the_tutorial_leads_from_a_file_to_a_subscriber(broker, terminal, tmp_pa
     assert screen.count(" may meet ") >= 6
     live_events = sum(each["closed"]["events"] for each in windows[1:])
     assert f"streamdeen_events_total {live_events}.0" in screen
+    before, after = re.findall(r'"type":"next".*"time":(\d+).*"partners":(.*)', screen)
+    assert before[1] != after[1]
     assert "stopped" in output.with_name("serve.log").read_text()

@@ -12,6 +12,7 @@ from streamdeen.forecast.features.builder import all_features
 from streamdeen.forecast.floods import Floods
 from streamdeen.forecast.scorers import scorer_for
 from streamdeen.model import online
+from streamdeen.pipeline import working_set
 from streamdeen.pipeline.queries import ForecastView, pair_table
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
@@ -130,7 +131,7 @@ def test_every_pair_has_a_few_reasons_with_the_largest_first(case):
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_every_feature_has_words(directed):
-    members, gauges = explain._grouping(all_features(directed=directed))
+    members, gauges = explain.grouping(all_features(directed=directed))
     assert (members.sum(axis=1) == 1).all()
     assert members.any(axis=0).tolist() == gauges.any(axis=0).tolist()
 
@@ -210,3 +211,16 @@ def test_a_query_allocates_nothing_as_large_as_the_network(quiet_after, monkeypa
     finally:
         tracemalloc.stop()
     assert peak < 50_000
+
+
+@pytest.mark.parametrize("kind", [{}, {"directed": True}, {"bipartite": True}], ids=str)
+def test_lists_on_demand_find_the_best_among_far_fewer_vertices(kind, monkeypatch):
+    monkeypatch.setattr(working_set, "_ALWAYS_SCORED", 0)
+    settings, events = small(**kind), teams(windows=5, per_window=300, size=40)
+    view = ForecastView("default", last_network(events, settings), settings)
+    others = sorted(set(events["src"].to_pylist()) & set(events["dst"].to_pylist()))
+    for found, pairs in (
+        (view.links_message("a1", 3)["links"], (["a1"] * len(others), others)),
+        (view.sources_message("a1", 3)["sources"], (others, ["a1"] * len(others))),
+    ):
+        assert [each["p"] for each in found] == sorted(view.score(pair_table(*pairs)))[:-4:-1]

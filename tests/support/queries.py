@@ -20,7 +20,13 @@ class Client:
         self.port, self.headers = port, headers
 
     def links(self, src, **parameters):
-        return self.ask("GET", "/v1/links?" + urlencode({"src": src, **parameters}))
+        return self.ask("GET", "/v1/links?" + urlencode({"src": src, **parameters}, True))
+
+    def sources(self, dst, **parameters):
+        return self.ask("GET", "/v1/sources?" + urlencode({"dst": dst, **parameters}, True))
+
+    def next(self, src, **parameters):
+        return self.ask("GET", "/v1/next?" + urlencode({"src": src, **parameters}, True))
 
     def score(self, pairs, **fields):
         query = {"pairs": pairs, **fields}

@@ -28,6 +28,7 @@ class Site:
             metrics_port=port,
             communities=4,
             surprise_rate=0.05,
+            live=True,
         )
         return Process([*STREAMDEEN, "serve", *options], self._folder / f"{port}.log")
 

@@ -1,0 +1,128 @@
+"""Rank the target of each event in the last 15% of a stream, given its source and its time."""
+
+import time
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pyarrow.compute as pc
+
+import streamdeen
+from benchmarks.streams import load, updates
+from benchmarks.tables import show
+from streamdeen.forecast.lists import no_forecast
+from streamdeen.forecast.live import learning, tables
+from streamdeen.settings import Settings
+from streamdeen.stream.events import Events
+
+STREAMS: dict[str, dict[str, Any]] = {
+    "jodie_wikipedia": {"window": "1d", "bipartite": True},
+    "collegemsg": {"window": "1d", "directed": True},
+    "uci_forum": {"window": "1d", "bipartite": True},
+    "bay_bikes": {"window": "1d", "directed": True},
+    "bitcoin_otc": {"window": "30d", "directed": True},
+    "email_eu_core": {"window": "7d", "directed": True},
+    "sp_highschool2012": {"window": "1h"},
+}
+_TEST_SHARE = 0.15
+_QUERIES = 4000
+_FEWEST_IN_A_TENTH = 100
+
+
+def streams(data: Path) -> None:
+    """Give the layer's own scores beside its baselines, and the calibration of its first `p`."""
+    rows = []
+    for name, settings in STREAMS.items():
+        events, scores = load(data, name), list[learning.NextScore]()
+        forecaster, firsts = streamdeen.Forecaster(live=True, **settings), []
+        with patch.object(forecaster, "_window_message", _keeping(scores, events, forecaster)):
+            for src, dst, at, _ in _questions(forecaster, events, _QUERIES):
+                [first] = forecaster.next_partners(src, 1, at)
+                firsts.append((first["p"], first["dst"] == dst))
+        methods = learning.total_score(scores).figures()["methods"].values()
+        cells = [" / ".join(f"{x:.3f}" for x in each.values()) for each in methods]
+        rows.append([name, settings["window"], *cells, *_calibration(*np.transpose(firsts))])
+    show(
+        "MRR / hits at 10. The last two are gaps between the first partner's p and how often it "
+        f"was right, over the tenths of p that have {_FEWEST_IN_A_TENTH} events.",
+        ["stream", "window", *learning.METHODS, "mean gap", "largest gap"],
+        rows,
+    )
+
+
+def parts(data: Path) -> None:
+    """Say what the window's models add, by hiding them and their forecast from the layer."""
+    build = tables.build
+
+    def blind(network: Any, settings: Settings) -> tables.Tables:
+        return build(network._replace(start=None, forecast=no_forecast()), settings)
+
+    rows = []
+    for name in ("collegemsg", "uci_forum", "bitcoin_otc"):
+        events, settings, cells = load(data, name), Settings(live=True, **STREAMS[name]), []
+        for hiding in (nullcontext(), patch.object(tables, "build", blind)):
+            with hiding:
+                later = (x for x in updates(events, settings) if x.start > _test_start(events))
+                total = learning.total_score(filter(None, (x.stats.next_score for x in later)))
+            cells.append(f"{total.figures()['methods']['live']['mrr']:.3f}")
+        rows.append([name, *cells])
+    show("MRR.", ["stream", "as it is", "without the models and their forecast"], rows)
+
+
+def wiki(data: Path) -> None:
+    """Follow the Temporal Graph Benchmark on tgbl-wiki, which ranks against all other pages."""
+    began, events = time.monotonic(), load(data, "jodie_wikipedia")
+    forecaster = streamdeen.Forecaster(live=True, **STREAMS["jodie_wikipedia"])
+    pages, ranks = pc.unique(events["dst"]), []
+    names = pages.to_numpy(zero_copy_only=False)
+    for src, dst, at, same_instant in _questions(forecaster, events, len(events)):
+        p = forecaster.score_next([src] * len(pages), pages, at)
+        [own], rivals = p[names == dst], p[~np.isin(names, same_instant)]
+        ranks.append(1 + (rivals > own).sum() + (rivals == own).sum() / 2)
+    figures = f"{np.mean(1 / np.array(ranks)):.3f}", f"{time.monotonic() - began:.0f}"
+    show("tgbl-wiki, with one query for each test event.", ["MRR", "seconds"], [list(figures)])
+
+
+def _test_start(events: Events) -> float:
+    return float(np.quantile(events["time"].to_numpy(), 1 - _TEST_SHARE))
+
+
+def _questions(
+    forecaster: streamdeen.Forecaster, events: Events, most: int
+) -> Iterator[tuple[str, str, float, list[str]]]:
+    """Yield about `most` test events, each once the forecaster has had all earlier instants.
+
+    Each is a source, its target, the time, and all the source's targets at that time.
+    """
+    times, taken = events["time"].to_numpy(), 0
+    test = np.flatnonzero(times > _test_start(events))
+    for row in test[:: max(len(test) // most, 1)]:
+        first, end = times.searchsorted(times[row]), times.searchsorted(times[row], "right")
+        forecaster.add(events[taken:first])
+        taken, instant = first, events[first:end].to_pylist()
+        src, dst = (instant[row - first][end] for end in ("src", "dst"))
+        yield src, dst, times[row], [each["dst"] for each in instant if each["src"] == src]
+
+
+def _keeping(
+    scores: list[learning.NextScore], events: Events, forecaster: streamdeen.Forecaster
+) -> Any:
+    """Return a stand-in for the forecaster's window messages, which keeps the test's scores."""
+    start, message = _test_start(events), forecaster._window_message
+
+    def keep(update: Any) -> dict[str, Any]:
+        if update.start > start and update.stats.next_score:
+            scores.append(update.stats.next_score)
+        return message(update)
+
+    return keep
+
+
+def _calibration(p: np.ndarray, is_right: np.ndarray) -> list[str]:
+    tenths = np.minimum(p * 10, 9).astype(int)
+    counts, gaps = np.bincount(tenths), np.abs(np.bincount(tenths, p - is_right))
+    is_full = counts >= _FEWEST_IN_A_TENTH
+    return [f"{gaps.sum() / len(p):.3f}", f"{(gaps[is_full] / counts[is_full]).max():.3f}"]
