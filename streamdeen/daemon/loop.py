@@ -235,7 +235,7 @@ class _ServeLoop:
         self._metrics.committed(shard.name, size, self._clock.monotonic() - began)
         for update in updates:
             _log_window(update)
-            self._metrics.published(update)
+            self._metrics.published(update, shard.watchdog.observe(update))
 
 
 def _log_window(update: Update) -> None:

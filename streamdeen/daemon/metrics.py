@@ -29,7 +29,7 @@ from streamdeen.model.backend import compilations
 from streamdeen.pipeline.state import Publication
 from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
-from streamdeen.pipeline.watchdog import TROUBLES, Watchdog
+from streamdeen.pipeline.watchdog import TROUBLES
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 
@@ -51,7 +51,6 @@ class Metrics:
         self._by_label: dict[str, list[MetricWrapperBase]] = {"shard": [], "network": []}
         self._furthest: dict[str, float] = {}
         self._kinds, self._methods = KINDS if surprises else (), METHODS if live else ()
-        self._watchdog = Watchdog()
         counter, gauge = self._counter, self._gauge
 
         self.events = counter("events", "Events taken in")
@@ -163,10 +162,10 @@ class Metrics:
         self.saved_bytes.labels(shard).set(size)
         self.commit_seconds.observe(seconds)
 
-    def published(self, update: Update) -> None:
+    def published(self, update: Update, troubles: Mapping[str, bool]) -> None:
         """Report a forecast that has been committed, and the window that led to it.
 
-        The watchdog sees it here, and logs what is amiss.
+        `troubles` is what the watchdog has made of it.
         """
         name, publication, stats = update
         self._count_from_zero(name)
@@ -178,7 +177,7 @@ class Metrics:
         self.evictions.labels(name).inc(stats.evicted_vertices)
         self.surges.labels(name).inc(int(stats.surge_vertices > 0))
         self.floods.labels(name).inc(int(stats.flooded_targets > 0))
-        for kind, holds in self._watchdog.observe(update).items():
+        for kind, holds in troubles.items():
             self.trouble.labels(name, kind).set(holds)
         if stats.elbo is not None:
             self.elbo.labels(name).set(stats.elbo)
@@ -213,7 +212,6 @@ class Metrics:
             _remove([self.next_ranks, self.next_hits], name, method)
         for kind in TROUBLES:
             _remove([self.trouble], name, kind)
-        self._watchdog.forget(name)
 
     def _count_from_zero(self, name: str) -> None:
         """Create a network's counters at zero. Prometheus sees no increase in a first sample."""

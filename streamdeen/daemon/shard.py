@@ -38,6 +38,7 @@ from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
 from streamdeen.pipeline.updater import Update
+from streamdeen.pipeline.watchdog import Watchdog
 from streamdeen.stream.serialization import FORMATS
 from streamdeen.stream.watermark import CLOCK_TOLERANCE, Progress, Watermark
 
@@ -92,6 +93,7 @@ class Shard:
         self._barriers = Barriers(self._is_own, source_position.requests)
         self._next = NextTopic(options, self.updater)
         self._forgetting = Forgetting(options, self.updater, self._outbox, self._next, self.history)
+        self.watchdog = Watchdog()
 
         self._saved_offsets = dict(self.offsets)
         self.policy = CommitPolicy(UnsavedWork(self.updater), clock)
@@ -286,8 +288,10 @@ class Shard:
             return intake.without_events(read=0)
         self._barriers.finish(request)
         forgotten = self._forgetting.carry_out(request)
-        if forgotten and forgotten.vertices is None and self._claims:
-            self._claims.release(forgotten.network)
+        if forgotten and forgotten.vertices is None:
+            self.watchdog.forget(forgotten.network)
+            if self._claims:
+                self._claims.release(forgotten.network)
         return intake.without_events(read=1, forgotten=forgotten)
 
     def _is_own(self, partition: TopicPartition) -> bool:

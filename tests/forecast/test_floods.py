@@ -12,6 +12,7 @@ from streamdeen.pipeline import state
 from streamdeen.pipeline.late import fold_late_events
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.state import within_caps
+from streamdeen.pipeline.watchdog import Watchdog
 from streamdeen.stream.events import concatenate, make_events
 from tests.support.streams import START, WIDTH, run, small, steps, teams
 
@@ -77,8 +78,9 @@ def test_the_message_the_log_and_the_metrics_tell_of_a_surge_and_of_a_flood(capl
     assert surges == {6: closed[6]["new_vertices"]}
     assert [each["flooded_targets"] for each in closed] == [0] * 11 + [1]
 
+    watchdog = Watchdog()
     for update in updates:
-        metrics.published(update)
+        metrics.published(update, watchdog.observe(update))
     for name in ("streamdeen_surges_total", "streamdeen_floods_total"):
         assert metrics.registry.get_sample_value(name, {"network": "default"}) == 1
     surge, flood = caplog.messages

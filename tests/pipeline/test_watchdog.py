@@ -65,12 +65,12 @@ def test_a_sound_network_is_left_in_peace(sound, caplog):
 
 
 def test_a_blend_that_ranks_backwards_shows_in_the_log_and_the_metrics(monkeypatch, caplog):
-    updater, metrics = Updater(small()), Metrics(WIDTH)
+    updater, metrics, watchdog = Updater(small()), Metrics(WIDTH), Watchdog()
     updater.add(EVENTS)
 
     def trouble_after(updates):
         for update in updates:
-            metrics.published(update)
+            metrics.published(update, watchdog.observe(update))
         labels = {"network": "default", "kind": "recall"}
         return metrics.registry.get_sample_value("streamdeen_forecast_trouble", labels)
 
