@@ -14,7 +14,7 @@ from streamdeen.pipeline.updater import Update, Updater
 from streamdeen.stream.events import networks_of, split_by
 from streamdeen.stream.serialization import FORMATS
 
-_SOURCES_AT_ONCE = 2048
+_SOURCES_AT_ONCE = 8192
 _MOST_PARTS = 64
 
 

@@ -235,9 +235,10 @@ class Shard:
 
         # A state that has fallen back would publish older lists than those on the topic.
         with_next = not self.is_catching_up or self._forgetting.awaits_commit
+        of_next = list(self._next.records()) if with_next else []  # too slow for a transaction
 
         def records() -> Iterator[OutgoingRecord]:
-            yield from self._next.records() if with_next else ()
+            yield from of_next
             yield from self._outbox.records(self._forecasting())
             yield self._outbox.commit_record(self.name, name, twin or self.checkpoint, offsets)
 

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 import streamdeen
-from benchmarks.streams import load, updates
+from benchmarks.harness import Message
+from benchmarks.streams import DAY, load
 from benchmarks.tables import show
 from streamdeen.forecast.lists import no_forecast
 from streamdeen.forecast.live import learning, tables
@@ -36,14 +37,12 @@ def streams(data: Path) -> None:
     """Give the layer's own scores beside its baselines, and the calibration of its first `p`."""
     rows = []
     for name, settings in STREAMS.items():
-        events, scores = load(data, name), list[learning.NextScore]()
+        events, windows = load(data, name), list[Message]()
         forecaster, firsts = streamdeen.Forecaster(live=True, **settings), []
-        with patch.object(forecaster, "_window_message", _keeping(scores, events, forecaster)):
-            for src, dst, at, _ in _questions(forecaster, events, _QUERIES):
-                [first] = forecaster.next_partners(src, 1, at)
-                firsts.append((first["p"], first["dst"] == dst))
-        methods = learning.total_score(scores).figures()["methods"].values()
-        cells = [" / ".join(f"{x:.3f}" for x in each.values()) for each in methods]
+        for src, dst, at, _ in _questions(forecaster, events, _QUERIES, windows):
+            [first] = forecaster.next_partners(src, 1, at)
+            firsts.append((first["p"], first["dst"] == dst))
+        cells = [" / ".join(f"{x:.3f}" for x in each) for each in _pooled(windows, events)]
         rows.append([name, settings["window"], *cells, *_calibration(*np.transpose(firsts))])
     show(
         "MRR / hits at 10. The last two are gaps between the first partner's p and how often it "
@@ -62,12 +61,11 @@ def parts(data: Path) -> None:
 
     rows = []
     for name in ("collegemsg", "uci_forum", "bitcoin_otc"):
-        events, settings, cells = load(data, name), Settings(live=True, **STREAMS[name]), []
+        events, cells = load(data, name), []
         for hiding in (nullcontext(), patch.object(tables, "build", blind)):
             with hiding:
-                later = (x for x in updates(events, settings) if x.start > _test_start(events))
-                total = learning.total_score(filter(None, (x.stats.next_score for x in later)))
-            cells.append(f"{total.figures()['methods']['live']['mrr']:.3f}")
+                windows = streamdeen.Forecaster(live=True, **STREAMS[name]).update(events)
+            cells.append(f"{_pooled(windows, events)[0, 0]:.3f}")
         rows.append([name, *cells])
     show("MRR.", ["stream", "as it is", "without the models and their forecast"], rows)
 
@@ -78,7 +76,7 @@ def wiki(data: Path) -> None:
     forecaster = streamdeen.Forecaster(live=True, **STREAMS["jodie_wikipedia"])
     pages, ranks = pc.unique(events["dst"]), []
     names = pages.to_numpy(zero_copy_only=False)
-    for src, dst, at, same_instant in _questions(forecaster, events, len(events)):
+    for src, dst, at, same_instant in _questions(forecaster, events, len(events), []):
         p = forecaster.score_next([src] * len(pages), pages, at)
         [own], rivals = p[names == dst], p[~np.isin(names, same_instant)]
         ranks.append(1 + (rivals > own).sum() + (rivals == own).sum() / 2)
@@ -91,34 +89,31 @@ def _test_start(events: Events) -> float:
 
 
 def _questions(
-    forecaster: streamdeen.Forecaster, events: Events, most: int
+    forecaster: streamdeen.Forecaster, events: Events, most: int, windows: list[Message]
 ) -> Iterator[tuple[str, str, float, list[str]]]:
     """Yield about `most` test events, each once the forecaster has had all earlier instants.
 
-    Each is a source, its target, the time, and all the source's targets at that time.
+    Each is a source, its target, the time, and all the source's targets at that time. The messages of
+    the windows that close are appended to `windows`, and at the end the last is closed too.
     """
     times, taken = events["time"].to_numpy(), 0
     test = np.flatnonzero(times > _test_start(events))
     for row in test[:: max(len(test) // most, 1)]:
         first, end = times.searchsorted(times[row]), times.searchsorted(times[row], "right")
-        forecaster.add(events[taken:first])
+        windows += forecaster.add(events[taken:first])
         taken, instant = first, events[first:end].to_pylist()
         src, dst = (instant[row - first][end] for end in ("src", "dst"))
         yield src, dst, times[row], [each["dst"] for each in instant if each["src"] == src]
+    windows += forecaster.add(events[taken:])
+    windows += forecaster.update(events[:0], until=times[-1] + 366 * DAY)
 
 
-def _keeping(
-    scores: list[learning.NextScore], events: Events, forecaster: streamdeen.Forecaster
-) -> Any:
-    """Return a stand-in for the forecaster's window messages, which keeps the test's scores."""
-    start, message = _test_start(events), forecaster._window_message
-
-    def keep(update: Any) -> dict[str, Any]:
-        if update.start > start and update.stats.next_score:
-            scores.append(update.stats.next_score)
-        return message(update)
-
-    return keep
+def _pooled(windows: list[Message], events: Events) -> np.ndarray:
+    """Pool the scores of the windows that end in the test period: [method, figure]."""
+    start = _test_start(events)
+    scores = [x["next_score"] for x in windows if x["window_start"] > start and x["next_score"]]
+    figures = [[list(each.values()) for each in score["methods"].values()] for score in scores]
+    return np.average(figures, axis=0, weights=[score["events"] for score in scores])
 
 
 def _calibration(p: np.ndarray, is_right: np.ndarray) -> list[str]:

@@ -55,7 +55,9 @@ def _queries(daemon: Daemon) -> list[list[str]]:
     requests = [f"GET /v1/next?src={src} {host}".encode() for src in daemon.ids[::20]]
     rows = [["a list", *ask(daemon.port, requests, 1, after(3)).cells()]]
     rows.append(["an event shows", *_delays(daemon, after(10)).cells()])
-    rows.append(["the same, during a window", *_delays(daemon, daemon.send_window()).cells()])
+    daemon.send_events()
+    rows.append(["after a window's events at once", *_delays(daemon, after(10)).cells()])
+    rows.append(["while that window is fitted", *_delays(daemon, daemon.close_window()).cells()])
     return rows
 
 

@@ -14,6 +14,7 @@ from benchmarks.judging import judge_messages
 from benchmarks.speed.windows import WIDTH, Case, window
 from streamdeen.kafka.client import Connection
 from streamdeen.kafka.feeding import FeedPlan, feed
+from streamdeen.kafka.producer import WATERMARK_HEADER
 from streamdeen.kafka.topics import create_missing
 from streamdeen.pipeline.messages import window_key
 from streamdeen.settings import Settings
@@ -60,10 +61,20 @@ class Daemon:
 
     def send_window(self) -> Callable[[], bool]:
         """Send the next window, declare it complete, and return a test for its commit."""
+        self.send_events()
+        return self.close_window()
+
+    def send_events(self) -> None:
+        """Send all the events of the open window at once."""
         events = window(self._sent, self.case).sort_by("time")
+        feed(self.connection, events, FeedPlan("events", MSGPACK, 1000, None, None), lambda _: None)
+
+    def close_window(self) -> Callable[[], bool]:
+        """Declare the open window complete, and return a test for its commit."""
         self._sent += 1
-        plan = FeedPlan("events", MSGPACK, 1000, None, self._sent * WIDTH)
-        feed(self.connection, events, plan, lambda _: None)
+        header = [(WATERMARK_HEADER, str(self.open_window).encode())]
+        with self.connection.producer() as producer:
+            producer.send("events", b"[]", headers=header).get()
         next_look = 0.0
 
         def is_committed() -> bool:

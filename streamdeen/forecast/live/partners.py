@@ -3,7 +3,7 @@
 import copy
 import threading
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int
+from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.text_index import ABSENT, TextIndex, hashes
 from streamdeen.arrays.top import run_offsets
 from streamdeen.forecast import explain
@@ -28,7 +29,7 @@ from streamdeen.forecast.live.features import (
     describe,
     new_outcomes,
 )
-from streamdeen.forecast.live.tables import NEWCOMER_SHARE, TARGETS, VERTICES, Tables, read_pair
+from streamdeen.forecast.live.tables import TARGETS, VERTICES, Tables, read_pair
 from streamdeen.forecast.live.weights import Layers, Weights, first_weights, forward, layers_of
 from streamdeen.forecast.network import Network
 from streamdeen.settings import Settings
@@ -38,6 +39,8 @@ from streamdeen.stream.pairs import is_on_src_side, mark_side, unmark_sides
 Partner = dict[str, Any]
 """An id, `dst`, and its probability, `p`."""
 
+_SOURCES_OF_A_THREAD = 1024
+
 
 class _Wanted(NamedTuple):
     """Which partners a list should have."""
@@ -45,6 +48,7 @@ class _Wanted(NamedTuple):
     length: int
     only_new: bool
     excluded: np.ndarray  # sorted vertices
+    newcomers: np.ndarray  # the targets that `Closed.by_share` lacks, in the order that breaks ties
 
 
 def weights_of(network: Network) -> Weights:
@@ -66,6 +70,7 @@ class NextPartners:
         self._settings, self._ids, self._index = settings, network.ids, TextIndex(network.ids)
         self._new_ids: list[str] = []
         self._new_numbers: dict[str, int] = {}
+        self._newcomers, self._newcomer_codes = np.zeros(0, np.int32), np.zeros(0, np.uint64)
         self._tables, self._weights = tables.build(network, settings), weights_of(network)
         self.events, self.time = 0, float(self._tables.vertices["last_time"].max())
         self._begin()
@@ -122,11 +127,19 @@ class NextPartners:
         """Return each source's likeliest next partners, or those that it has never met."""
         with self._lock:
             excluded = np.sort(self._numbers(exclude, "dst"))
-            wanted = _Wanted(min(length, int(self._tables.counts[TARGETS])), only_new, excluded)
-            dst, p, ends = _lists(*self._arguments(at), self._numbers(sources, "src"), wanted)
+            length = min(length, int(self._tables.counts[TARGETS]))
+            wanted = _Wanted(length, only_new, excluded, self._newcomers)
+            src, (own, layers, out, time) = self._numbers(sources, "src"), self._arguments(at)
+
+            def of_span(span: slice) -> tuple[np.ndarray, ...]:
+                scratch = self._new_scratch() if span.start else (layers, out)
+                return _lists(own, *scratch, time, src[span], wanted)
+
+            found = in_threads(of_span, spans(len(src), _SOURCES_OF_A_THREAD) or [slice(0, 0)])
+            dst, p, sizes = map(np.concatenate, zip(*found, strict=True))
             columns = zip(self._names(dst), rounded(p).tolist(), strict=True)
-        entries = [{"dst": name, "p": each} for name, each in columns]
-        return [entries[first:end] for first, end in pairwise(ends.tolist())]
+        entries = ({"dst": name, "p": each} for name, each in columns)
+        return [list(islice(entries, size)) for size in sizes.tolist()]
 
     def explain(self, pairs: pa.Table, at: float | None) -> list[list[Reason]]:
         """Return for each pair the few reasons that set it apart from the source's candidates."""
@@ -165,8 +178,11 @@ class NextPartners:
 
     def _begin(self) -> None:
         """Make the lock and the scratch space, which no copy shares."""
-        self._lock, self._outcomes = threading.Lock(), new_outcomes(self._tables)
-        self._layers = layers_of(self._weights, len(self._outcomes.heads))
+        self._lock, (self._layers, self._outcomes) = threading.Lock(), self._new_scratch()
+
+    def _new_scratch(self) -> tuple[Layers, Outcomes]:
+        outcomes = new_outcomes(self._tables)
+        return layers_of(self._weights, len(outcomes.heads)), outcomes
 
     def _arguments(self, at: float | None) -> tuple[Tables, Layers, Outcomes, float]:
         if len(self._outcomes.places) < len(self._tables.codes):
@@ -184,11 +200,21 @@ class NextPartners:
             absent, known = ids.take(rows).dictionary_encode(), self._new_numbers
             names = absent.dictionary.to_pylist()
             if admit and (new := [name for name in names if name not in known]):
-                known.update((x, n) for n, x in enumerate(new, len(self._ids) + len(known)))
-                self._new_ids += new
-                self._tables = tables.with_vertices(self._tables, hashes(pa.array(new)))
+                self._admit(new, are_targets=end == "dst" or not self._settings.bipartite)
             numbers[rows] = np.array([known.get(x, ABSENT) for x in names])[absent.indices]
         return numbers
+
+    def _admit(self, ids: list[str], are_targets: bool) -> None:
+        """Give numbers to new vertices."""
+        first, codes = len(self._ids) + len(self._new_ids), hashes(pa.array(ids, pa.large_string()))
+        self._new_numbers.update((name, number) for number, name in enumerate(ids, first))
+        self._new_ids += ids
+        self._tables = tables.with_vertices(self._tables, codes)
+        if are_targets:
+            order = np.argsort(codes)
+            places = self._newcomer_codes.searchsorted(codes[order])
+            self._newcomer_codes = np.insert(self._newcomer_codes, places, codes[order])
+            self._newcomers = np.insert(self._newcomers, places, first + order)
 
     def _names(self, vertices: np.ndarray) -> list[str]:
         is_old, names = vertices < len(self._ids), np.empty(len(vertices), object)
@@ -242,26 +268,24 @@ def _score_pairs(
 def _lists(
     tables: Tables, layers: Layers, out: Outcomes, time: float, src: np.ndarray, wanted: _Wanted
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the targets and the probabilities of all the lists, and the offsets of each."""
+    """Return the targets and the probabilities of all the lists, and the length of each."""
     dst, p = np.empty(len(src) * wanted.length, np.int32), np.empty(len(src) * wanted.length)
-    ends, pool = (
-        np.zeros(len(src) + 1, np.int64),
-        np.empty(len(out.heads) + 2 * wanted.length, "i4"),
-    )
-    for number, each in enumerate(src):
-        size = predict(tables, layers, out, time, runtime_int(each))
-        found = pool[: _fill_pool(tables, out, size, runtime_int(each), wanted, pool)]
+    pool = np.empty(len(out.heads) + 2 * wanted.length, np.int32)
+    sizes, count = np.zeros(len(src), np.int64), 0
+    for number, source in enumerate(src):
+        size = predict(tables, layers, out, time, runtime_int(source))
+        found = pool[: _fill_pool(tables, out, size, runtime_int(source), wanted, pool)]
         chances = np.empty(len(found))
         for at, target in enumerate(found):
-            chances[at] = -probability(tables, layers, out, runtime_int(target))
-        ends[number + 1] = ends[number]
-        for at in np.argsort(chances, kind="mergesort")[: wanted.length]:
-            dst[ends[number + 1]], p[ends[number + 1]] = found[at], -chances[at]
-            ends[number + 1] += 1
-    return dst[: ends[-1]], p[: ends[-1]], ends
+            chances[at] = probability(tables, layers, out, runtime_int(target))
+        for at in np.argsort(-chances, kind="mergesort")[: wanted.length]:
+            dst[count], p[count] = found[at], chances[at]
+            sizes[number] += 1
+            count += 1
+    return dst[:count], p[:count], sizes
 
 
-@kernel
+@lean_kernel
 def _fill_pool(
     tables: Tables, out: Outcomes, size: int, source: int, wanted: _Wanted, pool: np.ndarray
 ) -> int:
@@ -270,19 +294,12 @@ def _fill_pool(
     for target in out.targets[FIRST_CANDIDATE:size]:
         pool[count] = target
         count += _is_wanted(tables, out, source, runtime_int(target), wanted)
-    end = count + wanted.length
-    for target in tables.closed.by_share:
-        if count == end:
-            break
-        pool[count] = target
-        count += not out.places[target] and _is_wanted(
-            tables, out, source, runtime_int(target), wanted
-        )
-    if count < end or (count and tables.shares[pool[count - 1]] < NEWCOMER_SHARE):
-        known, end = len(tables.closed.pair_index.offsets) - 1, count + wanted.length
-        codes = tables.codes[known : tables.counts[VERTICES]]
-        for target in known + np.argsort(codes, kind="mergesort"):
-            if count < end and tables.shares[target] and not out.places[target]:
+    for others in (tables.closed.by_share, wanted.newcomers):
+        end = count + wanted.length
+        for target in others:
+            if count == end:
+                break
+            if not out.places[target]:
                 pool[count] = target
                 count += _is_wanted(tables, out, source, runtime_int(target), wanted)
     return count

@@ -300,7 +300,9 @@ def _note(tables: Tables, kind: int, owner: int, member: int, key: float) -> Non
             tables.counts[_ENTRIES] += LIST_LENGTH
         sizes[kind, owner + 1] += 1
     at += first
-    while at > first and (key, codes[member]) > (keys[at - 1], codes[members[at - 1]]):
+    while at > first and key >= keys[at - 1]:
+        if key == keys[at - 1] and codes[member] <= codes[members[at - 1]]:
+            break
         if at < first + LIST_LENGTH:
             members[at], keys[at] = members[at - 1], keys[at - 1]
         at -= 1
