@@ -17,7 +17,7 @@ from kafka.errors import KafkaError
 
 from streamdeen.errors import BrokerError, UnavailableError
 from streamdeen.kafka.client import Connection, explained
-from streamdeen.kafka.compat import partitions_shared_out
+from streamdeen.kafka.compat import last_heartbeat, partitions_shared_out
 
 _GRACE_SECONDS = 20
 """A rebalance may take this much longer than the session timeout."""
@@ -89,7 +89,7 @@ class GroupMember(ConsumerRebalanceListener):  # type: ignore[misc]
                 with explained(failure):
                     consumer.poll(timeout_ms=500)
                 # The client never says that its heartbeats go unanswered.
-                heard = max(self._answered_at, consumer._coordinator.heartbeat.last_receive)
+                heard = max(self._answered_at, last_heartbeat(consumer))
                 if time.monotonic() - heard > self._timeout + _GRACE_SECONDS:
                     raise BrokerError(f"{failure}: its coordinator does not answer")
         finally:

@@ -60,3 +60,13 @@ def test_the_architecture_names_functions_and_classes_that_their_files_define():
         for path, name in named
         if not re.search(rf"\b(def|class) {name}\b", (ROOT / path).read_text())
     ]
+
+
+def test_the_example_of_a_new_feature_fits_the_one_file_that_it_changes():
+    [diff] = re.findall(
+        r"```diff\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.DOTALL
+    )
+    [path] = re.findall(r"^--- a/(.*)", diff, re.MULTILINE)
+    context = [line[1:] for line in diff.splitlines() if line.startswith(" ")]
+    assert context
+    assert set(context) <= set((ROOT / path).read_text().splitlines())

@@ -1,5 +1,6 @@
 """The private parts of kafka-python that streamdeen relies on are where it expects them."""
 
+import time
 from contextlib import closing
 
 import pytest
@@ -26,6 +27,7 @@ def test_what_is_read_or_set_in_a_client_is_still_there(broker):
         assert isinstance(consumer._client, compat.MendedNetwork)
         assert not compat.is_throttled(consumer)
         assert compat.partitions_shared_out(consumer) is None
+        assert compat.last_heartbeat(consumer) <= time.monotonic()
     producer = connection.producer()
     assert not compat.is_throttled(producer)
     assert producer._closed is False

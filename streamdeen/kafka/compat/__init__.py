@@ -41,6 +41,11 @@ def abandon(producer: KafkaProducer) -> None:
     producer._closed = True
 
 
+def last_heartbeat(consumer: KafkaConsumer) -> float:
+    """Return the monotonic time at which the group's coordinator last answered a heartbeat."""
+    return consumer._coordinator.heartbeat.last_receive
+
+
 def partitions_shared_out(consumer: KafkaConsumer) -> Mapping[str, Any] | None:
     """Return each topic's partitions as the group's leader knew them, or None for any other."""
     return consumer._coordinator._assignment_snapshot

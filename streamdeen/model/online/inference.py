@@ -209,9 +209,13 @@ class _Sweeper:
         """Return the fit, with its ELBO."""
         mass = self._table[-1].copy()
         states, shared = self._states.summarise(self._table), self.shared
+        # The table now holds exp E[h], under which the log-likelihood is `elbo.edge_bound`.
+        # Nothing reads the two-sided model's, which is not worth a pass over the edges.
+        of_edges = 0.0
+        if not self._problem.two_sided:
+            of_edges = self.assign_edges(shared.median_weights, len(self._table), NO_SAMPLING)
         terms = OnlineElbo(
-            # The table now holds exp E[h], under which the log-likelihood is `elbo.edge_bound`.
-            edges=self.assign_edges(shared.median_weights, len(self._table), NO_SAMPLING),
+            edges=of_edges,
             births=float(shared.birth_bound),
             chains=-float(states.divergence + shared.divergence),
         )

@@ -35,8 +35,9 @@ def advance(
     """Take in one slot's distinct pairs, and return the new model and its ELBO per edge.
 
     The arrays are [edge], and new vertices must have the next free numbers. The ELBO is that of
-    the open slots, divided by the total weight of their edges. The given model is not changed, so
-    a caller can keep it if the fit is not finite, in which case FloatingPointError is raised.
+    the open slots, divided by the total weight of their edges. That of a two-sided model lacks the
+    edges' term. The given model is not changed, so a caller can keep it if the fit is not finite,
+    in which case FloatingPointError is raised.
     """
     parameters = current_parameters(model, options)
     model = add_edges(model, options, options.lag - 1, src, dst, weight)
