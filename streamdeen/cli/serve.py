@@ -8,7 +8,16 @@ from streamdeen import logs
 from streamdeen.cli import startup
 from streamdeen.daemon.settings import ServeSettings
 
-MOST_USED = ("columns", "directed", "bipartite", "top_k", "lateness", "format", "metrics_port")
+MOST_USED = (
+    "columns",
+    "directed",
+    "bipartite",
+    "top_k",
+    "live",
+    "lateness",
+    "format",
+    "metrics_port",
+)
 
 Arguments = ServeSettings
 

@@ -11,7 +11,7 @@ from streamdeen.errors import StateError
 from streamdeen.forecast.blend import Blend, Head
 from streamdeen.forecast.features.builder import feature_names, prior_blend
 from streamdeen.forecast.live.features import FEATURES, HEAD_PRIORS
-from streamdeen.forecast.live.weights import Weights, first_weights
+from streamdeen.forecast.live.weights import first_weights
 from streamdeen.pipeline import state
 from streamdeen.pipeline.updater import Snapshot
 from streamdeen.stream.events import make_events
@@ -50,10 +50,9 @@ def test_a_feature_of_a_newer_release_is_not_dropped(tmp_path, monkeypatch):
 
 def test_the_live_layer_finds_its_features_by_name_too():
     first = first_weights(FEATURES, HEAD_PRIORS)
-    stored = Weights(
-        first.features[:0:-1], first.values[:, :0:-1], first.squares[:, 1:], first.outputs
-    )
+    arrays = {x: getattr(first, x)[:, :0:-1] for x in ("values", "squares", "mean_values")}
+    stored = first._replace(features=first.features[:0:-1], **arrays)
     snapshot = Snapshot(small(), None, {"n": state.new_network(small())._replace(live=stored)}, {})
     found = weights.matched(snapshot, weights.names_of(snapshot)).networks["n"].live
-    assert_array_equal(found.values[:, 1:], first.values[:, 1:])
+    assert_array_equal(found.mean_values[:, 1:], first.values[:, 1:])
     assert (found.features, found.values[:, 0].any()) == (first.features, False)

@@ -134,7 +134,11 @@ def test_a_step_of_learning_follows_the_gradient_of_the_log_likelihood():
     first.outputs[0] = random.normal(size=first.outputs.shape[1]) / 10
     first.squares[:] = 1e4  # so that a step is the gradient times a constant
     x = random.random((len(features.FEATURES), 6), np.float32) / 2
-    heads, chosen, layers = np.int32([0, 1, 2, 2, 3, 3]), 4, weights.layers_of(first, 6)
+    heads, chosen, layers = (
+        np.int32([0, 1, 2, 2, 3, 3]),
+        4,
+        weights.layers_of(first, 6, served=False),
+    )
 
     def log_p(values):
         sums = values @ x

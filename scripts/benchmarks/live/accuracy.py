@@ -93,8 +93,8 @@ def _questions(
 ) -> Iterator[tuple[str, str, float, list[str]]]:
     """Yield about `most` test events, each once the forecaster has had all earlier instants.
 
-    Each is a source, its target, the time, and all the source's targets at that time. The messages of
-    the windows that close are appended to `windows`, and at the end the last is closed too.
+    Each is a source, its target, the time, and all the source's targets at that time. The messages
+    of the windows that close are appended to `windows`. At the end, the last is closed too.
     """
     times, taken = events["time"].to_numpy(), 0
     test = np.flatnonzero(times > _test_start(events))

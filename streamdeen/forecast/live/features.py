@@ -87,6 +87,8 @@ FEATURES = (
     Feature("pair.has_met", "met_before"),
     Feature("is_rest", "met_before"),
     Feature("is_new", "met_before"),
+    Feature("time_of_day.cosine", "source_rhythm"),
+    Feature("time_of_day.sine", "source_rhythm"),
     Feature("bias", "met_before"),
 )
 
@@ -195,6 +197,7 @@ def describe(tables: Tables, source: int, time: float, out: Outcomes) -> int:
     for outcome in (REST, NEW):
         out.heads[outcome], values[_HAS_MET + 1 + outcome, outcome] = outcome, 1
     for outcome in range(size):
+        values[_BIAS - 2, outcome], values[_BIAS - 1, outcome] = phase
         values[_BIAS, outcome] = 1
     return int(size)
 

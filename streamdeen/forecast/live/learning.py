@@ -97,8 +97,8 @@ def learn_from(
     own = tables.with_vertices(tables.build(before, settings), hashes(ids[len(before.ids) :]))
     own, old = tables.with_room(own, src, dst), weights_of(before)
     out = new_outcomes(own)
-    served, learned = (layers_of(old, len(out.heads)) for _ in range(2))
-    ranks = _take_again(own, served, learned, out, stream, examples, from_dst)
+    served, means, learned = (layers_of(old, len(out.heads), served=x) for x in (True, True, False))
+    ranks = _take_again(own, (served, learned, means), out, stream, examples, from_dst, old.events)
     score = NextScore(
         events=len(examples),
         unseen=int(np.isnan(ranks[:, 0]).sum()),
@@ -107,21 +107,24 @@ def learn_from(
     )
     # A weight that was once not finite would stay so for ever.
     is_sound = all(np.isfinite(each).all() for each in learned[:3])
-    return Weights(old.features, *learned[:3]) if is_sound else old, score
+    new = Weights._make(
+        [old.features, *learned[:3], means.values, means.outputs[0], old.events + len(examples)]
+    )
+    return new if is_sound else old, score
 
 
 @kernel
 def _take_again(
     tables: Tables,
-    served: Layers,
-    learned: Layers,
+    layers: tuple[Layers, Layers, Layers],
     out: Outcomes,
     stream: _Stream,
     examples: np.ndarray,
     from_dst: np.ndarray,
+    events_before: int,
 ) -> np.ndarray:
     """Return the ranks of the examples' targets, or NaN for unseen ones: [example, method]."""
-    (src, dst, times, sizes), added = stream, 0
+    (src, dst, times, sizes), (served, learned, means), added = stream, layers, 0
     ranks = np.full((len(examples), len(METHODS)), np.nan)
     for number, event in enumerate(examples):
         end = np.searchsorted(times, times[event])
@@ -137,6 +140,7 @@ def _take_again(
             ranks[number, 2] = _rank_by(out, chosen, PAIR_STRENGTH, TARGET_STRENGTH)
         forward(learned, out.values, out.heads[:size], REST if out.rest_share[0] else NEW)
         weights.learn(learned, out.values, out.heads[:size], chosen)
+        weights.follow(means, learned, events_before + number)
     return ranks
 
 

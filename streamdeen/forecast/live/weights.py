@@ -3,7 +3,8 @@
 An outcome's logit is a linear function of its features, with one head for each kind of outcome,
 plus the output of one hidden layer. The linear part ranks sensibly from the start. The hidden layer
 starts silent, and learns how features combine: that the last partner matters while a source is
-busy, say, and its habits once it has been idle. Both learn by Adagrad, one event at a time.
+busy, say, and its habits once it has been idle. Both learn by Adagrad, one event at a time. What
+is served is a running mean of those steps, which would otherwise follow a window's last events.
 """
 
 import math
@@ -20,6 +21,8 @@ _LINEAR_RATE, _HIDDEN_RATE = 0.1, 0.05
 _FIRST_SQUARES = 1.0
 _RETENTION = np.float32(1 - 2e-5)
 """The share of Adagrad's sums that is kept for each event, so that learning never quite stops."""
+_EVENTS_IN_MEAN = 2000
+"""The running means are over about this many events, or over the last tenth while that is fewer."""
 _LEAST_ERROR = 3e-3
 """Less likely outcomes are pooled up to this much probability, and one stands in for the others."""
 _LEAST_LOGIT = -60.0
@@ -33,6 +36,9 @@ class Weights(NamedTuple):
     values: np.ndarray  # the heads and then the hidden units: [unit, feature]
     squares: np.ndarray  # Adagrad's sums of squared gradients, in the same shape
     outputs: np.ndarray  # each hidden unit's weight, and then its sum of squares: [2, hidden unit]
+    mean_values: np.ndarray  # the running means of `values` and of the hidden units' weights
+    mean_outputs: np.ndarray
+    events: int  # how many it has learned from
 
 
 class Layers(NamedTuple):
@@ -54,24 +60,29 @@ def first_weights(features: Sequence[Feature], biases: Sequence[float]) -> Weigh
     values = np.vstack([linear, hidden]).astype(np.float32)
     outputs = np.array([np.zeros(_HIDDEN), np.full(_HIDDEN, _FIRST_SQUARES)], np.float32)
     names = [each.name for each in features]
-    return Weights(names, values, np.full_like(values, _FIRST_SQUARES), outputs)
+    return Weights(
+        names, values, np.full_like(values, _FIRST_SQUARES), outputs, values, outputs[0], 0
+    )
 
 
 def widened(stored: Weights, names: list[str], columns: list[int]) -> Weights:
     """Put stored weights in these `columns` among other features, which start at zero."""
-    values = np.zeros((len(stored.values), len(names)), np.float32)
+    values, means = np.zeros((2, len(stored.values), len(names)), np.float32)
     squares = np.full_like(values, _FIRST_SQUARES)
     values[:, columns], squares[:, columns] = stored.values, stored.squares
-    return Weights(names, values, squares, stored.outputs)
+    means[:, columns] = stored.mean_values
+    return stored._replace(features=names, values=values, squares=squares, mean_values=means)
 
 
-def layers_of(weights: Weights, outcomes: int) -> Layers:
-    """Return a copy of the weights, with room for a pass over this many outcomes."""
+def layers_of(weights: Weights, outcomes: int, *, served: bool = True) -> Layers:
+    """Return a copy of the served weights or of the latest, with room for this many outcomes."""
     units, features = weights.values.shape
     return Layers(
-        values=weights.values.copy(),
+        values=(weights.mean_values if served else weights.values).copy(),
         squares=weights.squares.copy(),
-        outputs=weights.outputs.copy(),
+        outputs=np.array(
+            [weights.mean_outputs if served else weights.outputs[0], weights.outputs[1]]
+        ),
         sums=np.zeros((units, outcomes), np.float32),
         logits=np.zeros(outcomes, np.float32),
         p=np.zeros(outcomes),
@@ -128,6 +139,21 @@ def learn(layers: Layers, features: np.ndarray, heads: np.ndarray, chosen: int) 
         rate = _LINEAR_RATE if unit < first_hidden else _HIDDEN_RATE
         _step(layers.values[unit], layers.squares[unit], gradient[unit], np.float32(rate))
     _step(layers.outputs[0], layers.outputs[1], of_outputs, np.float32(_HIDDEN_RATE))
+
+
+@lean_kernel
+def follow(means: Layers, latest: Layers, events: int) -> None:
+    """Move the running means towards the weights that this many events have led to."""
+    share = np.float32(max(1 / _EVENTS_IN_MEAN, 10 / (events + 10)))
+    for unit in range(len(means.values)):
+        _approach(means.values[unit], latest.values[unit], share)
+    _approach(means.outputs[0], latest.outputs[0], share)
+
+
+@lean_kernel
+def _approach(means: np.ndarray, values: np.ndarray, share: np.float32) -> None:
+    for at in range(len(means)):
+        means[at] += share * (values[at] - means[at])
 
 
 @lean_kernel
