@@ -13,7 +13,6 @@ MOST_USED = (
     "directed",
     "bipartite",
     "top_k",
-    "live",
     "lateness",
     "format",
     "metrics_port",

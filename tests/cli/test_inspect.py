@@ -62,7 +62,7 @@ def test_a_replays_state(inspect):
     pairs = {frozenset((each["src"], each["dst"])) for each in closed}
     out, _ = inspect("s")
     assert f"default {len(set().union(*pairs))} {len(pairs)} 60 {start}" in out
-    for fact in ("Format 6", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
+    for fact in ("Format 7", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
         assert fact in out
 
 

@@ -32,7 +32,7 @@ def commits(monkeypatch):
 def test_many_networks_share_a_commit_however_long_they_take(site, monkeypatch, commits):
     """Here any fit counts as slow, and so does any checkpoint."""
     monkeypatch.setattr(commit_policy, "_BACKLOG_SECONDS", 0)
-    monkeypatch.setattr(commit_policy, "_QUIET_SHARE", 1e-9)
+    monkeypatch.setattr(commit_policy, "_IDLE_SHARE", 1e-9)
     monkeypatch.setattr(commit_policy, "_PROMPT_SHARE", 1e-9)
     with site.serving():
         for number in range(2):
@@ -50,7 +50,7 @@ def test_many_networks_share_a_commit_however_long_they_take(site, monkeypatch, 
 
 
 def test_a_few_networks_among_many_do_not_wait_for_the_rest(site, monkeypatch):
-    monkeypatch.setattr(commit_policy, "_QUIET_SHARE", 1e-9)
+    monkeypatch.setattr(commit_policy, "_IDLE_SHARE", 1e-9)
     site.feed(events_of(("u", "v", 10, 1, "alone")), close=True)
     site.feed(in_windows(NETWORKS, 1, 2))
     with site.serving():

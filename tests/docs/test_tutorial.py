@@ -100,6 +100,7 @@ def test_the_tutorial_leads_from_a_file_to_a_subscriber(broker, terminal, tmp_pa
 
     windows = [each for each in served if each["type"] == "window"]
     assert [each["window_start"] for each in windows] == [JANUARY_11 + n * DAY for n in range(3)]
+    assert all(each.pop("next_score")["events"] for each in windows)
     assert on_january_11(served) == on_january_11(replayed), "the daemon did not start warm"
     assert all(each["score"]["recall"] > 0.1 for each in windows)
 
@@ -111,5 +112,6 @@ def test_the_tutorial_leads_from_a_file_to_a_subscriber(broker, terminal, tmp_pa
     live_events = sum(each["closed"]["events"] for each in windows[1:])
     assert f"streamdeen_events_total {live_events}.0" in screen
     before, after = re.findall(r'"type":"next".*"time":(\d+).*"partners":(.*)', screen)
+    assert before[0] < after[0]
     assert before[1] != after[1]
     assert "stopped" in output.with_name("serve.log").read_text()

@@ -32,9 +32,11 @@ def of_window(published, number):
 
 def test_messages_and_events_follow_their_schemas(published):
     gapped = forecast(events_of(("a", "b", 0), ("a", "b", 900)))
+    with_live = forecast(events_of(("a", "c", 0), ("a", "c", 900)), small(live=True))
     schemas = {path.stem: json.loads(path.read_text()) for path in SCHEMAS.glob("*.json")}
-    for message in [*of_window(published, 8), *gapped]:
-        assert message.keys() == schemas[message["type"]]["properties"].keys()
+    for message in [*of_window(published, 8), *gapped, *with_live]:
+        optional = set() if message in with_live else {"next_score"}
+        assert message.keys() == schemas[message["type"]]["properties"].keys() - optional
         jsonschema.Draft202012Validator(schemas[message["type"]]).validate(message)
     jsonschema.validate(EVENTS.slice(0, 3).to_pylist(), schemas["events"])
 
