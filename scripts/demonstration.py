@@ -75,6 +75,7 @@ def show_a_list_change(port: int, cluster: list[str], folder: Path) -> None:
 def in_python(events: str) -> None:
     """Show one event change a list of next partners, with no window closing."""
     print('\n>>> forecaster = streamdeen.Forecaster("7d", live=True); forecaster.add(events)')
+    startup.for_any_command()
     startup.for_forecasting()
     forecaster = streamdeen.Forecaster(WINDOW, live=True)
     forecaster.add(events)

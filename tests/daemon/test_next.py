@@ -14,9 +14,10 @@ from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.stream.events import concatenate
 from streamdeen.stream.unpacking import loads
 from tests.daemon.test_forgetting import forget
+from tests.daemon.test_group import worker_and_standby
 from tests.support.forgetting import SECRET, with_secret
 from tests.support.queries import OPENAPI, Client, cause
-from tests.support.streams import SMALL, START, events_of, in_windows, teams
+from tests.support.streams import SMALL, START, events_of, in_windows, reference, teams
 
 EVENTS = teams(windows=3)
 
@@ -70,6 +71,24 @@ def test_the_topic_and_queries_agree_with_python_through_a_failed_commit_and_a_r
     with site.serving(live=True, api_port=api.port):
         wait_for(lambda: answers() == expected, "the same answers")
         assert cause(api.next("a0", network="other")) == (404, "unknown_network")
+
+
+def test_a_standby_gives_the_same_answers_after_a_kill(site):
+    forecaster, apis = (
+        streamdeen.Forecaster(**SMALL, live=True),
+        [Client(free_port()) for _ in "ab"],
+    )
+    forecaster.add(EVENTS)
+    expected = forecaster.next_partners("a0")
+    by_process = {site.process(live=True, api_port=each.port): each for each in apis}
+    worker, standby = worker_and_standby(*by_process)
+    site.feed(in_windows(EVENTS, 0, 2), close=True)
+    site.subscriber().messages(len(reference(in_windows(EVENTS, 0, 2))))
+    site.feed(in_windows(EVENTS, 2, 3))
+    for process in (worker, standby):
+        asking = by_process[process].next
+        wait_for(lambda ask=asking: ask("a0")[1].get("partners") == expected, "the answer")
+        process.kill()
 
 
 def test_an_event_shows_while_a_window_is_fitted_and_counts_once(site, api, monkeypatch):

@@ -196,6 +196,26 @@ def test_it_learns_that_a_message_is_answered_which_neither_baseline_can():
     assert methods["live"]["mrr"] > 0.5 > 0.2 > methods["recency"]["mrr"]
 
 
+def test_an_event_of_this_instant_looks_no_younger_than_any_that_was_learned_from():
+    times = START + 20 * (np.arange(len(CLOSED)) * 15 // len(CLOSED))
+    forecaster = streamdeen.Forecaster(**SMALL, live=True)
+    forecaster.update(make_events(CLOSED["src"], CLOSED["dst"], times))
+    forecaster.add(events_of(("ana", "bo", 300)))
+    layer = forecaster._updater.next_partners("default")
+    layer.lists(["ana"], 1)
+    recency = layer._outcomes.values[features.PAIR_RECENCY].max()
+    assert recency == pytest.approx(math.log1p(1e8 / 21) / 4)
+
+
+def test_a_first_window_of_nothing_but_newcomers_does_not_spoil_the_second():
+    strangers = events_of(*((f"s{n}", f"t{n // 3}", n) for n in range(45)))
+    pairs = np.random.default_rng(0).integers(40, size=400)
+    habits = events_of(*((f"u{x}", f"v{x}", WIDTH + n / 4) for n, x in enumerate(pairs)))
+    score = run(concatenate([strangers, habits]), small(live=True))[-1].stats.next_score
+    live, recency, _ = score.reciprocal_ranks
+    assert live > 0.95 * recency
+
+
 def test_the_window_forecasts_are_the_same_without_it():
     with_live = forecast(EVENTS, small(live=True))
     assert all(each.pop("next_score") for each in with_live if each["type"] == "window")

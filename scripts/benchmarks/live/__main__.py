@@ -7,8 +7,9 @@ PARTS = {
     "accuracy": accuracy.streams,
     "parts": accuracy.parts,
     "wiki": accuracy.wiki,
+    "tgn": accuracy.beside_tgn,
     "served": served.run,
 }
 
 if __name__ == "__main__":
-    run_parts("live", __doc__, PARTS, without_data=["served"])
+    run_parts("live", __doc__, PARTS, on_request=["tgn"], without_data=["served"])

@@ -12,12 +12,14 @@ import pyarrow.compute as pc
 
 import streamdeen
 from benchmarks.harness import Message
+from benchmarks.speed.short_runs import run_tgn
 from benchmarks.streams import DAY, load
 from benchmarks.tables import show
 from streamdeen.forecast.lists import no_forecast
 from streamdeen.forecast.live import learning, tables
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
+from streamdeen.stream.pairs import mark_sides
 
 STREAMS: dict[str, dict[str, Any]] = {
     "jodie_wikipedia": {"window": "1d", "bipartite": True},
@@ -29,7 +31,7 @@ STREAMS: dict[str, dict[str, Any]] = {
     "sp_highschool2012": {"window": "1h"},
 }
 _TEST_SHARE = 0.15
-_QUERIES = 4000
+_QUERIES, _TGN_EPOCHS = 10_000, 5
 _FEWEST_IN_A_TENTH = 100
 
 
@@ -82,6 +84,14 @@ def wiki(data: Path) -> None:
         ranks.append(1 + (rivals > own).sum() + (rivals == own).sum() / 2)
     figures = f"{np.mean(1 / np.array(ranks)):.3f}", f"{time.monotonic() - began:.0f}"
     show("tgbl-wiki, with one query for each test event.", ["MRR", "seconds"], [list(figures)])
+
+
+def beside_tgn(data: Path) -> None:
+    """Time TGN on the events of `wiki`. Its test has one false page for each event."""
+    seconds, found = run_tgn(mark_sides(load(data, "jodie_wikipedia")), _TGN_EPOCHS)
+    epoch = np.median([each["seconds"] for each in found["epochs"]])
+    row = [str(_TGN_EPOCHS), f"{epoch:.0f}", f"{seconds:.0f}", f"{found['auc']:.3f}"]
+    show("TGN on tgbl-wiki.", ["epochs", "seconds for one", "seconds in all", "test AUC"], [row])
 
 
 def _test_start(events: Events) -> float:

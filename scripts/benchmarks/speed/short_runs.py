@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from benchmarks.judging import judge_messages
 from benchmarks.streams import load
 from benchmarks.tables import show
 from streamdeen.settings import Settings
+from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import number_vertices
 
 _REPEATS = 3
@@ -96,22 +98,25 @@ def batch(data: Path) -> None:
     show("The batch fit on collegemsg, and the simulator.", ["command", "seconds", "peak GB"], rows)
 
 
-def beside_tgn(data: Path) -> None:
-    python, events = _TGN_HOME / "bin" / "python", load(data, "collegemsg")
-    if not python.exists():
+def run_tgn(events: Events, *epochs: int) -> tuple[float, dict[str, Any]]:
+    """Run TGN in an environment of its own, and return its seconds and what it printed."""
+    if not (python := _TGN_HOME / "bin" / "python").exists():
         subprocess.run([sys.executable, "-m", "venv", _TGN_HOME], check=True)
     subprocess.run([python, "-m", "pip", "install", "--quiet", *_TGN_PACKAGES], check=True)
+    _, src, dst = number_vertices(pa.array([], pa.large_string()), events)
+    times = events["time"].to_numpy()
     with tempfile.TemporaryDirectory() as folder:
-        _, src, dst = number_vertices(pa.array([], pa.large_string()), events)
-        times = events["time"].to_numpy()
-        np.save(
-            path := Path(folder, "events.npy"), np.array([src, dst, times - times[0]], np.int64)
-        )
+        path = Path(folder, "events.npy")
+        np.save(path, np.array([src, dst, times - times[0]], np.int64))
+        seconds, output = _run([str(python), "-P", str(_TGN), str(path), *map(str, epochs)])
+    return seconds, json.loads(output)
+
+
+def beside_tgn(data: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
         ours = np.median([_run([*STREAMDEEN, *_replay(data, folder)])[0] for _ in range(_REPEATS)])
         accuracy = _judge_replay(data, folder).cells()
-        theirs, output = _run([str(python), "-P", str(_TGN), str(path)])
-
-    found = json.loads(output)
+    theirs, found = run_tgn(load(data, "collegemsg"))
     epochs = found["epochs"]
     best = int(np.argmax([each["auc"] for each in epochs])) + 1
     early = theirs - sum(each["seconds"] for each in epochs[best:])

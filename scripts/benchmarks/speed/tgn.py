@@ -72,7 +72,7 @@ def main() -> None:
     data = DGData.from_raw(columns[2], columns[:2].T.int(), torch.zeros(len(columns[2]), 1))
     training, validation, test = map(DGraph, data.split())
     tgn, epochs = Tgn(int(columns[:2].max()) + 1), []
-    for _ in range(EPOCHS):
+    for _ in range(int(sys.argv[2]) if sys.argv[2:] else EPOCHS):
         began = time.perf_counter()
         tgn.forget()
         tgn.run(training, learns=True)

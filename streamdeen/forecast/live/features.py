@@ -163,7 +163,7 @@ def new_outcomes(tables: Tables) -> Outcomes:
 @lean_kernel
 def describe(tables: Tables, source: int, time: float, out: Outcomes) -> int:
     """Write the outcomes of a source's event at `time` to `out`, and return their number."""
-    values = out.values
+    values, least = out.values, tables.closed.least_age
     for target in out.targets[FIRST_CANDIDATE : out.size[0]]:
         out.places[target] = 0
     for feature in range(_BIAS):
@@ -187,9 +187,11 @@ def describe(tables: Tables, source: int, time: float, out: Outcomes) -> int:
     _write_choices_of_models(tables, source, out)
 
     sender, received = tables.vertices[SENDER, source], tables.vertices[RECEIVER, source]
-    _write_counters(sender, time, tables.closed.rates, values, runtime_int(_SOURCE), runtime_int(0))
+    _write_counters(
+        sender, time, least, tables.closed.rates, values, runtime_int(_SOURCE), runtime_int(0)
+    )
     values[_SOURCE_NOVELTY, 0] = 10 * sender["novelty"]
-    values[_SOURCE_NOVELTY + 1, 0] = _YEARS / _age(received["last_time"], time)
+    values[_SOURCE_NOVELTY + 1, 0] = _YEARS / _age(received["last_time"], time, least)
     for feature in range(_PLAIN):
         half_logs(values[feature, : size if feature < _SOURCE else 1], 1.0)
         for outcome in range(size - 1, -1, -1):
@@ -311,11 +313,11 @@ def _describe_candidate(
     target, values, rates = runtime_int(out.targets[at]), out.values, tables.closed.rates
     sender, receiver = tables.vertices[SENDER, target], tables.vertices[RECEIVER, target]
     read_pair(tables, source, target, out.rows)
-    pair, out.heads[at] = out.rows[0], NOT_MET
+    pair, out.heads[at], least = out.rows[0], NOT_MET, tables.closed.least_age
     if pair["total"]:
-        _write_counters(pair, time, rates, values, runtime_int(PAIR_RECENCY), at)
-        idle = _age(tables.vertices[SENDER, source]["last_time"], time)
-        values[_SINCE_IDLE, at] = 100 * idle / _age(pair["last_time"], time)
+        _write_counters(pair, time, least, rates, values, runtime_int(PAIR_RECENCY), at)
+        idle = _age(tables.vertices[SENDER, source]["last_time"], time, least)
+        values[_SINCE_IDLE, at] = 100 * idle / _age(pair["last_time"], time, least)
         values[_PLAIN, at] = pair["last_time"] == tables.vertices[SENDER, source]["last_time"]
         values[_CYCLES, at] = pair["cycle"][0] * phase[0] + pair["cycle"][1] * phase[1]
         out.heads[at], values[_HAS_MET, at] = MET, 1
@@ -323,20 +325,26 @@ def _describe_candidate(
         read_pair(tables, target, source, out.rows[1:])
         reverse = out.rows[1]
         if reverse["total"]:
-            _write_counters(reverse, time, rates, values, runtime_int(_REVERSE), at)
+            _write_counters(reverse, time, least, rates, values, runtime_int(_REVERSE), at)
             values[_PLAIN + 1, at] = reverse["last_time"] > pair["last_time"]
-        values[_SENT, at] = _YEARS / _age(sender["last_time"], time)
+        values[_SENT, at] = _YEARS / _age(sender["last_time"], time, least)
         values[_SENT + 1, at] = 10 * sender["medium"]
-    _write_counters(receiver, time, rates, values, runtime_int(TARGET_RECENCY), at)
+    _write_counters(receiver, time, least, rates, values, runtime_int(TARGET_RECENCY), at)
     values[_SENT + 2, at] = 10 * receiver["novelty"]
     values[_CYCLES + 1, at] = receiver["cycle"][0] * phase[0] + receiver["cycle"][1] * phase[1]
 
 
 @lean_kernel
 def _write_counters(
-    row: np.void, time: float, rates: np.ndarray, values: np.ndarray, first: int, at: int
+    row: np.void,
+    time: float,
+    least: float,
+    rates: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    at: int,
 ) -> None:
-    age = _age(row["last_time"], time)
+    age = _age(row["last_time"], time, least)
     values[first, at], values[first + 1, at] = _YEARS / age, _MINUTES / age
     for span in range(len(rates)):
         left = left_after((age - 1) * rates[span])
@@ -365,6 +373,6 @@ def _write_choices_of_models(tables: Tables, source: int, out: Outcomes) -> None
 
 
 @lean_kernel
-def _age(last_time: float, time: float) -> float:
-    """Return the seconds since an event, plus one. One that lies ahead counts as just now."""
-    return max(time - last_time, 0.0) + 1
+def _age(last_time: float, time: float, least: float) -> float:
+    """Return one more than the seconds since an event, or than the `least` if that is more."""
+    return max(time - last_time, least) + 1

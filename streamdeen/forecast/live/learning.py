@@ -41,6 +41,7 @@ HITS_AT, LAST_RANK = 10, 30
 """A target that is ranked below the second counts as not found."""
 _MOST_EXAMPLES = 10_000
 """A larger window is scored on, and learned from, a random sample of about this many events."""
+_RESOLUTION_GROWTH = 1.1
 
 
 class NextScore(NamedTuple):
@@ -96,7 +97,7 @@ def learn_from(
 
     own = tables.with_vertices(tables.build(before, settings), hashes(ids[len(before.ids) :]))
     own, old = tables.with_room(own, src, dst), weights_of(before)
-    out = new_outcomes(own)
+    out, latest = new_outcomes(own), own.vertices["last_time"].max()
     served, means, learned = (layers_of(old, len(out.heads), served=x) for x in (True, True, False))
     ranks = _take_again(own, (served, learned, means), out, stream, examples, from_dst, old.events)
     score = NextScore(
@@ -107,10 +108,25 @@ def learn_from(
     )
     # A weight that was once not finite would stay so for ever.
     is_sound = all(np.isfinite(each).all() for each in learned[:3])
+    counted, resolution = (
+        old.events + len(examples),
+        _resolution(old.resolution, np.append(latest, stream.times)),
+    )
     new = Weights._make(
-        [old.features, *learned[:3], means.values, means.outputs[0], old.events + len(examples)]
+        [old.features, *learned[:3], means.values, means.outputs[0], counted, resolution]
     )
     return new if is_sound else old, score
+
+
+def _resolution(before: float, times: np.ndarray) -> float:
+    """Return the least gap between two instants. That of earlier windows grows, and so fades.
+
+    A query may come at the very instant of an event, but no example ever does. In a stream that is
+    timed to the minute, the weights thus know nothing of events that are less than a minute old.
+    """
+    gaps = np.diff(times)
+    least = gaps.min(initial=_RESOLUTION_GROWTH * before or np.inf, where=gaps > 0)
+    return float(least) if least < np.inf else 0.0
 
 
 @kernel

@@ -87,6 +87,7 @@ class Closed(NamedTuple):
     forecast: tuple[Links, Links]
     by_share: np.ndarray  # the targets, by falling `Tables.shares`
     total_share: float
+    least_age: float  # no younger event has been learned from, so none may look younger
     is_directed: bool
     is_bipartite: bool
 
@@ -146,6 +147,7 @@ def build(network: Network, settings: Settings) -> Tables:
         forecast=(_uniform(network.forecast.links), _uniform(network.forecast.new_links)),
         by_share=np.argsort(-shares, kind="stable")[:targets].astype(np.int32),
         total_share=float(shares.sum()),
+        least_age=network.live.resolution if network.live else 0.0,
         is_directed=settings.ordered,
         is_bipartite=settings.bipartite,
     )

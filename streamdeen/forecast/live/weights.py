@@ -21,8 +21,11 @@ _LINEAR_RATE, _HIDDEN_RATE = 0.1, 0.05
 _FIRST_SQUARES = 1.0
 _RETENTION = np.float32(1 - 2e-5)
 """The share of Adagrad's sums that is kept for each event, so that learning never quite stops."""
-_EVENTS_IN_MEAN = 2000
-"""The running means are over about this many events, or over the last tenth while that is fewer."""
+_EVENTS_IN_MEAN, _EVENTS_OF_PRIOR = 2000, 1000
+"""The running means are over about the first number of events, or over the last third if fewer.
+
+The first weights count as the second number, since a network's first few events are all unusual.
+"""
 _LEAST_ERROR = 3e-3
 """Less likely outcomes are pooled up to this much probability, and one stands in for the others."""
 _LEAST_LOGIT = -60.0
@@ -39,6 +42,7 @@ class Weights(NamedTuple):
     mean_values: np.ndarray  # the running means of `values` and of the hidden units' weights
     mean_outputs: np.ndarray
     events: int  # how many it has learned from
+    resolution: float  # the least time between two instants of late, or zero before any
 
 
 class Layers(NamedTuple):
@@ -61,7 +65,7 @@ def first_weights(features: Sequence[Feature], biases: Sequence[float]) -> Weigh
     outputs = np.array([np.zeros(_HIDDEN), np.full(_HIDDEN, _FIRST_SQUARES)], np.float32)
     names = [each.name for each in features]
     return Weights(
-        names, values, np.full_like(values, _FIRST_SQUARES), outputs, values, outputs[0], 0
+        names, values, np.full_like(values, _FIRST_SQUARES), outputs, values, outputs[0], 0, 0.0
     )
 
 
@@ -144,7 +148,7 @@ def learn(layers: Layers, features: np.ndarray, heads: np.ndarray, chosen: int) 
 @lean_kernel
 def follow(means: Layers, latest: Layers, events: int) -> None:
     """Move the running means towards the weights that this many events have led to."""
-    share = np.float32(max(1 / _EVENTS_IN_MEAN, 10 / (events + 10)))
+    share = np.float32(max(1 / _EVENTS_IN_MEAN, 3 / (events + _EVENTS_OF_PRIOR)))
     for unit in range(len(means.values)):
         _approach(means.values[unit], latest.values[unit], share)
     _approach(means.outputs[0], latest.outputs[0], share)
