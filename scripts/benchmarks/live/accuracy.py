@@ -32,7 +32,7 @@ STREAMS: dict[str, dict[str, Any]] = {
 }
 _TEST_SHARE = 0.15
 _QUERIES, _TGN_EPOCHS = 10_000, 5
-_FEWEST_IN_A_TENTH = 100
+_FEWEST_IN_A_BIN = 100
 
 
 def streams(data: Path) -> None:
@@ -47,9 +47,9 @@ def streams(data: Path) -> None:
         cells = [" / ".join(f"{x:.3f}" for x in each) for each in _pooled(windows, events)]
         rows.append([name, settings["window"], *cells, *_calibration(*np.transpose(firsts))])
     show(
-        "MRR / hits at 10. The last two are gaps between the first partner's p and how often it "
-        f"was right, over the tenths of p that have {_FEWEST_IN_A_TENTH} events.",
-        ["stream", "window", *learning.METHODS, "mean gap", "largest gap"],
+        "MRR / hits at 10, and the largest gap between the first partner's p and how often it was "
+        f"right: over tenths of the events, and over bins of 0.1 with {_FEWEST_IN_A_BIN} or more.",
+        ["stream", "window", *learning.METHODS, "gap by tenths", "gap by bins (events)"],
         rows,
     )
 
@@ -127,7 +127,10 @@ def _pooled(windows: list[Message], events: Events) -> np.ndarray:
 
 
 def _calibration(p: np.ndarray, is_right: np.ndarray) -> list[str]:
-    tenths = np.minimum(p * 10, 9).astype(int)
-    counts, gaps = np.bincount(tenths), np.abs(np.bincount(tenths, p - is_right))
-    is_full = counts >= _FEWEST_IN_A_TENTH
-    return [f"{gaps.sum() / len(p):.3f}", f"{(gaps[is_full] / counts[is_full]).max():.3f}"]
+    """Return the largest gap over tenths of the events, and over tenths of the range of p."""
+    errors = (p - is_right)[np.argsort(p)]
+    by_events = max(abs(each.mean()) for each in np.array_split(errors, 10))
+    bins = np.minimum(np.sort(p) * 10, 9).astype(int)
+    counts = np.bincount(bins)
+    gaps = np.abs(np.bincount(bins, errors)) / np.maximum(counts, 1) * (counts >= _FEWEST_IN_A_BIN)
+    return [f"{by_events:.3f}", f"{gaps.max():.3f} ({counts[gaps.argmax()]:,})"]
