@@ -17,6 +17,8 @@ from benchmarks.streams import DAY, load
 from benchmarks.tables import show
 from streamdeen.forecast.lists import no_forecast
 from streamdeen.forecast.live import learning, tables
+from streamdeen.forecast.live.features import FEATURES, HEAD_PRIORS
+from streamdeen.forecast.live.weights import first_weights
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 from streamdeen.stream.pairs import mark_sides
@@ -55,8 +57,10 @@ def streams(data: Path) -> None:
 
 
 def parts(data: Path) -> None:
-    """Say what the window's models add, by hiding them and their forecast from the layer."""
-    build = tables.build
+    """Say what the window's models and the walks add, by hiding each from the layer."""
+    build, first = tables.build, first_weights(FEATURES, HEAD_PRIORS)
+    of_walks = [name.startswith("walk.") for name in first.features]
+    first.values[:, of_walks], first.squares[:, of_walks] = 0, 1e30  # so they stay at zero
 
     def blind(network: Any, settings: Settings) -> tables.Tables:
         return build(network._replace(start=None, forecast=no_forecast()), settings)
@@ -64,12 +68,17 @@ def parts(data: Path) -> None:
     rows = []
     for name in ("collegemsg", "uci_forum", "bitcoin_otc"):
         events, cells = load(data, name), []
-        for hiding in (nullcontext(), patch.object(tables, "build", blind)):
+        for hiding in (
+            nullcontext(),
+            patch.object(tables, "build", blind),
+            patch.object(learning, "weights_of", lambda network: network.live or first),
+        ):
             with hiding:
                 windows = streamdeen.Forecaster(live=True, **STREAMS[name]).update(events)
             cells.append(f"{_pooled(windows, events)[0, 0]:.3f}")
         rows.append([name, *cells])
-    show("MRR.", ["stream", "as it is", "without the models and their forecast"], rows)
+    hidden = ["without the models and their forecast", "without the walks' features"]
+    show("MRR.", ["stream", "as it is", *hidden], rows)
 
 
 def wiki(data: Path) -> None:
