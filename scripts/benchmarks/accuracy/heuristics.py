@@ -10,7 +10,7 @@ from unittest import mock
 from benchmarks.streams import geometric_mean, load, rivals
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
-from streamdeen.forecast import accuracy
+from streamdeen.forecast import accuracy, scorer
 from streamdeen.forecast.network import Network
 from streamdeen.model import online
 from streamdeen.model.online import dormancy
@@ -50,7 +50,7 @@ def without_the_model() -> Iterator[None]:
     real = online.predictive_distribution
     with (
         mock.patch.object(models, "fit", count_the_slot),
-        mock.patch.object(online, "predictive_distribution", blank),
+        mock.patch.object(scorer, "predictive_distribution", blank),
     ):
         yield
 
