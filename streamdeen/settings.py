@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -318,8 +319,8 @@ class Settings(WindowSettings):
         default=None,
         ge=1e-6,
         le=0.25,
-        description="flag this share of the pairs and of the active vertices in the long run, like "
-        "0.01, choosing those that the forecast made least likely",
+        description="raise alarms for pairs and vertices that meet strangers, or do far more than "
+        "they usually do; for at most this share of them in the long run, like 0.01",
     )
     max_surprises: int = option(
         Heading.SURPRISES,
@@ -386,6 +387,18 @@ class Settings(WindowSettings):
     def forecasting(self) -> "Settings":
         """Return a plain `Settings`, without the fields that a command's subclass adds."""
         return Settings(**self.model_dump(include=set(Settings.model_fields)))
+
+
+class IgnoreSettings(BaseSettings):
+    """The option that excuses ids from alarms. It names a file, and is not saved in the state."""
+
+    surprise_ignore: Path | None = option(
+        Heading.SURPRISES,
+        "FILE",
+        default=None,
+        description="raise no alarm for the ids in this file, one to a line, or for their events; "
+        "it is read again when it changes",
+    )
 
 
 ADJUSTABLE_SETTINGS = frozenset(

@@ -24,11 +24,12 @@ from streamdeen.errors import EventsWarning, InputError, SettingsError
 from streamdeen.forecast.live.partners import NextPartners
 from streamdeen.ingest.files import ReadSettings
 from streamdeen.ingest.files.pairs import pair_columns
+from streamdeen.ingest.ignore_list import IgnoreList
 from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.queries import ForecastView
 from streamdeen.pipeline.surprise_messages import surprise_messages
 from streamdeen.pipeline.updater import REFUSALS, EventStatus, Update, Updater
-from streamdeen.settings import ADJUSTABLE_SETTINGS, Settings, validate
+from streamdeen.settings import ADJUSTABLE_SETTINGS, IgnoreSettings, Settings, validate
 from streamdeen.stream.events import DEFAULT_NETWORK
 
 _USE_ADD = (
@@ -37,7 +38,7 @@ _USE_ADD = (
 )
 
 
-@lists_settings(Settings, ReadSettings)
+@lists_settings(Settings, IgnoreSettings, ReadSettings)
 class Forecaster:
     """Online link prediction: learn from events window by window, and forecast the next window.
 
@@ -69,7 +70,11 @@ class Forecaster:
 
     def __init__(self, window: str | int, **settings: Any) -> None:
         own, reading = split_settings({"window": window, **settings})
-        self._settings = validate(Settings, own)
+        ignoring = validate(IgnoreSettings, {"surprise_ignore": own.pop("surprise_ignore", None)})
+        self._settings, self._ignored = (
+            validate(Settings, own),
+            IgnoreList(ignoring.surprise_ignore),
+        )
         self._reader = EventReader(reading, self._settings.bipartite)
         self._updater, self._history = Updater(self._settings), StateHistory()
         self._views: dict[str, ForecastView] = {}
@@ -90,7 +95,8 @@ class Forecaster:
         **settings
             Changes to the saved settings. `live`, `top_k`, `quiet_after`, the caps and the settings
             of surprises may change, and so may the options on reading events. Only `save` stores
-            those options, so give them again if a command wrote the state last.
+            those options, so give them again if a command wrote the state last. `surprise_ignore`
+            is never stored.
         """
         history = StateHistory()
         snapshot, reading = history.load(Path(directory))
@@ -383,6 +389,7 @@ class Forecaster:
 
     def _advance(self, updater: Updater, until: float) -> list[dict[str, Any]]:
         """Close windows in a copy of the updater, and keep the copy only if nothing fails."""
+        updater.alarms.ignore(self._ignored.ids())
         windows = [self._window_message(update) for update in updater.advance(until)]
         self._updater = updater
         for each in windows:
@@ -392,7 +399,9 @@ class Forecaster:
     def _window_message(self, update: Update) -> dict[str, Any]:
         message = window_message(update, self._settings)
         if self._settings.surprise_rate is not None:
-            message["surprises"] = surprise_messages(update, self._settings)
+            message["surprises"] = surprise_messages(
+                update.name, update.stats.surprises, self._settings
+            )
         return message
 
     def _live(self, name: str, at: float | None) -> NextPartners:

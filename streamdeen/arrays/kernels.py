@@ -7,6 +7,7 @@ range, run tests/arrays/test_kernels.py on the new version.
 """
 
 import hashlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -21,6 +22,7 @@ from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_IMPORT = re.compile(r"^from (streamdeen[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _CACHE_LINE = 64
 _BITS_OF_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
@@ -66,7 +68,7 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
 
     Numba's own raises an error at a damaged file or a full disk, where this one lets the kernel be
     compiled again. Numba's own also keeps a kernel after a change to one that it calls in another
-    file, where this one drops every kernel when any of them may have changed.
+    file, where this one drops it after a change to any module that its own imports.
     """
 
     def load_overload(self, *arguments: Any) -> Any:
@@ -83,14 +85,30 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
     def _index_key(self, *arguments: Any) -> Any:
-        return super()._index_key(*arguments), _kernel_sources_digest()
+        return super()._index_key(*arguments), _sources_digest(self._py_func.__module__)
 
 
 @cache
-def _kernel_sources_digest() -> str:
-    """Return a hash of every source file of the package that contains the word "kernel"."""
-    sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(each for each in sources if b"kernel" in each)).hexdigest()
+def _sources_digest(module: str) -> str:
+    """Hash a module of the package with all that it imports from it, however indirectly."""
+    sources, waiting = dict[str, bytes](), [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name], imported = _source_and_imports(name)
+            waiting += imported
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
+
+
+@cache
+def _source_and_imports(module: str) -> tuple[bytes, list[str]]:
+    """Return a module's source, or none if there is no such file, and the names that it imports."""
+    path = Path(__file__).parents[2].joinpath(*module.split("."))
+    files = [each for each in (path.with_suffix(".py"), path / "__init__.py") if each.is_file()]
+    source = b"".join(map(Path.read_bytes, files))
+    imported = []
+    for parent, names in _IMPORT.findall(source.decode()):
+        imported += [parent, *(f"{parent}.{each}" for each in re.findall(r"\b[a-z_]+\b", names))]
+    return source, imported
 
 
 @intrinsic

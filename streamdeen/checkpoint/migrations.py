@@ -335,4 +335,41 @@ def _to_format_7(tree: Tree) -> None:
         network["live"] = None
 
 
-MIGRATIONS = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6, _to_format_7]
+def _to_format_8(tree: Tree) -> None:
+    """Upgrade format 7, which judged only who met, and kept its credit with the scores."""
+    snapshot = tree["snapshot"]
+    is_directed = snapshot["settings"]["directed"] or snapshot["settings"]["bipartite"]
+    snapshot["accounts"] = {}
+    for name, network in snapshot["networks"].items():
+        if old := network["detector"]:
+            vertex, pair = old["vertex"], old["pair"]
+            credit = [max(each["credit"], 0.0) for each in (vertex, pair)]
+            snapshot["accounts"][name] = {"rate": pair["rate"], "credit": credit, "raised": []}
+            vertex["scores"] = np.log(np.maximum(vertex["scores"], 1e-4))
+            network["detector"] = _detector_of_format_8([vertex, pair], is_directed)
+
+
+def _detector_of_format_8(of_who: list[Tree], is_directed: bool) -> Tree:
+    """Return a detector with these falling scores of who met, and no usual amounts yet."""
+
+    def no_cases(columns: int) -> Tree:
+        return {"keys": np.zeros(0, np.int64), "values": np.zeros((0, columns), np.float32)}
+
+    def rising(old: Tree) -> Tree:
+        return {x: old[x][::-1] for x in ("scores", "weights")} | {"windows": old["windows"]}
+
+    blank = {"scores": np.zeros(0), "weights": np.zeros(0), "windows": 0}
+    return {
+        "references": [[rising(each), blank] for each in of_who],
+        "usual": {"own": no_cases(5), "of_sources": no_cases(5), "busy": np.ones((2, 4))}
+        | {"windows": 0, "is_directed": is_directed},
+        "arrivals": np.zeros(2),
+        "incidents": no_cases(2),
+        "end": 0,
+    }
+
+
+MIGRATIONS = [
+    *(_to_format_2, _to_format_3, _to_format_4, _to_format_5),
+    *(_to_format_6, _to_format_7, _to_format_8),
+]

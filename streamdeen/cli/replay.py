@@ -8,7 +8,7 @@ from streamdeen.cli.event_file import ReportArguments
 from streamdeen.cli.output_files import check_writable, same_file
 from streamdeen.cli.terminal import note, progress
 from streamdeen.errors import SettingsError
-from streamdeen.settings import Heading, Settings, option
+from streamdeen.settings import Heading, IgnoreSettings, Settings, option
 from streamdeen.stream.windows import window_warning
 
 MOST_USED = (
@@ -26,7 +26,7 @@ MOST_USED = (
 _SURPRISE_RATE = 0.01
 
 
-class Arguments(Settings, ReportArguments):
+class Arguments(Settings, IgnoreSettings, ReportArguments):
     """The options of `streamdeen replay`."""
 
     output: str | None = option(
@@ -61,6 +61,8 @@ class Arguments(Settings, ReportArguments):
         """Fail before any long work if the surprises cannot be written, or would harm a file."""
         if self.surprises is None:
             return
+        if self.surprise_ignore and same_file(self.surprises, self.surprise_ignore):
+            raise SettingsError(f"--surprises would overwrite the ids in {self.surprise_ignore}")
         if self.surprises != "-" and self.input_at(self.surprises):
             raise SettingsError(f"--surprises would overwrite the events in {self.surprises}")
         path, output = ("/dev/stdout" if x == "-" else x for x in (self.surprises, self.output))
@@ -75,6 +77,10 @@ def run(arguments: Arguments) -> None:
     arguments.check_output(arguments.output)
     arguments.check_surprises()
     arguments.check_report(arguments.output, arguments.surprises, arguments.state)
+
+    from streamdeen.ingest.ignore_list import IgnoreList
+
+    ignored = IgnoreList(arguments.surprise_ignore)
     events, settings = arguments.read(), arguments.forecasting()
     if warning := window_warning(events, settings.grid):
         note(warning)
@@ -95,7 +101,9 @@ def run(arguments: Arguments) -> None:
         output = stack.enter_context(closing(Output(arguments.output)))
         surprises = stack.enter_context(closing(Output(arguments.surprises)))
         show_progress = stack.enter_context(progress(len(events), visible=not is_piped))
+        replay.updater.alarms.ignore(ignored.ids())
         for update in replay.run(output, surprises):
+            replay.updater.alarms.ignore(ignored.ids())
             summary.add(update)
             if arguments.report:
                 recorder.score_and_add(update, replay.updater.network(update.name))

@@ -11,8 +11,9 @@ from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.live import learning
 from streamdeen.forecast.live.learning import NextScore
+from streamdeen.forecast.surprises.tally import KINDS
+from streamdeen.pipeline.alarms.wording import PLURALS
 from streamdeen.pipeline.messages import window_message
-from streamdeen.pipeline.surprises import KINDS, PLURALS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.settings import Settings
 from streamdeen.text import format_time, printable

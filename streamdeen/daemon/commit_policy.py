@@ -13,9 +13,9 @@ from streamdeen.clock import Clock
 _IDLE_SECONDS, _IDLE_SHARE = 5.0, 0.05
 """Commits that publish no forecast are this far apart, and take at most this share of the time."""
 _PROMPT_SHARE = 0.2
-"""Those for forgetting, next partners or a few of many networks take at most this share."""
+"""Those for forgetting, for what is live or for a few of many networks take at most this share."""
 _LIVE_SECONDS = 1.0
-"""Those for next partners are at least this far apart."""
+"""Those for next partners and alarms are at least this far apart."""
 _BACKLOG_SECONDS = 1.0
 """Windows that close in quick succession share a commit, for at least this long."""
 
@@ -28,7 +28,7 @@ class Waiting(NamedTuple):
     tombstones: bool = False
     many_letters: bool = False  # as many dead letters as a transaction should hold
     request: bool = False  # to forget, which cannot be carried out until the forecasts have gone
-    next_partners: bool = False
+    live: bool = False  # next partners, or alarms of open windows
 
 
 class CommitPolicy:
@@ -47,7 +47,7 @@ class CommitPolicy:
         )
         for_tombstones = waiting.tombstones and now >= self._next_tombstones
         is_overdue = waiting.anything and now >= self._next_idle
-        for_next = waiting.next_partners and now >= self._next_live
+        for_next = waiting.live and (now >= self._next_live or waiting.request)
         return for_forecasts or for_tombstones or for_next or is_overdue or waiting.many_letters
 
     def is_due_in_backlog(self) -> bool:

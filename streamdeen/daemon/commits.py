@@ -23,6 +23,7 @@ class Commit(NamedTuple):
     offsets: dict[str, int]  # by partition; below these, every dead letter has been published
     forecasts: dict[str, int]  # by network, the latest window_start that has been published
     keys: dict[str, Any] | None = None  # see `ForecastKeys.saved`; earlier releases wrote none
+    alarms: dict[str, float] | None = None  # by network, the latest `time` of an alarm
 
 
 class _KnownKeys(msgspec.Struct, forbid_unknown_fields=True):
@@ -39,6 +40,7 @@ class _KnownCommit(msgspec.Struct, forbid_unknown_fields=True):
     offsets: dict[str, int]
     forecasts: dict[str, float]
     keys: _KnownKeys | None = None
+    alarms: dict[str, float] | None = None
 
 
 def latest_commits(options: ServeSettings) -> dict[str, Commit]:

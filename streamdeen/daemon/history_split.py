@@ -76,7 +76,10 @@ def _part_of(history: Checkpoint, names: set[str]) -> Checkpoint:
     snapshot = history.snapshot
     networks = {name: each for name, each in snapshot.networks.items() if name in names}
     held = {name: snapshot.held[name] for name in networks}
-    return history._replace(snapshot=snapshot._replace(networks=networks, held=held))
+    accounts = {name: each for name, each in snapshot.accounts.items() if name in names}
+    return history._replace(
+        snapshot=snapshot._replace(networks=networks, held=held, accounts=accounts)
+    )
 
 
 def _claim(claims: Claims, held: Mapping[str, Events], options: ServeSettings) -> None:

@@ -18,6 +18,7 @@ from streamdeen.daemon.shard import Shard
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, UnavailableError
 from streamdeen.forecast.silence import QuietAdvisor
+from streamdeen.ingest.ignore_list import IgnoreList
 from streamdeen.ingest.records import RegistryError
 from streamdeen.ingest.records.decoding import RecordDecoder
 from streamdeen.kafka.consumer import Polled, TopicReader
@@ -48,7 +49,7 @@ def serve(options: ServeSettings, stop: threading.Event, clock: Clock = SYSTEM_C
     health, decoder = Health(clock), new_decoder(options, clock)
     readiness, outputs, member = Readiness(health, clock), OutputTopics(options), None
     advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
-    started: set[str] = set()
+    started, ignored = set[str](), IgnoreList(options.surprise_ignore)
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
         if options.metrics_port:
@@ -67,7 +68,7 @@ def serve(options: ServeSettings, stop: threading.Event, clock: Clock = SYSTEM_C
                     )
                     member = member or stack.enter_context(closing(_join(options)))
                     loop = _ServeLoop(
-                        source, decoder, manager, metrics, readiness, advisor, clock, stop
+                        source, decoder, manager, metrics, readiness, advisor, ignored, clock, stop
                     )
                     with closing(manager):
                         loop.run(member)
@@ -98,12 +99,13 @@ class _ServeLoop:
         metrics: Metrics,
         readiness: Readiness,
         advisor: QuietAdvisor,
+        ignored: IgnoreList,
         clock: Clock,
         stop: threading.Event,
     ) -> None:
         self._source, self._manager, self._metrics = source, manager, metrics
         self._decoder, self._readiness, self._stop = decoder, readiness, stop
-        self._advisor, self._clock = advisor, clock
+        self._advisor, self._ignored, self._clock = advisor, ignored, clock
         self._next_check = 0.0
         self._unanswered_since: float | None = None
         self._awaits_registry = False
@@ -209,6 +211,7 @@ class _ServeLoop:
     def _close_windows(self, shard: Shard, progress: Progress) -> None:
         """Close windows one by one, and commit their forecasts along the way."""
         shard.policy.closing_begins()
+        shard.updater.alarms.ignore(self._ignored.ids())
         began = self._clock.monotonic()
         for update in shard.updater.advance(*progress):
             self._metrics.fitted(shard.name, self._clock.monotonic() - began)
@@ -221,13 +224,14 @@ class _ServeLoop:
                 self._commit(shard)
             began = self._clock.monotonic()
         self._metrics.reached(shard.name, progress.closable, shard.updater.held_events)
+        shard.judge_open_windows()
         if shard.is_due:
             self._commit(shard)
         self._manager.offer_if_caught_up(shard)
 
     def _commit(self, shard: Shard) -> None:
         """Commit a shard's state and forecasts, and then report them in the metrics and the log."""
-        updates, began = shard.updates, self._clock.monotonic()
+        updates, alarms, began = shard.updates, shard.alarms, self._clock.monotonic()
         self._manager.check_topics()  # or a new topic's records could be saved as the old one's
         with self._readiness.committing(shard):
             size = shard.commit(on_progress=self._readiness.health.beat)
@@ -236,6 +240,8 @@ class _ServeLoop:
         for update in updates:
             _log_window(update)
             self._metrics.published(update, shard.watchdog.observe(update))
+        for name, surprises in alarms:
+            self._metrics.raised(name, surprises)
 
 
 def _log_window(update: Update) -> None:

@@ -24,10 +24,12 @@ from streamdeen.daemon.intake import REASONS, Forgotten, IntakeResult
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.live.learning import METHODS, NextScore
 from streamdeen.forecast.network import Network
+from streamdeen.forecast.surprises.tally import KINDS
 from streamdeen.ingest.records.envelopes import Skip
 from streamdeen.model.backend import compilations
+from streamdeen.pipeline.alarms.account import Surprises
+from streamdeen.pipeline.alarms.wording import FEATURES
 from streamdeen.pipeline.state import Publication
-from streamdeen.pipeline.surprises import KINDS
 from streamdeen.pipeline.updater import EventStatus, Update
 from streamdeen.pipeline.watchdog import TROUBLES
 
@@ -105,9 +107,12 @@ class Metrics:
         self.trouble = gauge("forecast_trouble", "One while forecasts keep going wrong", *labels)
         self.surprises = counter("surprises", "Surprises published", *labels)
         self.held_back = counter(
-            "surprises_held_back", "Surprises beyond what one window may publish", *labels
+            "surprises_held_back", "Incidents beyond the rate or the cap", *labels
         )
         self.judged = counter("judged", "Pairs and active vertices judged for surprise", *labels)
+        self.alarms = counter(
+            "surprises_by_reason", "Surprises published, by their first reason", "network", "reason"
+        )
         self._by_kind = [self.surprises, self.held_back, self.judged]
         for reason in REASONS:
             self.rejects.labels(reason)
@@ -185,7 +190,13 @@ class Metrics:
             self._scored(name, stats.score)
         if stats.next_score:
             self._scored_next(name, stats.next_score)
-        for kind, found in stats.surprises.by_kind.items() if stats.surprises else ():
+
+    def raised(self, name: str, surprises: Surprises) -> None:
+        """Report a network's alarms that have been committed."""
+        self._count_from_zero(name)
+        for alarm in surprises.published:
+            self.alarms.labels(name, alarm["reasons"][0]["feature"]).inc()
+        for kind, found in surprises.by_kind.items():
             self.surprises.labels(name, kind).inc(len(found.published))
             self.held_back.labels(name, kind).inc(found.held_back)
             self.judged.labels(name, kind).inc(found.judged)
@@ -208,6 +219,8 @@ class Metrics:
         _remove(self._by_label["network"], name)
         for kind in KINDS:
             _remove(self._by_kind, name, kind)
+        for feature in FEATURES:
+            _remove([self.alarms], name, feature)
         for method in METHODS:
             _remove([self.next_ranks, self.next_hits], name, method)
         for kind in TROUBLES:
@@ -221,6 +234,8 @@ class Metrics:
         for metric in self._by_kind:
             for kind in self._kinds:
                 metric.labels(name, kind)
+        for feature in FEATURES if self._kinds else ():
+            self.alarms.labels(name, feature)
         for metric, method in product((self.next_ranks, self.next_hits), self._methods):
             metric.labels(name, method)
 

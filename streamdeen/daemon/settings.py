@@ -9,7 +9,7 @@ from streamdeen.daemon.query_settings import QuerySettings
 from streamdeen.kafka.client import Topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.kafka.topics import ReplicationFactor
-from streamdeen.settings import Duration, Heading, Settings, option
+from streamdeen.settings import Duration, Heading, IgnoreSettings, Settings, option
 
 
 def _split_topics(value: object) -> object:
@@ -28,7 +28,7 @@ def dead_letter_topic(output_topic: str) -> str:
     return f"{output_topic}.dead-letters"
 
 
-class ServeSettings(Settings, TopicSettings, QuerySettings):
+class ServeSettings(Settings, IgnoreSettings, TopicSettings, QuerySettings):
     """All the daemon's settings: what is forecast, how to read the topics, and how to run."""
 
     input_topic: Annotated[tuple[Topic, ...], BeforeValidator(_split_topics)] = option(

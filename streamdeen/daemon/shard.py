@@ -37,6 +37,7 @@ from streamdeen.kafka.consumer import PartitionPosition, Record
 from streamdeen.kafka.forget_requests import ForgetRequest, first_request
 from streamdeen.kafka.producer import OutgoingRecord, TransactionalProducer
 from streamdeen.kafka.topics import TopicDescription
+from streamdeen.pipeline.alarms.account import Surprises
 from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.watchdog import Watchdog
 from streamdeen.stream.serialization import FORMATS
@@ -96,6 +97,8 @@ class Shard:
         self.watchdog = Watchdog()
 
         self._saved_offsets = dict(self.offsets)
+        if self.is_catching_up:
+            self._outbox.expect_repeats()
         self.policy = CommitPolicy(UnsavedWork(self.updater), clock)
         if commit is None:
             self.commit()  # so that any later checkpoint without a commit is known to be void
@@ -180,6 +183,20 @@ class Shard:
         self._next.closed(update)
         self.policy.work.add(update)
 
+    def judge_open_windows(self) -> None:
+        """With --live, queue the alarms that the events since the last call raise.
+
+        Windows beyond those that lateness keeps open are a backlog, and wait for their forecasts.
+        """
+        most = 2 + self._options.lateness // self.updater.grid.width
+        for name, surprises in self.updater.judge_open_windows(most):
+            self._outbox.add_alarms(name, surprises)
+
+    @property
+    def alarms(self) -> list[tuple[str, Surprises]]:
+        """The alarms that the next commit will publish, with the names of their networks."""
+        return self._outbox.alarms
+
     @property
     def updates(self) -> list[Update]:
         """The forecasts that the next commit will publish."""
@@ -206,7 +223,7 @@ class Shard:
             tombstones=self._outbox.has_tombstones,
             many_letters=self._outbox.is_full,
             request=self.is_at_request,
-            next_partners=not self._next.is_empty,
+            live=bool(self.alarms) or not self._next.is_empty,
         )
         return self.policy.is_due(waiting)
 
@@ -284,8 +301,8 @@ class Shard:
         if self._barriers.is_done(request):
             return intake.without_events(read=1)
         self._barriers.stop(partition, request, timestamp_ms, self._clock.time())
-        # Tombstones lead their transaction, so no earlier forecast may be waiting for it.
-        if partition in self.held_back() or self.updates:
+        # Tombstones lead their transaction, so no earlier forecast or alarm may be waiting for it.
+        if partition in self.held_back() or self.updates or self.alarms:
             return intake.without_events(read=0)
         self._barriers.finish(request)
         forgotten = self._forgetting.carry_out(request)

@@ -14,7 +14,7 @@ from streamdeen.forecast.level import Level
 from streamdeen.forecast.lists import Forecast
 from streamdeen.forecast.live.weights import Weights
 from streamdeen.forecast.memory import PairMemory
-from streamdeen.forecast.surprises import Detector
+from streamdeen.forecast.surprises.detector import Detector
 from streamdeen.model.online import OnlineModel
 
 MODELS = ("model", "two_sided")

@@ -16,6 +16,7 @@ from streamdeen.forecast.calibration import no_calibrations
 from streamdeen.forecast.features import volume
 from streamdeen.forecast.features.builder import prior_blend
 from streamdeen.forecast.network import MODELS, Network
+from streamdeen.forecast.surprises import detector
 from streamdeen.model import online
 from streamdeen.pipeline import models
 from streamdeen.settings import Settings
@@ -86,6 +87,7 @@ COMPONENTS = {
     ),
     "newcomers": Component(lambda _: births.empty_birth_forecast(), _newcomers),
     "floods": Component(lambda _: floods.no_floods(), renumber=floods.keep_vertices),
+    "detector": Component(lambda _: None, renumber=detector.keep_vertices),
     "blend": Component(lambda settings: prior_blend(directed=settings.ordered)),
     "calibrations": Component(lambda _: no_calibrations()),
 }

@@ -42,10 +42,14 @@ class Unwanted(NamedTuple):
 
     def in_network(self, network: Network, settings: Settings) -> np.ndarray:
         """Mark the vertices among those that a network has learned."""
+        return _among(network.ids, self.as_stored(settings))
+
+    def as_stored(self, settings: Settings) -> list[str]:
+        """Return the ids as a network holds them, which in a bipartite one tell the side."""
         if not settings.bipartite:
-            return _among(network.ids, self.src)
-        marked = [mark_side(_texts(ids), side).to_pylist() for side, ids in self._asdict().items()]
-        return _among(network.ids, marked[0] + marked[1])
+            return list(self.src)
+        sides = self._asdict().items()
+        return [each for side, ids in sides for each in mark_side(_texts(ids), side).to_pylist()]
 
 
 class Removed(NamedTuple):

@@ -5,36 +5,29 @@ docs/reference/surprises.md defines their fields, which are a public interface.
 
 from typing import Any
 
-from streamdeen.pipeline.messages import SCHEMA, KeyedRecord
+from streamdeen.pipeline.alarms.account import Surprises
+from streamdeen.pipeline.messages import header
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
-from streamdeen.stream.serialization import JSON, Format
+from streamdeen.stream.serialization import JSON
 
 
-def surprise_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
-    """Return the closed window's vertices and then its pairs, each most surprising first."""
-    if (surprises := update.stats.surprises) is None:
+def surprise_messages(
+    network: str, surprises: Surprises | None, settings: Settings
+) -> list[dict[str, Any]]:
+    """Return a message for each alarm."""
+    if surprises is None:
         return []
-    header = {
-        "type": "surprise",
-        "schema": SCHEMA,
-        "network": update.name,
-        "window_start": surprises.start,
-        "window_end": settings.grid.end_of(surprises.start),
-    }
-    return [
-        {**header, "kind": kind, **fields}
-        for kind, findings in surprises.by_kind.items()
-        for fields in findings.published
-    ]
+    head = header("surprise", network, surprises.start, settings)
+    return [head | each for each in surprises.published]
 
 
 def surprise_lines(update: Update, settings: Settings) -> bytes:
-    """Return the messages as JSON, one on each line."""
-    return b"".join(JSON.dumps(each) + b"\n" for each in surprise_messages(update, settings))
+    """Return the messages of a closed window as JSON, one on each line."""
+    messages = surprise_messages(update.name, update.stats.surprises, settings)
+    return b"".join(JSON.dumps(each) + b"\n" for each in messages)
 
 
-def surprise_records(update: Update, settings: Settings, form: Format) -> list[KeyedRecord]:
-    """Return the messages as Kafka records. A network's share a key, which keeps them in order."""
-    key = JSON.dumps(["surprise", update.name])
-    return [KeyedRecord(key, form.dumps(each)) for each in surprise_messages(update, settings)]
+def surprise_key(network: str) -> bytes:
+    """Return the key that a network's records share, which keeps them in order."""
+    return JSON.dumps(["surprise", network])

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ import pyarrow.compute as pc
 from streamdeen.errors import InputError
 from streamdeen.forecast.live.partners import NextPartners
 from streamdeen.forecast.network import Network
+from streamdeen.pipeline.alarms.account import Account, Surprises
+from streamdeen.pipeline.alarms.desk import AlarmDesk
 from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
 from streamdeen.pipeline.state import Publication, new_network, publication_of
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
@@ -84,6 +87,7 @@ class Snapshot(NamedTuple):
     frontier: int | None  # see `Updater.frontier`
     networks: dict[str, Network]
     held: dict[str, Events]  # by network, the events that wait for their windows to close
+    accounts: dict[str, Account]  # of the networks that have been judged for surprises
 
 
 class _Live(NamedTuple):
@@ -111,12 +115,14 @@ class Updater:
         self._windows: dict[str, WindowBuffer] = {}
         self._processors: dict[str, WindowProcessor] = {}
         self._live: dict[str, _Live] = {}
+        self.alarms = AlarmDesk(settings, {})
 
     @classmethod
     def restore(cls, snapshot: Snapshot) -> "Updater":
         """Return an updater that goes on exactly as the one that took this snapshot would have."""
         updater = cls(snapshot.settings)
         updater.frontier = snapshot.frontier
+        updater.alarms.accounts.update(snapshot.accounts)
         for name, network in snapshot.networks.items():
             if network.start is None and not len(snapshot.held[name]):
                 continue  # all its events were refused, so it needs no place among the networks
@@ -128,7 +134,7 @@ class Updater:
     def snapshot(self) -> Snapshot:
         """Return the whole state, without copying it. It may be taken between any two updates."""
         held = {name: windows.held() for name, windows in self._windows.items()}
-        return Snapshot(self.settings, self.frontier, self.networks, held)
+        return Snapshot(self.settings, self.frontier, self.networks, held, {**self.alarms.accounts})
 
     def copy(self) -> "Updater":
         """Return an updater that goes on from here and leaves this one as it is.
@@ -139,6 +145,7 @@ class Updater:
         other._windows = {name: each.copy() for name, each in self._windows.items()}
         other._processors = {name: copy.copy(each) for name, each in self._processors.items()}
         other._live = {name: x._replace(pending=[*x.pending]) for name, x in self._live.items()}
+        other.alarms = self.alarms.copy()
         return other
 
     @property
@@ -224,8 +231,20 @@ class Updater:
                         each.oldest(window.start) for each in self._windows.values()
                     )
                 self._live.pop(name, None)
-                stats = self._processors[name].close(window)
+                self.alarms.network_changed(name)
+                on_close = partial(self.alarms.on_close, name)
+                stats = self._processors[name].close(window, self.alarms.ignored, on_close)
                 yield Update(name, publication_of(self.network(name)), stats)
+
+    def judge_open_windows(self, most: int) -> Iterator[tuple[str, Surprises]]:
+        """Yield by network the alarms that held events raise, in its first `most` open windows.
+
+        It needs `live` and a `surprise_rate`. No alarm is raised again, here or by `advance`.
+        """
+        if self.settings.live and self.settings.surprise_rate is not None:
+            for name, windows in sorted(self._windows.items()):
+                for alarms in self.alarms.on_arrival(name, self._processors[name], windows, most):
+                    yield name, alarms
 
     def would_close(self, watermark: float, closable: float = -math.inf) -> bool:
         """Whether `advance` would close any window, given the same times."""
@@ -241,6 +260,7 @@ class Updater:
         if name not in self._processors:
             return Removed()
         self._live.pop(name, None)
+        self.alarms.forget(name, set(unwanted.as_stored(self.settings)))
         network, windows = self.network(name), self._windows[name]
         events, gone = windows.drop(unwanted.in_events), unwanted.in_network(network, self.settings)
         if gone.all() and not len(windows):
@@ -257,6 +277,7 @@ class Updater:
         if name not in self._processors:
             return Removed()
         self._live.pop(name, None)
+        self.alarms.forget(name, None)
         return Removed(len(self._processors.pop(name).network.ids), len(self._windows.pop(name)))
 
     def rewind(self, now: float) -> bool:
@@ -274,6 +295,7 @@ class Updater:
         self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))
         for name in ahead:
             self._processors[name].rewind(present)
+            self.alarms.forget(name, None)
             self._windows[name].closed_until = self.network(name).start
         return True
 

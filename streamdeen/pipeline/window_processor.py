@@ -10,6 +10,7 @@ The steps are these, in order:
 6. Rank each vertex's likeliest partners for the next window, unless it is quiet.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,12 @@ from streamdeen.forecast.accuracy import BesideCounts, Score
 from streamdeen.forecast.lists import no_forecast
 from streamdeen.forecast.live.learning import NextScore, learn_from
 from streamdeen.forecast.network import Network
+from streamdeen.forecast.surprises.detector import Detector
 from streamdeen.pipeline import models, state
+from streamdeen.pipeline.alarms.account import Surprises
+from streamdeen.pipeline.alarms.watch import Sightings, Watch
 from streamdeen.pipeline.components import COMPONENTS, Observation
 from streamdeen.pipeline.late import fold_late_events
-from streamdeen.pipeline.surprises import Surprises, judge, outcome_of
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import (
@@ -61,6 +64,10 @@ class WindowStats(NamedTuple):
         return self.events > 0 and self.elbo is None
 
 
+RaiseAlarms = Callable[[Watch, list[Sightings], Detector], Surprises]
+"""Is given the watch on a window, what that has found, and the detector after the window."""
+
+
 class WindowProcessor:
     """Owns one network's state, and takes it from window to window.
 
@@ -79,18 +86,30 @@ class WindowProcessor:
         return self._working_set
 
     @resources.one_blas_thread()
-    def close(self, window: ClosedWindow) -> WindowStats:
+    def close(
+        self,
+        window: ClosedWindow,
+        ignored: pa.Array | None = None,
+        raise_alarms: RaiseAlarms | None = None,
+    ) -> WindowStats:
         """Learn from a window, and leave the forecast for the next one in `network`.
 
-        A run of empty windows teaches nothing, and only changes which window is forecast.
+        A run of empty windows teaches nothing, and only changes which window is forecast. The
+        events of the `ignored` ids are left out of the search for surprises, and of nothing else.
         """
-        stats = self._learn_from(window) if len(window.events) else WindowStats()
+        stats = (
+            self._learn_from(window, ignored, raise_alarms) if len(window.events) else WindowStats()
+        )
         self.network, self._working_set = (
             self.network._replace(start=window.end, forecast=no_forecast()),
             None,
         )
         self.network = self.working_set.make_forecast()
         return stats
+
+    def watch(self, start: int, ignored: pa.Array | None, ids: pa.Array | None = None) -> Watch:
+        """Return a new watch on the window at `start`, which judges it by the last forecast."""
+        return Watch(self.network, self.working_set, start, self._settings, ignored, ids)
 
     def rewind(self, present: int) -> None:
         """Go back from windows in the future to the last with events, up to the one at `present`.
@@ -106,7 +125,9 @@ class WindowProcessor:
         slots = slots[:0] if (slots > present).any() else slots
         self.network, self._working_set = network._replace(start=start, open_slots=slots), None
 
-    def _learn_from(self, window: ClosedWindow) -> WindowStats:
+    def _learn_from(
+        self, window: ClosedWindow, ignored: pa.Array | None, raise_alarms: RaiseAlarms | None
+    ) -> WindowStats:
         """Run steps 1 to 5 of this module's list on a window that has events."""
         settings, known = self._settings, len(self.network.ids)
         folded = fold_late_events(self.network, window.to_fold, settings)
@@ -118,7 +139,12 @@ class WindowProcessor:
         if settings.live:
             live, score = learn_from(self.network, window.to_fold, window.events, settings)
             folded, stats = folded._replace(live=live), stats._replace(next_score=score)
-        folded, surprises = self._with_surprises(folded, ids, pairs, window.start)
+        if folded.start is not None and settings.surprise_rate is not None:
+            watch = self.watch(window.start, ignored, ids)
+            found, detector = watch.add(window.events), watch.learned()
+            stats = stats._replace(surprises=raise_alarms and raise_alarms(watch, found, detector))
+            folded = folded._replace(detector=detector)
+            del watch
         if folded.start is not None:
             folded, stats = self._with_outcome(folded, stats, happened)
         surges, standing = state.admit(folded, len(ids), settings)
@@ -138,20 +164,7 @@ class WindowProcessor:
         surge_vertices = int((self.network.memory.standing()[known:] < 1).sum())
         self.network, evicted = state.within_caps(self.network, settings)
         self._release_memory()
-        return stats._replace(
-            surge_vertices=surge_vertices, elbo=elbo, evicted_ids=evicted, surprises=surprises
-        )
-
-    def _with_surprises(
-        self, network: Network, ids: pa.Array, pairs: Pairs, start: int
-    ) -> tuple[Network, Surprises | None]:
-        """Judge a window by the last forecast, if there is one and surprises were asked for."""
-        before, settings = self.network, self._settings
-        if settings.surprise_rate is None or before.start is None:
-            return network, None
-        outcome = outcome_of(before, self.working_set, pairs)
-        detector, surprises = judge(before, outcome, ids, start, settings)
-        return network._replace(detector=detector), surprises
+        return stats._replace(surge_vertices=surge_vertices, elbo=elbo, evicted_ids=evicted)
 
     def _with_outcome(
         self, network: Network, stats: WindowStats, happened: Pairs

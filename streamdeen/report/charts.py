@@ -128,12 +128,18 @@ def births(periods: Periods, observed: np.ndarray, forecast: Iterable[np.ndarray
 
 
 @chart
-def surprises(periods: Periods, shares: np.ndarray, rate: float) -> Axes:
-    """Draw the share that was flagged over time, with a dashed line at the rate that was set."""
-    axes = _period_axes(periods)
-    axes.stairs(shares, periods.edges, fill=True, color=ACCENT)
-    axes.axhline(rate, color=INK, linewidth=1.2, linestyle=(0, (4, 3)))
-    return _label_as_percent(axes, min(1.1 * np.nanmax(shares, initial=2 * rate), 1))
+def alarms(first: int, end: int, timezone: str, dots: list[tuple[float, float, str]]) -> Axes:
+    """Draw alarms over time, given the time, the p-value and the colour of each."""
+    axes, (times, p_values, colours) = (
+        _time_axes(first, end, timezone, SHORT),
+        zip(*dots, strict=True),
+    )
+    axes.figure.set_figwidth(2 * _WIDTH / 72)  # type: ignore[union-attr]
+    axes.scatter(times, np.log10(p_values), 22, colours, linewidths=0, alpha=0.85, clip_on=False)
+    axes.set_ylim(np.ceil(np.log10(max(p_values))), np.floor(np.log10(min(p_values))) - 0.1)
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+    axes.yaxis.set_major_formatter(lambda exponent, _: f"{10**exponent:.0e}".replace("e-0", "e-"))
+    return axes
 
 
 @chart

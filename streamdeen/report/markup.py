@@ -42,12 +42,13 @@ margin-top:16px}}
 .tile strong{{font-size:28px;line-height:1.3}}
 .parts{{display:grid;grid-template-columns:1fr 1fr;gap:0 36px}}
 .parts>*{{min-width:0;margin:14px 0 0}}
-.parts>.table{{grid-column:1/-1}}
+.parts>.table,.wide{{grid-column:1/-1}}
 @media(max-width:760px){{.parts{{grid-template-columns:1fr}}}}
 figcaption{{margin-bottom:4px;font-size:14px;font-weight:600}}
 svg{{display:block;width:100%;height:auto;stroke-linejoin:round}}
 svg text{{font-size:11px;fill:{MUTED}}}
 .legend{{display:flex;flex-wrap:wrap;gap:0 16px;justify-content:center}}
+.words{{display:block;min-width:18em;overflow-wrap:anywhere;unicode-bidi:plaintext}}
 .key,td .note{{white-space:nowrap}}
 .key i{{display:inline-block;width:11px;height:11px;margin-right:7px;border-radius:3px}}
 .table{{overflow-x:auto}}

@@ -4,7 +4,7 @@ Those on accuracy and surprises come first, and are only for `replay` and `evalu
 growth, communities and likely links also serve a batch fit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from streamdeen.forecast.accuracy import BINS, Score
 from streamdeen.forecast.births import COVERAGE
 from streamdeen.forecast.live import learning
 from streamdeen.forecast.live.learning import NextScore
-from streamdeen.pipeline.surprises import KINDS, PLURALS, Fields
+from streamdeen.pipeline.alarms.wording import FEATURES, PLURALS
 from streamdeen.report import charts, markup
 from streamdeen.report.markup import (
     Html,
@@ -29,7 +29,6 @@ from streamdeen.report.markup import (
     tile,
 )
 from streamdeen.report.series import (
-    SURPRISES_OF_A_WINDOW,
     Figures,
     Link,
     NetworkRecord,
@@ -44,7 +43,7 @@ from streamdeen.text import format_time
 
 _POINTS = 80
 _RECALL_POINTS = 48
-_PARTNERS = 4
+_ALARMS_LISTED = 20
 _LABELS = {"blend": "streamdeen", "live": "streamdeen", "model": "the model alone"}
 _DESCRIPTIONS = {
     "blend": "the model, blended with what each pair did",
@@ -205,54 +204,51 @@ def calibration(total: Score) -> Html:
 
 
 def surprises(record: SurpriseRecord, settings: Settings) -> Html:
-    """Build the section on the share that was flagged over time, and on the greatest surprises."""
-    rate = settings.surprise_rate
-    assert rate is not None
+    """Build the section with a timeline of the alarms, and the reasons for the greatest."""
+    assert settings.surprise_rate is not None
     if not record.starts:
         return section("Surprises", "It takes a window that was forecast, and so a second one.")
-    periods = Periods(np.array(record.starts), settings.grid, _RECALL_POINTS)
-
-    def share_figure(kind: str) -> Html:
-        judged, published, held_back = np.transpose(record.counts[kind])
-        note = f"{published.sum():,} of {judged.sum():,} were flagged "
-        note += f"({100 * published.sum() / judged.sum():.3g}%)."
-        note += f" The cap held back {held_back.sum():,} more." if held_back.any() else ""
-        plot = charts.surprises(periods, periods.ratio(published, judged), rate)
-        return figure(f"Share of the {PLURALS[kind]}", plot, note=note)
-
-    lead = (
-        "What happened although the forecast had made it least likely. The dashed line is the rate "
-        f"that was asked for, {100 * rate:g}%. A p-value is about the share of recent cases that "
-        f"were as surprising. The tables take at most {SURPRISES_OF_A_WINDOW} from one window."
+    flagged = " and ".join(
+        f"{published:,} of {judged:,} {PLURALS[kind]}"
+        for kind, (judged, published, _) in record.counts.items()
     )
-    tables = _surprise_tables(record.greatest, settings)
-    return section("Surprises", lead, *map(share_figure, KINDS), *tables)
+    _, published, held_back = sum(record.counts.values(), np.zeros(3, int)).tolist()
+    lead = (
+        f"Alarms were raised for {flagged}, where at most {100 * settings.surprise_rate:g}% were "
+        f"allowed. {f'That held back {held_back:,} more. ' * bool(held_back)}"
+        "A p-value is about the share of recent cases that were as surprising."
+    )
+    if not (alarms := record.greatest):
+        return section("Surprises", lead)
+    colours = dict(zip(FEATURES, markup.COMMUNITIES, strict=False))
+    span_of_run = record.starts[0], settings.grid.end_of(record.starts[-1])
+    dots = [(each.time, each.p_value, colours[each.feature]) for each in alarms]
+    shown = {
+        x.replace("_", " "): y for x, y in colours.items() if any(x == z.feature for z in alarms)
+    }
+    note = f"These are the {len(alarms):,} with the lowest p-values." * (published > len(alarms))
+    plot = charts.alarms(*span_of_run, settings.timezone, dots)
+    timeline = figure(
+        "Alarms by their first reason; higher is rarer", legend(shown), plot, note=note
+    )
 
+    def when(time: float) -> str:
+        if settings.live:
+            return format_time(time, settings.timezone)[:19].replace("T", " ")
+        return span(int(time), settings.grid.end_of(int(time)), settings.timezone)
 
-def _surprise_tables(greatest: dict[str, list[Fields]], settings: Settings) -> Iterator[Html]:
-    """Yield a table of the most surprising vertices and one of the pairs, unless it is empty."""
-
-    def when(found: Fields) -> str:
-        start = found["window_start"]
-        return span(start, settings.grid.end_of(start), settings.timezone)
-
-    def partners(found: Fields) -> Html:
-        ends = [(each["p"], each["dst"]) for each in found["links"]]
-        ends += [(each["p"], each["src"]) for each in found.get("incoming", ())]
-        return ids(list(dict.fromkeys(name for _, name in sorted(ends)))[:_PARTNERS])
-
-    if rows := [
-        [when(x), ids([x["src"]]), partners(x), f"{x['pairs']:,}", f"{x['p_value']:.2g}"]
-        for x in greatest["vertex"]
-    ]:
-        headers = ["window", "surprising vertex", "its least likely partners", "pairs", "p-value"]
-        yield table(headers, rows, text_columns=3)
-    if rows := [
-        [when(x), ids([x["src"]]), ids([x["dst"]]), f"{x['p']:.2g}", f"{x['p_value']:.2g}"]
-        for x in greatest["pair"]
-    ]:
-        ends = ["surprising pair, from", "to"] if settings.ordered else ["surprising pair", "and"]
-        yield table(["window", *ends, "probability", "p-value"], rows, text_columns=3)
+    rows = [
+        [
+            keyed(when(x.time), colours[x.feature]),
+            ids(x.ends),
+            tag("span.words", x.reasons),
+            f"{x.p_value:.2g}",
+        ]
+        for x in sorted(alarms[:_ALARMS_LISTED], key=lambda each: each.time)
+    ]
+    listed = table(["when", "vertex or pair", "reasons", "p-value"], rows, text_columns=3)
+    greatest = figure("The greatest, in the order of time", listed)
+    return section("Surprises", lead, tag("div.wide", timeline), tag("div.wide", greatest))
 
 
 def size_tiles(series: TimeSeries, label: str, count: int) -> list[Html]:

@@ -20,8 +20,9 @@ from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
 from streamdeen.forecast.live.learning import NextScore
 from streamdeen.forecast.network import Network
+from streamdeen.forecast.surprises.tally import KINDS
+from streamdeen.pipeline.alarms.account import Surprises
 from streamdeen.pipeline.messages import window_message
-from streamdeen.pipeline.surprises import KINDS, Fields, Surprises
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 from streamdeen.stream.windows import WindowGrid
@@ -30,9 +31,7 @@ BUSIEST = 100
 """A fit's likeliest pairs are sought among this many of the last window's busiest vertices."""
 _LEADERS = 5
 _LINKS = 10
-_SURPRISES = 10
-SURPRISES_OF_A_WINDOW = 2
-"""No more of one window's are among the greatest, so that a flood does not fill the table."""
+_ALARMS_DRAWN = 1000
 _NO_FORECAST = (np.nan,) * 3
 
 Figures = dict[str, dict[str, float | None]]
@@ -129,25 +128,43 @@ class _WindowRow(NamedTuple):
     births: tuple[float, ...]  # The new vertices that were forecast: expected, low and high.
 
 
+class Alarm(NamedTuple):
+    """What the report shows of one alarm."""
+
+    p_value: float
+    time: float  # that of the event that raised it, or the start of its window
+    ends: list[str]  # the id of a vertex, or those of a pair
+    feature: str  # of its first reason
+    reasons: str
+
+
 class SurpriseRecord:
-    """What the report keeps of a network's surprises: their counts by window, and the greatest."""
+    """What the report keeps of a network's surprises: their counts, and the greatest."""
 
     def __init__(self) -> None:
         self.starts: list[int] = []
         """The start of each window that was judged."""
-        self.counts: dict[str, list[tuple[int, int, int]]] = {kind: [] for kind in KINDS}
-        """For each kind and window, how many were judged, published and held back."""
-        self.greatest: dict[str, list[Fields]] = {kind: [] for kind in KINDS}
-        """For each kind, those with the lowest p-values, each with its `window_start`."""
+        self.counts = {kind: np.zeros(3, int) for kind in KINDS}
+        """For each kind, how many were judged, published and held back."""
+        self.greatest: list[Alarm] = []
+        """Those with the lowest p-values, the lowest first."""
 
     def add(self, surprises: Surprises) -> None:
         """Record one window's surprises."""
         self.starts.append(surprises.start)
         for kind, findings in surprises.by_kind.items():
-            self.counts[kind].append(findings.counts)
-            first = findings.published[:SURPRISES_OF_A_WINDOW]
-            rivals = self.greatest[kind] + [x | {"window_start": surprises.start} for x in first]
-            self.greatest[kind] = sorted(rivals, key=lambda x: x["p_value"])[:_SURPRISES]
+            self.counts[kind] += findings.counts
+        new = [
+            Alarm(
+                each["p_value"],
+                each.get("time", surprises.start),
+                [each[end] for end in ("src", "dst") if end in each],
+                each["reasons"][0]["feature"],
+                " ".join(reason["text"] for reason in each["reasons"]),
+            )
+            for each in surprises.published
+        ]
+        self.greatest = sorted(self.greatest + new)[:_ALARMS_DRAWN] if new else self.greatest
 
 
 class NetworkRecord:

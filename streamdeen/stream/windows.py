@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from streamdeen.stream.events import BATCH, Events, batches, concatenate, copy_of, split_by
 from streamdeen.stream.limits import MAX_TIME
@@ -202,6 +203,14 @@ class WindowBuffer:
     def size(self, start: int) -> int:
         """Return the number of events held for the window that begins at `start`."""
         return self._sizes[start]
+
+    def starts(self, first: int) -> list[int]:
+        """Return the starts of the windows from `first` on that hold events, in order."""
+        return sorted(start for start in self._held if start >= first)
+
+    def after(self, start: int, count: int) -> Events:
+        """Return the events of one window, without the `count` that it was given first."""
+        return pa.concat_tables(self._held[start]).slice(count)
 
     def oldest(self, limit: int) -> int:
         """Return the start of the oldest window that holds events, or `limit` if it is earlier."""

@@ -19,7 +19,7 @@ from streamdeen.model.backend import tf
 from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from streamdeen.pipeline.models import two_sided_options
-from tests.support.streams import START, WIDTH, small, teams
+from tests.support.streams import START, WIDTH, alarms_of, events_of, small, teams
 
 UNDIRECTED = {f"format-{version}": version for version in range(1, 8)}
 
@@ -61,7 +61,14 @@ def test_the_live_layer_starts_from_any_format_and_is_kept_from_format_7_on(name
 def test_the_detector_of_surprises_is_kept_from_format_5_on():
     old, new = (opened(name)[1].network("default") for name in ("format-4", "format-5"))
     assert old.detector is None
-    assert [(each.windows, each.rate) for each in new.detector] == [(3, 0.05)] * 2
+    assert [[x.windows for x in each] for each in new.detector.references] == [[3, 0]] * 2
+    assert all((np.diff(who.scores) > 0).all() for who, _ in new.detector.references)
+    _, updater = opened("format-7", surprise_rate=0.05)
+    updater.add(
+        events_of(*(("a0", f"{team}{member}", 450) for team in "bc" for member in range(8)))
+    )
+    [alarm, *_] = alarms_of(updater.advance(math.inf), updater.settings)
+    assert (alarm["src"], alarm["reasons"][0]["feature"]) == ("a0", "strangers")
 
 
 def test_what_is_new_starts_from_its_prior():

@@ -23,7 +23,7 @@ def saved_by_another_release(names, settings, folder, monkeypatch):
     mean = 1.0 + np.arange(len(names))
     head = Head(mean, np.outer(mean, mean) + np.eye(len(names)), 7.0)
     network = state.new_network(settings)._replace(blend=Blend(head, head))
-    snapshot = Snapshot(settings, None, {"n": network}, {"n": make_events([], [], [])})
+    snapshot = Snapshot(settings, None, {"n": network}, {"n": make_events([], [], [])}, {})
     store = CheckpointStore(folder)
     with monkeypatch.context() as patch:
         patch.setattr(weights, "names_of", lambda _: names)
@@ -52,7 +52,9 @@ def test_the_live_layer_finds_its_features_by_name_too():
     first = first_weights(FEATURES, HEAD_PRIORS)
     arrays = {x: getattr(first, x)[:, :0:-1] for x in ("values", "squares", "mean_values")}
     stored = first._replace(features=first.features[:0:-1], **arrays)
-    snapshot = Snapshot(small(), None, {"n": state.new_network(small())._replace(live=stored)}, {})
+    snapshot = Snapshot(
+        small(), None, {"n": state.new_network(small())._replace(live=stored)}, {}, {}
+    )
     found = weights.matched(snapshot, weights.names_of(snapshot)).networks["n"].live
     assert_array_equal(found.mean_values[:, 1:], first.values[:, 1:])
     assert (found.features, found.values[:, 0].any()) == (first.features, False)

@@ -5,20 +5,21 @@ from benchmarks.harness import flags
 
 from streamdeen import replay as replaying
 from streamdeen.cli import main
-from streamdeen.pipeline.surprise_messages import surprise_messages
 from streamdeen.replay import Output
 from tests.support.streams import (
     SMALL,
+    alarms_of,
     events_of,
     forecast,
     in_windows,
     run,
     small,
     teams,
+    with_floods,
     write_csv,
 )
 
-EVENTS = teams()
+EVENTS = with_floods(teams())
 
 
 @pytest.fixture
@@ -41,7 +42,9 @@ def read(path):
 @pytest.fixture(scope="module")
 def surprises():
     settings = small(surprise_rate=0.1)
-    return [x for update in run(EVENTS, settings) for x in surprise_messages(update, settings)]
+    found = alarms_of(run(EVENTS, settings), settings)
+    assert len(found) >= 5
+    return found
 
 
 def test_standard_output_holds_the_messages_and_nothing_else(replay, capsys):
@@ -112,6 +115,8 @@ def test_events_from_before_the_state_are_reported(replay, capsys):
         ({"surprises": "state"}, "--surprises and --state both name state"),
         ({"surprises": "s", "report": "s"}, "--report would overwrite s"),
         ({"surprises": "no/such/folder"}, "cannot write no/such/folder"),
+        ({"surprises": "s", "surprise_ignore": "none"}, "ignore from none: No such file"),
+        ({"surprises": "out2", "surprise_ignore": "./out2"}, "would overwrite the ids in"),
         ({"surprises": "s", "surprise_rate": 1}, "--surprise-rate is '1'"),
         ({"state": "events.csv"}, "cannot write to events.csv"),
         ({"state": "new", "output": "-", "max_window_events": 5}, "--max-window-events"),
@@ -130,7 +135,7 @@ def test_surprises_alone_go_to_standard_output_at_one_percent(replay, capsys):
     shown = capsys.readouterr()
     pairs = [x for x in map(json.loads, shown.out.splitlines()) if x["kind"] == "pair"]
     judged = sum(x["closed"]["pairs"] for x in forecast(EVENTS) if x.get("score"))
-    assert abs(len(pairs) - judged / 100) < 2
+    assert 0 < len(pairs) <= judged / 100
     assert f"Flagged {len(pairs)} of {judged} pairs" in shown.err
 
 

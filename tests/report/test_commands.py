@@ -89,13 +89,14 @@ def test_the_surprises_agree_with_their_file_and_keep_ids_as_text(command, direc
     switch = {"directed": True} if directed else {}
     assert command("replay", events, surprises="odd", surprise_rate=0.05, **switch) == 0
     page, found = written_report(), list(map(json.loads, Path("odd").read_text().splitlines()))
-    for kind in ("vertex", "pair"):
-        count = sum(each["kind"] == kind for each in found)
-        assert re.search(rf"(?<!\d){count} of \d+ were flagged", page.text)
+    counts = [sum(each["kind"] == kind for each in found) for kind in ("vertex", "pair")]
+    assert re.search(
+        r"for {} of \d+ active vertices and {} of \d+ pairs".format(*counts), page.text
+    )
     vertex = next(each for each in found if (each["kind"], each["src"]) == ("vertex", name))
-    partners = " ".join(each["dst"] for each in vertex["links"][:4])
-    assert [name, partners, "12", f"{vertex['p_value']:.2g}"] in [row[1:] for row in page.rows]
-    assert (page.tags["svg"], page.tags["script"]) == (8, 0)
+    reasons = " ".join(each["text"] for each in vertex["reasons"])
+    assert [name, reasons, f"{vertex['p_value']:.2g}"] in [row[1:] for row in page.rows]
+    assert (page.tags["svg"], page.tags["script"]) == (7, 0)
 
 
 def test_one_window_has_no_surprises_to_show(command):

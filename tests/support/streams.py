@@ -7,9 +7,10 @@ import numpy as np
 
 from streamdeen.evaluation.backtest import Backtest, scored_windows
 from streamdeen.pipeline.messages import json_lines
+from streamdeen.pipeline.surprise_messages import surprise_lines
 from streamdeen.pipeline.updater import Updater
 from streamdeen.settings import Settings
-from streamdeen.stream.events import make_events
+from streamdeen.stream.events import concatenate, make_events
 
 WIDTH = 100
 START = 1_700_000_000
@@ -92,3 +93,19 @@ def write_csv(path, events):
     rows = (",".join(map(str, row.values())) for row in events.to_pylist())
     path.write_text("\n".join([",".join(events.column_names), *rows, ""]))
     return str(path)
+
+
+def flood(src, dst, window, count=300, at=50, seconds=1):
+    """So many events of one pair, from the second `at` of a window on."""
+    return events_of(*((src, dst, window * WIDTH + at + seconds * n / count) for n in range(count)))
+
+
+def with_floods(events, windows=range(3, 8)):
+    """The events, with a flood of another pair in each of these windows."""
+    pairs = [(f"{team}{member}", f"{team}{member + 1}") for member in (0, 4) for team in "abc"]
+    floods = (flood(*pairs[window % len(pairs)], window) for window in windows)
+    return concatenate([events, *floods]).sort_by("time")
+
+
+def alarms_of(updates, settings):
+    return [json.loads(x) for each in updates for x in surprise_lines(each, settings).splitlines()]

@@ -1,19 +1,24 @@
-"""Surprises on real streams: the share that is flagged, and how many made-up plants are caught."""
+"""Surprises on real streams: labelled attacks, the share that is flagged, and made-up plants."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.streams import load, run_parts
-from benchmarks.surprises.plants import METHODS, PLANTS, Trial
+from benchmarks.surprises import attacks
+from benchmarks.surprises.plants import METHODS, PLANTS, RATE, Trial
 from benchmarks.tables import show
-from streamdeen.forecast.surprises import Detector
-from streamdeen.pipeline.state import numbered_pairs
-from streamdeen.pipeline.surprises import KINDS, judge, outcome_of
+from streamdeen.forecast.network import Network
+from streamdeen.forecast.surprises.detector import Detector
+from streamdeen.forecast.surprises.tally import KINDS
+from streamdeen.pipeline.alarms.account import close_window, new_account
+from streamdeen.pipeline.alarms.watch import Watch
 from streamdeen.pipeline.updater import Updater
+from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings, format_duration
 from streamdeen.stream.events import DEFAULT_NETWORK, Events, split_by
 
@@ -54,11 +59,32 @@ _WARM_UP, _FEWEST_WINDOWS = 0.2, 15
 """Plants start after this share of the windows, and only in streams that have this many."""
 
 
+class Window(NamedTuple):
+    start: int
+    events: Events
+    before: Network
+    working_set: WorkingSet
+    is_planted: bool
+
+
+def forecast_windows(events: Events, settings: Settings) -> Iterator[Window]:
+    """Forecast a stream, and yield each window that has had a forecast."""
+    updater = Updater(settings)
+    updater.add(events)
+    windows = list(split_by(events, settings.grid.starts(events["time"].to_numpy())))
+    warm_up = _WARM_UP * len(windows) if len(windows) >= _FEWEST_WINDOWS else math.inf
+    for number, (start, window) in enumerate(windows[1:], 1):
+        for _ in updater.advance(start):
+            pass
+        before = updater.network(DEFAULT_NETWORK), updater.working_set(DEFAULT_NETWORK)
+        yield Window(start, window, *before, number >= warm_up)
+
+
 def run(data: Path, names: Iterable[str]) -> None:
     shares, strangers, newcomers = [], [], []
     for name in names:
         settings = STREAMS[name]
-        counts, trial = measure(load(data, name), settings)
+        counts, trial = measure(forecast_windows(load(data, name), settings), settings)
         kind = ", bipartite" if settings.bipartite else ", directed" * settings.directed
         label = f"`{name}`{kind}, {format_duration(settings.window)}"
         label += "" if name in DEVELOPMENT else " (held out)"
@@ -66,7 +92,7 @@ def run(data: Path, names: Iterable[str]) -> None:
         if trial.windows:
             first, *others = PLANTS
             strangers.append([label, *(trial.caught(first, each) for each in ("live", *METHODS))])
-            both = ("streamdeen", "new partners")
+            both = ("live", "streamdeen", "new partners")
             newcomers.append(
                 [label, *(" / ".join(trial.caught(x, y) for y in both) for x in others)]
             )
@@ -83,42 +109,31 @@ def run(data: Path, names: Iterable[str]) -> None:
         strangers,
     )
     show(
-        "Made-up plants with new vertices: streamdeen / new partners, at a true rate of 1%.",
+        "Plants with new vertices: as it runs, and streamdeen / new partners at a true rate of 1%.",
         ["stream", *list(PLANTS)[1:]],
         newcomers,
     )
 
 
-def measure(events: Events, settings: Settings) -> tuple[dict[str, np.ndarray], Trial]:
-    """Forecast a stream once, and judge each window at every rate and with every plant.
+def measure(windows: Iterable[Window], settings: Settings) -> tuple[dict[str, np.ndarray], Trial]:
+    """Judge each window at every rate and with every plant.
 
     Return each kind's `Findings.counts` as [rate, count], and the trial of the plants.
     """
-    updater, trial = Updater(settings), Trial(settings)
-    updater.add(events)
     detectors: dict[float, Detector | None] = dict.fromkeys(RATES)
+    accounts, trial = {rate: new_account(rate) for rate in RATES}, Trial(settings)
     counts = {kind: np.zeros((len(RATES), 3), int) for kind in KINDS}
-    windows = list(split_by(events, settings.grid.starts(events["time"].to_numpy())))
-    warm_up = _WARM_UP * len(windows) if len(windows) >= _FEWEST_WINDOWS else math.inf
-    for number, (start, window) in enumerate(windows):
-        for _ in updater.advance(start):
-            pass
-        network = updater.network(DEFAULT_NETWORK)
-        ids, pairs = numbered_pairs(network.ids, window, settings)
-        if number:
-            working_set = updater.working_set(DEFAULT_NETWORK)
-            outcome = outcome_of(network, working_set, pairs)
-            if number >= warm_up:
-                trial.add(
-                    network._replace(detector=detectors[0.01]), working_set, outcome, len(ids)
-                )
-            for row, rate in enumerate(RATES):
-                before = network._replace(detector=detectors[rate])
-                asked = settings.model_copy(update={"surprise_rate": rate})
-                detectors[rate], surprises = judge(before, outcome, ids, start, asked)
-                for kind, findings in surprises.by_kind.items():
-                    counts[kind][row] += findings.counts
-        trial.observe(pairs, len(ids))
+    for start, events, network, working_set, is_planted in windows:
+        for row, rate in enumerate(RATES):
+            asked = settings.model_copy(update={"surprise_rate": rate})
+            watch = Watch(network._replace(detector=detectors[rate]), working_set, start, asked)
+            watch.add(events)
+            detectors[rate] = learned = watch.learned()
+            if rate == RATE:
+                trial.add(network, watch, accounts[rate], is_planted=is_planted)
+            accounts[rate], surprises = close_window(accounts[rate], watch, [], learned)
+            for kind, findings in surprises.by_kind.items():
+                counts[kind][row] += findings.counts
     return counts, trial
 
 
@@ -130,8 +145,10 @@ def share_cells(counts: np.ndarray) -> list[str]:
     return [f"{judged[0]:,}", " / ".join(ratios), f"{held_back[1] / due[1]:.1f}"]
 
 
-PARTS = {
+PARTS: dict[str, Callable[[Path], None]] = {
+    "attacks": attacks.run,
     "streams": partial(run, names=[name for name in STREAMS if name not in SLOW]),
     "more": partial(run, names=SLOW),
 }
-run_parts("surprises", __doc__, PARTS, on_request=["more"])
+if __name__ == "__main__":
+    run_parts("surprises", __doc__, PARTS, on_request=["more"])
