@@ -23,7 +23,7 @@ from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.positions import read_position
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import StateError, StreamdeenError
-from streamdeen.forecast.silence import QuietAdvisor
+from streamdeen.forecast.publishing import PublishAdvisor
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.surprise_messages import surprise_lines
@@ -183,7 +183,7 @@ class Replay:
         resumed, settings, saved_at = self._resumed, self.updater.settings, time.monotonic()
         forecasts = _Writer(output, json_lines, resumed.output, resumed.flushed)
         alarms = _Writer(surprises, surprise_lines, resumed.surprises, resumed.surprises_flushed)
-        advisor, watchdog, unsaved = QuietAdvisor(settings), Watchdog(), UnsavedWork(self.updater)
+        advisor, watchdog, unsaved = PublishAdvisor(settings), Watchdog(), UnsavedWork(self.updater)
 
         def emit(update: Update) -> Update:
             advisor.observe(update.name, self.updater.network(update.name))

@@ -299,6 +299,12 @@ class Settings(WindowSettings):
         le=100,
         description="number of likeliest partners, and of likeliest new ones, listed for a vertex",
     )
+    publish: Literal["all", "changed", "none"] = option(
+        Heading.FORECAST,
+        default="all",
+        description="whose lists are ranked and published in each window: all, those that had an "
+        "event or are likeliest to have changed, or none; a query gives any vertex's",
+    )
     live: bool = option(
         Heading.FORECAST,
         default=False,
@@ -344,9 +350,8 @@ class Settings(WindowSettings):
         default=None,
         ge=1,
         le=1_000_000,
-        description="neither rank nor publish a vertex that has been silent for more than this "
-        "many windows with events, until its next event; this makes quiet windows cheap, and costs "
-        "some recall",
+        description="do not publish a vertex that has been silent for more than this many windows "
+        "with events, until its next event; this costs more recall than --publish changed",
     )
     max_vertices: int = option(
         Heading.LIMITS,
@@ -404,6 +409,7 @@ class IgnoreSettings(BaseSettings):
 ADJUSTABLE_SETTINGS = frozenset(
     {
         "top_k",
+        "publish",
         "live",
         "surprise_rate",
         "max_surprises",

@@ -53,6 +53,11 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
+def inlined_kernel(function: Function) -> Function:
+    """Compile a lean kernel into each kernel that calls it, which spares passing its records."""
+    return kernel(function, _nrt=False, inline="always")
+
+
 def summing_kernel(function: Function) -> Function:
     """Compile a lean kernel that may reorder its additions of floats, so that they are vectorised.
 

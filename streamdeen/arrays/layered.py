@@ -6,8 +6,9 @@ Nothing is written in place. Successive versions of a table share one base, and 
 checkpoints.
 """
 
+import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,10 @@ from streamdeen.arrays.sets import distinct, find
 
 SMALL_TABLE_ROWS = 65_536
 """A table with at most this many rows is so cheap to rewrite that layers are not worth keeping."""
+
+
+T = TypeVar("T")
+_kept: dict[int, Any] = {}
 
 
 class LayeredTable(NamedTuple):
@@ -105,6 +110,19 @@ class LayeredTable(NamedTuple):
         if self.size > max(SMALL_TABLE_ROWS, 3 * len(self.changed)):
             return self
         return LayeredTable.of(self.map(lambda rows: rows))
+
+
+def kept_with(array: np.ndarray, compute: Callable[[], T]) -> T:
+    """Return what `compute` gives, and keep it for as long as `array` lives. An array keeps one.
+
+    The result must follow from the array, which is never changed in place. So state that is
+    restored from a checkpoint gets the very same result.
+    """
+    if (key := id(array)) not in _kept:
+        _kept[key] = compute()
+        weakref.finalize(array, _kept.pop, key, None)
+    result: T = _kept[key]
+    return result
 
 
 def _write(target: np.ndarray, where: np.ndarray | slice, rows: np.ndarray) -> None:

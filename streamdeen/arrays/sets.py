@@ -30,11 +30,17 @@ def new_numbers(stays: np.ndarray) -> np.ndarray:
 def distinct(size: int, *numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct values of these arrays, and a table of each value's position.
 
-    All values must be below `size`. For a value v that occurs, `values[position[v]] == v`. Unlike
-    `np.unique`, this does no sorting and takes linear time.
+    All values must be below `size`. For a value v that occurs, `values[position[v]] == v`, and
+    the rest of the table is undefined. Unless the values are few, this does no sorting.
     """
-    mask = mask_of(size, *numbers)
-    return np.flatnonzero(mask).astype(np.int32), new_numbers(mask)
+    if 64 * sum(map(len, numbers)) < size:
+        values = np.sort(np.concatenate(numbers))
+        values = values[np.diff(values, prepend=-1) > 0].astype(np.int32)
+    else:
+        values = np.flatnonzero(mask_of(size, *numbers)).astype(np.int32)
+    position = np.empty(size, np.int32)
+    position[values] = np.arange(len(values), dtype=np.int32)
+    return values, position
 
 
 def ranges(firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -336,11 +336,12 @@ def _to_format_7(tree: Tree) -> None:
 
 
 def _to_format_8(tree: Tree) -> None:
-    """Upgrade format 7, which judged only who met, and kept its credit with the scores."""
+    """Upgrade format 7, which ranked every source, and whose detector judged only who met."""
     snapshot = tree["snapshot"]
     is_directed = snapshot["settings"]["directed"] or snapshot["settings"]["bipartite"]
     snapshot["accounts"] = {}
     for name, network in snapshot["networks"].items():
+        network["background"] = network["panel"] = None
         if old := network["detector"]:
             vertex, pair = old["vertex"], old["pair"]
             credit = [max(each["credit"], 0.0) for each in (vertex, pair)]

@@ -17,7 +17,7 @@ from streamdeen.daemon.settings import ServeSettings
 from streamdeen.daemon.shard import Shard
 from streamdeen.daemon.shard_manager import ShardManager
 from streamdeen.errors import BrokerError, UnavailableError
-from streamdeen.forecast.silence import QuietAdvisor
+from streamdeen.forecast.publishing import PublishAdvisor
 from streamdeen.ingest.ignore_list import IgnoreList
 from streamdeen.ingest.records import RegistryError
 from streamdeen.ingest.records.decoding import RecordDecoder
@@ -48,7 +48,7 @@ def serve(options: ServeSettings, stop: threading.Event, clock: Clock = SYSTEM_C
     )
     health, decoder = Health(clock), new_decoder(options, clock)
     readiness, outputs, member = Readiness(health, clock), OutputTopics(options), None
-    advisor = QuietAdvisor(options, _SUGGESTION_SECONDS)
+    advisor = PublishAdvisor(options, _SUGGESTION_SECONDS)
     started, ignored = set[str](), IgnoreList(options.surprise_ignore)
     metrics.ready.set_function(lambda: health.ready)
     with ExitStack() as stack:
@@ -98,7 +98,7 @@ class _ServeLoop:
         manager: ShardManager,
         metrics: Metrics,
         readiness: Readiness,
-        advisor: QuietAdvisor,
+        advisor: PublishAdvisor,
         ignored: IgnoreList,
         clock: Clock,
         stop: threading.Event,

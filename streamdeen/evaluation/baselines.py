@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from streamdeen.arrays.resources import spans
-from streamdeen.arrays.sets import mask_of
+from streamdeen.arrays.sets import mask_of, ranges
 from streamdeen.arrays.top import best_of_rows, largest
 from streamdeen.forecast.candidates import Candidates
+from streamdeen.forecast.graph import neighbours_of
 from streamdeen.forecast.memory import FAST, MEDIUM, RECEIVER, Counters
 from streamdeen.forecast.scorer import Scorer
 from streamdeen.stream.pairs import pair_ends, pair_keys
@@ -40,12 +41,17 @@ class Baseline(Scorer):
 
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Pair each source with all its past partners, and with the vertices it may yet meet."""
-        past_pairs = self.memory.keys[
-            mask_of(self.memory.vertices, sources).repeat(np.diff(self.index.offsets))
+        keys = self.memory.keys
+        past_pairs = keys[
+            ranges(*keys.searchsorted(np.array([sources, sources + 1], np.int64) << 32))
         ]
         src, dst = pair_ends(np.union1d(past_pairs, self._other_pairs(sources)))
         src, dst = (each[src != dst].astype(np.int32) for each in (src, dst))
-        return Candidates(src, dst, self.memory.rows_of(src, dst), walks=np.zeros(0))
+        rows = self.memory.rows_of(src, dst)
+        return Candidates(src, dst, rows, rows, walks=np.zeros(0))
+
+    def expect(self, sources: int) -> None:
+        """A baseline builds what it needs on first use."""
 
     def scores(self, candidates: Candidates) -> np.ndarray:
         return self.score_pairs(candidates.src, candidates.dst)
@@ -150,8 +156,13 @@ class CommonNeighbours(Baseline):
         """The probabilities of a walk's next step: [vertex, vertex]."""
         memory = self.memory
         counts = memory.map_rows(memory.pairs, lambda pairs: pairs.strength[:, FAST] + 1e-6)
-        edges = self.index.adjacency(counts).plus_transpose(directed=memory.is_directed)
-        offsets, dst, values = edges.transition_matrix(self._width)
+        everyone, counts = (
+            np.arange(memory.vertices, dtype=np.int32),
+            np.append(counts, np.float32(0)),
+        )
+        edges = neighbours_of(memory, everyone, everyone)
+        both_ways = edges.weighted(counts[edges.sent] + counts[edges.received])
+        offsets, dst, values = both_ways.transition_matrix(self._width)
         return sparse.csr_array((values, dst, offsets), shape=(memory.vertices,) * 2)
 
     @cached_property

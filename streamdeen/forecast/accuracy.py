@@ -62,11 +62,14 @@ class BesideCounts(NamedTuple):
     hits_of_counts: int
 
 
-def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> Score:
+def score_forecast(
+    forecast: Forecast, before: PairMemory, happened: Pairs, weights: np.ndarray | None = None
+) -> Score:
     """Compare a forecast with the pairs that met in its window.
 
     `before` is the pair memory that the forecast was made from, which says what was known and what
     is new. `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
+    With `weights`, each of the links stands for so many, and those that came true for one.
     """
     known = np.maximum(happened.src, happened.dst) < before.vertices
     truth = pair_keys(happened.src, happened.dst)[known]
@@ -78,8 +81,8 @@ def score_forecast(forecast: Forecast, before: PairMemory, happened: Pairs) -> S
         hits=int(hit.sum()),
         new_pairs=int((~find(before.keys, truth)[0]).sum()),
         new_hits=int(came_true(forecast.new_links, happened).sum()),
-        listed=np.bincount(bins, minlength=BINS),
-        expected=np.bincount(bins, p, BINS),
+        listed=np.rint(np.bincount(bins, weights, BINS)).astype(int),
+        expected=np.bincount(bins, p if weights is None else p * weights, BINS),
         observed=np.bincount(bins, hit, BINS),
         unseen_pairs=len(known) - len(truth),
     )

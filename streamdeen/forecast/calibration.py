@@ -67,13 +67,22 @@ def uncorrected(calibration: Calibration, p: np.ndarray) -> np.ndarray:
     return np.interp(logit(p), published, raw)
 
 
-def observe(before: Calibration, logits: np.ndarray, came_true: np.ndarray) -> Calibration:
-    """Return the calibration after a window, given the `uncorrected` logits of its links."""
+def observe(
+    before: Calibration,
+    logits: np.ndarray,
+    came_true: np.ndarray,
+    weights: np.ndarray | float = 1.0,
+) -> Calibration:
+    """Return the calibration after a window, given the `uncorrected` logits of its links.
+
+    Each link stands for as many as its weight says.
+    """
     position = np.interp(logits, _KNOTS, np.arange(len(_KNOTS)))
     lower = np.minimum(position.astype(np.intp), len(_KNOTS) - 2)
     upper_share = position - lower
 
     def by_knot(values: np.ndarray | float) -> np.ndarray:
+        values = values * weights
         below = np.bincount(lower, (1 - upper_share) * values, len(_KNOTS))
         return below + np.bincount(lower + 1, upper_share * values, len(_KNOTS))
 

@@ -14,19 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, weigh_rows
+from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.top import largest, select_largest
-from streamdeen.forecast.graph import (
+from streamdeen.forecast.graph import Graphs
+from streamdeen.forecast.leaders import peak_shares
+from streamdeen.forecast.memory import RECEIVER, SLOW, PairMemory
+from streamdeen.forecast.walks import (
     WALKS,
-    Adjacency,
-    PairIndex,
     WalkBuffer,
     clear_walks,
     new_walk_buffer,
     walk,
     walk_probabilities,
 )
-from streamdeen.forecast.leaders import peak_shares
-from streamdeen.forecast.memory import RECEIVER, SLOW, Counters, PairMemory
+from streamdeen.model.online import Predictives
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.stream.pairs import pair_ends
 
@@ -53,11 +54,19 @@ class Candidates(NamedTuple):
     src: np.ndarray
     dst: np.ndarray
     rows: np.ndarray  # the pair's row in pair memory, or -1 if it has never met
+    reverse_rows: np.ndarray  # the same for (dst, src)
     walks: np.ndarray  # the probability that a walk from src ends at dst: [kind of walk, pair]
 
     def take(self, indices: np.ndarray) -> "Candidates":
         """Return the candidates at these indices."""
         return Candidates(*(column.take(indices, axis=-1) for column in self))
+
+
+class Contenders(NamedTuple):
+    """The vertices among which the most prominent and the most popular are sought."""
+
+    vertices: np.ndarray  # sorted
+    models: list[PredictiveDistribution]  # with a row for each of them
 
 
 class _ModelPool(NamedTuple):
@@ -70,10 +79,8 @@ class _ModelPool(NamedTuple):
 class _Pools(NamedTuple):
     """Everything that candidates are drawn from. It is built once and shared by all sources."""
 
-    pair_index: PairIndex
+    graphs: Graphs
     is_target: np.ndarray  # whether the vertex may be proposed: [vertex]
-    partners: Adjacency  # the strength of each pair, summed over both directions
-    transitions: tuple[Adjacency, ...]  # of the walks
     models: tuple[_ModelPool, ...]
     popular: np.ndarray  # the vertices that gain partners fastest
     partner_gains: np.ndarray  # how fast: [popular vertex]
@@ -94,6 +101,7 @@ class _Workspace(NamedTuple):
     """The scratch space and the output of `_collect`."""
 
     relation: np.ndarray  # for a partner of the source, the pair's row plus one: [vertex]
+    reverse: np.ndarray  # the same for the pair that leads to the source
     taken: np.ndarray  # whether it is already a candidate for the source: [vertex]
     scores: np.ndarray  # a strategy's scores, with those of past partners set to zero
     selected: np.ndarray  # the indices of a strategy's best scores
@@ -101,24 +109,23 @@ class _Workspace(NamedTuple):
     src: np.ndarray  # this field and the following ones become the `Candidates`
     dst: np.ndarray
     rows: np.ndarray
+    reverse_rows: np.ndarray
     walks: np.ndarray
 
 
 class CandidateGenerator:
     """Proposes candidates for one forecast. Several threads may call `propose` at once.
 
-    `index`, the pairs' `strength` and the walks' `transitions` are derived from `memory`. `models`
-    has one or two predictive distributions. `is_target` marks the vertices that may be proposed,
-    which in a bipartite network are those of the target side. The window begins at `start`.
+    There are one or two `models`. `is_target` marks the vertices that may be proposed, which in a
+    bipartite network are those of the target side. The window begins at `start`.
     """
 
     def __init__(
         self,
         memory: PairMemory,
-        index: PairIndex,
-        strength: np.ndarray,
-        transitions: tuple[Adjacency, ...],
-        models: list[PredictiveDistribution],
+        graphs: Graphs,
+        models: Predictives,
+        among: Contenders,
         is_target: np.ndarray,
         start: int,
         top_k: int,
@@ -126,30 +133,30 @@ class CandidateGenerator:
     ) -> None:
         self._memory, self._models = memory, models
         self._per_thread = threading.local()
+        self.graphs, contenders = graphs, among.vertices
+        allowed = np.flatnonzero(is_target[contenders])
 
         def best_targets(scores: np.ndarray, size: int) -> np.ndarray:
-            allowed = np.flatnonzero(is_target).astype(np.int32)
             return np.sort(allowed[largest(scores[allowed], size)])
 
         def pool_of(model: PredictiveDistribution) -> _ModelPool:
             prominent = best_targets(peak_shares(model.shares), _PROMINENT_POOL)
             factors = (model.shares[prominent, RECEIVER] * model.weights).T
-            return _ModelPool(prominent, np.ascontiguousarray(factors))
+            return _ModelPool(contenders[prominent], np.ascontiguousarray(factors))
 
-        def partner_gains(vertices: Counters) -> np.ndarray:
+        def partner_gains(span: slice) -> np.ndarray:
             """Sum the new partners over all decays but the slowest, and favour those active now."""
+            vertices = memory.lookup(memory.roles[RECEIVER], contenders[span])
             latest = vertices.latest_strength(start, memory.width)[:, 1]
             return np.einsum("vd->v", vertices.first_meetings[:, :SLOW]) * (1 + latest)
 
-        gains = memory.map_rows(memory.roles[RECEIVER], partner_gains)
+        gains = np.concatenate(in_threads(partner_gains, spans(len(contenders))))
         popular = best_targets(gains, _POPULAR_POOL)
         self._pools = _Pools(
-            pair_index=index,
+            graphs=graphs,
             is_target=is_target,
-            partners=index.adjacency(strength).plus_transpose(directed=memory.is_directed),
-            transitions=transitions,
-            models=tuple(map(pool_of, models)),
-            popular=popular,
+            models=tuple(map(pool_of, among.models)),
+            popular=contenders[popular],
             partner_gains=gains[popular] + np.float32(1e-6),
             max_partners=max(_PARTNERS, top_k),
             max_non_neighbours=max(_NON_NEIGHBOURS, top_k),
@@ -167,12 +174,13 @@ class CandidateGenerator:
         """
         pools, (src, dst) = self._pools, pair_ends(keys)
         firsts, ends = np.searchsorted(src, [sources, sources + 1])
-        walks, relation, taken = self._vertex_buffers()
+        walks, relation, reverse, taken = self._vertex_buffers()
         capacity = len(sources) * (pools.max_partners + _SHARES * pools.max_non_neighbours)
         capacity += int((ends - firsts).sum())
         longest_pool = max(len(walks.reached), _PROMINENT_POOL, _POPULAR_POOL)
         work = _Workspace(
             relation=relation,
+            reverse=reverse,
             taken=taken,
             scores=np.empty(longest_pool, np.float32),
             selected=np.empty(
@@ -182,31 +190,58 @@ class CandidateGenerator:
             src=np.empty(capacity, np.int32),
             dst=np.empty(capacity, np.int32),
             rows=np.empty(capacity, np.int32),
+            reverse_rows=np.empty(capacity, np.int32),
             walks=np.empty((WALKS, capacity), np.float32),
         )
-        shares = tuple(model.source_shares(sources) for model in self._models)
+        shares = tuple(
+            model.source_shares(np.arange(len(sources))) for model in self._models.among(sources)
+        )
         asked = _Asked(firsts, ends, dst.astype(np.int32))
         count = _collect(sources.astype(np.int32), shares, asked, pools, walks, work)
-        columns = work.src, work.dst, work.rows, work.walks
+        columns = work.src, work.dst, work.rows, work.reverse_rows, work.walks
         return Candidates(*(column[..., :count] for column in columns)), work.is_candidate[:count]
 
     def from_pairs(self, src: np.ndarray, dst: np.ndarray) -> Candidates:
         """Turn any pairs, grouped by source, into candidates, so that they can be scored."""
         src, dst = src.astype(np.int32), dst.astype(np.int32)
-        buffer, _, _ = self._vertex_buffers()
-        walks = walk_probabilities(src, dst, self._pools.transitions, buffer)
-        return Candidates(src, dst, self._memory.rows_of(src, dst), walks)
+        walks = walk_probabilities(src, dst, self.graphs, self._vertex_buffers()[0])
+        rows = self._memory.rows_of(src, dst)
+        reverse_rows = self._memory.rows_of(dst, src) if self._memory.is_directed else rows
+        return Candidates(src, dst, rows, reverse_rows, walks)
 
-    def _vertex_buffers(self) -> tuple[WalkBuffer, np.ndarray, np.ndarray]:
-        """Return this thread's walk buffer and its `relation` and `taken` arrays.
+    def near(self, vertex: int, limit: int) -> np.ndarray:
+        """Return up to `limit` of a vertex's partners, and as many of those that its walks reach.
+
+        Both follow edges in either direction.
+        """
+        graphs, buffer = self.graphs, self._vertex_buffers()[0]
+        place = graphs.places[vertex]
+        layer, row = (graphs.fresh, place) if place >= 0 else (graphs.stale, vertex)
+        edges = slice(*layer.neighbours.offsets[row : row + 2])
+        partners = layer.neighbours.dst[edges][largest(layer.strength[edges], limit)]
+        used = walk(vertex, graphs, buffer)
+        reached = buffer.reached[1:used][
+            largest(buffer.probabilities[:, 1:used].sum(axis=0), limit)
+        ]
+        clear_walks(buffer, used)
+        return np.append(partners, reached)
+
+    def notable(self) -> np.ndarray:
+        """Return the vertices that are proposed to any source, whoever its partners are."""
+        return np.concatenate(
+            [self._pools.popular, *(each.prominent for each in self._pools.models)]
+        )
+
+    def _vertex_buffers(self) -> tuple[WalkBuffer, np.ndarray, np.ndarray, np.ndarray]:
+        """Return this thread's walk buffer and its `relation`, `reverse` and `taken` arrays.
 
         They have an entry for every vertex, so they are too large to allocate for each batch.
         `_collect` leaves them clear.
         """
         if not hasattr(self._per_thread, "buffers"):
             vertices = self._memory.vertices
-            relation, taken = np.zeros(vertices, np.int32), np.zeros(vertices, bool)
-            self._per_thread.buffers = new_walk_buffer(vertices), relation, taken
+            relations, taken = np.zeros((2, vertices), np.int32), np.zeros(vertices, bool)
+            self._per_thread.buffers = new_walk_buffer(vertices), *relations, taken
         return self._per_thread.buffers
 
 
@@ -223,21 +258,27 @@ def _collect(
 
     `shares` holds each model's P(source | community): [source, community].
     """
-    index, partners, count = pools.pair_index, pools.partners, runtime_int(0)
+    graphs, count = pools.graphs, runtime_int(0)
     affinity = np.empty(len(pools.models[0].prominent), np.float32)
     for number, source in enumerate(sources):
-        first, used = count, walk(source, pools.transitions, walks)
+        first, used = count, walk(source, graphs, walks)
         work.relation[source], work.taken[source] = _ITSELF, True
 
-        row = slice(partners.offsets[source], partners.offsets[source + 1])
-        count = _add_best(
-            partners.dst[row], partners.values[row], pools.max_partners, pools, work, count
-        )
+        edges, strength, place = graphs.stale.neighbours, graphs.stale.strength, source
+        if graphs.places[source] >= 0:
+            edges, strength, place = (
+                graphs.fresh.neighbours,
+                graphs.fresh.strength,
+                graphs.places[source],
+            )
+        row = slice(edges.offsets[place], edges.offsets[place + 1])
+        count = _add_best(edges.dst[row], strength[row], pools.max_partners, pools, work, count)
         if pools.model_may_pick_partners:  # no partner is marked yet, so none is skipped
             weigh_rows(shares[0][number], pools.models[0].target_factors, affinity)
             count = _add_non_neighbours(pools.models[0].prominent, affinity, pools, work, count)
-        for edge in range(index.offsets[source], index.offsets[source + 1]):
-            work.relation[index.dst[edge]] = index.rows[edge] + 1
+        for edge in range(row.start, row.stop):
+            work.relation[edges.dst[edge]] = edges.sent[edge] + 1
+            work.reverse[edges.dst[edge]] = edges.received[edge] + 1
         for model in range(len(shares)):
             prominent, target_factors = pools.models[model]
             weigh_rows(shares[model][number], target_factors, affinity)
@@ -250,8 +291,8 @@ def _collect(
                 count += 1
 
         _finish_source(source, first, count, walks, work)
-        for edge in range(index.offsets[source], index.offsets[source + 1]):
-            work.relation[index.dst[edge]] = _NON_NEIGHBOUR
+        for vertex in edges.dst[row]:
+            work.relation[vertex] = work.reverse[vertex] = _NON_NEIGHBOUR
         work.relation[source], work.taken[source] = _NON_NEIGHBOUR, False
         clear_walks(walks, used)
     return count
@@ -309,10 +350,10 @@ def _add_best(
 
 @lean_kernel
 def _finish_source(source: int, first: int, end: int, walks: WalkBuffer, work: _Workspace) -> None:
-    """Fill in `src`, `rows` and `walks` for one source's candidates, and clear their `taken`."""
+    """Fill in the other columns of one source's candidates, and clear their `taken`."""
     for pair in range(first, end):
         vertex = work.dst[pair]
         work.src[pair], work.rows[pair] = source, work.relation[vertex] - 1
-        work.taken[vertex] = False
+        work.reverse_rows[pair], work.taken[vertex] = work.reverse[vertex] - 1, False
         for kind in range(WALKS):
             work.walks[kind, pair] = walks.probabilities[kind, walks.position[vertex]]

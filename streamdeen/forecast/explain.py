@@ -145,7 +145,7 @@ class Explainer:
     """
 
     def __init__(self, scorer: Scorer) -> None:
-        self._directed = scorer.settings.ordered
+        self._scorer, self._directed = scorer, scorer.settings.ordered
         declared, self._weights = scorer.linear_form()
         self._grouping = grouping(declared)
 
@@ -158,12 +158,12 @@ class Explainer:
         logits = np.einsum("hf,hf->h", self._weights, self._typical)
         self._head_effects = logits - _mean(logits[heads])
 
-    def effects(self, scorer: Scorer, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    def effects(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
         """Return each topic's effect on the log-odds, and its gauge: [pair, 2, topic].
 
-        The pairs are in the numbers of `scorer`, which must be for the same window. An
-        undirected pair gets the mean of what its two ends say, as its probability does.
+        An undirected pair gets the mean of what its two ends say, as its probability does.
         """
+        scorer = self._scorer
         forward = self._from_source(scorer, scorer.as_candidates(src, dst))
         if self._directed:
             return forward

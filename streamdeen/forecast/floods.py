@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.sets import find, mask_of, new_numbers
+from streamdeen.forecast.lists import JudgedLists
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.stream.pairs import Pairs, pair_ends
 
@@ -61,7 +62,7 @@ class Floods(NamedTuple):
     def rates_of(self, src: np.ndarray, dst: np.ndarray, *, directed: bool) -> np.ndarray:
         """Return each pair's chance of meeting in a flood, given that it has met before."""
         rates = np.zeros(len(dst), np.float32)
-        for ends in [dst] if directed else [src, dst]:
+        for ends in ([dst] if directed else [src, dst]) * bool(len(self.targets)):
             found, positions = find(self.targets, ends)
             rates[found] = np.maximum(rates[found], self.rates[positions])
         return rates
@@ -107,33 +108,30 @@ def is_of_surge(standing: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.nd
 
 
 def observe(
-    before: Floods,
-    memory: PairMemory,
-    happened: Pairs,
-    sources: np.ndarray,
-    listed: np.ndarray,
-    p: np.ndarray,
+    before: Floods, memory: PairMemory, happened: Pairs, judged: JudgedLists
 ) -> tuple[Floods, int]:
     """Return the floods after a window, and how many targets were flooded in it.
 
-    `memory` is from before the window. Its forecast covered the `sources`, and `listed` these
-    targets with the probabilities `p`. Only the pairs of those sources count, since nothing was
-    expected of any other.
+    `memory` is from before the window. Only the pairs of the sources that its forecast covered
+    count, since nothing was expected of any other.
     """
+    sources, (_, listed, p) = judged.covered, judged.forecast.links
     had_met = memory.rows_of(happened.src, happened.dst) >= 0
     met_again = happened.dst[had_met & find(sources, happened.src)[0]]
-    if len(met_again) < _FEWEST_PARTNERS and not len(before.targets):
+    fewest = max(_FEWEST_PARTNERS, _LEAST_SHARE * len(met_again) / (2 - memory.is_directed))
+    returned = np.bincount(met_again, minlength=(vertices := memory.vertices))
+    if returned.max() < fewest and not len(before.targets):
         return before, 0
-    (src, dst), vertices = pair_ends(memory.keys), memory.vertices
-    partners = np.bincount(dst[mask_of(vertices, sources)[src]], minlength=vertices)
-    returned = np.bincount(met_again, minlength=vertices)
     rates = np.zeros(vertices, np.float32)
     rates[before.targets] = before.rates
     # What the forecast expected apart from floods. An undirected pair is listed under both ends.
-    ordinary = np.bincount(listed, np.maximum(p - rates[listed], 0), vertices)
-    fewest = max(_FEWEST_PARTNERS, _LEAST_SHARE * len(met_again) / (2 - memory.is_directed))
-    is_flooded = returned >= np.maximum(_LEAST_EXCESS * ordinary, fewest)
-    rates += (1 - _RETENTION) * (is_flooded * returned / np.maximum(partners, 1) - rates)
+    ordinary = np.bincount(listed, judged.weights * np.maximum(p - rates[listed], 0), vertices)
+    is_flooded, shares = returned >= np.maximum(_LEAST_EXCESS * ordinary, fewest), np.zeros(1)
+    if is_flooded.any():
+        src, dst = pair_ends(memory.keys)
+        partners = np.bincount(dst[mask_of(vertices, sources)[src]], minlength=vertices)
+        shares = is_flooded * returned / np.maximum(partners, 1)
+    rates += (1 - _RETENTION) * (shares - rates)
     targets = np.flatnonzero(rates > _LEAST_RATE).astype(np.int32)
     return before._replace(targets=targets, rates=rates[targets]), int(is_flooded.sum())
 

@@ -1,53 +1,59 @@
-"""Pair memory as a weighted graph, and short random walks on that graph.
+"""Pair memory as weighted graphs: each vertex's partners, and the steps of the random walks.
 
 Matrices are held in compressed sparse row (CSR) form as named tuples of arrays, because Numba
-kernels cannot take SciPy's objects. Walks are not sampled: `walk` adds up the probability of
-reaching each vertex. The result both proposes candidates and serves as features of the blend.
+kernels cannot take SciPy's objects. A matrix has rows for some of the vertices, and columns for
+all. The rows of the `background` are built once for as long as that lasts.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, prefetch, runtime_int, total_of
-from streamdeen.arrays.resources import in_threads
-from streamdeen.arrays.top import best_of_rows, select_largest
-from streamdeen.forecast.memory import FAST, MEDIUM, SLOW, Counters, PairMemory
-
-WALK_NAMES = tuple(
-    f"{weights}_{steps}_steps" for weights in ("recent", "lasting", "latest") for steps in (2, 3)
+from streamdeen.arrays.kernels import kernel, lean_kernel, prefetch, total_of
+from streamdeen.arrays.layered import kept_with
+from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.sets import ranges
+from streamdeen.arrays.top import best_of_rows
+from streamdeen.forecast.background import SETTLING_SLOTS, Background
+from streamdeen.forecast.memory import (
+    COUNT_NAMES,
+    DECAY_BY_AGE,
+    LATEST_RATES,
+    LEAST_EXPONENT,
+    PairMemory,
 )
-"""The kinds of walk: two or three steps, under each of three `PairWeights`."""
-WALKS = len(WALK_NAMES)
+
 WALK_WIDTH = 32
 """A walk follows at most this many edges out of a vertex, which bounds the cost of a hub."""
+_WEIGHTS = _STRENGTH, _RECENT, _LASTING, _LATEST, _LASTING_SENT = range(5)
+"""The ways to weigh an edge. All but the last are summed over its two directions.
+
+The strength ranks a source's past partners as candidates. The next three are for the walks:
+meetings under a fast decay and under the slowest, and the strength of the last sixth of a window or
+so.
+"""
+_STRENGTH_FAST, _STRENGTH_MEDIUM, _STRENGTH_SLOW, _MEETINGS_FAST, _MEETINGS_SLOW = map(
+    COUNT_NAMES.index,
+    ("strength_fast", "strength_medium", "strength_slow", "meetings_fast", "meetings_slow"),
+)
 _FAINTEST = 1e-3
 """A pair whose latest strength is below this is no edge for the walks that follow it."""
 _LARGEST_POPULATION = 1000.0
-"""`WalkGraphs.stationary` is that of a network with at most this many vertices.
+"""`Graphs.stationary` is that of a network with at most this many vertices.
 
 What a walk says of a pair does not depend on how many strangers there are elsewhere. So the ratio
 of the two, which is a feature, must not grow with the network.
 """
-_MANY_EDGES = 20_000
-_MAX_REACHED = 2 + WALKS * WALK_WIDTH**2
+_MANY_EDGES, _EDGES_AT_ONCE, _EDGES_AHEAD = 20_000, 2**16, 8
 
 
 class Adjacency(NamedTuple):
-    """A square matrix [src, dst] in CSR form. Row v is `offsets[v]` up to `offsets[v + 1]`."""
+    """A matrix [row, dst] in CSR form. Row i is `offsets[i]` up to `offsets[i + 1]`."""
 
-    offsets: np.ndarray  # [vertex + 1]
+    offsets: np.ndarray  # [row + 1]
     dst: np.ndarray  # [edge]
     values: np.ndarray  # [edge]
-
-    def transposed(self) -> "Adjacency":
-        return _transposed(self)
-
-    def plus_transpose(self, *, directed: bool) -> "Adjacency":
-        """Return A + Aᵀ. An undirected network's matrix is symmetric, so it is simply doubled."""
-        if not directed:
-            return self._replace(values=2 * self.values)
-        return _sum(self, _transposed(self))
 
     def transition_matrix(self, width: int) -> "Adjacency":
         """Return a random walk's step probabilities along the `width` heaviest edges of each row.
@@ -65,52 +71,6 @@ class Adjacency(NamedTuple):
         return _row_sums(self)
 
 
-def empty_adjacency(vertices: int) -> Adjacency:
-    """Return the matrix of a graph without edges."""
-    return Adjacency(
-        np.zeros(vertices + 1, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32)
-    )
-
-
-@kernel
-def _transposed(matrix: Adjacency) -> Adjacency:
-    """Transpose by a counting sort. SciPy's checks alone take longer on a small matrix."""
-    offsets = np.zeros_like(matrix.offsets)
-    for vertex in matrix.dst:
-        offsets[vertex + 1] += 1
-    for row in range(len(offsets) - 1):
-        offsets[row + 1] += offsets[row]
-    free, dst, values = offsets.copy(), np.empty_like(matrix.dst), np.empty_like(matrix.values)
-    for row in range(len(offsets) - 1):
-        for edge in range(matrix.offsets[row], matrix.offsets[row + 1]):
-            at = free[matrix.dst[edge]]
-            dst[at], values[at] = row, matrix.values[edge]
-            free[matrix.dst[edge]] += 1
-    return Adjacency(offsets, dst, values)
-
-
-@kernel
-def _sum(a: Adjacency, b: Adjacency) -> Adjacency:
-    """Add two matrices whose rows are sorted by dst, and leave out the zeros."""
-    offsets, most, count = np.zeros_like(a.offsets), len(a.dst) + len(b.dst), 0
-    dst, values = np.empty(most, a.dst.dtype), np.empty(most, a.values.dtype)
-    beyond, i, j = len(offsets), 0, 0
-    for row in range(1, len(offsets)):
-        while i < a.offsets[row] or j < b.offsets[row]:
-            in_a = a.dst[i] if i < a.offsets[row] else beyond
-            in_b = b.dst[j] if j < b.offsets[row] else beyond
-            dst[count], values[count] = min(in_a, in_b), 0
-            if in_a <= in_b:
-                values[count] += a.values[i]
-                i += 1
-            if in_b <= in_a:
-                values[count] += b.values[j]
-                j += 1
-            count += values[count] != 0
-        offsets[row] = count
-    return Adjacency(offsets, dst[:count].copy(), values[:count].copy())
-
-
 @kernel
 def _row_sums(matrix: Adjacency) -> np.ndarray:
     sums = np.zeros(len(matrix.offsets) - 1, np.float32)
@@ -126,10 +86,6 @@ class PairIndex(NamedTuple):
     dst: np.ndarray  # [edge]
     rows: np.ndarray  # [edge]
 
-    def adjacency(self, weights: np.ndarray) -> Adjacency:
-        """Return the adjacency matrix, given a weight for each row of pair memory."""
-        return Adjacency(self.offsets, self.dst, np.ascontiguousarray(weights).take(self.rows))
-
 
 def pair_index(memory: PairMemory) -> PairIndex:
     """Convert the memory's sorted keys to CSR form. A key holds src in its high 32 bits."""
@@ -137,158 +93,216 @@ def pair_index(memory: PairMemory) -> PairIndex:
     return PairIndex(offsets.astype(np.int32), memory.keys.astype(np.int32), memory.rows)
 
 
-class PairWeights(NamedTuple):
-    """Four ways to weigh the pairs as edges. Each has a value for each pair's row."""
+class Neighbours(NamedTuple):
+    """The past partners of some vertices, in either direction, in CSR form."""
 
-    strength: np.ndarray  # ranks a source's past partners as candidates
-    recent: np.ndarray  # meetings under a fast decay, for walks
-    lasting: np.ndarray  # meetings under the slowest decay, for walks and for smoothing memberships
-    latest: np.ndarray  # the strength of the last sixth of a window or so, for walks; mostly zero
+    offsets: np.ndarray  # [row + 1]
+    dst: np.ndarray  # [edge]
+    sent: np.ndarray  # the row in pair memory of the pair from the vertex to dst, or -1: [edge]
+    received: np.ndarray  # that of the pair from dst; in an undirected network, the same
 
-
-def pair_weights(memory: PairMemory, start: int) -> PairWeights:
-    """Compute the edge weights for the window at `start`, in one pass over the pairs' counters."""
-
-    def weigh(pairs: Counters) -> np.ndarray:
-        strength, meetings = pairs.strength, pairs.meetings
-        latest = pairs.latest_strength(start, memory.width)[:, 1]
-        return np.column_stack(
-            [
-                strength[:, FAST] + strength[:, MEDIUM] + strength[:, SLOW] / 2 + 1e-6,
-                meetings[:, FAST] + 1e-3,
-                meetings[:, SLOW] + 1e-3,
-                latest * (latest > _FAINTEST),
-            ]
-        )
-
-    return PairWeights(*memory.map_rows(memory.pairs, weigh).T)
+    def weighted(self, values: np.ndarray) -> Adjacency:
+        """Return the matrix that has these values for the edges."""
+        return Adjacency(self.offsets, self.dst, values)
 
 
-class WalkGraphs(NamedTuple):
-    """The recent, lasting and latest graphs, whose edges the walks follow in either direction."""
-
-    transitions: tuple[Adjacency, ...]
-    stationary: np.ndarray  # about the chance that a long walk ends there: [graph, vertex]
-
-
-def walk_graphs(
-    index: PairIndex, weights: PairWeights, standing: np.ndarray, *, directed: bool
-) -> WalkGraphs:
-    """Build the transition matrices, on several threads."""
-    population = min(standing.sum(), _LARGEST_POPULATION)
-
-    def build(edge_weights: np.ndarray) -> tuple[Adjacency, np.ndarray]:
-        edges = index.adjacency(edge_weights).plus_transpose(directed=directed)
-        degrees = 1 + edges.row_sums()
-        # The total is taken from the geometric mean, which the target of a flood hardly moves.
-        total = population * np.exp(np.average(np.log(degrees), weights=standing))
-        return edges.transition_matrix(WALK_WIDTH), degrees / np.float32(total)
-
-    built = in_threads(
-        build, [weights.recent, weights.lasting, weights.latest], when=len(index.dst) > _MANY_EDGES
-    )
-    transitions, stationary = zip(*built, strict=True)
-    return WalkGraphs(transitions, np.array(stationary))
-
-
-class WalkBuffer(NamedTuple):
-    """Where the walks from one source end. It is cleared and reused for the next source.
-
-    Each vertex that is reached gets the next free position. Position 0 stands for every vertex that
-    was not reached, and its probabilities are always zero.
-    """
-
-    position: np.ndarray  # [vertex]
-    reached: np.ndarray  # the vertex at each position: [position]
-    probabilities: np.ndarray  # [kind of walk, position]
-    selected: np.ndarray  # scratch space for the vertices that a third step starts from
-    onward: np.ndarray  # and for their probabilities
-
-
-def new_walk_buffer(vertices: int) -> WalkBuffer:
-    """Return a clear buffer for a graph with this many vertices."""
-    return WalkBuffer(
-        position=np.zeros(vertices, np.uint16),
-        reached=np.zeros(_MAX_REACHED, np.int32),
-        probabilities=np.zeros((WALKS, _MAX_REACHED), np.float32),
-        selected=np.zeros(WALK_WIDTH, np.int32),
-        onward=np.zeros(WALK_WIDTH, np.float32),
-    )
+def neighbours_of(memory: PairMemory, vertices: np.ndarray, places: np.ndarray) -> Neighbours:
+    """Find the partners of sorted vertices. `places` has each one's row, and -1 for any other."""
+    keys = memory.keys
+    firsts, ends = keys.searchsorted(np.array([vertices, vertices + 1], np.int64) << 32)
+    if memory.is_directed:
+        incoming = _incoming(keys, memory.rows, places, len(vertices))
+        return _merged(keys, memory.rows, firsts, ends, incoming)
+    offsets = np.append(0, np.cumsum(ends - firsts)).astype(np.int32)
+    entries = slice(None) if len(vertices) == memory.vertices else ranges(firsts, ends)
+    rows = memory.rows[entries].copy()
+    return Neighbours(offsets, keys[entries].astype(np.int32), rows, rows)
 
 
 @kernel
-def walk_probabilities(
-    src: np.ndarray, dst: np.ndarray, transitions: tuple[Adjacency, ...], walks: WalkBuffer
-) -> np.ndarray:
-    """Return the probability that a walk from src ends at dst: [kind of walk, pair].
+def _incoming(keys: np.ndarray, rows: np.ndarray, places: np.ndarray, count: int) -> PairIndex:
+    """Group by target the pairs whose target has a place, by a counting sort."""
+    offsets = np.zeros(count + 2, np.int32)
+    for key in keys:
+        offsets[places[key & 0xFFFFFFFF] + 2] += 1
+    offsets[1] = 0
+    for row in range(count + 1):
+        offsets[row + 1] += offsets[row]
+    src, own = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.int32)
+    for entry, key in enumerate(keys):
+        free = places[key & 0xFFFFFFFF] + 1
+        if free:
+            src[offsets[free]], own[offsets[free]] = key >> 32, rows[entry]
+            offsets[free] += 1
+    return PairIndex(offsets[:-1], src, own)
 
-    The pairs should be grouped by source, since the walks are redone whenever the source changes.
-    """
-    found, used = np.empty((WALKS, len(src)), np.float32), runtime_int(0)
-    for pair in range(len(src)):
-        if pair == 0 or src[pair] != src[pair - 1]:
-            clear_walks(walks, used)
-            used = walk(src[pair], transitions, walks)
-        for kind in range(WALKS):
-            found[kind, pair] = walks.probabilities[kind, walks.position[dst[pair]]]
-    clear_walks(walks, used)
-    return found
+
+@kernel
+def _merged(
+    keys: np.ndarray, rows: np.ndarray, firsts: np.ndarray, ends: np.ndarray, incoming: PairIndex
+) -> Neighbours:
+    """Merge each vertex's entries of the index with its incoming pairs. Both are sorted."""
+    most, count, beyond = (ends - firsts).sum() + len(incoming.dst), 0, 2**31 - 1
+    offsets, columns = np.zeros(len(firsts) + 1, np.int32), np.empty((3, most), np.int32)
+    for row in range(len(firsts)):
+        i, j = firsts[row], incoming.offsets[row]
+        while i < ends[row] or j < incoming.offsets[row + 1]:
+            target = keys[i] & 0xFFFFFFFF if i < ends[row] else beyond
+            source = incoming.dst[j] if j < incoming.offsets[row + 1] else beyond
+            columns[0, count] = min(target, source)
+            columns[1, count] = rows[i] if target <= source else -1
+            columns[2, count] = incoming.rows[j] if source <= target else -1
+            i, j, count = i + (target <= source), j + (source <= target), count + 1
+        offsets[row + 1] = count
+    return Neighbours(offsets, columns[0, :count], columns[1, :count], columns[2, :count])
+
+
+class _Records(NamedTuple):
+    """The layers of `PairMemory.pairs`, and the moment up to which they are to be decayed."""
+
+    base: np.ndarray
+    top: np.ndarray
+    places_on_top: np.ndarray
+    slot: int
+    time: float
+    latest_rate: float  # the logarithm of what is left of the latest strength after a second
+
+
+def _edge_weights(memory: PairMemory, edges: Neighbours, slot: int, time: float) -> np.ndarray:
+    """Weigh edges as they are after this slot, at this time: [one of `_WEIGHTS`, edge]."""
+    (base, _, top), rate = memory.pairs, float(LATEST_RATES[1]) / memory.width
+    records = _Records(base, top, memory.pairs.places_on_top(), slot, float(time), rate)
+    weights = np.zeros((len(_WEIGHTS), len(edges.dst)), np.float32)
+
+    def fill(span: slice) -> None:
+        _add_weights(records, edges.sent, DECAY_BY_AGE, weights, span.start, span.stop)
+        weights[_LASTING_SENT, span] = weights[_LASTING, span]
+        if memory.is_directed:
+            _add_weights(records, edges.received, DECAY_BY_AGE, weights, span.start, span.stop)
+        else:
+            weights[:_LASTING_SENT, span] *= 2
+
+    in_threads(fill, spans(len(edges.dst), _EDGES_AT_ONCE))
+    return weights
 
 
 @lean_kernel
-def walk(source: int, transitions: tuple[Adjacency, ...], walks: WalkBuffer) -> int:
-    """Fill a clear buffer with the walks from `source`, and return the number of positions used.
+def _add_weights(
+    records: _Records,
+    rows: np.ndarray,
+    decay_by_age: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    end: int,
+) -> None:
+    """Add to the weights of the edges `first` up to `end` those of the pairs in these `rows`."""
+    for edge in range(first, end):
+        ahead = max(rows[min(edge + _EDGES_AHEAD, end - 1)], 0)
+        prefetch(records.base, ahead, ahead + 1)
+        if rows[edge] < 0:
+            continue
+        on_top = records.places_on_top[rows[edge]]
+        record = records.top[on_top] if on_top >= 0 else records.base[rows[edge]]
+        counts = record["counts"]
+        left = decay_by_age[min(max(records.slot - record["window"], 0), len(decay_by_age) - 1)]
+        weights[_STRENGTH, edge] += (
+            counts[_STRENGTH_FAST] * left[_STRENGTH_FAST]
+            + counts[_STRENGTH_MEDIUM] * left[_STRENGTH_MEDIUM]
+            + counts[_STRENGTH_SLOW] * left[_STRENGTH_SLOW] / 2
+            + 1e-6
+        )
+        weights[_RECENT, edge] += counts[_MEETINGS_FAST] * np.float64(left[_MEETINGS_FAST]) + 1e-3
+        weights[_LASTING, edge] += counts[_MEETINGS_SLOW] * left[_MEETINGS_SLOW] + 1e-3
+        exponent = max(records.time - record["last_time"], 0) * records.latest_rate
+        if exponent > LEAST_EXPONENT:  # as in `Counters.latest_strength`
+            latest = record["latest"][1] * math.exp(exponent)
+            if latest > _FAINTEST:
+                weights[_LATEST, edge] += latest if latest <= 1 else 1 + math.log(latest)
 
-    `transitions` holds the recent, the lasting and the latest transition matrix. The third step is
-    taken only from the `WALK_WIDTH` likeliest ends of the second.
-    """
-    used, width = runtime_int(1), runtime_int(WALK_WIDTH)
-    for number in range(len(transitions)):
-        matrix, two_steps, three_steps = transitions[number], 2 * number, 2 * number + 1
-        row = slice(matrix.offsets[source], matrix.offsets[source + 1])
-        used = _step(matrix.dst[row], matrix.values[row], matrix, walks, two_steps, used)
-        after_two = walks.probabilities[two_steps]
-        count = select_largest(after_two[:used], width, walks.selected)
-        for each in range(count):
-            at = walks.selected[each]
-            walks.selected[each], walks.onward[each] = walks.reached[at], after_two[at]
-        used = _step(walks.selected[:count], walks.onward[:count], matrix, walks, three_steps, used)
-    return used
+
+class Layer(NamedTuple):
+    """The rows of some vertices in every graph."""
+
+    neighbours: Neighbours
+    strength: np.ndarray  # [edge]
+    transitions: tuple[Adjacency, ...]  # of the recent, the lasting and the latest walks
+    degrees: np.ndarray  # one more than the sum of a row's weights: [graph of the walks, row]
 
 
-@lean_kernel
-def clear_walks(walks: WalkBuffer, used: int) -> None:
-    """Reset the positions that `walk` used, at a cost that does not grow with the graph."""
-    for position in range(1, used):
-        walks.position[walks.reached[position]] = 0
-    for kind in range(WALKS):
-        for position in range(used):
-            walks.probabilities[kind, position] = 0
+class Graphs(NamedTuple):
+    """The graphs of one forecast. The walks follow edges in either direction."""
+
+    places: np.ndarray  # the row in `fresh` of a vertex of the foreground, or else -1: [vertex]
+    fresh: Layer
+    stale: Layer  # its rows are by vertex, and count only for those of the background
+    totals: np.ndarray  # what divides a degree to give the `stationary` chance: [graph]
+
+    def stationary(self, vertices: np.ndarray) -> np.ndarray:
+        """Return about the chance that a long walk ends at each of these: [graph, vertex]."""
+        places = self.places[vertices]
+        degrees = self.fresh.degrees[:, places]
+        degrees[:, places < 0] = self.stale.degrees[:, vertices[places < 0]]
+        return degrees / self.totals[:, None]
+
+    def without_walks(self) -> "Graphs":
+        """Return graphs with the same partners, in which no walk can take a step."""
+
+        def emptied(layer: Layer) -> Layer:
+            steps = (
+                each._replace(offsets=np.zeros_like(each.offsets)) for each in layer.transitions
+            )
+            return layer._replace(transitions=tuple(steps))
+
+        return self._replace(fresh=emptied(self.fresh), stale=emptied(self.stale))
 
 
-@lean_kernel
-def _step(
-    vertices: np.ndarray,
-    chances: np.ndarray,
-    matrix: Adjacency,
-    walks: WalkBuffer,
-    kind: int,
-    used: int,
-) -> int:
-    """Spread these vertices' `chances` to their neighbours. Return the positions now in use."""
-    offsets, position, probabilities = matrix.offsets, walks.position, walks.probabilities[kind]
-    for vertex in vertices:
-        prefetch(matrix.dst, offsets[vertex], offsets[vertex + 1])
-        prefetch(matrix.values, offsets[vertex], offsets[vertex + 1])
-    free = np.uint64(used)
-    for number, vertex in enumerate(vertices):
-        chance = chances[number]
-        for edge in range(np.uint64(offsets[vertex]), np.uint64(offsets[vertex + 1])):
-            # A branch on whether the neighbour is new would be mispredicted too often.
-            neighbour = np.uint32(matrix.dst[edge])
-            is_new = np.uint64(position[neighbour] == 0)
-            at = position[neighbour] + is_new * free
-            position[neighbour], walks.reached[free] = at, neighbour
-            free += is_new
-            probabilities[at] += chance * matrix.values[edge]
-    return runtime_int(free)
+class Lasting(NamedTuple):
+    """The slowly decayed meetings of the foreground's pairs, which weigh its partners."""
+
+    sent: Adjacency
+    received: Adjacency
+
+
+def build_graphs(
+    memory: PairMemory,
+    foreground: np.ndarray,
+    background: Background | None,
+    start: int,
+    standing: np.ndarray,
+) -> tuple[Graphs, Lasting]:
+    """Build the graphs for the window at `start`. `standing` is each vertex's; see `floods`."""
+    places = np.full(memory.vertices, -1, np.int32)
+    places[foreground] = np.arange(len(foreground), dtype=np.int32)
+    fresh, lasting = _layer(memory, foreground, places, memory.windows, start)
+    if background is None:
+        # The total is taken from the geometric mean, which the target of a flood hardly moves.
+        mean = np.exp(np.average(np.log(fresh.degrees), axis=1, weights=standing))
+        totals = (min(standing.sum(), _LARGEST_POPULATION) * mean).astype(np.float32)
+        return Graphs(places, fresh, fresh, totals), lasting
+
+    def stale() -> Layer:
+        """No pair of the background has changed since, so this is the same whenever it is built."""
+        everyone = np.arange(memory.vertices, dtype=np.int32)
+        return _layer(memory, everyone, everyone, background.slot + SETTLING_SLOTS, math.inf)[0]
+
+    layers = fresh, kept_with(background.activity, stale)
+    return Graphs(places, *layers, background.walk_totals), lasting
+
+
+def _layer(
+    memory: PairMemory, vertices: np.ndarray, places: np.ndarray, slot: int, time: float
+) -> tuple[Layer, Lasting]:
+    edges = neighbours_of(memory, vertices, places)
+    weights = _edge_weights(memory, edges, slot, time)
+
+    def steps(kind: int) -> tuple[Adjacency, np.ndarray]:
+        matrix = edges.weighted(weights[kind])
+        return matrix.transition_matrix(WALK_WIDTH), 1 + matrix.row_sums()
+
+    built = in_threads(steps, [_RECENT, _LASTING, _LATEST], when=len(edges.dst) > _MANY_EDGES)
+    transitions, degrees = zip(*built, strict=True)
+    sent = edges.weighted(weights[_LASTING_SENT].copy())
+    received = edges.weighted(weights[_LASTING] - sent.values) if memory.is_directed else sent
+    return Layer(edges, weights[_STRENGTH].copy(), transitions, np.array(degrees)), Lasting(
+        sent, received
+    )

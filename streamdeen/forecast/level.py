@@ -52,6 +52,14 @@ class Level(NamedTuple):
     limits: np.ndarray  # the settings that bound the lists, under which the hits were counted
 
 
+class Listed(NamedTuple):
+    """Links of a forecast, as the blend alone sees them."""
+
+    logits: np.ndarray
+    dst: np.ndarray
+    weights: np.ndarray  # how many links each stands for; see `panel`
+
+
 def no_level() -> Level:
     """Return the state before any window, which leaves the blend's level as it is."""
     hits, by_hour = (np.full(size, _UNKNOWN) for size in (len(_HITS_SMOOTHING), _HOURS_OF_WEEK))
@@ -79,27 +87,22 @@ def under_limits(level: Level, settings: Settings, sources: int) -> Level:
     return level._replace(limits=limits)
 
 
-def anticipate(level: Level, logits: np.ndarray, dst: np.ndarray, time: int) -> Level:
-    """Set the shift for a forecast whose links have these logits and targets.
-
-    `time` is the middle of its window.
-    """
-    if not level.windows or not len(logits):
+def anticipate(level: Level, listed: Listed, time: int) -> Level:
+    """Set the shift for a forecast with these links. `time` is the middle of its window."""
+    if not level.windows or not len(logits := listed.logits):
         return level._replace(shift=0.0)
     p = expit(logits)
-    weights = _shares_counted(level, p, dst)
+    weights = _counted(level, p, listed)
     hits = np.expm1(_combined(level, _estimates(level, np.log1p(weights @ p), time)))
     return level._replace(shift=shift_for(logits, hits, weights))
 
 
-def observe(
-    level: Level, logits: np.ndarray, dst: np.ndarray, came_true: np.ndarray, time: int
-) -> Level:
+def observe(level: Level, listed: Listed, came_true: np.ndarray, time: int) -> Level:
     """Learn from the outcome of the links that `anticipate` was given."""
-    if not len(logits):
+    if not len(logits := listed.logits):
         return level
     by_blend, hits = (
-        np.log1p(_shares_counted(level, each, dst) @ each) for each in (expit(logits), came_true)
+        np.log1p(_counted(level, each, listed) @ each) for each in (expit(logits), came_true)
     )
     errors = level.errors
     if level.windows:
@@ -156,7 +159,8 @@ def _combined(level: Level, estimates: np.ndarray) -> float:
     return float(np.log(max(weights @ np.exp(estimates[speaks]), 1.1)))
 
 
-def _shares_counted(level: Level, hits: np.ndarray, dst: np.ndarray) -> np.ndarray:
+def _counted(level: Level, hits: np.ndarray, listed: Listed) -> np.ndarray:
     """Return how much each link counts, so that no one target moves the level for everybody."""
     most = max(floods.MOST_PARTNERS, floods.LARGEST_SHARE_OF_HITS * np.exp(level.hits[-1]))
-    return floods.share_counted(np.bincount(dst, hits), most)[dst]
+    by_target = np.bincount(listed.dst, listed.weights * hits)
+    return listed.weights * floods.share_counted(by_target[listed.dst], most)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdeen.arrays.resources import spans
-from streamdeen.arrays.sets import ranges
+from streamdeen.arrays.sets import find, ranges
 
 LEAST_PROBABILITY = np.float32(1e-37)
 """Keeps a probability that underflows above zero, because a zero would never be selected."""
@@ -34,6 +34,28 @@ class Forecast(NamedTuple):
     links: Links  # up to `top_k` likeliest targets of each source
     new_links: Links  # up to `top_k` likeliest targets that the source has never met
 
+    def of_sources(self, wanted: np.ndarray) -> "Forecast":
+        """Return the lists of those of the sorted `wanted` that it has."""
+        sources = wanted[find(self.sources, wanted)[0]].astype(np.int32)
+        if len(sources) == len(self.sources):
+            return self
+        bounds = np.array([sources, sources + 1])
+        return Forecast(sources, *(x.take(ranges(*x.src.searchsorted(bounds))) for x in self[1:]))
+
+    def joined(self, other: "Forecast") -> "Forecast":
+        """Return these lists together with those of other sources."""
+        both = (Links(*map(np.append, x, y)) for x, y in zip(self[1:], other[1:], strict=True))
+        in_order = (each.take(np.argsort(each.src, kind="stable")) for each in both)
+        return Forecast(np.sort(np.append(self.sources, other.sources)), *in_order)
+
+
+class JudgedLists(NamedTuple):
+    """The lists that a whole forecast is judged by: of the active sources, and of a `panel`."""
+
+    forecast: Forecast
+    weights: np.ndarray  # how many each entry of its `links` stands for
+    covered: np.ndarray  # the sorted sources that the whole forecast is for
+
 
 class Shortlists(NamedTuple):
     """The pairs that may get into the lists of some sources, grouped by source."""
@@ -43,6 +65,10 @@ class Shortlists(NamedTuple):
     dst: np.ndarray
     has_met: np.ndarray
     scores: np.ndarray  # from the source, and for an undirected pair from the target: [end, pair]
+
+    def take(self, rows: np.ndarray) -> "Shortlists":
+        """Return the pairs at these indices."""
+        return Shortlists(self.sources, *(column.take(rows, axis=-1) for column in self[1:]))
 
 
 def no_forecast() -> Forecast:

@@ -138,6 +138,10 @@ class PairMemory(NamedTuple):
         """Return each vertex's weight in what is learned, which is below 1 only after a surge."""
         return self.profiles.column("standing")
 
+    def last_slots(self) -> np.ndarray:
+        """Return the value of `windows` when each vertex's last event was counted."""
+        return self.profiles.column("window")
+
     def lookup(self, table: LayeredTable, rows: np.ndarray) -> Counters:
         """Return the current counters in these rows of `pairs` or of one of `roles`."""
         return _decayed(table.take(rows), self.windows)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from streamdeen.forecast.background import Background
 from streamdeen.forecast.births import BirthForecast
 from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.calibration import Calibrations
@@ -14,6 +15,7 @@ from streamdeen.forecast.level import Level
 from streamdeen.forecast.lists import Forecast
 from streamdeen.forecast.live.weights import Weights
 from streamdeen.forecast.memory import PairMemory
+from streamdeen.forecast.panel import Panel
 from streamdeen.forecast.surprises.detector import Detector
 from streamdeen.model.online import OnlineModel
 
@@ -40,10 +42,12 @@ class Network(NamedTuple):
     floods: Floods
     newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
-    forecast: Forecast
+    forecast: Forecast  # the lists that have been ranked: at least the panel's and the published
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
     detector: Detector | None = None  # of surprises; None until a window has been judged
     live: Weights | None = None  # of the live layer; None until a window has closed with it on
+    background: Background | None = None  # only a large network that is mostly silent has one
+    panel: Panel | None = None  # None if it is every source of the forecast
 
     @property
     def models(self) -> dict[str, OnlineModel]:

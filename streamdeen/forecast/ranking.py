@@ -26,10 +26,11 @@ def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
 def shortlist(scorer: Scorer, sources: np.ndarray | None = None) -> Shortlists:
     """Return the best links and the best new links of these sorted sources.
 
-    By default it covers every source, or the `max_sources` that are expected to be most active.
+    By default they are the `covered_sources`.
     """
     length = scorer.settings.top_k + _SHORTLIST_MARGIN
-    sources = _most_active_sources(scorer) if sources is None else sources
+    sources = covered_sources(scorer) if sources is None else sources
+    scorer.expect(len(sources))
 
     def of_batch(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         candidates = scorer.candidates(batch)
@@ -69,7 +70,7 @@ def ranked(scorer: Scorer, lists: Shortlists) -> Forecast:
     return Forecast(sources, *in_threads(top_links, [p, p * ~has_met], when=is_large))
 
 
-def _most_active_sources(scorer: Scorer) -> np.ndarray:
+def covered_sources(scorer: Scorer) -> np.ndarray:
     """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
     sources, most = scorer.sources(), scorer.settings.max_sources
     if len(sources) <= most:
@@ -84,10 +85,11 @@ def _scores_from_targets(
 
     That score is at hand if the target has the pair on its own shortlist, and is computed if not.
     """
-    offsets = np.searchsorted(src, np.arange(scorer.memory.vertices + 1, dtype=np.int32))
+    runs, rows = run_offsets(src), np.zeros((scorer.memory.vertices, 2), np.int32)
+    rows[src[runs[:-1]]] = np.column_stack([runs[:-1], runs[1:]])
     opposite = np.full(len(src), -1, np.int32)
     in_threads(
-        lambda span: _find_opposites(src, dst, offsets, opposite, span.start, span.stop),
+        lambda span: _find_opposites(src, dst, rows, opposite, span.start, span.stop),
         spans(len(src), 2**16),
     )
     from_targets, missing = scores[opposite], np.flatnonzero(opposite < 0)
@@ -100,18 +102,19 @@ def _scores_from_targets(
 def _find_opposites(
     src: np.ndarray,
     dst: np.ndarray,
-    offsets: np.ndarray,
+    rows: np.ndarray,
     opposite: np.ndarray,
     first: int,
     end: int,
 ) -> None:
     """For the pairs `first` up to `end`, write where (dst, src) stands, if it is among them.
 
-    Only the pair with the lower source searches, and it writes both places.
+    `rows` has the first and the end of each vertex's pairs. Only the pair with the lower source
+    searches, and it writes both places.
     """
     for pair in range(first, end):
         if src[pair] < dst[pair]:
-            for other in range(offsets[dst[pair]], offsets[dst[pair] + 1]):
+            for other in range(rows[dst[pair], 0], rows[dst[pair], 1]):
                 if dst[other] == src[pair]:
                     opposite[pair], opposite[other] = other, pair
                     break

@@ -12,11 +12,15 @@ Otherwise the blend would have to extrapolate to them.
 import numpy as np
 from scipy.special import expit
 
-from streamdeen.arrays.sets import find, mask_of
+from streamdeen.arrays.sets import find
+from streamdeen.arrays.top import run_offsets
+from streamdeen.forecast import panel
 from streamdeen.forecast.blend import Examples
 from streamdeen.forecast.candidates import Candidates
 from streamdeen.forecast.features.builder import FeatureBuilder
 from streamdeen.forecast.floods import MOST_PARTNERS, share_counted
+from streamdeen.forecast.memory import RECEIVER
+from streamdeen.forecast.panel import Panel
 from streamdeen.forecast.scorer import Scorer, in_batches
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
@@ -41,14 +45,15 @@ def sample_examples(
     `scorer` and its `features` must be those of the forecast, which have not seen the outcome.
     `happened` holds the window's pairs, as `stream.pairs.in_both_directions` lists them.
     """
-    memory, sources, targets = scorer.memory, scorer.sources(), scorer.targets()
-    size = max(memory.vertices, int(happened.src.max()) + 1, int(happened.dst.max()) + 1)
-    possible = mask_of(size, sources)[happened.src] & mask_of(size, targets)[happened.dst]
-    src, dst = happened.src[possible], happened.dst[possible]
+    memory, targets = scorer.memory, scorer.targets()
+    src, dst = (x[np.maximum(happened.src, happened.dst) < memory.vertices] for x in happened[:2])
+    possible = scorer.is_source()[src] & scorer.has_role(RECEIVER)[dst]
+    src, dst = src[possible], dst[possible]
     truth, had_met = pair_keys(src, dst), memory.rows_of(src, dst) >= 0
 
-    source_weight, share_drawn = _draw_sources(scorer, sources, src, random)
-    drawn = np.flatnonzero(source_weight)
+    sample, share_drawn = _draw_sources(scorer, src[run_offsets(src)[:-1]], random)
+    drawn, source_weight = sample.sources, np.zeros(memory.vertices)
+    source_weight[drawn] = sample.weights
 
     # Each target has this chance of being among a source's random ones.
     chance = -np.expm1(-_RANDOM_TARGETS / len(targets))
@@ -113,23 +118,13 @@ def _chances_of_negatives(src: np.ndarray, outcome: np.ndarray, p: np.ndarray) -
 
 
 def _draw_sources(
-    scorer: Scorer, sources: np.ndarray, src: np.ndarray, random: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Return a weight for every vertex, and the share that was drawn of the active sources.
-
-    A source is active if it is in `src`. Its weight is one over its chance, or zero if it was not
-    drawn. Most silent sources of an old network are long dormant, so two thirds of their sample
-    follow the activity that the model expected.
-    """
-    weights = np.zeros(scorer.memory.vertices)
-    is_active = mask_of(len(weights), src)[sources]
-    active, silent = sources[is_active], sources[~is_active]
+    scorer: Scorer, active: np.ndarray, random: np.random.Generator
+) -> tuple[Panel, float]:
+    """Return a sample of the sources, and the share that was drawn of the `active` ones."""
     count = min(len(active), _ACTIVE_SOURCES)
-    share = count / len(active) if count else 1.0
-    weights[random.choice(active, count, replace=False, shuffle=False)] = 1 / share
-
-    standing, activity = scorer.standing[silent], scorer.activity()[silent] + 1e-30
-    shares = (standing / standing.sum() + 2 * activity / activity.sum()) / 3
-    chances = np.minimum(max(count, _SILENT_SOURCES) * shares, 1)
-    weights[silent] = (random.random(len(silent)) < chances) / chances
-    return weights, share
+    share, importance = count / len(active) if count else 1.0, scorer.importance().copy()
+    importance[active] = 0
+    silent = panel.draw(importance, max(count, _SILENT_SOURCES), random)
+    sources = np.append(random.choice(active, count, replace=False, shuffle=False), silent.sources)
+    weights, order = np.append(np.full(count, 1 / share), silent.weights), np.argsort(sources)
+    return Panel(sources[order], weights[order]), share

@@ -8,20 +8,24 @@ the lists and wherever else it is asked for.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.sets import distinct
 from streamdeen.arrays.top import run_offsets
-from streamdeen.forecast.candidates import CandidateGenerator, Candidates
+from streamdeen.forecast import silence
+from streamdeen.forecast.background import Background, foreground
+from streamdeen.forecast.candidates import CandidateGenerator, Candidates, Contenders
 from streamdeen.forecast.features import Feature
-from streamdeen.forecast.graph import Adjacency, PairIndex, pair_index
-from streamdeen.forecast.lists import Shortlists
+from streamdeen.forecast.graph import Graphs, Lasting, build_graphs
+from streamdeen.forecast.leaders import community_leaders
+from streamdeen.forecast.lists import JudgedLists, Shortlists
 from streamdeen.forecast.memory import RECEIVER, SENDER
 from streamdeen.forecast.network import Network
-from streamdeen.model.online import predictive_distribution
+from streamdeen.model.online import Predictives
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
@@ -66,24 +70,11 @@ class Scorer(ABC):
     averages_both_ends: ClassVar[bool] = True
     """Whether the scores of an undirected pair from its two ends estimate the same probability."""
 
-    def __init__(
-        self,
-        network: Network,
-        settings: Settings,
-        predictives: Mapping[str, PredictiveDistribution] | None = None,
-        allowed: Mapping[int, np.ndarray] | None = None,
-    ) -> None:
-        """`predictives` replace those of the `models`, and `allowed` masks a role's vertices."""
+    def __init__(self, network: Network, settings: Settings) -> None:
         assert network.start is not None
         self.network, self.settings = network, settings
         self.memory, self.start = network.memory, network.start
-        self.predictives = predictives or {
-            name: predictive_distribution(network.models[name]) for name in self.models
-        }
-        self._allowed = allowed or {}
-        self._index: PairIndex | None = None
-        self._standing: np.ndarray | None = None
-        self._built: CandidateGenerator | None = None
+        self._kept: dict[Hashable, Any] = {}
 
     @abstractmethod
     def scores(self, candidates: Candidates) -> np.ndarray:
@@ -95,18 +86,16 @@ class Scorer(ABC):
     ) -> np.ndarray:
         """Turn the `scores` of these pairs into probabilities."""
 
-    def levelled(self, lists: Shortlists) -> Self:
+    def levelled(self, lists: Shortlists, weights: np.ndarray, sources: int) -> Self:
         """Return the scorer that gives these lists their probabilities, with its network's level.
 
-        It shares all that this one has built.
+        Each pair stands for as many as its weight says, in a forecast for this many `sources`. The
+        result shares all that this scorer has built.
         """
         return self
 
-    def learn(self, before: Network, happened: Pairs, in_own_numbers: Pairs) -> Learned:
-        """Learn from the outcome of the forecast in `before`, which this scorer made.
-
-        If it did so on a subnetwork, it has its own numbers for the pairs that `happened`.
-        """
+    def learn(self, before: Network, happened: Pairs, judged: JudgedLists) -> Learned:
+        """Learn from the outcome of the forecast in `before`, which this scorer made."""
         return Learned({})
 
     def linear_form(self) -> LinearForm:
@@ -122,35 +111,98 @@ class Scorer(ABC):
         return {}
 
     @property
-    def predictive(self) -> PredictiveDistribution:
-        """The paper's model's distribution over the window's edges."""
-        return self.predictives["model"]
-
-    @property
-    def index(self) -> PairIndex:
-        """Each source's past partners."""
-        if self._index is None:
-            self._index = pair_index(self.memory)
-        return self._index
+    def predictives(self) -> Predictives:
+        """What gives each of the `models`' distribution over the window's edges."""
+        return self._keep(
+            "predictives", lambda: Predictives([self.network.models[x] for x in self.models])
+        )
 
     @property
     def standing(self) -> np.ndarray:
         """Each vertex's weight in what is learned; see `floods`."""
-        if self._standing is None:
-            self._standing = self.memory.standing()
-        return self._standing
+        return self._keep("standing", self.memory.standing)
+
+    @property
+    def foreground(self) -> np.ndarray:
+        """The sorted vertices that are not in the `background`."""
+        return self._keep("foreground", lambda: foreground(self.memory, self.network.background))
+
+    @property
+    def contenders(self) -> np.ndarray:
+        """The sorted vertices among which the most prominent are sought."""
+        if (background := self.network.background) is None:
+            return self.foreground
+        parts = self.memory.vertices, self.foreground, background.notable
+        return self._keep("contenders", lambda: distinct(*parts)[0])
+
+    def leaders(self) -> np.ndarray:
+        """Return each community's most active vertices: [community, rank]."""
+        return self.contenders[community_leaders(self._of_contenders()[0])]
+
+    def is_source(self) -> np.ndarray:
+        """Mark the vertices that can be the source of a link, and are not quiet."""
+
+        def marked() -> np.ndarray:
+            if (quiet_after := self.settings.quiet_after) is None:
+                return self.has_role(SENDER)
+            return self.has_role(SENDER) & ~silence.is_quiet(silence.of(self.memory), quiet_after)
+
+        return self._keep("is_source", marked)
+
+    def has_role(self, role: int) -> np.ndarray:
+        """Mark the vertices that can take a role. In a bipartite network, they must have had it."""
+        if not self.settings.bipartite:
+            return self._keep("anyone", lambda: np.ones(self.memory.vertices, bool))
+        return self._keep(("role", role), lambda: self.memory.roles[role].column("total") > 0)
 
     def sources(self) -> np.ndarray:
-        """Return the sorted vertices that can be the source of a link."""
-        return np.flatnonzero(self._has_role(SENDER)).astype(np.int32)
+        """Return the sorted vertices that `is_source` marks."""
+        return self._keep("sources", lambda: np.flatnonzero(self.is_source()).astype(np.int32))
 
     def targets(self) -> np.ndarray:
         """Return the sorted vertices that can be the target of a link."""
-        return np.flatnonzero(self._has_role(RECEIVER))
+        return self._keep("targets", lambda: np.flatnonzero(self.has_role(RECEIVER)))
 
     def activity(self, role: int = SENDER) -> np.ndarray:
         """Return the share of the window's edges that each vertex is expected to have in a role."""
-        return np.einsum("vm,m->v", self.predictive.shares[:, role], self.predictive.weights)
+
+        def of_all() -> np.ndarray:
+            shares, model = np.empty(self.memory.vertices, np.float32), self._of_contenders()[0]
+            if background := self.network.background:
+                shares[: background.activity.shape[1]] = background.activity[role]
+            shares[self.contenders] = np.einsum("vm,m->v", model.shares[:, role], model.weights)
+            return shares
+
+        return self._keep(("activity", role), of_all)
+
+    def importance(self) -> np.ndarray:
+        """Return how much each vertex is worth sampling as a source, or zero if it is none.
+
+        Most sources of an old network are long dormant, so two thirds follow the expected activity.
+        """
+
+        def mixed() -> np.ndarray:
+            standing, activity = (
+                self.standing * self.is_source(),
+                self.activity() * self.is_source(),
+            )
+            return standing / (standing.sum() + 1e-30) + activity * (2 / (activity.sum() + 1e-30))
+
+        return self._keep("importance", mixed)
+
+    def new_background(self) -> Background:
+        """Return a background of the present slot, for a network that has none."""
+        notable = distinct(self.memory.vertices, self.prepare().notable(), self.leaders().ravel())[
+            0
+        ]
+        activity = np.array(
+            [self.activity(role) for role in (SENDER, RECEIVER)[: len(self.memory.roles)]]
+        )
+        return Background(self.memory.windows, activity, notable, {}, self.prepare().graphs.totals)
+
+    def expect(self, sources: int) -> None:
+        """Get ready to rank this many sources. It changes no score."""
+        self.prepare()
 
     def candidates(self, sources: np.ndarray) -> Candidates:
         """Return the pairs worth scoring for one batch of sorted sources; see `in_batches`."""
@@ -164,7 +216,7 @@ class Scorer(ABC):
 
     def probability(self, candidates: Candidates) -> np.ndarray:
         """Return the probability that each candidate meets, as seen from its source."""
-        src, dst, rows, _ = candidates
+        src, dst, rows, *_ = candidates
         return self.probability_from(self.scores(candidates), src, dst, rows >= 0)
 
     def score_pairs(self, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
@@ -193,38 +245,40 @@ class Scorer(ABC):
 
     def prepare(self) -> CandidateGenerator:
         """Build the structures that scoring needs, if this is the first call."""
-        self._built = self._built or self._build()
-        return self._built
+        return self._keep("generator", self._build)
 
     def _build(self) -> CandidateGenerator:
         """Build whatever `scores` needs, and return the `_generator` of the candidates."""
         raise NotImplementedError
 
+    def _build_graphs(self) -> tuple[Graphs, Lasting]:
+        return build_graphs(
+            self.memory, self.foreground, self.network.background, self.start, self.standing
+        )
+
     def _generator(
-        self,
-        strength: np.ndarray,
-        transitions: tuple[Adjacency, ...],
-        model_may_pick_partners: bool = False,
+        self, graphs: Graphs, model_may_pick_partners: bool = False
     ) -> CandidateGenerator:
-        """Return a generator of candidates, given each pair's strength and the steps of walks."""
         return CandidateGenerator(
             self.memory,
-            self.index,
-            strength,
-            transitions,
-            list(self.predictives.values()),
-            self._has_role(RECEIVER),
+            graphs,
+            self.predictives,
+            Contenders(self.contenders, self._of_contenders()),
+            self.has_role(RECEIVER),
             self.start,
             self.settings.top_k,
             model_may_pick_partners,
         )
 
-    def _has_role(self, role: int) -> np.ndarray:
-        """Mark the vertices that can take a role. In a bipartite network, they must have had it."""
-        allowed = self._allowed.get(role, np.ones(self.memory.vertices, bool))
-        if not self.settings.bipartite:
-            return allowed
-        return allowed & self.memory.roles[role].map(lambda rows: rows["total"] > 0)
+    def _of_contenders(self) -> list[PredictiveDistribution]:
+        return self._keep("of_contenders", lambda: self.predictives.among(self.contenders))
+
+    def _keep(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something on its first use, and keep it."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        result: T = self._kept[key]
+        return result
 
 
 def in_batches(function: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdeen.forecast import births, floods, level, memory
+from streamdeen.forecast import births, floods, level, memory, panel
 from streamdeen.forecast.calibration import no_calibrations
 from streamdeen.forecast.features import volume
 from streamdeen.forecast.features.builder import prior_blend
@@ -88,6 +88,8 @@ COMPONENTS = {
     "newcomers": Component(lambda _: births.empty_birth_forecast(), _newcomers),
     "floods": Component(lambda _: floods.no_floods(), renumber=floods.keep_vertices),
     "detector": Component(lambda _: None, renumber=detector.keep_vertices),
+    "background": Component(lambda _: None, renumber=lambda *_: None),
+    "panel": Component(lambda _: None, renumber=panel.keep_vertices),
     "blend": Component(lambda settings: prior_blend(directed=settings.ordered)),
     "calibrations": Component(lambda _: no_calibrations()),
 }

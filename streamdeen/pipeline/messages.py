@@ -134,8 +134,8 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
         "expected_new_vertices": round(publication.newcomers.expected, 3),
         "new_vertices_interval": list(publication.newcomers.interval),
         "links_messages": len(publication.forecast.sources),
-        "top_links": _top_links(publication.forecast.links, update, settings),
-        "top_new_links": _top_links(publication.forecast.new_links, update, settings),
+        "top_links": _top_links(publication.ranked.links, update, settings),
+        "top_new_links": _top_links(publication.ranked.new_links, update, settings),
         "communities": _communities(update, settings),
         "score": stats.score and _score_fields(stats.score),
         **(

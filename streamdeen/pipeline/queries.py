@@ -12,9 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.arrays.resources import one_blas_thread
-from streamdeen.arrays.sets import find
 from streamdeen.arrays.text_index import ABSENT, TextIndex
-from streamdeen.forecast import explain, silence
+from streamdeen.forecast import explain
 from streamdeen.forecast.explain import Explainer, Reason
 from streamdeen.forecast.lists import Forecast, Links
 from streamdeen.forecast.memory import RECEIVER, SENDER
@@ -54,28 +53,27 @@ class ForecastView:
         return max(self._as_either_end(vertex)) != ABSENT
 
     def links_messages(self) -> list[dict[str, Any]]:
-        """Return the `links` message of every vertex that has one."""
-        return self._messages(publication_of(self._network))
+        """Return the `links` message that `publish="all"` gives each vertex."""
+        return self._messages(self._whole())
 
     def links_message(
         self, vertex: str, k: int | None = None, exclude: Sequence[str] = ()
     ) -> dict[str, Any] | None:
-        """Return the vertex's `links` message, or None if it has none.
+        """Return the vertex's `links` message, or None if it is no known source.
 
-        With `k` or `exclude`, its lists are ranked afresh, and any known source has them.
+        With `k` or `exclude`, its lists are chosen among more candidates.
         """
-        (sources, *lists), (number, _) = self._network.forecast, self._as_either_end(vertex)
-        source = np.array([number], sources.dtype)
-        if (k or exclude) and number != ABSENT:
+        if (number := self._as_either_end(vertex)[0]) == ABSENT:
+            return None
+        source = np.array([number], np.int32)
+        if k or exclude:
             k = k or self._settings.top_k
             ranked = self._ranked(number, SENDER, k, exclude)
             is_new = self._network.memory.rows_of(ranked.src, ranked.dst) < 0
             own = [ranked.take(np.flatnonzero(x)[:k]) for x in (np.ones_like(is_new), is_new)]
-        elif find(sources, source)[0].all():
-            own = [_links_of(each, number) for each in lists]
         else:
-            return None
-        publication = publication_of(self._network._replace(forecast=Forecast(source, *own)))
+            own = list(self._lists_of(source)[1:])
+        publication = publication_of(self._network, Forecast(source, *own))
         # Encoding takes time for every id, so it is given only those that this message names.
         named = np.unique(np.concatenate([source, *(each.dst for each in own)]))
         place = named.searchsorted
@@ -101,23 +99,13 @@ class ForecastView:
 
     def why_no_links(self, vertex: str) -> str:
         """Say why a vertex has no `links` message."""
-        (as_src, as_dst), settings = self._as_either_end(vertex), self._settings
-        if as_src == as_dst == ABSENT:
-            return "the network has no such vertex in any window that has closed"
-        if as_src == ABSENT:
+        if self.knows(vertex):
             return "it has only been a dst, and the network is bipartite"
-        if silence.is_quiet(self._silences[as_src], settings.quiet_after):
-            return (
-                f"it has been silent for {self._silences[as_src]:,} windows with events, "
-                f"and --quiet-after is {settings.quiet_after:,}"
-            )
-        if len(self._network.forecast.sources) == settings.max_sources:
-            return f"only the likeliest {settings.max_sources:,} get one"
-        return "the last one was made with another --quiet-after or --max-sources"
+        return "the network has no such vertex in any window that has closed"
 
     def links_table(self) -> pa.Table:
         """Return a row for each entry of each vertex's two lists, in the order of the messages."""
-        publication = publication_of(self._network)
+        publication = self._whole()
         sources, *lists = publication.forecast
         src, dst, p = map(np.concatenate, zip(*lists, strict=True))
         ranks = [1 + np.arange(len(each.src)) - each.src.searchsorted(each.src) for each in lists]
@@ -143,7 +131,7 @@ class ForecastView:
         An unknown id is a vertex that is yet to appear. A vertex with itself scores zero.
         """
         src, dst = self._numbers(pairs)
-        p = self._working_set.score_as_published(self._network.forecast, src, dst)
+        p = self._working_set.score_as_published(src, dst)
         return np.where(self._self_pairs(pairs), 0.0, p)
 
     @one_blas_thread()
@@ -158,8 +146,8 @@ class ForecastView:
         ids = list(zip(pairs["src"].to_pylist(), pairs["dst"].to_pylist(), strict=True))
         numbers = self._numbers(pairs)
         reasons: list[list[Reason]] = [[] for _ in ids]
-        for rows, scorer, src, dst in self._working_set.parts(*numbers):
-            effects = self._explainer.effects(scorer, src, dst)
+        if len(rows := np.flatnonzero((numbers != ABSENT).all(axis=0))):
+            effects = self._explainer.effects(*numbers[:, rows])
             for row, of_pair in zip(rows, effects, strict=True):
                 reasons[row] = explain.reasons(of_pair, ids[row][0], ids[row][1], self._settings)
         for row, end in np.argwhere(numbers.T == ABSENT):
@@ -180,19 +168,24 @@ class ForecastView:
     def _explainer(self) -> Explainer:
         return Explainer(self._working_set.scorer)
 
-    @cached_property
-    def _silences(self) -> np.ndarray:
-        return silence.of(self._network.memory)
+    def _whole(self) -> Publication:
+        return publication_of(self._network, self._lists_of(self._working_set.covered()))
+
+    def _lists_of(self, sources: np.ndarray) -> Forecast:
+        if len((ready := self._network.forecast.of_sources(sources)).sources) == len(sources):
+            return ready
+        with one_blas_thread():
+            return self._working_set.lists_of(sources)
 
     @one_blas_thread()
     def _ranked(self, vertex: int, role: int, k: int, exclude: Sequence[str]) -> Links:
         """Return the pairs that are worth scoring for a vertex in a role, the likeliest first."""
-        forecast, working_set = self._network.forecast, self._working_set
+        working_set = self._working_set
         excluded = self._numbers(pair_table([*exclude], [*exclude]))[int(role == SENDER)]
-        others = working_set.worth_scoring(forecast, vertex, role, k + len(exclude))
+        others = working_set.worth_scoring(vertex, role, k + len(exclude))
         others = others[~np.isin(others, excluded)]
         src, dst = (np.full_like(others, vertex), others)[:: 1 if role == SENDER else -1]
-        p = working_set.score_as_published(forecast, src, dst)
+        p = working_set.score_as_published(src, dst)
         return Links(src, dst, p).take(np.argsort(-p, kind="stable"))
 
     def _numbers(self, pairs: pa.Table) -> np.ndarray:
@@ -215,8 +208,3 @@ class ForecastView:
 def pair_table(src: list[str], dst: list[str]) -> pa.Table:
     """Return pairs as a `ForecastView` takes them."""
     return pa.table([pa.array(each, pa.large_string()) for each in (src, dst)], ["src", "dst"])
-
-
-def _links_of(links: Links, source: int) -> Links:
-    first, end = links.src.searchsorted(np.array([source, source + 1], links.src.dtype))
-    return links.take(np.arange(first, end))

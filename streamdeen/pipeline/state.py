@@ -64,7 +64,8 @@ def within_caps(network: Network, settings: Settings) -> tuple[Network, pa.Array
         network = keep_vertices(network, stays)
     if (memory := network.memory).pairs.size > settings.max_pairs:
         stays = silence.staying_pairs(memory, int(settings.max_pairs * _SHARE_KEPT))
-        network = network._replace(memory=keep_rows(memory, np.ones(memory.vertices, bool), stays))
+        memory = keep_rows(memory, np.ones(memory.vertices, bool), stays)
+        network = network._replace(memory=memory, background=None)
     return network, evicted
 
 
@@ -86,21 +87,23 @@ class Publication(NamedTuple):
 
     start: int  # the start of the window that is forecast
     ids: pa.Array
-    forecast: Forecast
+    forecast: Forecast  # of the sources that are published
+    ranked: Forecast  # of all that have been ranked, among which are the most active
     communities: np.ndarray  # the main community of each of the forecast's sources
     weights: np.ndarray  # each community's expected share of the edges
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
     newcomers: BirthForecast  # how many new vertices the next window will bring
 
 
-def publication_of(network: Network) -> Publication:
-    """Extract what is published from a network that has closed at least one window."""
+def publication_of(network: Network, forecast: Forecast) -> Publication:
+    """Extract what is published with these lists, from a network that has closed a window."""
     assert network.start is not None
-    model, forecast = network.model, network.forecast
+    model = network.model
     return Publication(
         network.start,
         network.ids,
         forecast,
+        network.forecast,
         model.beliefs.take(forecast.sources)["memberships"].argmax(axis=1),
         model.next_slot.weights,
         network.leaders,

@@ -20,7 +20,7 @@ from streamdeen.forecast.network import Network
 from streamdeen.pipeline.alarms.account import Account, Surprises
 from streamdeen.pipeline.alarms.desk import AlarmDesk
 from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
-from streamdeen.pipeline.state import Publication, new_network, publication_of
+from streamdeen.pipeline.state import Publication, new_network
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
@@ -233,8 +233,9 @@ class Updater:
                 self._live.pop(name, None)
                 self.alarms.network_changed(name)
                 on_close = partial(self.alarms.on_close, name)
-                stats = self._processors[name].close(window, self.alarms.ignored, on_close)
-                yield Update(name, publication_of(self.network(name)), stats)
+                yield Update(
+                    name, *self._processors[name].close(window, self.alarms.ignored, on_close)
+                )
 
     def judge_open_windows(self, most: int) -> Iterator[tuple[str, Surprises]]:
         """Yield by network the alarms that held events raise, in its first `most` open windows.

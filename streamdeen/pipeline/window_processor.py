@@ -7,7 +7,7 @@ The steps are these, in order:
 3. Fit the models with the window as its newest slot.
 4. Let the other `components` observe it, such as pair memory and the forecast of new vertices.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
-6. Rank each vertex's likeliest partners for the next window, unless it is quiet.
+6. Rank each vertex's likeliest partners for the next window, if they are to be published.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,7 @@ from streamdeen.pipeline.alarms.account import Surprises
 from streamdeen.pipeline.alarms.watch import Sightings, Watch
 from streamdeen.pipeline.components import COMPONENTS, Observation
 from streamdeen.pipeline.late import fold_late_events
+from streamdeen.pipeline.state import Publication
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import (
@@ -91,8 +92,8 @@ class WindowProcessor:
         window: ClosedWindow,
         ignored: pa.Array | None = None,
         raise_alarms: RaiseAlarms | None = None,
-    ) -> WindowStats:
-        """Learn from a window, and leave the forecast for the next one in `network`.
+    ) -> tuple[Publication, WindowStats]:
+        """Learn from a window, and forecast the next one.
 
         A run of empty windows teaches nothing, and only changes which window is forecast. The
         events of the `ignored` ids are left out of the search for surprises, and of nothing else.
@@ -100,16 +101,20 @@ class WindowProcessor:
         stats = (
             self._learn_from(window, ignored, raise_alarms) if len(window.events) else WindowStats()
         )
-        self.network, self._working_set = (
-            self.network._replace(start=window.end, forecast=no_forecast()),
-            None,
-        )
-        self.network = self.working_set.make_forecast()
-        return stats
+        self.network = self.network._replace(start=window.end)
+        return self.make_forecast(), stats
+
+    @resources.one_blas_thread()
+    def make_forecast(self) -> Publication:
+        """Forecast the window that `network` has come to, and return what is to be published."""
+        self.network, self._working_set = self.network._replace(forecast=no_forecast()), None
+        sources = self.working_set.make_forecast()
+        self.network = self.working_set.network
+        return state.publication_of(self.network, self.network.forecast.of_sources(sources))
 
     def watch(self, start: int, ignored: pa.Array | None, ids: pa.Array | None = None) -> Watch:
         """Return a new watch on the window at `start`, which judges it by the last forecast."""
-        return Watch(self.network, self.working_set, start, self._settings, ignored, ids)
+        return Watch(self.working_set, self.network.detector, start, self._settings, ignored, ids)
 
     def rewind(self, present: int) -> None:
         """Go back from windows in the future to the last with events, up to the one at `present`.
@@ -171,11 +176,14 @@ class WindowProcessor:
     ) -> tuple[Network, WindowStats]:
         """Score the last forecast, and learn from how it fared."""
         before, settings = self.network, self._settings
-        judged = before.forecast, before.memory, happened
-        learned = self.working_set.learn(before, happened)
+        judged = self.working_set.judged_lists(happened)
+        learned = self.working_set.scorer.learn(before, happened, judged)
+        scored = judged.forecast, before.memory, happened, judged.weights
+        if len(before.forecast.sources) == len(judged.covered):  # nothing need be estimated
+            scored = before.forecast, before.memory, happened, np.ones(len(before.forecast.links.p))
         return network._replace(**learned.components), stats._replace(
-            score=accuracy.score_forecast(*judged),
-            beside_counts=accuracy.beside_counts(*judged, settings.top_k),
+            score=accuracy.score_forecast(*scored),
+            beside_counts=accuracy.beside_counts(*scored[:3], settings.top_k),
             flooded_targets=learned.flooded_targets,
         )
 

@@ -126,7 +126,7 @@ def measure(windows: Iterable[Window], settings: Settings) -> tuple[dict[str, np
     for start, events, network, working_set, is_planted in windows:
         for row, rate in enumerate(RATES):
             asked = settings.model_copy(update={"surprise_rate": rate})
-            watch = Watch(network._replace(detector=detectors[rate]), working_set, start, asked)
+            watch = Watch(working_set, detectors[rate], start, asked)
             watch.add(events)
             detectors[rate] = learned = watch.learned()
             if rate == RATE:

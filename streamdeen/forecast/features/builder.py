@@ -1,16 +1,25 @@
 """Put the components' features in the order of the blend's weights, and weigh them."""
 
+import threading
 from functools import cache
 from itertools import accumulate, chain, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel, lean_kernel, runtime_int, summing_kernel, weigh_rows
+from streamdeen.arrays.kernels import (
+    dot,
+    kernel,
+    lean_kernel,
+    runtime_int,
+    summing_kernel,
+    weigh_rows,
+)
 from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.sets import distinct
 from streamdeen.forecast.blend import Blend, new_blend
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.features import Feature, of_component, profiles, volume
+from streamdeen.forecast.features import Feature, models, of_component, profiles, volume
 from streamdeen.forecast.features.history import (
     FEATURES_OF_HISTORY,
     Histories,
@@ -25,7 +34,9 @@ from streamdeen.forecast.features.models import (
 )
 from streamdeen.forecast.features.profiles import PROFILE_FEATURES, Traits, fill_profile_features
 from streamdeen.forecast.features.walks import WALK_FEATURES, fill_walk_features
+from streamdeen.forecast.graph import Graphs, Lasting
 from streamdeen.forecast.network import Network
+from streamdeen.model.online import Predictives
 
 _PRIOR_BIAS = (-7.0, -3.5)
 """For pairs that have not met, and for those that have."""
@@ -83,10 +94,10 @@ def prior_blend(*, directed: bool) -> Blend:
 
 
 class _Tables(NamedTuple):
-    """What the pairwise features are looked up in."""
+    """What the pairwise features are looked up in, with a row for each vertex."""
 
     models: tuple[ModelTables, ...]
-    stationary: np.ndarray  # see `graph.WalkGraphs`
+    stationary: np.ndarray  # see `Graphs.stationary`
     traits: Traits
 
 
@@ -99,36 +110,67 @@ class _Met(NamedTuple):
 
 
 class FeatureBuilder:
-    """Computes the features and the logits of candidates, for the window from `start` to `end`."""
+    """Computes the features and the logits of candidates, for the window from `start` to `end`.
+
+    What the features need to know of a vertex is put in a row of the tables when it is first asked
+    for, so the cost follows the pairs that are scored. A row is the same whenever it is filled.
+    Several threads may use a builder at once.
+    """
 
     def __init__(
         self,
         network: Network,
-        models: tuple[ModelTables, ...],
-        stationary: np.ndarray,
+        graphs: Graphs,
+        lasting: Lasting,
+        predictives: Predictives,
+        population: float,
         start: int,
         end: int,
     ) -> None:
         memory, weights = network.memory, np.array([x.mean for x in network.blend], np.float32)
-        traits = profiles.traits(memory.profiles, memory.windows, start, end - start)
-        window = coming_window(memory.windows, start, end - start)
-        self._memory, self._tables = memory, _Tables(models, stationary, traits)
+        self._memory, self._graphs, self._predictives = memory, graphs, predictives
+        self._window = window = coming_window(memory.windows, start, end - start)
         self._constant = np.append(np.float32(1), volume.features(network.volume, start, end))
         self._pairs = Histories(memory.pairs, window)
         self._roles = [Histories(table, window) for table in memory.roles]
+        self._stale = network.background.roots if network.background else {}
 
         blocks = _feature_blocks(memory.is_directed)
         bounds = pairwise(accumulate(map(len, blocks.values()), initial=0))
         self._weights = {
             name: weights[:, slice(*each)].copy() for name, each in zip(blocks, bounds, strict=True)
         }
+        self._tables = _Tables(
+            tuple(
+                models.new_tables(x, memory, population)
+                for x in predictives.among(np.zeros(0, np.int32))
+            ),
+            np.empty((len(graphs.totals), memory.vertices), np.float32),
+            profiles.new_traits(memory.vertices),
+        )
         self._vertex_terms = np.empty((memory.vertices, len(weights), 2), np.float32)
-        """What a vertex adds to the logit of each of its pairs: [vertex, head, end]."""
-        in_threads(self._fill_vertex_terms, spans(memory.vertices))
+        """What a vertex adds to the logit of each of its pairs: [row, head, end]."""
+        self._places, self._filled = np.full(memory.vertices, -1, np.int32), 0
+        self._lock = threading.Lock()
+        self._add_rows(np.flatnonzero(graphs.places >= 0).astype(np.int32), {})
+        for name, tables in zip(MODEL_FEATURES, self._tables.models, strict=True):
+            models.average_over_partners(
+                name, tables, lasting, graphs.places, self._stale.get(name)
+            )
+
+    def expect_all(self) -> None:
+        """Fill every row now, which is faster than piece by piece if most will be needed."""
+        self._rows_of(np.arange(self._memory.vertices, dtype=np.int32))
+
+    def roots_for_background(self) -> dict[str, np.ndarray]:
+        """Return `Background.roots`, in a network that has no background yet."""
+        return dict(
+            zip(MODEL_FEATURES, map(models.for_background, self._tables.models), strict=True)
+        )
 
     def matrix(self, candidates: Candidates) -> np.ndarray:
         """Return the candidates' features, in the order of `feature_names`: [pair, feature]."""
-        (src, dst, _, _), (pairs, *reverse) = candidates, self._met(candidates)
+        src, dst, (pairs, *reverse) = candidates.src, candidates.dst, self._met(candidates)
 
         def history(met: _Met) -> np.ndarray:
             columns = np.zeros((len(src), FEATURES_OF_HISTORY), np.float32)
@@ -138,7 +180,7 @@ class FeatureBuilder:
         return np.hstack(
             [
                 np.broadcast_to(self._constant, (len(src), len(self._constant))),
-                _pairwise_features(self._tables, _uniform(candidates), pairs.meetings).T,
+                _pairwise_features(self._tables, self._by_row(candidates), pairs.meetings).T,
                 history(pairs),
                 *(role.of(end)[0] for end in (src, dst) for role in self._roles),
                 *map(history, reverse),
@@ -152,7 +194,7 @@ class FeatureBuilder:
         computed in advance, the empty histories of pairs that have not met are skipped, and the
         other features never leave the processor's cache.
         """
-        met, weights, pairs = self._met(candidates), self._weights, _uniform(candidates)
+        met, weights, pairs = self._met(candidates), self._weights, self._by_row(candidates)
         logits = _pairwise_logits(
             self._tables, pairs, met[0].meetings, weights["pairwise"], self._vertex_terms
         )
@@ -168,24 +210,60 @@ class FeatureBuilder:
             history, meetings[places] = self._pairs.of(rows[places])
             return _Met(places, history, meetings)
 
-        src, dst, rows, _ = candidates
-        reverse = [self._memory.rows_of(dst, src)] if self._memory.is_directed else []
-        return [look_up(each) for each in (rows, *reverse)]
+        directions = candidates.rows, candidates.reverse_rows
+        return [look_up(each) for each in directions[: len(self._roles)]]
 
-    def _fill_vertex_terms(self, span: slice) -> None:
-        """Weigh some vertices' histories. The term of a source includes the constant features."""
-        vertices, terms = np.arange(span.start, span.stop), self._vertex_terms[span]
-        history = np.hstack([role.of(vertices)[0] for role in self._roles])
-        weights = self._weights["ends"].reshape(*terms.shape[1:], -1)
-        np.einsum("vf,hef->vhe", history, weights, out=terms)
+    def _by_row(self, candidates: Candidates) -> Candidates:
+        """Replace the ends by their rows, in the one layout for which the kernels are compiled."""
+        *columns, walks = candidates
+        if self._stale:
+            columns[:2] = map(self._rows_of, columns[:2])
+        src, dst, rows, _ = (np.require(each, np.int32, ["C", "W"]) for each in columns)
+        return Candidates(src, dst, rows, rows, np.ascontiguousarray(walks))
+
+    def _rows_of(self, vertices: np.ndarray) -> np.ndarray:
+        """Return the rows of any vertices, after filling those that they lack."""
+        if (rows := self._places.take(vertices)).min(initial=0) >= 0:
+            return rows
+        with self._lock:
+            missing = vertices[self._places.take(vertices) < 0]
+            self._add_rows(distinct(len(self._places), missing)[0], self._stale)
+        return self._places.take(vertices)
+
+    def _add_rows(self, vertices: np.ndarray, stale: dict[str, np.ndarray]) -> None:
+        def fill(span: slice) -> None:
+            own, rows = vertices[span], slice(self._filled + span.start, self._filled + span.stop)
+            self._fill_rows(own, rows)
+            for name, tables in zip(stale, self._tables.models, strict=False):
+                models.fill_hops_from(tables, rows, stale[name], own)
+
+        in_threads(fill, spans(len(vertices)))
+        self._places[vertices] = self._filled + np.arange(len(vertices))
+        self._filled += len(vertices)
+
+    def _fill_rows(self, vertices: np.ndarray, rows: slice) -> None:
+        """Fill all but the later hops. The term of a source includes the constant features."""
+        memory, (of_models, stationary, traits) = self._memory, self._tables
+        meetings = np.array([role.take(vertices)["total"] for role in memory.roles])
+        for tables, predictive in zip(of_models, self._predictives.among(vertices), strict=True):
+            models.fill_rows(tables, rows, predictive, meetings)
+        stationary[:, rows] = self._graphs.stationary(vertices)
+        own = profiles.traits(memory.profiles.take(vertices), *self._window[:3])
+        traits.own[rows], traits.active[rows] = own
+        history, terms = (
+            np.hstack([role.of(vertices)[0] for role in self._roles]),
+            self._vertex_terms[rows],
+        )
+        _weigh(history, self._weights["ends"].reshape(4, -1), terms.reshape(-1, 4))
         terms[:, :, 0] += (self._weights["constant"] * self._constant).sum(axis=1)
 
 
-def _uniform(candidates: Candidates) -> Candidates:
-    """Give candidates the one layout in memory for which the kernels are compiled."""
-    src, dst, rows, walks = candidates
-    src, dst, rows = (np.require(each, np.int32, ["C", "W"]) for each in (src, dst, rows))
-    return Candidates(src, dst, rows, np.ascontiguousarray(walks))
+@lean_kernel
+def _weigh(features: np.ndarray, weights: np.ndarray, products: np.ndarray) -> None:
+    """Set `products` to `features @ weights.T`. No row's result depends on the others."""
+    for row in range(len(features)):
+        for column in range(len(weights)):
+            products[row, column] = dot(features[row], weights[column])
 
 
 @kernel

@@ -16,9 +16,10 @@ from streamdeen.arrays.kernels import (
     summing_kernel,
     total_of,
 )
-from streamdeen.arrays.resources import SPAN, in_threads, spans
+from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.forecast.background import ROOT_STEPS
 from streamdeen.forecast.features import Feature, places
-from streamdeen.forecast.graph import Adjacency
+from streamdeen.forecast.graph import Adjacency, Lasting
 from streamdeen.forecast.memory import RECEIVER, SENDER, PairMemory
 from streamdeen.model.types import PredictiveDistribution
 
@@ -62,71 +63,109 @@ _LEAST_RATIO = 0.01
 """An activity or a lift enters as log(value + this) / 2."""
 _RATE_UNIT = 1e-5
 """A rate enters as log(1 + rate / this) / 2."""
-_PAIRS_AHEAD = 8
+_PAIRS_AHEAD, _MANY_EDGES = 8, 20_000
 _SELF_WEIGHT = 0.5
 """In the average over its partners, a vertex's own memberships count as this many meetings."""
 
 
 class ModelTables(NamedTuple):
-    """What the `MODEL_FEATURES` of one window are computed from."""
+    """What the `MODEL_FEATURES` of one window are computed from. A vertex is known by its row."""
 
-    shares: np.ndarray  # see `PredictiveDistribution`
-    opposite: np.ndarray
-    roots: np.ndarray  # the square roots of the memberships: [role, vertex, hop, community]
+    shares: np.ndarray  # P(vertex | community) as a sender: [vertex, community]
+    opposite: np.ndarray  # see `PredictiveDistribution`
+    roots: np.ndarray  # [role, vertex, hop, community]
+    """The square roots of the memberships, whose dot product is the Bhattacharyya coefficient."""
     traits: np.ndarray  # the activity and the experience: [role, vertex, trait]
+    population: float
     draws_per_vertex: float  # a pair's chances of being drawn, over the population
     lift_per_rate: float  # for two ends of average activity
 
 
-def model_tables(
-    name: str,
-    memory: PairMemory,
-    partners: Adjacency,
-    predictive: PredictiveDistribution,
-    population: float,
+def new_tables(
+    predictive: PredictiveDistribution, memory: PairMemory, population: float
 ) -> ModelTables:
-    """Prepare the named model's features: a pair's rate, how active its ends are, and how alike.
+    """Return tables with room for every vertex, of which no row is filled.
 
-    The rate alone follows every burst of activity, so it is also split into the activity of each
-    end and the similarity of their memberships, P(community | vertex). A vertex with few edges has
-    noisy memberships. They are therefore compared as they are, averaged over the vertex's partners
-    (one hop), and averaged once more (two hops). `partners` holds the weights of those averages.
-    In a two-sided model, a vertex is compared with the opposite sides of its partners and targets.
     `population` is the number of vertices, each counted with its standing.
     """
+    _, roles, communities = predictive.shares.shape
+    return ModelTables(
+        np.empty((memory.vertices, communities), np.float32),
+        predictive.opposite,
+        np.empty((roles, memory.vertices, _HOPS + 1, communities), np.float32),
+        np.empty((len(memory.roles), memory.vertices, 2), np.float32),
+        population,
+        draws_per_vertex=(2 if roles == 1 else 1) * predictive.edges / population,
+        lift_per_rate=population**2 / max(predictive.edges, 1),
+    )
+
+
+def fill_rows(
+    tables: ModelTables, rows: slice, predictive: PredictiveDistribution, meetings: np.ndarray
+) -> None:
+    """Fill the rows of the vertices that `predictive` covers, apart from their later hops.
+
+    The rate alone follows every burst of activity, so it is also split into the activity of each
+    end and the similarity of their memberships, P(community | vertex). `meetings` is [role,
+    vertex].
+    """
+    tables.shares[rows] = predictive.shares[:, SENDER]
+    activity = np.empty((len(tables.roots), len(predictive.shares)), np.float32)
+    for role, roots in enumerate(tables.roots):
+        _normalise(predictive.shares, predictive.weights, role, roots[rows], activity[role])
+    # A directed network has two roles in pair memory, but only one in the two-sided model.
+    tables.traits[:, rows, _ACTIVITY] = activity * np.float32(tables.population)
+    tables.traits[:, rows, _EXPERIENCE] = np.log1p(meetings) / 3
+
+
+def fill_hops_from(
+    tables: ModelTables, rows: slice, stale: np.ndarray, vertices: np.ndarray
+) -> None:
+    """Fill the later hops of vertices of the background, from its `Background.roots`."""
+    for roots, of_role in zip(tables.roots, stale, strict=True):
+        _expand(of_role, vertices, roots[rows])
+
+
+def average_over_partners(
+    name: str, tables: ModelTables, lasting: Lasting, places: np.ndarray, stale: np.ndarray | None
+) -> None:
+    """Fill the later hops of the foreground, which has the first rows, in the order of `places`.
+
+    A vertex with few edges has noisy memberships. They are therefore compared as they are, averaged
+    over the vertex's partners (one hop), and averaged once more (two hops). In a two-sided model, a
+    vertex is compared with the opposite sides of its partners and targets. A partner in the
+    background counts with its `stale` roots.
+    """
+    roots, by_role = tables.roots, [lasting.sent, lasting.received]
     if name == "two_sided":  # it learns from first meetings, so every partner counts about the same
-        partners = partners._replace(values=np.minimum(partners.values, 1))
-        if memory.is_directed:
-            partners = partners.plus_transpose(directed=True)
-    shares, weights, opposite = predictive.shares, predictive.weights, predictive.opposite
-    vertices, roles, communities = shares.shape
-    activity = np.empty((roles, vertices), np.float32)
-    # Memberships are kept as square roots, whose dot product is the Bhattacharyya coefficient.
-    roots = np.empty((roles, vertices, _HOPS + 1, communities), np.float32)
-    by_role = [partners, partners.transposed()] if roles == 2 else [partners]
+        values = np.minimum(lasting.sent.values, 1)
+        if lasting.received is not lasting.sent:
+            values += np.minimum(lasting.received.values, 1)
+        by_role = [lasting.sent._replace(values=values)]
+    stale = np.zeros((1, 0, *roots.shape[2:]), np.uint8) if stale is None else stale
 
     def fill_hop(hop: int, chunk: tuple[int, slice]) -> None:
         """Compute some vertices' memberships in one role. Their partners have the opposite one."""
-        role, rows = chunk[0], (chunk[1].start, chunk[1].stop)
-        if hop == 0:
-            _normalise(shares, weights, role, roots[role], activity[role], *rows)
-        else:
-            other = roots[RECEIVER if role == SENDER else SENDER]
-            _average_over_partners(by_role[role], roots[role], other, opposite, hop - 1, *rows)
+        role, span = chunk
+        other = RECEIVER if role == SENDER else SENDER
+        partners = _Partners(by_role[role], places, roots[other], stale[other])
+        _average(partners, roots[role], tables.opposite, hop, span.start, span.stop)
 
-    chunks = [(role, span) for role in range(roles) for span in spans(vertices)]
-    for hop in range(_HOPS + 1):
-        in_threads(partial(fill_hop, hop), chunks, when=vertices > SPAN)
-    # A directed network has two roles in pair memory, but only one in the two-sided model.
-    experience = np.log1p([role.column("total") for role in memory.roles]) / 3
-    return ModelTables(
-        shares,
-        opposite,
-        roots,
-        np.stack(np.broadcast_arrays(activity * np.float32(population), experience), axis=2),
-        draws_per_vertex=(2 if roles == 1 else 1) * predictive.edges / float(population),
-        lift_per_rate=float(population) ** 2 / max(predictive.edges, 1),
-    )
+    rows = spans(len(lasting.sent.offsets) - 1)
+    chunks = [(role, span) for role in range(len(roots)) for span in rows]
+    for hop in range(_HOPS):
+        in_threads(partial(fill_hop, hop), chunks, when=len(lasting.sent.dst) > _MANY_EDGES)
+
+
+def for_background(tables: ModelTables) -> np.ndarray:
+    """Return the roots of tables whose rows are the vertices in order, as `Background` has them."""
+    stored = np.empty(tables.roots.shape, np.uint8)
+
+    def fill(span: slice) -> None:
+        stored[:, span] = tables.roots[:, span] * np.float32(ROOT_STEPS) + np.float32(0.5)
+
+    in_threads(fill, spans(stored.shape[1]))
+    return stored
 
 
 @lean_kernel
@@ -146,7 +185,7 @@ def fill_model_features(
         for m, opposite in enumerate(model.opposite):
             for hop in range(_HOPS + 1):
                 source[hop, m] = 2 * model.roots[SENDER, u, hop, opposite]
-            source[_HOPS + 1, m] = draws * model.shares[u, SENDER, opposite]
+            source[_HOPS + 1, m] = draws * model.shares[u, opposite]
         _compare(source, model.roots[RECEIVER], dst, first, end, features)
         first = end
 
@@ -176,19 +215,13 @@ def source_buffer(model: ModelTables) -> np.ndarray:
 
 @lean_kernel
 def _normalise(
-    shares: np.ndarray,
-    weights: np.ndarray,
-    role: int,
-    roots: np.ndarray,
-    activity: np.ndarray,
-    first: int,
-    end: int,
+    shares: np.ndarray, weights: np.ndarray, role: int, roots: np.ndarray, activity: np.ndarray
 ) -> None:
-    """Split P(vertex, community) into activity and memberships, for vertices `first` up to `end`.
+    """Split P(vertex, community) into activity and memberships.
 
     `activity` gets P(vertex), and hop 0 of `roots` gets the square roots of P(community | vertex).
     """
-    for vertex in range(first, end):
+    for vertex in range(len(shares)):
         own, joint = shares[vertex, role], roots[vertex, 0]
         for m in range(len(weights)):
             joint[m] = own[m] * weights[m] + np.float32(1e-20)
@@ -197,43 +230,67 @@ def _normalise(
             joint[m] = np.sqrt(joint[m] / total)
 
 
-@kernel
-def _average_over_partners(
-    partners: Adjacency,
-    own: np.ndarray,
-    other: np.ndarray,
-    opposite: np.ndarray,
-    hop: int,
-    first: int,
-    end: int,
-) -> None:
-    """Set each vertex's memberships at `hop + 1` to a mean of its own and its partners' at `hop`.
+@lean_kernel
+def _expand(stale: np.ndarray, vertices: np.ndarray, roots: np.ndarray) -> None:
+    for row, vertex in enumerate(vertices):
+        for hop in range(1, _HOPS + 1):
+            stored, own = stale[vertex, hop], roots[row, hop]
+            for m in range(len(own)):
+                own[m] = np.float32(stored[m]) * np.float32(1 / ROOT_STEPS)
 
-    `own` and `other` hold the square roots of the memberships in the vertex's role and in its
-    partners' role: [vertex, hop, community].
-    """
-    communities = own.shape[2]
-    rows = other.reshape(-1, communities)
-    mixed, facing = np.empty(communities, np.float32), np.empty(communities, np.float32)
-    for vertex in range(first, end):
-        total = np.float32(_SELF_WEIGHT)
-        for m in range(communities):
-            mixed[m] = 0
-        for edge in range(partners.offsets[vertex], partners.offsets[vertex + 1]):
-            ahead = partners.dst[min(edge + _PAIRS_AHEAD, len(partners.dst) - 1)]
-            prefetch(rows, ahead * (_HOPS + 1) + hop, ahead * (_HOPS + 1) + hop + 1)
-            partner, weight = partners.dst[edge], partners.values[edge]
-            total += weight
-            for m in range(communities):
-                mixed[m] += weight * other[partner, hop, m] * other[partner, hop, m]
+
+class _Partners(NamedTuple):
+    """The partners of the foreground in one role, and the roots of their memberships."""
+
+    weights: Adjacency
+    places: np.ndarray  # see `Graphs.places`
+    fresh: np.ndarray  # [row, hop, community]
+    stale: np.ndarray  # [vertex, hop, community]
+
+
+@kernel
+def _average(
+    partners: _Partners, own: np.ndarray, opposite: np.ndarray, hop: int, first: int, end: int
+) -> None:
+    """Set each row's memberships at `hop + 1` to a mean of its `own` and its partners' at `hop`."""
+    mixed, facing = np.empty(len(opposite), np.float32), np.empty(len(opposite), np.float32)
+    by_hop = partners.fresh.reshape(-1, len(opposite))
+    for row in range(first, end):
+        total = np.float32(_SELF_WEIGHT) + _sum_over_partners(partners, by_hop, row, hop, mixed)
         # These are three loops and not one, so that the slow square roots are vectorised.
-        for m in range(communities):
+        for m in range(len(mixed)):
             facing[m] = mixed[opposite[m]]
-        for m in range(communities):
-            itself = np.float32(_SELF_WEIGHT) * own[vertex, hop, m] * own[vertex, hop, m]
+        for m in range(len(mixed)):
+            itself = np.float32(_SELF_WEIGHT) * own[row, hop, m] * own[row, hop, m]
             facing[m] = np.sqrt((itself + facing[m]) / total)
-        for m in range(communities):
-            own[vertex, hop + 1, m] = facing[m]
+        for m in range(len(mixed)):
+            own[row, hop + 1, m] = facing[m]
+
+
+@lean_kernel
+def _sum_over_partners(
+    partners: _Partners, by_hop: np.ndarray, row: int, hop: int, mixed: np.ndarray
+) -> np.float32:
+    """Set `mixed` to the weighted sum of a row's partners' memberships. Return the total weight."""
+    (offsets, dst, values), places, fresh, stale = partners
+    total, is_all_fresh = np.float32(0), not len(stale)
+    for m in range(len(mixed)):
+        mixed[m] = 0
+    for edge in range(offsets[row], offsets[row + 1]):
+        if is_all_fresh:
+            ahead = dst[min(edge + _PAIRS_AHEAD, len(dst) - 1)] * (_HOPS + 1) + hop
+            prefetch(by_hop, ahead, ahead + 1)
+        partner, weight = dst[edge], values[edge]
+        place, total = partner if is_all_fresh else places[partner], total + weight
+        if weight > 0 and place >= 0:
+            for m in range(len(mixed)):
+                mixed[m] += weight * fresh[place, hop, m] * fresh[place, hop, m]
+        elif weight > 0:
+            weight *= np.float32(1 / ROOT_STEPS**2)
+            for m in range(len(mixed)):
+                root = np.float32(stale[partner, hop, m])
+                mixed[m] += weight * root * root
+    return total
 
 
 @summing_kernel

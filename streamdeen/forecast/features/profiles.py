@@ -101,16 +101,18 @@ class Traits(NamedTuple):
     active: np.ndarray  # the masks of active slots: [vertex]
 
 
-def traits(profiles: LayeredTable, window: int, start: int, width: int) -> Traits:
-    """Describe every vertex for the slot after `window`, which has this start and width."""
+def new_traits(vertices: int) -> Traits:
+    """Return room for the traits of so many vertices."""
+    return Traits(np.empty((vertices, 4), np.float32), np.empty(vertices, np.uint64))
 
-    def describe(rows: np.ndarray) -> np.ndarray:
-        age = (np.maximum(start - rows["first_time"], 0) / width).astype(np.float32)
-        sending = (rows["sent"] - rows["received"]) / (rows["sent"] + rows["received"] + 2)
-        slots = np.bitwise_count(_active_slots(rows, window))
-        return np.column_stack([np.log1p(age) / 2, 1 / np.sqrt(age + 0.1), sending, slots])
 
-    return Traits(profiles.map(describe), profiles.map(lambda rows: _active_slots(rows, window)))
+def traits(rows: np.ndarray, window: int, start: float, width: float) -> Traits:
+    """Describe these profiles for the slot after `window`, which has this start and width."""
+    age = (np.maximum(start - rows["first_time"], 0) / width).astype(np.float32)
+    sending = (rows["sent"] - rows["received"]) / (rows["sent"] + rows["received"] + 2)
+    active = _active_slots(rows, window)
+    own = [np.log1p(age) / 2, 1 / np.sqrt(age + 0.1), sending, np.bitwise_count(active)]
+    return Traits(np.column_stack(own), active)
 
 
 @lean_kernel

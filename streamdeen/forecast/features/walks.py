@@ -1,13 +1,14 @@
 """The short random walks between the ends of a pair, as features of the blend.
 
-`graph` follows the walks while the candidates are chosen, so a candidate carries their results.
+`forecast.walks` follows the walks while the candidates are chosen, so a candidate carries their
+results.
 """
 
 import numpy as np
 
 from streamdeen.arrays.kernels import half_logs, lean_kernel
 from streamdeen.forecast.features import Feature, of_component
-from streamdeen.forecast.graph import WALK_NAMES, WALKS
+from streamdeen.forecast.walks import WALK_NAMES, WALKS
 
 _OF_EACH_WALK = [
     Feature(name, "shared_partners" if name.endswith("2_steps") else "longer_paths", prior=0.07)
@@ -35,7 +36,7 @@ def fill_walk_features(
 ) -> None:
     """Write the features of the pairs with these targets: [feature, pair].
 
-    Their `walks` begin at the column `first`. For `stationary`, see `graph.WalkGraphs`.
+    Their `walks` begin at the column `first`. For `stationary`, see `graph.Graphs`.
     """
     for kind in range(WALKS):
         reached = walks[kind, first : first + len(dst)]

@@ -135,6 +135,8 @@ def build(network: Network, settings: Settings) -> Tables:
     shares = (received["slow"].astype(float) + 0.1) * memory.standing()
     shares *= (received["total"] > 0) | (not settings.bipartite)
     targets = np.count_nonzero(shares)
+    # Only the panel is sure to have been ranked, whatever is published.
+    forecast = network.forecast.of_sources((network.panel or network.forecast).sources)
     closed = Closed(
         pair_index(memory),
         _writable(memory.pairs.base),
@@ -144,7 +146,7 @@ def build(network: Network, settings: Settings) -> Tables:
         DECAY_BY_AGE,
         rates=-1 / (TIME_CONSTANTS * memory.width),
         models=tuple(_model_shares(network, name) for name in MODELS),
-        forecast=(_uniform(network.forecast.links), _uniform(network.forecast.new_links)),
+        forecast=(_uniform(forecast.links), _uniform(forecast.new_links)),
         by_share=np.argsort(-shares, kind="stable")[:targets].astype(np.int32),
         total_share=float(shares.sum()),
         least_age=network.live.resolution if network.live else 0.0,

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from streamdeen.arrays.sets import distinct
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates
 from streamdeen.forecast.features import Feature
-from streamdeen.forecast.graph import empty_adjacency, pair_weights
 from streamdeen.forecast.memory import RECEIVER, SENDER
 from streamdeen.forecast.scorer import LinearForm, Scorer
+from streamdeen.model.types import PredictiveDistribution
 
 _TERMS = (
     Feature("model.source_activity", "source_activity"),
@@ -22,7 +23,8 @@ class ModelScorer(Scorer):
     name, needs_thorough_fit = "model", True
 
     def scores(self, candidates: Candidates) -> np.ndarray:
-        return self.predictive.rate(candidates.src, candidates.dst)
+        model, *ends = self._among_ends(candidates)
+        return model.rate(*ends)
 
     def probability_from(self, scores: np.ndarray, *pairs: np.ndarray) -> np.ndarray:
         """Return the probability of at least one edge, for a Poisson count."""
@@ -32,17 +34,26 @@ class ModelScorer(Scorer):
         return LinearForm(_TERMS, np.ones((1, len(_TERMS))))
 
     def feature_values(self, pairs: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        model = self.predictive
+        model, src, dst = self._among_ends(pairs)
         activities = (
             np.einsum("pm,m->p", model.shares[ends, role], model.weights)
-            for ends, role in ((pairs.src, SENDER), (pairs.dst, RECEIVER))
+            for ends, role in ((src, SENDER), (dst, RECEIVER))
         )
         terms = np.array([*activities, self.scores(pairs)], float)
         source, target, rate = np.log(terms + np.finfo(np.float32).tiny)
         return np.column_stack([source, target, rate - source - target]), np.zeros(len(rate), int)
 
+    def _among_ends(
+        self, pairs: Candidates
+    ) -> tuple[PredictiveDistribution, np.ndarray, np.ndarray]:
+        """Return the model with rows for the ends of these pairs, and those rows."""
+        if self.network.background is None:
+            return self._of_contenders()[0], pairs.src, pairs.dst
+        vertices, rows = distinct(self.memory.vertices, pairs.src, pairs.dst)
+        return self.predictives.among(vertices)[0], rows[pairs.src], rows[pairs.dst]
+
     def _build(self) -> CandidateGenerator:
         """The model has no use for walks, but may rank highly any of a source's past partners."""
-        strength = pair_weights(self.memory, self.start).strength
-        no_walks = (empty_adjacency(self.memory.vertices),)
-        return self._generator(strength, no_walks, model_may_pick_partners=True)
+        return self._generator(
+            self._build_graphs()[0].without_walks(), model_may_pick_partners=True
+        )

@@ -18,7 +18,7 @@ Start reading at `update.advance`, which takes in one slot. The other modules ar
     predictive      the predictive distribution of the next slot
 """
 
-from streamdeen.model.online.predictive import predictive_distribution
+from streamdeen.model.online.predictive import Predictives, predictive_distribution
 from streamdeen.model.online.state import (
     OnlineModel,
     OnlineOptions,
@@ -33,6 +33,7 @@ from streamdeen.model.online.update import advance, warm_up
 __all__ = [
     "OnlineModel",
     "OnlineOptions",
+    "Predictives",
     "add_edges",
     "add_vertices",
     "advance",

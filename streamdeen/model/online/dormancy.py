@@ -6,19 +6,15 @@ two-sided model, its activity also reverts towards zero.
 
 While dormant vertices are few, these updates are applied after every slot. When they are many, the
 updates are deferred. A vertex then gets all that it missed in one approximate update, when it
-returns or after MAX_DEFERRED_SLOTS, and keeps its mass until then.
+returns or after the `longest_deferral`, and keeps its mass until then.
 
 The same pass over all vertices also keeps the level of each community's states within bounds.
 """
 
-import weakref
-from collections.abc import Callable
-from functools import wraps
-
 import numpy as np
 
 from streamdeen.arrays import layered
-from streamdeen.arrays.layered import LayeredTable
+from streamdeen.arrays.layered import LayeredTable, kept_with
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import find, mask_of
 from streamdeen.model import activity, kalman
@@ -33,7 +29,8 @@ from streamdeen.model.online.state import (
     round_off_beliefs,
 )
 
-MAX_DEFERRED_SLOTS = 16
+MAX_DEFERRED_SLOTS, _VERTICES_PER_SLOT = 16, 16_384
+"""Updates wait for this many slots, or for one slot for each so many vertices if that is more."""
 _FEW_DORMANT = 4096
 """Up to this many dormant vertices are always updated after every slot."""
 MEMBERSHIP_DECAY = 0.98
@@ -48,26 +45,6 @@ rounded to zero.
 """
 
 
-def once_per_base(
-    function: Callable[[OnlineModel], np.ndarray],
-) -> Callable[[OnlineModel], np.ndarray]:
-    """Keep the result of a function of `model.beliefs.base` for as long as that array lives.
-
-    While updates are deferred the base stays the same, and it is never changed in place. So a
-    model that is restored from a checkpoint gets the very same result.
-    """
-    results: dict[int, np.ndarray] = {}
-
-    @wraps(function)
-    def cached(model: OnlineModel) -> np.ndarray:
-        if (key := id(model.beliefs.base)) not in results:
-            results[key] = function(model)
-            weakref.finalize(model.beliefs.base, results.pop, key, None)
-        return results[key]
-
-    return cached
-
-
 def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
     """Return Σ E[exp h] over the vertices that are not in the sorted `active`: [state]."""
     base, changed, top = model.beliefs
@@ -75,7 +52,8 @@ def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
         replaced = np.append(changed, active[~find(changed, active)[0]])
         removed = _total_mass(model, base.take(replaced[replaced < len(base)]))
         added = _total_mass(model, top.compress(~find(active, changed)[0]))
-        return np.maximum(_mass_of_base(model) - removed, 0) + added
+        of_base = kept_with(base, lambda: _total_mass(model, base))
+        return np.maximum(of_base - removed, 0) + added
     dormant = ~mask_of(len(model.born), active)
 
     def mass_of_span(span: slice) -> np.ndarray:
@@ -85,11 +63,6 @@ def dormant_mass(model: OnlineModel, active: np.ndarray) -> np.ndarray:
         return np.einsum("v,vs->s", dormant[span].astype(np.float32), mass)
 
     return np.array(in_threads(mass_of_span, spans(len(dormant))), np.float64).sum(axis=0)
-
-
-@once_per_base
-def _mass_of_base(model: OnlineModel) -> np.ndarray:
-    return _total_mass(model, model.beliefs.base)
 
 
 def _total_mass(model: OnlineModel, beliefs: np.ndarray) -> np.ndarray:
@@ -108,12 +81,17 @@ def defer_slot(model: OnlineModel, exposure: np.ndarray, step_variance: float) -
     return model._replace(deferred=DeferredUpdates(*added))
 
 
+def longest_deferral(vertices: int) -> int:
+    """Return the slots between two passes over so many vertices, which bounds their mean cost."""
+    return max(MAX_DEFERRED_SLOTS, vertices // _VERTICES_PER_SLOT)
+
+
 def deferred_updates_are_due(model: OnlineModel) -> bool:
     """Return whether to apply the deferred updates now, because that is cheap or they are many."""
     active = len(model.active)
     cheap = min(max(_FEW_DORMANT, MAX_DEFERRED_SLOTS * active), layered.SMALL_TABLE_ROWS)
     are_few = len(model.born) - active <= max(active, cheap)
-    return are_few or len(model.deferred.exposure) >= MAX_DEFERRED_SLOTS
+    return are_few or len(model.deferred.exposure) >= longest_deferral(len(model.born) - active)
 
 
 def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineModel:

@@ -1,14 +1,16 @@
 """The predictive distribution: what the online model expects of the next slot.
 
 `predict_next_slot` runs once for each fit, and its compact result is kept in the model.
-`predictive_distribution` expands that to every vertex when a forecast is needed.
+`predictive_distribution` expands that to any vertices when a forecast is needed.
 """
 
 import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.sets import find
 from streamdeen.model import activity, kalman
 from streamdeen.model.kalman import Gaussian
+from streamdeen.model.online import dormancy
 from streamdeen.model.online.inference import OnlineFit
 from streamdeen.model.online.state import NextSlot, OnlineModel
 from streamdeen.model.types import Parameters, PredictiveDistribution
@@ -47,23 +49,52 @@ def predict_next_slot(
     )
 
 
-def predictive_distribution(model: OnlineModel) -> PredictiveDistribution:
-    """Return the distribution over the next slot's edges, for all known vertices (equation 1).
+def predictive_distribution(
+    model: OnlineModel, vertices: np.ndarray | None = None, zeta: np.ndarray | None = None
+) -> PredictiveDistribution:
+    """Return the distribution over the next slot's edges (equation 1).
 
         P(v | m) = E[exp hᵥₘ] / ζₘ
 
-    ζ includes the potential new vertices, so the known vertices' shares sum to less than 1.
+    Its shares have a row for each of `vertices`, or by default for all. ζ is the `normaliser`,
+    which may be passed to save time.
     """
-    next_slot = model.next_slot
-    mass = model.beliefs.map(model.prior_mass)
-    mass[next_slot.vertices] = next_slot.mass
-    parts = [mass[span] for span in spans(len(mass))]
-    sums = in_threads(lambda part: np.einsum("vs->s", part), parts)
-    zeta = np.array([*sums, next_slot.unseen_mass], np.float64).sum(axis=0).astype(np.float32)
-    in_threads(lambda part: np.divide(part, zeta, out=part), parts)
+    next_slot, zeta = model.next_slot, normaliser(model) if zeta is None else zeta
+    vertices = np.arange(len(model.born), dtype=np.int32) if vertices is None else vertices
+    shares = np.empty((len(vertices), len(zeta)), np.float32)
+
+    def fill(span: slice) -> None:
+        is_active, rows = find(next_slot.vertices, vertices[span])
+        shares[span][is_active] = next_slot.mass.take(rows, axis=0)
+        shares[span][~is_active] = model.prior_mass(model.beliefs.take(vertices[span][~is_active]))
+        shares[span] /= zeta
+
+    in_threads(fill, spans(len(vertices)))
     two_sided = model.loadings is not None
     weights = np.tile(next_slot.weights / 2, 2) if two_sided else next_slot.weights
     shape = (-1, len(zeta) // len(weights), len(weights))
     unseen_shares = (next_slot.unseen_vertex_mass / zeta).astype(np.float32).reshape(shape)
     edges = max(next_slot.edges, 1.0)
-    return PredictiveDistribution(weights, mass.reshape(shape), unseen_shares, edges, two_sided)
+    return PredictiveDistribution(weights, shares.reshape(shape), unseen_shares, edges, two_sided)
+
+
+def normaliser(model: OnlineModel) -> np.ndarray:
+    """Return ζ of the next slot: [state].
+
+    It includes the potential new vertices, so the known vertices' shares sum to less than 1.
+    """
+    next_slot = model.next_slot
+    active = next_slot.mass.sum(axis=0, dtype=np.float64)
+    dormant = dormancy.dormant_mass(model, next_slot.vertices)
+    return (active + dormant + next_slot.unseen_mass).astype(np.float32)
+
+
+class Predictives:
+    """Gives some models' predictive distributions, for just the vertices that are asked for."""
+
+    def __init__(self, models: list[OnlineModel]) -> None:
+        self._models = [(model, normaliser(model)) for model in models]
+
+    def among(self, vertices: np.ndarray) -> list[PredictiveDistribution]:
+        """Return each model's distribution, with a row of shares for each of these vertices."""
+        return [predictive_distribution(model, vertices, zeta) for model, zeta in self._models]

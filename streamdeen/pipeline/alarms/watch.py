@@ -8,7 +8,6 @@ import pyarrow.compute as pc
 
 from streamdeen.arrays.sets import find
 from streamdeen.forecast.lists import Links
-from streamdeen.forecast.network import Network
 from streamdeen.forecast.surprises import detector
 from streamdeen.forecast.surprises.detector import HOW_MUCH, SIGNS, Detector, Verdicts
 from streamdeen.forecast.surprises.tally import VERTEX, Moments, NumberedEvents, Tally, kinds_of
@@ -40,24 +39,25 @@ class Sightings(NamedTuple):
 
 
 class Watch:
-    """Judges the window at `start` by the last forecast of a network, made on `working_set`.
+    """Judges the window at `start` by the forecast of a `working_set`, and by what came `before`.
 
     `ids` begin with the network's own. The events of the `ignored` ids are not looked at.
     """
 
     def __init__(
         self,
-        network: Network,
         working_set: WorkingSet,
+        before: Detector | None,
         start: int,
         settings: Settings,
         ignored: pa.Array | None = None,
         ids: pa.Array | None = None,
     ) -> None:
         assert settings.surprise_rate is not None
+        network = working_set.network
         self.start, self.end = start, settings.grid.end_of(start)
         self.settings, self.rate = settings, settings.surprise_rate
-        self.detector = detector.at_window(network.detector, start, directed=settings.ordered)
+        self.detector = detector.at_window(before, start, directed=settings.ordered)
         self.ids = network.ids if ids is None else ids
         self.tally = Tally(start, self.end, self._unlikeliness, directed=settings.ordered)
         self.events = 0
@@ -113,7 +113,7 @@ class Watch:
 
     def _unlikeliness(self, src: np.ndarray, dst: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         network = self._network
-        p = self._working_set.score_as_published(network.forecast, src, dst)
+        p = self._working_set.score_as_published(src, dst)
         known, expected = len(network.ids), network.newcomers.expected
         return p, detector.unlikeliness(self.detector, Links(src, dst, p), known, expected)
 
