@@ -90,11 +90,11 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
     def _index_key(self, *arguments: Any) -> Any:
-        return super()._index_key(*arguments), _sources_digest(self._py_func.__module__)
+        return super()._index_key(*arguments), sources_digest(self._py_func.__module__)
 
 
 @cache
-def _sources_digest(module: str) -> str:
+def sources_digest(module: str) -> str:
     """Hash a module of the package with all that it imports from it, however indirectly."""
     sources, waiting = dict[str, bytes](), [module]
     while waiting:

@@ -11,7 +11,7 @@ import logging
 import os
 
 from streamdeen.arrays.cores import usable_cores
-from streamdeen.model import xla_cache
+from streamdeen.model import compat, xla_cache
 
 _TENSORFLOW_VARIABLES = {
     # Keep the log of TensorFlow's C++ code off standard error.
@@ -44,6 +44,7 @@ def for_any_command() -> None:
 def for_forecasting() -> None:
     """Turn on the disk cache of XLA programs, and choose TensorFlow's threads for the model."""
     xla_cache.enable()
+    compat.defer_import()
     # Each block of vertices gets its own thread, which is faster than letting TensorFlow split each
     # operation among threads.
     _split_operations(1)

@@ -51,7 +51,7 @@ class Baseline(Scorer):
         return Candidates(src, dst, rows, rows, walks=np.zeros(0))
 
     def expect(self, sources: int) -> None:
-        """A baseline builds what it needs on first use."""
+        self.candidates(np.zeros(0, np.int32))
 
     def scores(self, candidates: Candidates) -> np.ndarray:
         return self.score_pairs(candidates.src, candidates.dst)

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
+from streamdeen.arrays.layered import kept_with
+
 _KNOTS = np.array([-10, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4], float)
 _FAR = 1000.0
 """Beyond the outer knots the correction is constant, up to a logit that never occurs."""
@@ -93,6 +95,10 @@ def observe(
 
 def _map(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of the map: the blend's logits, and the published ones."""
+    return kept_with(calibration.listed, lambda: _corners(calibration))
+
+
+def _corners(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
     listed, expected, observed = calibration
     prior = expit(_KNOTS)
     prior_links = _PRIOR_HITS / np.minimum(prior, 1 - prior)

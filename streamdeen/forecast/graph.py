@@ -45,7 +45,7 @@ _LARGEST_POPULATION = 1000.0
 What a walk says of a pair does not depend on how many strangers there are elsewhere. So the ratio
 of the two, which is a feature, must not grow with the network.
 """
-_MANY_EDGES, _EDGES_AT_ONCE, _EDGES_AHEAD = 20_000, 2**16, 8
+_MANY_EDGES, _EDGES_AT_ONCE, _EDGES_AHEAD = 20_000, 2**15, 8
 
 
 class Adjacency(NamedTuple):

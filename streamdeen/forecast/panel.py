@@ -13,7 +13,7 @@ from streamdeen.arrays.sets import find, new_numbers
 
 _ALWAYS_ALL = 1024
 """Up to this many sources, the panel is all of them."""
-_FEWEST, _PER_ACTIVE_VERTEX = 128, 2
+_FEWEST, _PER_ACTIVE_VERTEX, _MOST = 96, 2, 4096
 """Its size follows the last window's, so that sampling adds less noise than the outcomes have."""
 
 
@@ -32,8 +32,8 @@ class Panel(NamedTuple):
 
 def size_for(sources: int, active: int) -> int | None:
     """Return the panel's size after a window with so many `active` vertices, or None for all."""
-    size = _FEWEST + _PER_ACTIVE_VERTEX * active
-    return size if sources > max(_ALWAYS_ALL, 4 * size) else None
+    size = min(_FEWEST + _PER_ACTIVE_VERTEX * active, _MOST)
+    return size if sources > max(_ALWAYS_ALL, 2 * (size + active)) else None
 
 
 def draw(importance: np.ndarray, size: int, random: np.random.Generator) -> Panel:

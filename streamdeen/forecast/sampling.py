@@ -66,6 +66,7 @@ def sample_examples(
         pairs, is_candidate = scorer.candidates_and(batch, others)
         return *pairs, is_candidate, features.logits(pairs)
 
+    scorer.expect(len(drawn))
     *columns, is_candidate, logits = (
         np.concatenate(each, axis=-1) for each in zip(*in_batches(scored, drawn), strict=True)
     )

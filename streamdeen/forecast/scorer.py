@@ -32,7 +32,7 @@ from streamdeen.stream.pairs import Pairs, pair_ends, pair_keys
 
 T = TypeVar("T")
 
-SOURCES_PER_BATCH = 512
+SOURCES_PER_BATCH, _FEWEST_TO_SHARE = 512, 64
 
 
 class LinearForm(NamedTuple):
@@ -284,10 +284,11 @@ class Scorer(ABC):
 def in_batches(function: Callable[[np.ndarray], T], sources: np.ndarray) -> list[T]:
     """Apply `function` to batches of sources on several threads, and return the results in order.
 
-    Batches bound the memory that candidates take. If there are several, an empty one runs first, on
-    the calling thread, so that the scorer builds its shared structures only once.
+    Batches bound the memory that candidates take. The scorer must have been told to `expect` them,
+    or each thread would build its shared structures.
     """
-    if len(sources) <= SOURCES_PER_BATCH:
+    if len(sources) < _FEWEST_TO_SHARE:
         return [function(sources)]
-    batches = [sources[span] for span in spans(len(sources), SOURCES_PER_BATCH)]
-    return [function(sources[:0]), *in_threads(function, batches)]
+    size = min(SOURCES_PER_BATCH, (len(sources) + 1) // 2)
+    batches = [sources[span] for span in spans(len(sources), size)]
+    return in_threads(function, batches)

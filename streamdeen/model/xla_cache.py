@@ -1,4 +1,4 @@
-"""A disk cache of XLA's compiled programs, so that a later run need not compile them again.
+"""A disk cache of the model's programs, so that a later run need neither trace nor compile them.
 
 The cache is switched on through an environment variable, so only the commands enable it. This
 module does not import TensorFlow, which lets them do so before TensorFlow loads.
@@ -9,13 +9,14 @@ import os
 import platform
 import re
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
 _FLAGS_VARIABLE = "TF_XLA_FLAGS"
 _DIRECTORY_FLAG = "--tf_xla_persistent_cache_directory"
-_MAX_FILES = 256
+_MAX_FILES, _DIGEST_BYTES = 512, 32
 _MIN_FREE_BYTES = 64 * 2**20
 """XLA refuses to run a program that it fails to write, so a nearly full disk gets no cache."""
 
@@ -39,6 +40,21 @@ def enable() -> None:
             _delete(sorted(directory.iterdir(), key=os.path.getmtime)[:-_MAX_FILES])
             os.environ[_FLAGS_VARIABLE] = f"{flags} {_DIRECTORY_FLAG}={_quoted(directory)}"
             _directory = directory
+
+
+def kept(name: str, make: Callable[[], bytes]) -> bytes:
+    """Return the bytes that an earlier run has kept under this name, or else make and keep them."""
+    if _directory is None:
+        return make()
+    path = _directory / f"{name}.trace"
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(content := stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
+            return content
+    content = make()
+    with suppress(OSError):  # a reader takes a file that is half written for a damaged one
+        path.write_bytes(hashlib.sha256(content).digest() + content)
+    return content
 
 
 def discard() -> bool:

@@ -5,7 +5,6 @@ learns from first meetings alone.
 """
 
 from collections.abc import Callable
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from streamdeen.arrays import resources
 from streamdeen.forecast.memory import PairMemory
 from streamdeen.forecast.network import Network
 from streamdeen.forecast.scorers import scorer_class
-from streamdeen.model import online
+from streamdeen.model import backend, online
 from streamdeen.model.online import OnlineModel, OnlineOptions
 from streamdeen.settings import Settings
 from streamdeen.stream.pairs import Pairs
@@ -88,7 +87,7 @@ def fit(
     # Side by side, one fit uses the cores while another is in a step that runs on one thread.
     # That is too slow to start for a small network, and takes too much memory for a huge one.
     is_side_by_side = len(network.model.active) > _FEW_ACTIVE and not is_huge(network)
-    sizes = [2, _FEW_ACTIVE] if is_side_by_side else [2]  # two threads compile in no set order
+    is_side_by_side |= not backend.compilations()  # the first fit loads or compiles its programs
     options = {name: _KINDS[name].options(settings) for name in models}
     edges = {name: _KINDS[name].edges_among(pairs, network.memory) for name in models}
 
@@ -97,8 +96,6 @@ def fit(
         return online.advance(models[name], options[name], own.src, own.dst, own.strength)
 
     try:
-        for vertices, each in product(sizes, options.values()):
-            online.warm_up(each._replace(seed=0), vertices)
         results = resources.in_threads(advance, list(models), when=is_side_by_side)
     except FloatingPointError:
         return network, None

@@ -18,10 +18,6 @@ def set_up_process():
 
 
 def warm_up():
-    """Call this before any other use of TensorFlow, or XLA will not find its cached programs.
-
-    Their names hold a count of all that TensorFlow has made in the process so far.
-    """
     set_up_process()
 
     from tests.support.streams import forecast, teams

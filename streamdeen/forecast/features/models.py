@@ -16,7 +16,7 @@ from streamdeen.arrays.kernels import (
     summing_kernel,
     total_of,
 )
-from streamdeen.arrays.resources import in_threads, spans
+from streamdeen.arrays.resources import SPAN, in_threads, spans
 from streamdeen.forecast.background import ROOT_STEPS
 from streamdeen.forecast.features import Feature, places
 from streamdeen.forecast.graph import Adjacency, Lasting
@@ -147,11 +147,11 @@ def average_over_partners(
     def fill_hop(hop: int, chunk: tuple[int, slice]) -> None:
         """Compute some vertices' memberships in one role. Their partners have the opposite one."""
         role, span = chunk
-        other = RECEIVER if role == SENDER else SENDER
+        other: int = RECEIVER if role == SENDER else SENDER
         partners = _Partners(by_role[role], places, roots[other], stale[other])
         _average(partners, roots[role], tables.opposite, hop, span.start, span.stop)
 
-    rows = spans(len(lasting.sent.offsets) - 1)
+    rows = spans(count := len(lasting.sent.offsets) - 1, min(count // 4 + 1, SPAN))
     chunks = [(role, span) for role in range(len(roots)) for span in rows]
     for hop in range(_HOPS):
         in_threads(partial(fill_hop, hop), chunks, when=len(lasting.sent.dst) > _MANY_EDGES)

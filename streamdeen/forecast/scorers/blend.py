@@ -22,7 +22,7 @@ from streamdeen.forecast.sampling import sample_examples
 from streamdeen.forecast.scorer import Learned, LinearForm, Scorer
 from streamdeen.stream.pairs import Pairs
 
-_CANDIDATES_PER_SOURCE = 10
+_CANDIDATES_PER_SOURCE = 5
 """About how many of a source's candidates no other source has, in a large network."""
 _CEILING = np.float32(1 - 1e-6)
 _LARGEST_LEVEL_ERROR, _WINDOWS_TO_SETTLE = 2.0, 30
@@ -60,6 +60,7 @@ class BlendScorer(Scorer):
         return p
 
     def expect(self, sources: int) -> None:
+        super().expect(sources)
         if _CANDIDATES_PER_SOURCE * sources > self.memory.vertices:
             self.features.expect_all()
 

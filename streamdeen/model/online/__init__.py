@@ -28,7 +28,7 @@ from streamdeen.model.online.state import (
     keep_vertices,
     new_model,
 )
-from streamdeen.model.online.update import advance, warm_up
+from streamdeen.model.online.update import advance
 
 __all__ = [
     "OnlineModel",
@@ -41,5 +41,4 @@ __all__ = [
     "keep_vertices",
     "new_model",
     "predictive_distribution",
-    "warm_up",
 ]

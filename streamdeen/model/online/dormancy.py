@@ -13,7 +13,6 @@ The same pass over all vertices also keeps the level of each community's states 
 
 import numpy as np
 
-from streamdeen.arrays import layered
 from streamdeen.arrays.layered import LayeredTable, kept_with
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import find, mask_of
@@ -31,8 +30,10 @@ from streamdeen.model.online.state import (
 
 MAX_DEFERRED_SLOTS, _VERTICES_PER_SLOT = 16, 16_384
 """Updates wait for this many slots, or for one slot for each so many vertices if that is more."""
-_FEW_DORMANT = 4096
-"""Up to this many dormant vertices are always updated after every slot."""
+_FEW_DORMANT, _MANY_DORMANT = 4096, 65_536
+"""Up to the first, dormant vertices are always updated after every slot, and beyond the second only
+while they are fewer than the active ones.
+"""
 MEMBERSHIP_DECAY = 0.98
 """Published memberships decay by this factor a slot. Those of one slot alone follow every burst."""
 _LEVEL_BOUNDS = (1.0, 6.0)
@@ -89,7 +90,7 @@ def longest_deferral(vertices: int) -> int:
 def deferred_updates_are_due(model: OnlineModel) -> bool:
     """Return whether to apply the deferred updates now, because that is cheap or they are many."""
     active = len(model.active)
-    cheap = min(max(_FEW_DORMANT, MAX_DEFERRED_SLOTS * active), layered.SMALL_TABLE_ROWS)
+    cheap = min(max(_FEW_DORMANT, MAX_DEFERRED_SLOTS * active), _MANY_DORMANT)
     are_few = len(model.born) - active <= max(active, cheap)
     return are_few or len(model.deferred.exposure) >= longest_deferral(len(model.born) - active)
 

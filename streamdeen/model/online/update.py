@@ -3,13 +3,11 @@
 `advance` is the entry point, and the model's only work for each window with events.
 """
 
-from functools import cache
-
 import numpy as np
 
 from streamdeen.arrays.sets import distinct, find
 from streamdeen.model import activity, kalman
-from streamdeen.model.backend import tf
+from streamdeen.model.backend import values_of
 from streamdeen.model.online import dormancy, em, inference, influence, step_variance
 from streamdeen.model.online.assignment import NO_SAMPLING, assign_communities
 from streamdeen.model.online.blocks import Blocks
@@ -21,7 +19,6 @@ from streamdeen.model.online.state import (
     OnlineOptions,
     add_edges,
     current_parameters,
-    new_model,
     prior_of,
     round_off,
     round_off_beliefs,
@@ -52,7 +49,7 @@ def advance(
         next_slot = next_slot._replace(mass=next_slot.mass * growth)
     model = model._replace(moments=em.absorb(model.moments, fit.moments), next_slot=next_slot)
     # The chains need no check of their own, since each of their entries has a term in the ELBO.
-    results = tf.nest.flatten((elbo, model.moments, next_slot))
+    results = values_of((elbo, model.moments, next_slot))
     if not all(np.isfinite(each).all() for each in results):
         raise FloatingPointError("the fit is not finite")
 
@@ -68,17 +65,6 @@ def advance(
         model = dormancy.apply_deferred_updates(model, excess * (opened.oldest >= 0))
     round_off(model.next_slot.mass, bits=16)  # the next fit replaces it, so no error adds up
     return model, elbo
-
-
-@cache
-def warm_up(options: OnlineOptions, vertices: int = 2) -> None:
-    """Compile the sweeps for these options and this many vertices, by fitting a chain of them.
-
-    XLA finds a program in its disk cache only if the same calls to TensorFlow came before it.
-    Starting with this fixed problem makes those calls the same in every run.
-    """
-    model, src = new_model(options), np.arange(vertices - 1)
-    advance(model, options, src, src + 1, np.ones(len(src)))
 
 
 class OpenSlots:
