@@ -14,10 +14,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from streamdeen.checkpoint.chains import Chains
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.positions import read_position
@@ -27,7 +28,7 @@ from streamdeen.forecast.publishing import PublishAdvisor
 from streamdeen.pipeline.batching import BatchRunner
 from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.surprise_messages import surprise_lines
-from streamdeen.pipeline.updater import REFUSALS, EventStatus, Snapshot, Update, Updater
+from streamdeen.pipeline.updater import REFUSALS, EventStatus, Update, Updater
 from streamdeen.pipeline.watchdog import Watchdog
 from streamdeen.settings import Settings
 from streamdeen.stream.events import BATCH, Events
@@ -178,12 +179,14 @@ class Replay:
     def run(self, output: Output, surprises: Output | None = None) -> Iterator[Update]:
         """Process the events, and yield each update after writing its forecast and its surprises.
 
-        With a store, a checkpoint is saved at most every ten seconds, and again at the end.
+        With a store, a checkpoint is saved at most every ten seconds, and a whole one at the end.
         """
         resumed, settings, saved_at = self._resumed, self.updater.settings, time.monotonic()
         forecasts = _Writer(output, json_lines, resumed.output, resumed.flushed)
         alarms = _Writer(surprises, surprise_lines, resumed.surprises, resumed.surprises_flushed)
         advisor, watchdog, unsaved = PublishAdvisor(settings), Watchdog(), UnsavedWork(self.updater)
+
+        chains = self._store and Chains(self._store, self.updater, self._last_checkpoint)
 
         def emit(update: Update) -> Update:
             advisor.observe(update.name, self.updater.network(update.name))
@@ -199,8 +202,9 @@ class Replay:
             yield emit(update)
             unsaved.add(update)
             is_time = time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES
-            if self._store and is_time and unsaved.is_worth_saving():
-                self._save(self.updater.snapshot(), sync())
+            if self._store and chains and is_time and unsaved.is_worth_saving():
+                self._last_checkpoint, fallback = chains.save(self._source_position(sync()))
+                self._store.prune(self._last_checkpoint, fallback)
                 unsaved.clear()
                 saved_at = time.monotonic()
 
@@ -215,18 +219,15 @@ class Replay:
             flushed=forecasts.written_among(flushed),
             surprises_flushed=alarms.written_among(flushed),
         )
-        self._save(snapshot, written)
+        if self._store and snapshot:
+            name = self._store.save(Checkpoint(snapshot, self._source_position(written)))
+            self._store.prune(name, self._last_checkpoint)
         if late := self.statuses[EventStatus.LATE]:
             _log.warning("%d events were left out: %s", late, REFUSALS[EventStatus.LATE])
 
-    def _save(self, snapshot: Snapshot | None, written: _FilePosition) -> None:
-        """Save a checkpoint and prune the older ones. Without a store, do nothing."""
-        if self._store and snapshot:
-            digest = _digest(self._events.slice(0, self.position))
-            source_position = written._replace(position=self.position, digest=digest)
-            name = self._store.save(Checkpoint(snapshot, {"replay": source_position}))
-            self._store.prune(name, self._last_checkpoint)
-            self._last_checkpoint = name
+    def _source_position(self, written: _FilePosition) -> dict[str, Any]:
+        digest = _digest(self._events.slice(0, self.position))
+        return {"replay": written._replace(position=self.position, digest=digest)}
 
 
 def _label(update: Update) -> str:

@@ -8,12 +8,17 @@ records in a `Snapshot` are part of the format: changing one needs a new version
 The tree also lists the blend's features, by which its `weights` are matched to those of the code.
 
 An array of `PART_BYTES` or more is called a part. It is kept in a file of its own, which has been
-compressed since format 5, and the tree lists that file's CRC-32.
+compressed since format 5, and the tree lists that file's CRC-32. Since format 8, the smaller arrays
+of an idle network are a part too, which is called a bundle.
+
+Since format 8 a file may instead hold a `Continuation`, whose tree begins with the field `earlier`.
+The migrations are given only whole checkpoints, so a change to its records needs one of its own.
 """
 
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
@@ -25,6 +30,8 @@ from streamdeen.checkpoint import weights
 from streamdeen.checkpoint.compression import expanded
 from streamdeen.checkpoint.migrations import MIGRATIONS
 from streamdeen.errors import DamagedStateError, NewerReleaseError
+from streamdeen.pipeline.alarms.account import Account
+from streamdeen.pipeline.journal import Log
 from streamdeen.pipeline.updater import Snapshot
 
 VERSION = 1 + len(MIGRATIONS)
@@ -33,7 +40,9 @@ _MAGIC = b"streamdeen"
 _HEAD = struct.Struct("<10sIQ")
 HEAD_BYTES = _HEAD.size
 _TAIL = struct.Struct("<I")
-_NUMPY, _TABLE, _COLUMN, _UNCOMPRESSED_PART, _PART = 1, 2, 3, 4, 5
+_NUMPY, _TABLE, _COLUMN, _UNCOMPRESSED_PART, _PART, _BUNDLE = range(1, 7)
+_LARGEST_PLAIN_TABLE = 2**16
+_COMPRESSING = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
 
 
 class Checkpoint(NamedTuple):
@@ -44,22 +53,50 @@ class Checkpoint(NamedTuple):
     version: int = VERSION  # the format that it was read from
 
 
+class Continuation(NamedTuple):
+    """A checkpoint that holds only what has happened since another one."""
+
+    earlier: list[str]  # the name of a whole checkpoint, and then those of the logs before this one
+    log: Log
+    frontier: int | None  # this and the next replace those of the snapshot
+    accounts: dict[str, Account]
+    source_position: dict[str, Any]
+
+
+Part = np.ndarray | bytes
+"""An array of the state, or a bundle."""
+
 _RECORDS = TypeAdapter(Checkpoint, config=ConfigDict(arbitrary_types_allowed=True))
+_CONTINUATION = TypeAdapter(Continuation, config=ConfigDict(arbitrary_types_allowed=True))
 
 
 def encode(
-    checkpoint: Checkpoint, keep_parts: Callable[[list[np.ndarray]], list[int]]
+    checkpoint: Checkpoint | Continuation,
+    keep_parts: Callable[[list[Part]], list[int]],
+    idle: Collection[str] = (),
 ) -> Iterator[bytes | memoryview]:
-    """Yield the checkpoint's bytes. `keep_parts` stores its parts and returns their checksums."""
+    """Yield the checkpoint's bytes. `keep_parts` stores its parts and returns their checksums.
+
+    The `idle` networks are likely to be the same in the next whole checkpoints.
+    """
     blocks: list[memoryview] = []
-    parts: list[np.ndarray] = []
-    plain = _plain(
-        {"snapshot": checkpoint.snapshot, "source_position": checkpoint.source_position},
-        blocks,
-        parts,
-    )
-    features = weights.names_of(checkpoint.snapshot)
-    tree = msgpack.packb(plain | {"features": features, "parts": keep_parts(parts)})
+    parts: list[Part] = []
+    if isinstance(checkpoint, Continuation):
+        tree = msgpack.packb(_plain(checkpoint, blocks, parts))
+    else:
+        settings, frontier, networks, held, accounts = checkpoint.snapshot
+        others = {"settings": settings, "frontier": frontier, "held": held, "accounts": accounts}
+        snapshot = _plain(others, blocks, parts)
+        snapshot["networks"] = {
+            name: (_bundled if name in idle else _plain)(each, blocks, parts)
+            for name, each in networks.items()
+        }
+        whole = {
+            "snapshot": snapshot,
+            "source_position": _plain(checkpoint.source_position, blocks, parts),
+        }
+        features = weights.names_of(checkpoint.snapshot)
+        tree = msgpack.packb(whole | {"features": features, "parts": keep_parts(parts)})
     crc = 0
     pieces: list[bytes | memoryview] = [_HEAD.pack(_MAGIC, VERSION, len(tree)), tree, *blocks]
     for piece in pieces:
@@ -68,7 +105,9 @@ def encode(
     yield _TAIL.pack(crc)
 
 
-def decode(data: bytes | memoryview, read_part: Callable[[int], np.ndarray]) -> Checkpoint:
+def decode(
+    data: bytes | memoryview, read_part: Callable[[int], np.ndarray]
+) -> Checkpoint | Continuation:
     """Decode a checkpoint of this or any older format.
 
     `read_part` returns the bytes of the part with a given number. Raises `DamagedStateError` if the
@@ -87,6 +126,10 @@ def decode(data: bytes | memoryview, read_part: Callable[[int], np.ndarray]) -> 
         ):
             if found != due:
                 raise DamagedStateError(f"the checksum of its part {number} is wrong")
+        if "earlier" in tree:
+            return _CONTINUATION.validate_python(tree)
+        for network in tree["snapshot"]["networks"].values():
+            network.pop("bundle", None)
         for migrate in MIGRATIONS[version - 1 :]:
             migrate(tree)
         features = tree.pop("features")
@@ -98,6 +141,16 @@ def decode(data: bytes | memoryview, read_part: Callable[[int], np.ndarray]) -> 
         raise DamagedStateError(
             f"its content is not a checkpoint ({type(error).__name__})"
         ) from error
+
+
+def earlier_of(beginning: bytes) -> list[str]:
+    """Return the checkpoints that one goes on from, given enough of its first bytes."""
+    unpacker = msgpack.Unpacker()
+    unpacker.feed(beginning[HEAD_BYTES:])
+    with suppress(ValueError, TypeError, msgpack.UnpackException):
+        if unpacker.read_map_header() and unpacker.unpack() == "earlier":
+            return list(map(str, unpacker.unpack()))
+    return []
 
 
 def check_format(head: bytes) -> None:
@@ -130,19 +183,25 @@ class _Arrays:
 
     def __init__(self, blocks: memoryview, read_part: Callable[[int], np.ndarray]) -> None:
         self._blocks, self._read_part = blocks, read_part
+        self._bundle = memoryview(b"")  # what is left of it is read before the blocks
         self.checksums: list[int] = []
 
     def next(self, kind: int, reference: bytes) -> Any:
         length, *layout = msgpack.unpackb(reference)
-        if kind in (_PART, _UNCOMPRESSED_PART):
+        if kind in (_PART, _UNCOMPRESSED_PART, _BUNDLE):
             block = self._read_part(len(self.checksums))
             self.checksums.append(zlib.crc32(block.data))
+        elif len(self._bundle):
+            block, self._bundle = np.array(self._bundle[:length], np.uint8), self._bundle[length:]
         else:
             block, self._blocks = np.array(self._blocks[:length], np.uint8), self._blocks[length:]
         if kind not in (_TABLE, _COLUMN):
             name, shape = layout
             dtype = np.dtype(name if isinstance(name, str) else [tuple(field) for field in name])
             try:
+                if kind == _BUNDLE:
+                    self._bundle = expanded(block.data, dtype, shape).data
+                    return None
                 if kind == _PART:
                     return expanded(block.data, dtype, shape)
                 return np.frombuffer(block.data, dtype).reshape(shape)
@@ -153,7 +212,16 @@ class _Arrays:
         return table if kind == _TABLE else table.column(0).combine_chunks()
 
 
-def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any:
+def _bundled(network: Any, _: list[memoryview], parts: list[Part]) -> Any:
+    """Convert a network as `_plain` does, but put its blocks in a bundle, which is read first."""
+    blocks, own_parts = list[memoryview](), list[Part]()
+    plain, bundle = _plain(network, blocks, own_parts), b"".join(blocks)
+    parts += [bundle, *own_parts]
+    reference = msgpack.packb([len(bundle), "u1", [len(bundle)]])
+    return {"bundle": msgpack.ExtType(_BUNDLE, reference), **plain}
+
+
+def _plain(value: Any, blocks: list[memoryview], parts: list[Part]) -> Any:
     """Convert records to maps, and move their arrays to `blocks` or `parts`, leaving references."""
     if isinstance(value, BaseModel):
         return value.model_dump()
@@ -173,7 +241,8 @@ def _plain(value: Any, blocks: list[memoryview], parts: list[np.ndarray]) -> Any
     if isinstance(value, pa.Table | pa.Array):
         is_table, sink = isinstance(value, pa.Table), pa.BufferOutputStream()
         table = value if is_table else pa.table([value], ["values"])
-        with pa.ipc.new_stream(sink, table.schema) as writer:
+        options = _COMPRESSING if table.nbytes > _LARGEST_PLAIN_TABLE else None
+        with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
             writer.write_table(table)
         blocks.append(memoryview(sink.getvalue()))
         return msgpack.ExtType(_TABLE if is_table else _COLUMN, msgpack.packb([len(blocks[-1])]))

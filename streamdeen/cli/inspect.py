@@ -8,6 +8,7 @@ from pydantic import model_validator
 from rich.console import RenderableType
 from rich.filesize import decimal
 
+from streamdeen.cli import startup
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import StateError
@@ -63,6 +64,8 @@ def run(arguments: Arguments) -> None:
 
     If one partition is damaged, the others are still shown, and the command fails afterwards.
     """
+    startup.for_forecasting()
+
     from streamdeen.checkpoint.reading import checkpoint_folders, load_newest
 
     vertex, network = arguments.vertex, arguments.network

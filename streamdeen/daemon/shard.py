@@ -6,8 +6,8 @@ A commit writes the checkpoint first, and then publishes its name in the same Ka
 the forecasts. So a checkpoint counts exactly if its forecasts were published. If the transaction
 fails, the checkpoint is deleted when the shard is next opened.
 
-After a request to forget, a commit writes its checkpoint twice, so that the one to fall back on
-does not hold what was forgotten either.
+Each commit names two checkpoints of the same state; see `checkpoint.chains`. After a request to
+forget both are written whole, so that no earlier file or log is needed, and all those are deleted.
 """
 
 import logging
@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from kafka import TopicPartition
 
-from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.chains import Chains
 from streamdeen.checkpoint.pacing import UnsavedWork
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.clock import Clock
@@ -80,6 +80,7 @@ class Shard:
         last_two = [commit.checkpoint, commit.previous] if commit else self._store.names()[:2]
         self._store.discard(lease.old_files, keep=[self.checkpoint, *last_two])
 
+        self._chains = Chains(self._store, self.updater, self.checkpoint)
         self._topic_ids = dict.fromkeys(options.input_topic) | source_position.inputs
         self.offsets = {
             named_partition(key): offset for key, offset in source_position.offsets.items()
@@ -244,37 +245,33 @@ class Shard:
             self._topic_ids, self._options.output_topic, offsets, votes, self._barriers.saved()
         )
         positions = {"serve": source_position, **self.history.saved(self.updater)}
-        checkpoint = Checkpoint(self.updater.snapshot(), positions)
-        twin = self._store.save(checkpoint) if self._forgetting.awaits_commit else None
-        name = self._store.save(checkpoint)
+        forgets = self._forgetting.awaits_commit
+        name, fallback = self._chains.save(positions, afresh=forgets)
         size = self._store.size(name)
         self.policy.checkpoint_is_saved()
 
         # A state that has fallen back would publish older lists than those on the topic.
-        with_next = not self.is_catching_up or self._forgetting.awaits_commit
+        with_next = not self.is_catching_up or forgets
         of_next = list(self._next.records()) if with_next else []  # too slow for a transaction
 
         def records() -> Iterator[OutgoingRecord]:
             yield from of_next
             yield from self._outbox.records(self._forecasting())
-            yield self._outbox.commit_record(self.name, name, twin or self.checkpoint, offsets)
+            yield self._outbox.commit_record(self.name, name, fallback, offsets)
 
         try:
             self._producer.commit(records(), self.offsets, on_progress)
         finally:
             # If another instance has taken over, this checkpoint may hold what that has forgotten.
             if self._producer.is_void:
-                self._store.delete(name, twin)
+                self._store.delete(name, None if fallback == self.checkpoint else fallback)
 
-        if twin:
-            self._store.purge(name, twin)
-        else:
-            self._store.prune(name, self.checkpoint)
+        (self._store.purge if forgets else self._store.prune)(name, fallback)
         self._forgetting.committed()
         self._outbox.committed()
         if with_next:
             self._next.committed()
-        self.policy.commit_ends(forgot=twin is not None)
+        self.policy.commit_ends(forgot=forgets)
         self.checkpoint, self._saved_offsets = name, dict(self.offsets)
         return size
 

@@ -13,7 +13,7 @@ from streamdeen.arrays.sets import find, new_numbers
 
 _ALWAYS_ALL = 1024
 """Up to this many sources, the panel is all of them."""
-_FEWEST, _PER_ACTIVE_VERTEX, _MOST = 96, 2, 4096
+_FEWEST, _PER_ACTIVE_VERTEX, _MOST = 96, 1, 4096
 """Its size follows the last window's, so that sampling adds less noise than the outcomes have."""
 
 

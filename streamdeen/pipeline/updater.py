@@ -6,7 +6,7 @@ is why a backtest says what production will do.
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
@@ -20,11 +20,19 @@ from streamdeen.forecast.network import Network
 from streamdeen.pipeline.alarms.account import Account, Surprises
 from streamdeen.pipeline.alarms.desk import AlarmDesk
 from streamdeen.pipeline.forgetting import Removed, Unwanted, without_vertices
+from streamdeen.pipeline.journal import Journal, Log
 from streamdeen.pipeline.state import Publication, new_network
 from streamdeen.pipeline.window_processor import WindowProcessor, WindowStats
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events, concatenate, group_rows, networks_of, take_rows
+from streamdeen.stream.events import (
+    Events,
+    concatenate,
+    group_rows,
+    networks_of,
+    split_by,
+    take_rows,
+)
 from streamdeen.stream.windows import WindowBuffer
 
 
@@ -116,6 +124,8 @@ class Updater:
         self._processors: dict[str, WindowProcessor] = {}
         self._live: dict[str, _Live] = {}
         self.alarms = AlarmDesk(settings, {})
+        self.journal: Journal | None = None
+        """If it is set, it is told of all that changes the networks and their held events."""
 
     @classmethod
     def restore(cls, snapshot: Snapshot) -> "Updater":
@@ -131,6 +141,34 @@ class Updater:
             updater._windows[name].add(snapshot.held[name])
         return updater
 
+    @classmethod
+    def redo(cls, snapshot: Snapshot, logs: Iterable[Log]) -> Snapshot:
+        """Return the networks and the held events as they were after these logs of a `journal`.
+
+        Nothing is published on the way, so only each network's last forecast is ranked in full.
+        """
+        settings = snapshot.settings
+        updater = cls.restore(
+            snapshot._replace(settings=settings.model_copy(update={"publish": "none"}))
+        )
+        changed: set[str] = set()
+        for events, closes in logs:
+            taken = 0
+            for after, name, end, ignored in closes:
+                updater._hold_again(events[taken:after])
+                updater._processors[name].close(next(updater._windows[name].close(end)), ignored)
+                taken = after
+                changed.add(name)
+            updater._hold_again(events[taken:])
+        later = updater.snapshot()._replace(settings=settings)
+        del updater
+        for name in changed if settings.publish != "none" else ():
+            if later.networks[name].panel:  # or else every source has been ranked
+                processor = WindowProcessor(later.networks[name], settings)
+                processor.make_forecast()
+                later.networks[name] = processor.network
+        return later
+
     def snapshot(self) -> Snapshot:
         """Return the whole state, without copying it. It may be taken between any two updates."""
         held = {name: windows.held() for name, windows in self._windows.items()}
@@ -145,7 +183,7 @@ class Updater:
         other._windows = {name: each.copy() for name, each in self._windows.items()}
         other._processors = {name: copy.copy(each) for name, each in self._processors.items()}
         other._live = {name: x._replace(pending=[*x.pending]) for name, x in self._live.items()}
-        other.alarms = self.alarms.copy()
+        other.alarms, other.journal = self.alarms.copy(), None
         return other
 
     @property
@@ -233,9 +271,11 @@ class Updater:
                 self._live.pop(name, None)
                 self.alarms.network_changed(name)
                 on_close = partial(self.alarms.on_close, name)
-                yield Update(
-                    name, *self._processors[name].close(window, self.alarms.ignored, on_close)
-                )
+                ignored = self.alarms.ignored if self.settings.surprise_rate else None
+                update = Update(name, *self._processors[name].close(window, ignored, on_close))
+                if self.journal:
+                    self.journal.closed(name, window.end, update.stats.pairs, ignored)
+                yield update
 
     def judge_open_windows(self, most: int) -> Iterator[tuple[str, Surprises]]:
         """Yield by network the alarms that held events raise, in its first `most` open windows.
@@ -261,6 +301,7 @@ class Updater:
         if name not in self._processors:
             return Removed()
         self._live.pop(name, None)
+        self._leaves_no_log()
         self.alarms.forget(name, set(unwanted.as_stored(self.settings)))
         network, windows = self.network(name), self._windows[name]
         events, gone = windows.drop(unwanted.in_events), unwanted.in_network(network, self.settings)
@@ -278,6 +319,7 @@ class Updater:
         if name not in self._processors:
             return Removed()
         self._live.pop(name, None)
+        self._leaves_no_log()
         self.alarms.forget(name, None)
         return Removed(len(self._processors.pop(name).network.ids), len(self._windows.pop(name)))
 
@@ -294,6 +336,7 @@ class Updater:
         if self.frontier is None or not (self.frontier > present or far_ahead):
             return False
         self.frontier = min(self.frontier, self.grid.start_of(now - _REWIND_SECONDS))
+        self._leaves_no_log()
         for name in ahead:
             self._processors[name].rewind(present)
             self.alarms.forget(name, None)
@@ -307,16 +350,31 @@ class Updater:
             statuses[rows] = status = self._status_of(name, start, resent, claim)
             if status in REFUSALS:
                 continue
-            if name not in self._processors:
-                self._processors[name] = WindowProcessor(new_network(self.settings), self.settings)
-                self._windows[name] = WindowBuffer(self.grid)
-            room = max(self.settings.max_window_events - self._windows[name].size(start), 0)
+            room = max(self.settings.max_window_events - self._windows_of(name).size(start), 0)
             statuses[rows[room:]] = EventStatus.WINDOW_FULL
             if room:
                 self._windows[name].hold(start, held := take_rows(events, rows[:room]))
                 if name in self._live:
                     self._live[name].pending.append(held)
+                if self.journal:
+                    self.journal.held(held)
         return statuses
+
+    def _hold_again(self, events: Events) -> None:
+        names, numbers = networks_of(events)
+        for number, own in split_by(events, numbers):
+            self._windows_of(names[number]).add(own)
+
+    def _windows_of(self, name: str) -> WindowBuffer:
+        """Return a network's held events, after making the network if it is new."""
+        if name not in self._processors:
+            self._processors[name] = WindowProcessor(new_network(self.settings), self.settings)
+            self._windows[name] = WindowBuffer(self.grid)
+        return self._windows[name]
+
+    def _leaves_no_log(self) -> None:
+        if self.journal:
+            self.journal.is_whole = False
 
     def _status_of(self, name: str, start: int, resent: bool, claim: Claim | None) -> EventStatus:
         """Decide whether a network's events for the window at `start` are taken or refused."""

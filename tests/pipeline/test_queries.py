@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdeen.forecast import explain, subnetwork
+from streamdeen.forecast import explain
 from streamdeen.forecast.features.builder import all_features
 from streamdeen.forecast.floods import Floods
 from streamdeen.forecast.scorers import scorer_for
@@ -16,6 +16,7 @@ from streamdeen.pipeline import working_set
 from streamdeen.pipeline.queries import ForecastView, pair_table
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
+from tests.support.sparse import as_if_large
 from tests.support.streams import events_of, last_network, messages_of, small, steps, teams
 
 # A crowd meets in the first window and falls silent.
@@ -32,11 +33,9 @@ KINDS = {
 
 
 @pytest.fixture(scope="module", autouse=True)
-def subnetworks_of_small_networks():
+def small_networks_as_if_large():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
-        patch.setattr(subnetwork, "_LARGEST_SHARE", 0.8)
-        patch.setattr(subnetwork, "_POPULAR", 8)
+        as_if_large(patch)
         yield
 
 

@@ -10,13 +10,13 @@ import streamdeen
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.errors import SettingsError
-from streamdeen.forecast import subnetwork
 from streamdeen.pipeline.forgetting import Unwanted
 from streamdeen.pipeline.messages import json_lines
 from streamdeen.pipeline.surprise_messages import surprise_lines
 from streamdeen.pipeline.updater import Updater
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.stream.events import concatenate
+from tests.support.sparse import as_if_large
 from tests.support.streams import (
     SMALL,
     START,
@@ -140,8 +140,7 @@ def test_the_cap_keeps_the_most_surprising_and_counts_the_rest():
 
 
 def test_a_quiet_vertex_that_wakes_is_judged(monkeypatch):
-    monkeypatch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
-    monkeypatch.setattr(subnetwork, "_LARGEST_SHARE", 1)
+    as_if_large(monkeypatch)
     crowd = events_of(*((f"x{number}", f"y{number}", 0) for number in range(100)))
     events = concatenate([crowd, planted(("x7", f"y{number}") for number in range(10, 20))])
     first = of_last_window(surprises(events, quiet_after=2), "vertex")[0]

@@ -10,10 +10,10 @@ from unittest import mock
 from benchmarks.streams import geometric_mean, load, rivals
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import scored_windows
-from streamdeen.forecast import accuracy, scorer
+from streamdeen.forecast import accuracy
 from streamdeen.forecast.network import Network
 from streamdeen.model import online
-from streamdeen.model.online import dormancy
+from streamdeen.model.online import dormancy, predictive
 from streamdeen.model.types import PredictiveDistribution
 from streamdeen.pipeline import models
 from streamdeen.settings import Settings
@@ -43,14 +43,14 @@ def without_the_model() -> Iterator[None]:
         model = network.model._replace(slots_seen=network.model.slots_seen + 1)
         return network._replace(model=model), None
 
-    def blank(model: online.OnlineModel) -> PredictiveDistribution:
-        predictive = real(model)
-        return predictive._replace(shares=0 * predictive.shares)
+    def blank(*given: Any) -> PredictiveDistribution:
+        found = real(*given)
+        return found._replace(shares=0 * found.shares)
 
     real = online.predictive_distribution
     with (
         mock.patch.object(models, "fit", count_the_slot),
-        mock.patch.object(scorer, "predictive_distribution", blank),
+        mock.patch.object(predictive, "predictive_distribution", blank),
     ):
         yield
 

@@ -164,7 +164,7 @@ def for_background(tables: ModelTables) -> np.ndarray:
     def fill(span: slice) -> None:
         stored[:, span] = tables.roots[:, span] * np.float32(ROOT_STEPS) + np.float32(0.5)
 
-    in_threads(fill, spans(stored.shape[1]))
+    in_threads(fill, spans(len(stored[0])))
     return stored
 
 

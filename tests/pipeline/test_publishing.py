@@ -2,33 +2,33 @@ import logging
 import math
 
 import numpy as np
-import pyarrow.compute as pc
 import pytest
-from numpy.testing import assert_allclose
 
 import streamdeen
 from streamdeen.checkpoint import codec
-from streamdeen.forecast import silence, subnetwork
+from streamdeen.forecast import publishing
+from streamdeen.forecast.ranking import rank
 from streamdeen.forecast.scorers import scorer_for
-from streamdeen.model import online
-from streamdeen.model.online import dormancy
 from streamdeen.pipeline.messages import json_lines
+from streamdeen.pipeline.queries import ForecastView, pair_table
 from streamdeen.pipeline.updater import Updater
-from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.replay import Output, Replay
 from streamdeen.stream.events import concatenate
-from streamdeen.stream.pairs import pair_ends
+from tests.support.sparse import as_if_large
 from tests.support.streams import (
     SMALL,
     START,
     WIDTH,
+    alarms_of,
     events_of,
     forecast,
     last_network,
     messages_of,
+    run,
     small,
     steps,
     teams,
+    with_floods,
 )
 
 # A crowd meets in the first window and falls silent, except that x0 returns in the seventh.
@@ -40,15 +40,8 @@ KINDS = [{}, {"directed": True}, {"bipartite": True}, {"scorer": "model"}]
 
 
 @pytest.fixture(autouse=True)
-def as_if_large(monkeypatch):
-    """Treat a network of a few hundred vertices as one of many thousands is treated."""
-    monkeypatch.setattr(subnetwork, "_FEWEST_VERTICES", 100)
-    monkeypatch.setattr(subnetwork, "_LARGEST_SHARE", 0.8)
-    monkeypatch.setattr(silence, "_FEWEST_QUIET_SOURCES", 100)
-    monkeypatch.setattr(subnetwork, "_POPULAR", 8)
-    monkeypatch.setattr(
-        dormancy, "deferred_updates_are_due", lambda model: model.slots_seen % 4 == 1
-    )
+def _as_if_large(monkeypatch):
+    as_if_large(monkeypatch)
 
 
 def sources_by_window(messages):
@@ -59,15 +52,11 @@ def sources_by_window(messages):
     return sources
 
 
-def is_cut_out(network, settings):
-    return WorkingSet(network, settings)._vertices is not None
-
-
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_exactly_the_vertices_with_a_recent_event_get_a_message(kind):
     settings = small(quiet_after=2, **kind)
     updates, networks = zip(*steps(EVENTS, settings), strict=True)
-    assert is_cut_out(networks[-1], settings)
+    assert networks[-1].background is not None
     messages, ends = (
         messages_of(updates, settings),
         ["src"] if settings.bipartite else ["src", "dst"],
@@ -119,9 +108,13 @@ def through_a_checkpoint(updater, settings):
     return Updater.restore(codec.decode(data, None).snapshot._replace(settings=settings))
 
 
-@pytest.mark.parametrize("changes", [{"directed": True}, {"max_vertices": 215}], ids=str)
+@pytest.mark.parametrize(
+    "changes",
+    [{"directed": True, "publish": "changed"}, {"max_vertices": 215, "quiet_after": 1}],
+    ids=str,
+)
 def test_a_run_that_is_resumed_after_every_window_gives_the_same_bytes(changes):
-    settings = small(quiet_after=1, **changes)
+    settings = small(**changes)
     expected = [json_lines(update, settings) for update, _ in steps(EVENTS, settings)]
     updater, written = Updater(settings), []
     updater.add(EVENTS)
@@ -140,34 +133,69 @@ def test_the_setting_may_change_between_runs():
     assert [each > 200 for each in counts] == [True] * 4 + [False, False, True, False]
 
 
+def answers(network, settings):
+    view, ids = ForecastView("default", network, settings), ["a0", "x5", "x50", "x0", "nobody"]
+    pairs = pair_table(ids * 5, sorted(ids * 5))
+    return [
+        [view.links_message(each) for each in ids],
+        [view.links_message(each, k=20) for each in ids],
+        [view.sources_message(each) for each in ids],
+        view.score(pairs).tolist(),
+        view.explain(pairs),
+        view.links_messages(),
+    ]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, {"live": True}, {"max_sources": 150}], ids=str)
+def test_what_is_published_changes_no_answer_and_nothing_that_is_learned(kind):
+    events, found, published = with_floods(EVENTS, [6]), {}, {}
+    for publish in ("all", "changed", "none"):
+        settings = small(publish=publish, surprise_rate=0.1, **kind)
+        updates, networks = zip(*steps(events, settings), strict=True)
+        published[publish] = messages_of(updates[-1:], settings)
+        scores = [
+            (x.stats.score[:4], x.stats.next_score and x.stats.next_score.figures())
+            for x in updates[1:]
+        ]
+        found[publish] = answers(networks[-1], settings), scores, alarms_of(updates, settings)
+        assert networks[-1].background is not None
+        assert settings.bipartite or networks[-1].panel is not None
+    assert found["all"] == found["changed"] == found["none"]
+    assert found["none"][0][-1] == published["all"][:-1]
+    assert [(x["type"], x["links_messages"]) for x in published["none"]] == [("window", 0)]
+    assert published["changed"][-1]["links_messages"] < len(published["all"]) / 2
+    assert all(each in published["all"] for each in published["changed"][:-1])
+
+
+def test_changed_publishes_the_active_at_once_and_everyone_in_time(monkeypatch):
+    monkeypatch.setattr(publishing, "_LONGEST_INTERVAL", 4)
+    sources = sources_by_window(forecast(EVENTS, small(publish="changed")))
+    assert {"x0", "x1"} <= sources[7]
+    assert len(sources[8]) < 100
+    crowd = {each for pair in CROWD for each in pair[:2]}
+    assert crowd <= set().union(*(sources[window] for window in range(5, 9)))
+
+
+def test_the_panel_tells_the_sum_of_all_the_probabilities():
+    whole, sampled = (
+        sum(x.stats.score.expected.sum() for x in run(EVENTS, small(publish=publish))[3:])
+        for publish in ("all", "none")
+    )
+    assert sampled != whole
+    assert sampled == pytest.approx(whole, rel=0.1)
+
+
 @pytest.mark.parametrize("directed", [False, True])
-def test_a_subnetwork_agrees_with_the_whole_network(directed):
-    settings = small(quiet_after=1, directed=directed)
+def test_a_background_gives_nearly_what_fresh_tables_would(directed):
+    settings = small(directed=directed)
     network = last_network(EVENTS, settings)
-    memory, models = network.memory, [network.model, network.two_sided]
-    silences = silence.of(memory)
-    inside = subnetwork.surroundings(memory, models, np.flatnonzero(silences <= 1), silences, 10)
-    assert inside[[pc.index(network.ids, each).as_py() for each in ("x5", "x4")]].all()
-
-    for model in models:
-        shares = subnetwork.predictive_within(model, inside).shares
-        assert_allclose(shares[:-1], online.predictive_distribution(model).shares[inside], 1e-4)
-    part, (src, dst) = subnetwork.memory_within(memory, inside), pair_ends(memory.keys)
-    kept = inside[src] & inside[dst]
-    assert (np.flatnonzero(inside)[pair_ends(part.keys)[1]] == dst[kept]).all()
-    assert (part.pairs.take(part.rows) == memory.pairs.take(memory.rows[kept])).all()
-    assert part.standing().sum() == memory.vertices
-
-    links = network.forecast.links
-    whole = scorer_for(network, settings).score_pairs(links.src, links.dst)
-    assert np.median(np.abs(np.log(links.p / whole))) < 0.05
-
-
-def test_a_hub_brings_in_its_strongest_partners_of_either_direction():
-    rows = [(*["hub", f"p{n:02}"][:: 1 if n % 2 else -1], 0, 1.0 + n * 7 % 20) for n in range(20)]
-    network = last_network(events_of(*rows), small(directed=True))
-    partners = subnetwork._strongest_partners(network.memory, np.array([0]), 3)
-    assert network.ids.filter(partners).to_pylist() == ["p11", "p14", "p17"]
+    assert network.background.slot < network.memory.windows
+    assert len(scorer_for(network, settings).foreground) < 30
+    links = rank(scorer_for(network._replace(background=None), settings)).links
+    errors = np.abs(
+        np.log(scorer_for(network, settings).score_pairs(links.src, links.dst) / links.p)
+    )
+    assert (np.median(errors) < 0.05, errors[links.p > 0.1].max() < 0.1) == (True, True)
 
 
 def test_a_forecaster_lists_the_awake_and_scores_everyone():
@@ -182,20 +210,20 @@ def test_a_forecaster_lists_the_awake_and_scores_everyone():
     assert p[0] == pytest.approx(forecaster.score([first["src"]], [best["dst"]])[0], rel=1e-5)
 
 
-def test_the_setting_is_suggested_when_it_would_pay_and_not_too_often(caplog, monkeypatch):
-    monkeypatch.setattr(silence, "_SUGGESTED_VALUES", (100, 5))
+def test_publishing_less_is_suggested_when_it_would_pay_and_not_too_often(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("streamdeen"), "propagate", True)
     replay = Replay(EVENTS, small())
     networks = [replay.updater.network("default") for _ in replay.run(Output(None))]
-    assert caplog.text.count("--quiet-after 5 would") == 1
+    assert caplog.text.count("--publish changed would") == 1
 
     def suggestions(settings, network):
         caplog.clear()
-        advisor = silence.QuietAdvisor(settings, interval=60)
+        advisor = publishing.PublishAdvisor(settings, interval=60)
         for now in (0, 30, 61, 62):
             advisor.observe("default", network, now)
         return len(caplog.records)
 
     assert suggestions(small(), networks[-1]) == 2
-    assert suggestions(small(), networks[3]) == 0
+    assert suggestions(small(), networks[0]) == 0
     assert suggestions(small(quiet_after=1000), networks[-1]) == 0
+    assert suggestions(small(publish="changed"), networks[-1]) == 0
