@@ -29,15 +29,14 @@ def run_parts(
     text: str | None,
     parts: Mapping[str, Callable[[Path], None]],
     on_request: Collection[str] = (),
-    announce: Callable[[list[str]], None] = lambda _: None,
     without_data: Collection[str] = (),
     parents: Sequence[argparse.ArgumentParser] = (),
 ) -> None:
     """Run a benchmark's command line. Each of its parts is called with the folder of data sets.
 
     The parts in `on_request` run only when --only names them. Those in `without_data` need no
-    folder, and are the only ones that run if --data is not given. `announce` is first told which
-    parts will run. After the last part, it fails if any found that its forecasts had collapsed.
+    folder, and are the only ones that run if --data is not given. After the last part, it fails
+    if any found that its forecasts had collapsed.
     `parents` declare any further options, which the caller reads with `parse_known_args`.
     """
     parser = argparse.ArgumentParser(
@@ -51,8 +50,7 @@ def run_parts(
     possible = parts if arguments.data else without_data
     if impossible := [each for each in arguments.only or () if each not in possible]:
         parser.error(f"--only {impossible[0]} needs --data")
-    announce(chosen := arguments.only or [each for each in possible if each not in on_request])
-    for part in chosen:
+    for part in arguments.only or [each for each in possible if each not in on_request]:
         began = time.monotonic()
         try:
             parts[part](arguments.data)

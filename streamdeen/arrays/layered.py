@@ -15,7 +15,7 @@ import numpy as np
 from streamdeen.arrays.resources import SPAN, in_threads, spans
 from streamdeen.arrays.sets import distinct, find
 
-_SMALL_TABLE_ROWS = 8192
+SMALL_TABLE_ROWS = 8192
 """A table with at most this many rows is so cheap to rewrite that layers are not worth keeping."""
 
 
@@ -107,7 +107,7 @@ class LayeredTable(NamedTuple):
 
     def compacted(self) -> "LayeredTable":
         """Merge the layers if the table is small, or if a third of its rows have changed."""
-        if self.size > max(_SMALL_TABLE_ROWS, 3 * len(self.changed)):
+        if self.size > max(SMALL_TABLE_ROWS, 3 * len(self.changed)):
             return self
         return LayeredTable.of(self.map(lambda rows: rows))
 

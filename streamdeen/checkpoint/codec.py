@@ -84,9 +84,8 @@ def encode(
     if isinstance(checkpoint, Continuation):
         tree = msgpack.packb(_plain(checkpoint, blocks, parts))
     else:
-        settings, frontier, networks, held, accounts = checkpoint.snapshot
-        others = {"settings": settings, "frontier": frontier, "held": held, "accounts": accounts}
-        snapshot = _plain(others, blocks, parts)
+        others = checkpoint.snapshot._asdict()
+        networks, snapshot = others.pop("networks"), _plain(others, blocks, parts)
         snapshot["networks"] = {
             name: (_bundled if name in idle else _plain)(each, blocks, parts)
             for name, each in networks.items()

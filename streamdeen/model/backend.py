@@ -143,7 +143,7 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
     digest = hashlib.sha256(repr(described).encode()).hexdigest()[:24]
     name = f"{function.__name__.strip('<_>')}_{digest}"
 
-    def trace() -> bytes:
+    def trace(name: str) -> bytes:
         results: list[Any] = []  # their packing and their layout
 
         def on_packed_inputs(*packed: Tensor) -> list[Tensor]:
@@ -155,10 +155,10 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
         graph = compat.traced(on_packed_inputs, name, arguments.pack(inputs))
         return bytes(msgpack.packb([graph, *results]))
 
-    def attempt() -> _Program:
+    def attempt(name: str) -> _Program:
         is_ours = function.__module__.startswith("streamdeen.")
         graph, packing, layout = msgpack.unpackb(
-            xla_cache.kept(name, trace) if is_ours else trace()
+            xla_cache.kept(name, trace) if is_ours else trace(name)
         )
         call, results, nesting = compat.loaded(graph), _Packing(*packing), _from_plain(layout)
 
@@ -170,12 +170,12 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
         return program
 
     try:
-        return attempt()
+        return attempt(name)
     except Exception:
         # A damaged file in the cache makes the program fail, so empty the cache and try again.
         if not xla_cache.discard():
             raise
-        return attempt()
+        return attempt(f"{name}_again")  # TensorFlow remembers that the first name has failed
 
 
 def _plain_layout(records: Any) -> Any:

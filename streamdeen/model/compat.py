@@ -5,15 +5,18 @@ core imported, and without the checks of `tf.function`, which take longer than t
 Nothing is imported until it is needed. tests/model/test_xla_cache.py fails if these parts move.
 """
 
+from __future__ import annotations
+
 import ctypes
 import importlib.util
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+if TYPE_CHECKING:
+    import numpy as np
 
 ALIGNMENT = 64
 """TensorFlow can read an array in place only if its address is a multiple of this."""

@@ -42,16 +42,16 @@ def enable() -> None:
             _directory = directory
 
 
-def kept(name: str, make: Callable[[], bytes]) -> bytes:
+def kept(name: str, make: Callable[[str], bytes]) -> bytes:
     """Return the bytes that an earlier run has kept under this name, or else make and keep them."""
     if _directory is None:
-        return make()
+        return make(name)
     path = _directory / f"{name}.trace"
     with suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(content := stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
             return content
-    content = make()
+    content = make(name)
     with suppress(OSError):  # a reader takes a file that is half written for a damaged one
         path.write_bytes(hashlib.sha256(content).digest() + content)
     return content

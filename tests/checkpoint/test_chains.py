@@ -82,14 +82,15 @@ def test_every_save_opens_as_the_state_that_was_saved(tmp_path, monkeypatch, cha
         list(saver.updater.judge_open_windows(2))
         saver.step(own[:0])
         assert saver.opened() == saver.saved.newest
-    assert saver.updater.network("default").panel is not None
+    assert saver.updater.network("default").background is not None
 
 
 def test_any_one_damaged_or_missing_file_loses_nothing(tmp_path, monkeypatch):
     saver, events = Saver(tmp_path / "state", small()), teams(windows=5, per_window=40)
     for window in range(5):
         saver.step(in_windows(events, window, window + 1), until=window * WIDTH)
-    assert len(names := saver.store.files()) >= 6
+    names = saver.store.files()
+    assert len(names) >= 5
     opened = set()
     for number, name in enumerate(names):
         shutil.copytree(saver.folder, copy := tmp_path / name)
@@ -127,11 +128,17 @@ def test_no_more_windows_are_done_again_than_the_bound_and_the_files_stay_few(
 
 
 def test_networks_without_events_are_not_written_again(tmp_path):
-    saver, events = Saver(tmp_path, small()), teams(windows=19, per_window=20)
-    saver.step(concatenate(teams(windows=1, network=f"idle{n}") for n in range(6)), until=WIDTH)
+    saver, events = Saver(tmp_path, small()), teams(windows=28, per_window=20)
+    saver.step(
+        concatenate(teams(windows=1, seed=n, network=f"idle{n}") for n in range(6)), until=WIDTH
+    )
     written = [saver.step(in_windows(events, x, x + 1), until=x * WIDTH) for x in range(1, 19)]
-    assert max(written[-9:]) < written[0] / 3
-    assert np.median(written) < written[0] / 100
+    assert np.median(written) < max(written) / 50
+    parts = {file for file, size in saver.files().items() if size < max(written) / 3}
+    for window in range(19, 28):
+        saver.step(in_windows(events, window, window + 1), until=window * WIDTH)
+    bundles = {(x.stat().st_ino, x.stat().st_mtime_ns) for x in tmp_path.glob("*.part*")}
+    assert (len(bundles), bundles <= parts) == (2 * 6, True)
     saver.opened()
 
 

@@ -10,18 +10,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from streamdeen.checkpoint import codec
 from streamdeen.checkpoint.store import CheckpointStore, resume
 from streamdeen.daemon.recovery import SourcePosition
-from streamdeen.forecast.leaders import community_leaders
 from streamdeen.forecast.scorers import scorer_for
 from streamdeen.model import online
 from streamdeen.model.backend import tf
 from streamdeen.model.online.state import prior_of
 from streamdeen.pipeline import state
 from streamdeen.pipeline.models import two_sided_options
+from tests.support.sparse import as_if_large
 from tests.support.streams import START, WIDTH, alarms_of, events_of, small, teams
 
-UNDIRECTED = {f"format-{version}": version for version in range(1, 8)}
+UNDIRECTED = {f"format-{version}": version for version in range(1, 9)}
 
 
 def opened(name, **changes):
@@ -97,6 +98,8 @@ def test_what_is_new_starts_from_its_prior():
         ("format-4", {}),
         ("format-5", {}),
         ("format-6", {}),
+        ("format-7", {}),
+        ("format-8", {}),
     ],
 )
 def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_path):
@@ -108,4 +111,17 @@ def test_its_state_gives_again_the_forecast_that_it_holds(name, changes, tmp_pat
     likely = likely.take(likely.p > 0.2)
     assert len(likely.p) > 50
     assert_allclose(predictor.score_pairs(likely.src, likely.dst), likely.p, rtol=1e-3)
-    assert (community_leaders(predictor.predictive) == network.leaders).all()
+    assert (predictor.leaders() == network.leaders).all()
+
+
+def test_a_chain_of_format_8_opens_with_its_logs_its_idle_network_and_its_alarms(monkeypatch):
+    """`write_fixture` says what it holds."""
+    as_if_large(monkeypatch)
+    store = CheckpointStore(Path(__file__).with_name("format-8-chain"))
+    name, (snapshot, position, version) = store.load(store.names()[:1])
+    assert len(codec.earlier_of(Path(store.address, name).read_bytes())) == 2
+    assert (version, position, snapshot.frontier) == (8, {"step": 8}, START + 7 * WIDTH)
+    network, idle = snapshot.networks["default"], snapshot.networks["idle"]
+    assert (network.model.slots_seen, len(network.ids), idle.model.slots_seen) == (7, 220, 1)
+    assert (len(snapshot.held["default"]), network.background.slot > 0) == (320, True)
+    assert ("a0", "a1") in [each[:2] for each in snapshot.accounts["default"].raised]

@@ -24,6 +24,7 @@ EVENTS = concatenate([CROWD, teams(windows=10)])
 @pytest.fixture(autouse=True)
 def large(monkeypatch):
     monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
+    monkeypatch.setattr("streamdeen.model.online.dormancy._MANY_DORMANT", 0)
     monkeypatch.setattr(codec, "PART_BYTES", 50_000)
 
 

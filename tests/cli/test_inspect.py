@@ -62,7 +62,7 @@ def test_a_replays_state(inspect):
     pairs = {frozenset((each["src"], each["dst"])) for each in closed}
     out, _ = inspect("s")
     assert f"default {len(set().union(*pairs))} {len(pairs)} 60 {start}" in out
-    for fact in ("Format 7", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
+    for fact in ("Format 8", "window=100s", "lag=3", f"Frontier: {start}", "after 480 events"):
         assert fact in out
 
 
@@ -137,15 +137,15 @@ def test_bipartite_ids_are_given_and_shown_as_they_came(inspect, monkeypatch):
     assert "no vertex 's1'" in inspect("s", "--vertex", "s1", status=1)[1]
 
 
-def test_a_vertex_beyond_the_cap_is_told_from_an_unknown_one(inspect):
+def test_a_vertex_beyond_the_cap_is_ranked_on_demand(inspect):
     save_as_daemon("s", events_of(("a", "b", 0), ("a", "c", 0), ("a", "d", 0)), max_sources=1)
-    assert "only the likeliest 1 get one" in inspect("s", "--vertex", "d")[0]
+    assert "likeliest partners" in inspect("s", "--vertex", "d")[0]
 
 
-def test_a_quiet_vertex_is_said_to_be_so(inspect):
+def test_a_quiet_vertex_is_ranked_on_demand(inspect):
     events = events_of(("a", "b", 0), ("b", "c", 100), ("b", "c", 200))
     save_as_daemon("s", events, quiet_after=1)
-    assert "silent for 2 windows with events" in inspect("s", "--vertex", "a")[0]
+    assert "likeliest partners" in inspect("s", "--vertex", "a")[0]
     assert "likeliest partners" in inspect("s", "--vertex", "b")[0]
 
 

@@ -16,11 +16,11 @@ def test_events_are_read_and_the_state_can_be_inspected(site, monkeypatch, capsy
     close, fetch, fetched = WindowProcessor.close, TopicReader._fetch, []
     fitting, may_end = threading.Event(), threading.Event()
 
-    def slow_close(processor, window):
+    def slow_close(processor, *given):
         if processor.network.model.slots_seen == 1:
             fitting.set()
             may_end.wait(120)
-        return close(processor, window)
+        return close(processor, *given)
 
     def watched_fetch(source, seconds):
         polled = fetch(source, seconds)

@@ -1,6 +1,7 @@
 """Whatever a later release has saved is reported as that, and never as damage."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 from benchmarks.harness import flags
@@ -61,7 +62,7 @@ def test_a_newer_commit_stops_the_start_even_with_recover(site):
 @pytest.mark.parametrize(
     ("settings", "snapshot", "position"),
     [
-        ({"publish": "none"}, {}, {}),
+        ({"not_yet_known": 1}, {}, {}),
         ({"scorer": "other"}, {}, {}),
         ({}, {"log": []}, {}),
         ({}, {}, {"log": []}),
@@ -78,8 +79,8 @@ def test_a_checkpoint_with_more_in_the_same_format_is_not_passed_over(
     previous = store.save(Checkpoint(known, {"serve": serve}))
     newer = known._asdict() | {"settings": small().model_dump() | settings} | snapshot
     features = weights.names_of(known)
-    monkeypatch.setattr(weights, "names_of", lambda _: features)  # `newer` is only a dict
-    name = store.save(Checkpoint(newer, {"serve": serve | position}))
+    monkeypatch.setattr(weights, "names_of", lambda _: features)  # `newer` is no `Snapshot`
+    name = store.save(Checkpoint(SimpleNamespace(_asdict=newer.copy), {"serve": serve | position}))
     with pytest.raises(StateError, match=NEWER):
         recover(options, store, Commit(name, previous, {}, {}))
 

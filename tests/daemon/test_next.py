@@ -94,10 +94,10 @@ def test_a_standby_gives_the_same_answers_after_a_kill(site):
 def test_an_event_shows_while_a_window_is_fitted_and_counts_once(site, api, monkeypatch):
     close, fitting, may_end = WindowProcessor.close, threading.Event(), threading.Event()
 
-    def slow_close(processor, window):
+    def slow_close(processor, *given):
         fitting.set()
         may_end.wait(60)
-        return close(processor, window)
+        return close(processor, *given)
 
     first, last = EVENTS[:60], events_of(("a0", "zed", 150))
     forecaster = streamdeen.Forecaster(**SMALL, live=True)

@@ -40,8 +40,8 @@ def follow_a_commit_that_fails_once(site, api, monkeypatch):
     close, commit, during = WindowProcessor.close, TransactionalProducer.commit, []
     close_shards, committed = ShardManager.close, forecast(in_windows(EVENTS, 0, 1))
 
-    def watched_close(processor, window):
-        stats = close(processor, window)
+    def watched_close(processor, *given):
+        stats = close(processor, *given)
         assert_answers_as(api, committed)
         during.append("fit")
         return stats

@@ -109,10 +109,11 @@ def test_what_is_missing_is_named(api):
     assert cause(api.score([], network="not yet")) == (404, "no_forecast")
     assert cause(api.ask("GET", "/metrics")) == (404, "unknown_route")
     assert cause(api.ask("GET", "/v1/score")) == (405, "wrong_method")
-    api.committed.offer(shard_of(events_of(("a", "b", 1), ("c", "d", 1)), max_sources=1))
-    refusals = [answer for status, answer in map(api.links, "abcd") if status == 404]
-    assert [each["error"] for each in refusals] == ["no_links"] * 3
-    assert "only the likeliest 1 get one" in refusals[0]["message"]
+    api.committed.offer(
+        shard_of(events_of(("a", "b", 1), ("c", "d", 1)), bipartite=True, max_sources=1)
+    )
+    assert [api.links(each)[1].get("error") for each in "abcd"] == [None, "no_links"] * 2
+    assert "only been a dst" in api.links("b")[1]["message"]
 
 
 def test_a_bad_query_is_told_what_is_wrong(api):

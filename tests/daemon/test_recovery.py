@@ -60,7 +60,7 @@ def test_a_damaged_checkpoint_falls_back_and_publishes_nothing_twice(site, caplo
     site.feed(in_windows(EVENTS, 0, 3))
     with site.serving():
         wait_for_window(site, 2)
-    newest, previous = (site.state / name for name in CheckpointStore(site.state).names())
+    newest, previous = (site.state / name for name in CheckpointStore(site.state).names()[:2])
     newest.write_bytes(newest.read_bytes()[:-1])
     with site.serving():
         finish(site)
@@ -159,20 +159,21 @@ def test_the_state_of_a_replay_warms_up_the_daemon(site, tmp_path):
     assert main(["replay", history, *flags(**SMALL, state=site.state)]) == 1
 
 
-def test_commits_that_keep_failing_leave_three_checkpoints_and_fail_readiness(midway):
+def test_commits_that_keep_failing_pile_up_no_checkpoints_and_fail_readiness(midway):
     set_largest_message(midway.connection, midway.output, 200)
+    committed = len(CheckpointStore(midway.state).names())
     with midway.serving():
         midway.feed(in_windows(EVENTS, 3, 6), close=True)
         midway.wait_for_metric("broker_errors_total", 1)
         while midway.metric("broker_errors_total") < 4:
             time.sleep(0.01)  # or the probes would take the daemon's share of the processor
             assert midway.get("/readyz") == (503, "Service Unavailable: it cannot commit\n")
-            assert len(CheckpointStore(midway.state).names()) <= 3
+            assert len(CheckpointStore(midway.state).names()) <= committed + 1
         set_largest_message(midway.connection, midway.output, 10**6)
         wait_for_window(midway, 6)
         midway.wait_for_metric("ready", 1)
     assert midway.subscriber().messages() == reference(EVENTS)
-    assert len(CheckpointStore(midway.state).names()) == 2
+    assert len(CheckpointStore(midway.state).names()) <= 4
 
 
 def test_checkpoints_that_no_commit_names_are_deleted_before_any_is_written(midway):

@@ -2,8 +2,10 @@
 
 import json
 
+import pytest
 from benchmarks.harness import free_port, wait_for
 
+from streamdeen.checkpoint.chains import Chains
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.daemon.shard import Shard
 from tests.support.queries import Client, cause
@@ -19,6 +21,19 @@ from tests.support.streams import (
     teams,
     with_floods,
 )
+
+
+@pytest.fixture(autouse=True)
+def _falls_back_to_an_older_state(monkeypatch):
+    """Make every commit like the first after a start, whose fallback is the commit before it."""
+    save = Chains.save
+
+    def as_first(chains, *given, **options):
+        saved = save(chains, *given, **options)
+        chains._chains, chains._loaded = [], saved.newest
+        return saved
+
+    monkeypatch.setattr(Chains, "save", as_first)
 
 
 def test_what_replay_finds_is_published_once_and_no_query_sees_the_older_state(site, monkeypatch):

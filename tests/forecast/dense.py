@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamdeen.forecast.memory import FAST, SLOW
+from streamdeen.model.online import predictive_distribution
 from streamdeen.stream.pairs import pair_ends
 from tests.support.streams import START, WIDTH
 
@@ -46,3 +47,7 @@ def walks(scorer):
 def mostly_close(found, expected):
     """Allow a few differences, since rounding may decide a near tie in pruning either way."""
     return np.isclose(found, expected, rtol=1e-4).mean() > 0.97
+
+
+def predictive_of(scorer, name="model"):
+    return predictive_distribution(scorer.network.models[name])

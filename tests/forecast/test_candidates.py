@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from tests.forecast.dense import VERTICES, dense, mostly_close, pruned, walks
+from tests.forecast.dense import VERTICES, dense, mostly_close, predictive_of, pruned, walks
 from tests.support.streams import START, WIDTH
 
 
 def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(scorer):
-    met, shares = dense(scorer, lambda pairs: pairs.total) > 0, scorer.predictive.shares
+    met, shares = dense(scorer, lambda pairs: pairs.total) > 0, predictive_of(scorer).shares
     non_neighbours = ~met & ~np.eye(VERTICES, dtype=bool)
     strength = dense(scorer, lambda pairs: pairs.strength @ [0, 1, 1, 0.5] + 1e-6)
     gains = scorer.memory.map_rows(
@@ -18,8 +18,8 @@ def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(scorer):
             * (1 + each.latest_strength(START + 5 * WIDTH, WIDTH)[:, 1])
         ),
     )
-    by_model = shares[:, 0] * scorer.predictive.weights @ shares[:, -1].T
-    two_sided = scorer.predictives["two_sided"]
+    by_model = shares[:, 0] * predictive_of(scorer).weights @ shares[:, -1].T
+    two_sided = predictive_of(scorer, "two_sided")
     one, other = np.split(two_sided.shares[:, 0] * two_sided.weights**0.5, 2, axis=1)
     strategies = [
         by_model,
@@ -34,12 +34,13 @@ def test_candidates_are_the_best_by_each_strategy_and_carry_their_walks(scorer):
         > 0
     )
 
-    src, dst, rows, probabilities = scorer.candidates(np.arange(VERTICES))
+    src, dst, rows, reverse_rows, probabilities = scorer.candidates(np.arange(VERTICES))
     found = np.zeros((VERTICES, VERTICES), int)
     np.add.at(found, (src, dst), 1)
     assert met.sum(axis=1).max() > 48
     assert (found != expected).sum() < 0.002 * expected.sum()
     assert (rows == scorer.memory.rows_of(src, dst)).all()
+    assert (reverse_rows == scorer.memory.rows_of(dst, src)).all()
     assert mostly_close(probabilities, [each[src, dst] for each in walks(scorer)])
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from streamdeen.forecast.features import models
 from streamdeen.forecast.features.builder import feature_names, prior_blend
 from streamdeen.stream.pairs import strength
-from tests.forecast.dense import VERTICES, dense, graphs, mostly_close, walks
+from tests.forecast.dense import VERTICES, dense, graphs, mostly_close, predictive_of, walks
 from tests.support.streams import START, WIDTH
 
 
@@ -137,7 +137,7 @@ def test_profiles_and_event_time_counts_match_the_raw_events(
 
 
 def test_the_two_sided_model_compares_opposite_sides(scorer, candidates, columns):
-    predictive, src, dst = scorer.predictives["two_sided"], candidates.src, candidates.dst
+    predictive, src, dst = predictive_of(scorer, "two_sided"), candidates.src, candidates.dst
     joint = predictive.shares[:, 0] * predictive.weights
     one, other = np.split(predictive.shares[:, 0] * predictive.weights**0.5, 2, axis=1)
     rate = 2 * predictive.edges * (one @ other.T + other @ one.T)
@@ -153,7 +153,7 @@ def test_the_two_sided_model_compares_opposite_sides(scorer, candidates, columns
 
 
 def test_model_columns_match_the_predictive_distribution(scorer, candidates, columns):
-    predictive, src, dst = scorer.predictive, candidates.src, candidates.dst
+    predictive, src, dst = predictive_of(scorer), candidates.src, candidates.dst
     activity = VERTICES * predictive.shares @ predictive.weights
     rate, sending, receiving = predictive.rate(src, dst), activity[src, 0], activity[dst, -1]
     lift = np.log(rate * VERTICES**2 / predictive.edges / (sending * receiving) + 0.01) / 2
@@ -172,7 +172,7 @@ def test_model_columns_match_the_predictive_distribution(scorer, candidates, col
 
 def test_overlaps_are_those_of_memberships_averaged_over_partners(scorer, candidates, columns):
     adjacency = dense(scorer, lambda pairs: pairs.meetings[:, -1] + 1e-3)
-    ends = scorer.predictive.shares.swapaxes(0, 1) * scorer.predictive.weights
+    ends = predictive_of(scorer).shares.swapaxes(0, 1) * predictive_of(scorer).weights
     hops = [ends / ends.sum(axis=2, keepdims=True)]
     for _ in range(2):
         of_partners = np.array([adjacency @ hops[-1][-1], adjacency.T @ hops[-1][0]])
@@ -198,7 +198,7 @@ def test_a_sum_does_not_depend_on_where_its_arrays_lie(communities):
         memory = np.random.default_rng(seed).random(1000, np.float32)
         weights, roots = memory[:communities], memory[communities + gap :][: 3 * communities]
         shares, found = memory[-communities:].reshape(1, 1, -1), np.zeros(1, np.float32)
-        models._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found, 0, 1)
+        models._normalise(shares, weights, 0, roots.reshape(1, 3, -1), found)
         return found.item()
 
     assert all(activity(seed, gap=0) == activity(seed, gap=500) for seed in range(50))

@@ -6,6 +6,7 @@ import pytest
 
 from streamdeen.daemon.metrics import Metrics
 from streamdeen.forecast import floods
+from streamdeen.forecast.lists import Forecast, JudgedLists, Links
 from streamdeen.forecast.memory import add_pairs, new_memory
 from streamdeen.forecast.scorers import scorer_for
 from streamdeen.pipeline import state
@@ -115,10 +116,9 @@ def test_a_busy_hub_is_no_flood_when_only_some_of_its_partners_are_forecast_for(
     memory = add_pairs(new_memory(WIDTH, directed=True), pairs)
 
     def flooded(sources, p):
-        listed = np.zeros(len(sources), int), np.full(len(sources), p)
-        return floods.observe(floods.no_floods(), memory, pairs, sources, *listed)[
-            0
-        ].targets.tolist()
+        links = Links(sources, np.zeros(len(sources), int), np.full(len(sources), p))
+        judged = JudgedLists(Forecast(sources, links, links), np.ones(len(sources)), sources)
+        return floods.observe(floods.no_floods(), memory, pairs, judged)[0].targets.tolist()
 
     assert (flooded(pairs.src[:150], 0.9), flooded(pairs.src[:150], 0.01)) == ([], [0])
 

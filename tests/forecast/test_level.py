@@ -13,14 +13,20 @@ LOGITS = np.random.default_rng(0).normal(-3, 1, LINKS)
 TARGETS = np.arange(LINKS) % 2000
 
 
+def listed(logits, targets):
+    return level.Listed(logits, targets, np.ones(len(logits)))
+
+
 def follow(true_shifts, blend_drift=0.0, state=None, first=0):
     """Forecast daily windows. Return the last state, and each window's expected over true hits."""
     random, state, ratios = np.random.default_rng(1), state or level.no_level(), []
     for day, shift in enumerate(true_shifts, first):
         logits, truth = LOGITS + blend_drift * day, expit(LOGITS + shift)
-        state = level.anticipate(state, logits, TARGETS, day * DAY)
+        state = level.anticipate(state, listed(logits, TARGETS), day * DAY)
         ratios.append(expit(logits + state.shift).sum() / truth.sum())
-        state = level.observe(state, logits, TARGETS, random.random(LINKS) < truth, day * DAY)
+        state = level.observe(
+            state, listed(logits, TARGETS), random.random(LINKS) < truth, day * DAY
+        )
     return state, np.array(ratios)
 
 
@@ -60,8 +66,8 @@ def test_the_hits_of_one_target_do_not_raise_the_level_for_all():
     state, _ = follow([0] * 8)
     targets = np.where(np.arange(LINKS) < 5000, 0, TARGETS)
     came_true = (np.random.default_rng(2).random(LINKS) < expit(LOGITS)) | (targets == 0)
-    state = level.observe(state, LOGITS, targets, came_true, 8 * DAY)
-    assert abs(level.anticipate(state, LOGITS, TARGETS, 9 * DAY).shift) < 0.2
+    state = level.observe(state, listed(LOGITS, targets), came_true, 8 * DAY)
+    assert abs(level.anticipate(state, listed(LOGITS, TARGETS), 9 * DAY).shift) < 0.2
 
 
 @pytest.mark.parametrize("change", [{"top_k": 1}, {"max_sources": 200}, {"quiet_after": 1}])
@@ -70,4 +76,4 @@ def test_the_hits_of_many_links_are_not_expected_of_few(change):
     for harmless in (small(), small(max_sources=2000)):
         assert level.under_limits(state, harmless, 1000).hits is state.hits
     state = level.under_limits(state, small(**change), 200)
-    assert abs(level.anticipate(state, LOGITS[:2000], TARGETS[:2000], 8 * DAY).shift) < 0.1
+    assert abs(level.anticipate(state, listed(LOGITS[:2000], TARGETS[:2000]), 8 * DAY).shift) < 0.1

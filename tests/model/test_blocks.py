@@ -17,7 +17,7 @@ def ring(vertices):
 
 
 def test_a_growing_network_compiles_nothing_once_it_has_had_both_sizes_of_block():
-    online.warm_up(OPTIONS)
+    online.advance(online.new_model(OPTIONS), OPTIONS, *ring(2))
     model, before = online.new_model(OPTIONS), compilations()
     for vertices in (3, 10, 4 * blocks.SMALL_SIZE):
         model, _ = online.advance(model, OPTIONS, *ring(vertices))

@@ -31,6 +31,7 @@ def models(slots):
 def deferring(monkeypatch):
     """Make these small networks defer their updates, as a large one does."""
     monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
+    monkeypatch.setattr("streamdeen.model.online.dormancy._MANY_DORMANT", 0)
 
 
 @pytest.mark.usefixtures("deferring")

@@ -87,6 +87,7 @@ def test_deferring_the_updates_hardly_changes_a_returning_vertex(monkeypatch):
 
     prompt, _ = log_masses()
     monkeypatch.setattr(layered, "SMALL_TABLE_ROWS", 0)
+    monkeypatch.setattr("streamdeen.model.online.dormancy._MANY_DORMANT", 0)
     deferred, slots = log_masses()
     assert slots == 10
     assert np.abs(deferred - prompt).mean() < 0.3

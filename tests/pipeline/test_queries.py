@@ -62,11 +62,12 @@ def listed(messages):
 
 
 def test_a_message_is_the_published_one(case):
-    _, view, published = case
+    settings, view, published = case
     assert [view.links_message(each["src"]) for each in published] == published
     for vertex in {"x0", "x1", "a1", "nobody"} - {each["src"] for each in published}:
-        assert view.links_message(vertex) is None
         assert view.knows(vertex) == (vertex != "nobody")
+        is_source = view.knows(vertex) and not (settings.bipartite and vertex == "x1")
+        assert (view.links_message(vertex) is not None) == is_source
 
 
 def test_a_listed_pair_scores_exactly_as_published(case):
@@ -143,8 +144,10 @@ def test_the_effects_add_up_to_the_gap_from_the_mean_candidate(name):
     if name == "blend":
         logits = scorer.features.logits(pairs)
     else:
-        logits = np.log(scorer.predictive.rate(pairs.src, pairs.dst))
-    effects = explain.Explainer(scorer).effects(scorer, pairs.src, pairs.dst)
+        logits = np.log(
+            online.predictive_distribution(scorer.network.model).rate(pairs.src, pairs.dst)
+        )
+    effects = explain.Explainer(scorer).effects(pairs.src, pairs.dst)
     assert_allclose(effects[:, 0].sum(axis=1), logits - logits.mean(), atol=1e-3)
 
 

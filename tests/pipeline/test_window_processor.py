@@ -142,12 +142,16 @@ def test_extreme_weights_keep_every_fit_finite(weight):
 def test_the_old_state_is_freed_before_the_next_forecast_is_ranked(monkeypatch):
     updater, shortlist, old, alive = Updater(small()), ranking.shortlist, [], []
 
-    def watched(scorer):
+    def watched(scorer, sources):
         alive.extend(each() is not None for each in old)
         network = updater.network("default")
-        heavy = network.model.beliefs.base, network.memory.pairs.base, scorer.predictive.shares
+        heavy = (
+            network.model.beliefs.base,
+            network.memory.pairs.base,
+            scorer.prepare().graphs.places,
+        )
         old[:] = map(weakref.ref, heavy)
-        return shortlist(scorer)
+        return shortlist(scorer, sources)
 
     monkeypatch.setattr(ranking, "shortlist", watched)
     updater.add(EVENTS)

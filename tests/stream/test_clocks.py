@@ -56,9 +56,9 @@ def sent_events(scene):
     return arrivals[order], times[order], partitions[order], is_good[order]
 
 
-def without_a_model(processor, window):
+def without_a_model(processor, window, *_):
     processor.network = processor.network._replace(start=window.end)
-    return window
+    return None, window
 
 
 class Daemon:
@@ -96,7 +96,6 @@ def run(scene, arrivals, times, partitions, until):
     """Return the daemon, and which events it refused."""
     daemon, refused = Daemon(scene), np.zeros(len(times), bool)
     with (
-        patch("streamdeen.pipeline.updater.publication_of", lambda network: None),
         patch.object(WindowProcessor, "close", without_a_model),
     ):
         for now in np.arange(NOW + TICK, until, TICK).tolist():

@@ -1,7 +1,8 @@
-"""What `--quiet-after` costs in recall, and what it saves in messages and time."""
+"""What publishing less costs in recall, and what it saves in messages and time."""
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,25 +10,30 @@ from benchmarks.streams import load
 from benchmarks.tables import show
 from streamdeen.evaluation.backtest import steps
 from streamdeen.forecast import accuracy
-from streamdeen.forecast.lists import Forecast, Links, no_forecast
+from streamdeen.forecast.lists import no_forecast
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 
 STREAMS = {"collegemsg": "1d", "bitcoin_otc": "30d"}
-VALUES = (None, 30, 10)
+CHOICES: dict[str, dict[str, Any]] = {
+    "all": {},
+    "--publish changed": {"publish": "changed"},
+    "--quiet-after 10": {"quiet_after": 10},
+    "--max-sources 500": {"max_sources": 500},
+}
 
 
 def run(data: Path) -> None:
     rows = []
     for name, window in STREAMS.items():
         events = load(data, name)
-        for value in VALUES:
-            figures = measure(events, Settings(window=window, directed=True, quiet_after=value))
-            rows.append([f"{name}, {window}", str(value or "unset"), *figures])
+        for choice, changes in CHOICES.items():
+            figures = measure(events, Settings(window=window, directed=True, **changes))
+            rows.append([f"{name}, {window}", choice, *figures])
     show(
-        "Directed. Recall / new-link recall, where a quiet vertex that wakes counts as a miss, "
-        "and where it is judged by its last message.",
-        ["stream", "--quiet-after", "as a miss", "by its last message", "messages", "seconds"],
+        "Directed. Recall / new-link recall, by streamdeen's own score, "
+        "and with each vertex judged by its last message.",
+        ["stream", "setting", "own score", "by its last message", "messages", "seconds"],
         rows,
     )
 
@@ -42,19 +48,10 @@ def measure(events: Events, settings: Settings) -> list[str]:
         if is_scored and update.stats.score and update.stats.happened:
             published.append(update.stats.score)
             by_held.append(accuracy.score_forecast(held, before.memory, update.stats.happened))
-        held = _compacted(held, update.publication.forecast)
+        latest = update.publication.forecast
+        held = held.of_sources(np.setdiff1d(held.sources, latest.sources)).joined(latest)
         messages.append(len(update.publication.forecast.sources))
         began = time.monotonic()
     totals = map(accuracy.total_score, (published, by_held))
     recalls = [f"{each.recall or 0:.3f} / {each.new_recall or 0:.3f}" for each in totals]
     return [*recalls, f"{np.mean(messages):,.0f}", f"{seconds:.0f}"]
-
-
-def _compacted(held: Forecast, latest: Forecast) -> Forecast:
-    """Return each source's last lists, as a compacted topic holds them."""
-
-    def merged(old: Links, new: Links) -> Links:
-        kept = old.take(~np.isin(old.src, latest.sources))
-        return Links(*map(np.append, kept, new))
-
-    return Forecast(np.union1d(held.sources, latest.sources), *map(merged, held[1:], latest[1:]))

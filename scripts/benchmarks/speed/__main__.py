@@ -14,17 +14,16 @@ from benchmarks.speed.targets import Ratio, show_ratios
 from benchmarks.streams import run_parts
 from streamdeen.cli import startup
 
-_AROUND_LARGE = windows.AroundLarge()
 _WITH_TARGETS: dict[str, Callable[[Path], list[Ratio]]] = {
+    "sparse": small_windows.sparse,
+    "known": lambda _: windows.known(),
     "enron": small_windows.enron,
     "networks": lambda _: windows.networks(),
     "shared": small_windows.shared,
-    "large": lambda _: _AROUND_LARGE.large(),
-    "dormant": lambda _: _AROUND_LARGE.dormant(),
-    "sizing": lambda _: _AROUND_LARGE.sizing(),
-    "complete": lambda _: windows.complete(),
+    "restart": short_runs.restart,
+    "large": lambda _: windows.large(),
+    "sizing": lambda _: windows.sizing(),
     "million": lambda _: windows.million(),
-    "quiet": small_windows.quiet,
     "keyed": lambda _: instances.keyed(),
     "served": lambda _: served_networks.served(),
 }
@@ -50,9 +49,7 @@ def main() -> None:
             by_part.append(ratios)
 
     parts: dict[str, Callable[[Path], None]] = {name: partial(run, name) for name in _WITH_TARGETS}
-    run_parts(
-        "speed", __doc__, parts | _ON_REQUEST, _ON_REQUEST, announce=_AROUND_LARGE.chosen.update
-    )
+    run_parts("speed", __doc__, parts | _ON_REQUEST, _ON_REQUEST)
     if len(by_part) > 1:
         show_ratios("All the targets.", (ratio for ratios in by_part for ratio in ratios))
 

@@ -4,6 +4,7 @@ It runs on this checkout or on the baseline, whichever `turns.Side` has put on i
 imports streamdeen only once it knows which, and exchanges only pickles of plain values.
 """
 
+import hashlib
 import os
 import pickle
 import resource
@@ -12,26 +13,15 @@ import threading
 import time
 from collections.abc import Callable
 from importlib import import_module
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
-
-_NAMES = {
-    # each part's place in this checkout, and in the baseline
-    "updater": ("pipeline.updater:Updater", "updater:Updater"),
-    "json_lines": ("pipeline.messages:json_lines", "messages:json_lines"),
-    "records": ("pipeline.messages:records", "messages:records"),
-    "msgpack": ("stream.serialization:MSGPACK", "stream.formats:MSGPACK"),
-    "store": ("checkpoint.store:CheckpointStore", "checkpoint.store:Store"),
-    "checkpoint": ("checkpoint.codec:Checkpoint", "checkpoint.codec:Checkpoint"),
-}
 
 
 class Cost(NamedTuple):
     """What one window cost, for all the networks together. No time includes compiling."""
 
     forecasting: float  # seconds to take the events in, fit and rank
-    sweeps: float  # the part of that in both models' sweeps; not measured in the baseline
+    sweeps: float  # the part of that in both models' sweeps
     lines: float  # seconds to encode the forecasts as JSON lines
     committing: float  # seconds to encode them as records, and to write a checkpoint
     messages: float
@@ -59,6 +49,7 @@ class Listed(NamedTuple):
     src: Any
     dst: Any
     p: Any
+    own_score: Any  # of the window before, as the fields of a `Quality`, or None
 
 
 class Stopwatch:
@@ -102,14 +93,20 @@ class _Runner:
         startup = import_module("streamdeen.cli.startup")
         startup.for_any_command()
         self._settings = import_module("streamdeen.settings").Settings(**settings)
-        startup.for_forecasting(*[self._settings] if is_baseline else [])
+        startup.for_forecasting()
         self._compiling, self._sweeps = watch_compiling(), Stopwatch(self._now)
-        if not is_baseline:
-            self._sweeps.watch(import_module("streamdeen.model.online.inference"), "fit_open_slots")
-        self._parts = {name: _find(places[is_baseline]) for name, places in _NAMES.items()}
-        self._publication = attrgetter("bulletin" if is_baseline else "publication")
-        self._updater = self._parts["updater"](self._settings)
-        self._store, self._saved = state and self._parts["store"](state), None
+        self._sweeps.watch(import_module("streamdeen.model.online.inference"), "fit_open_slots")
+        self._updater = _find("pipeline.updater:Updater")(self._settings)
+        self._store, self._saved = state and _find("checkpoint.store:CheckpointStore")(state), None
+        self._chains = None
+        if self._store and not is_baseline:
+            self._chains = _find("checkpoint.chains:Chains")(self._store, self._updater, None)
+
+    def answers(self) -> str:
+        """Return a digest of what a query gives for every vertex of every network."""
+        view = _find("pipeline.queries:ForecastView")
+        views = (view(*each, self._settings) for each in sorted(self._updater.networks.items()))
+        return hashlib.sha256(repr([each.links_messages() for each in views]).encode()).hexdigest()
 
     def close(self, events: Any, watermark: float) -> tuple[tuple[float, ...], list[Any]]:
         """Return the window's `Cost` and each `Listed`, as plain tuples. No list is copied."""
@@ -120,7 +117,8 @@ class _Runner:
         size = self._commit(updates) if self._store else 0
         committed_at = self._now()
         messages = sum(
-            self._parts["json_lines"](update, self._settings).count(b"\n") for update in updates
+            _find("pipeline.messages:json_lines")(update, self._settings).count(b"\n")
+            for update in updates
         )
         cost = Cost(
             forecasting=forecast_at - began,
@@ -135,15 +133,23 @@ class _Runner:
         return tuple(cost), [tuple(self._listed(update)) for update in updates]
 
     def _listed(self, update: Any) -> Listed:
-        publication = self._publication(update)
-        return Listed(update.name, update.start, publication.ids, *publication.forecast.links)
+        publication = update.publication
+        score = update.stats.score and (*update.stats.score[:2], 0, *update.stats.score[5:7])
+        return Listed(
+            update.name, update.start, publication.ids, *publication.forecast.links, score
+        )
 
     def _commit(self, updates: list[Any]) -> int:
         assert self._store
+        records, form = _find("pipeline.messages:records"), _find("stream.serialization:MSGPACK")
         for update in updates:
-            self._parts["records"](update, self._settings, self._parts["msgpack"], per_record=1)
-        name = self._store.save(self._parts["checkpoint"](self._updater.snapshot(), {}))
-        self._store.prune(name, self._saved)
+            records(update, self._settings, form, per_record=1)
+        if self._chains:
+            name, fallback = self._chains.save({})
+        else:
+            checkpoint = _find("checkpoint.codec:Checkpoint")(self._updater.snapshot(), {})
+            name, fallback = self._store.save(checkpoint), self._saved
+        self._store.prune(name, fallback)
         self._saved = name
         return self._store.size(name)
 
@@ -167,13 +173,15 @@ def peak_memory() -> int:
 
 
 def main() -> None:
-    """Read the settings, and then answer each list of windows with what `close` gives for each."""
+    """Read the settings, and then answer each list of windows by `close`, and None by `answers`."""
     questions, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing that a library prints can get among the answers
-    runner, windows = _Runner(*pickle.load(questions)), list[Any]()
+    runner = _Runner(*pickle.load(questions))
+    windows: list[Any] | None = []
     while True:
         # Protocol 5 writes arrays without copying them, so the lists add nothing to the peak.
-        pickle.dump([runner.close(*each) for each in windows], answers, protocol=5)
+        found = runner.answers() if windows is None else [runner.close(*x) for x in windows]
+        pickle.dump(found, answers, protocol=5)
         answers.flush()
         windows = pickle.load(questions)
 

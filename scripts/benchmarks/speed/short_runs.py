@@ -15,6 +15,8 @@ import pyarrow as pa
 from benchmarks import quality
 from benchmarks.harness import STREAMDEEN, Broker, flags
 from benchmarks.judging import judge_messages
+from benchmarks.speed.targets import Ratio, speedup
+from benchmarks.speed.turns import BASELINE, baseline_folder
 from benchmarks.streams import load
 from benchmarks.tables import show
 from streamdeen.settings import Settings
@@ -76,6 +78,19 @@ def start(data: Path) -> None:
             rows.append([name, *times, *_judge_replay(data, folder).cells()])
     heads = ["run", "seconds", "of them compiling", *quality.HEADS]
     show("All of `replay` on collegemsg, weekly.", heads, rows)
+
+
+def restart(data: Path) -> list[Ratio]:
+    """Time `replay` until its first forecast, once an earlier run has filled the caches."""
+    given = ["replay", str(data / "collegemsg.csv.gz"), *flags(window=_WINDOW, output="-")]
+    tree = baseline_folder().name
+    own = {
+        "ours": {},
+        BASELINE: {"PYTHONPATH": tree, "XDG_CACHE_HOME": tree, "PYTHONSAFEPATH": "1"},
+    }
+    turns = [[_until_output(given, each) for each in own.values()] for _ in range(8)]
+    ours, theirs = np.median(turns[1:], axis=0)
+    return [speedup("From a second start to the first forecast", ours, theirs, 2)]
 
 
 def batch(data: Path) -> None:
@@ -155,10 +170,15 @@ def _run(command: list[str], environment: dict[str, str] | None = None) -> tuple
     return time.perf_counter() - began, done.stdout
 
 
-def _until_output(arguments: list[str]) -> float:
+def _until_output(arguments: list[str], environment: dict[str, str] | None = None) -> float:
     """Time a command until its first line of standard output, or its end if it writes none."""
     began = time.perf_counter()
-    with subprocess.Popen([*STREAMDEEN, *arguments], stdout=-1, stderr=subprocess.DEVNULL) as child:
+    with subprocess.Popen(
+        [*STREAMDEEN, *arguments],
+        stdout=-1,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | (environment or {}),
+    ) as child:
         assert child.stdout
         if not child.stdout.readline() and child.wait():
             raise RuntimeError(f"streamdeen {arguments[0]} failed")

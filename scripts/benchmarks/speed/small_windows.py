@@ -7,24 +7,23 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks import quality
-from benchmarks.speed.runner import Cost
 from benchmarks.speed.targets import Ratio, slowdown, speedup
-from benchmarks.speed.turns import BASELINE, Side, Window, cut, on_cores, take_turns, two_cores
-from benchmarks.streams import DAY, load
+from benchmarks.speed.turns import BASELINE, Run, Side, Window, cut, on_cores, take_turns, two_cores
+from benchmarks.streams import DAY, HOUR, load
 from benchmarks.tables import show
+from streamdeen.errors import StreamdeenError
 from streamdeen.stream.events import Events
 
-_WEEK, _MINUTE = 7 * DAY, 60
+_WEEK = 7 * DAY
 _TURN = 10
 """The windows in a turn. With fewer, a side would spend much of it refilling the CPU's caches."""
 
-_QUIET_AFTER = 30
-_LAST_MINUTES_LEFT_OUT = 800
-"""The stream ends in a lull of about 4 pairs a minute. The minutes before these have about 18."""
+_LEAD_IN, _TIMED = 40, 128
+"""Real windows after a folded past: those in which it fades, and eight lives of a background."""
 _FOLDED_WINDOWS = 4
 """No more than a network's first windows, in which any number of new vertices is no surge."""
-_MOST_ECE_IN_FLOODS = 0.8
-"""Floods start and stop unannounced, which can give sound forecasts of darpa1998 an ece of 0.55."""
+_MOST_ECE_WHEN_SPARSE = 0.6
+"""With a handful of hits in a window, sound forecasts can have an ece of 0.4."""
 
 
 def enron(data: Path) -> list[Ratio]:
@@ -33,8 +32,8 @@ def enron(data: Path) -> list[Ratio]:
         "enron": Side({"window": _WEEK}, iter(windows)),
         f"enron, in {BASELINE}": Side({"window": _WEEK}, iter(windows), is_baseline=True),
     }
-    ours, theirs = _measure("The mean of the weekly windows.", sides, _TURN)
-    return [speedup("A window of enron, weekly", ours.replayed, theirs.replayed, 4)]
+    ours, theirs = _measure("The mean of the weekly windows.", sides, _TURN).values()
+    return [speedup("A window of enron, weekly", ours.mean.replayed, theirs.mean.replayed, 1)]
 
 
 def shared(data: Path) -> list[Ratio]:
@@ -44,36 +43,40 @@ def shared(data: Path) -> list[Ratio]:
         "enron, two at once": Side({"window": _WEEK}, iter(windows), copies=2),
     }
     with on_cores(two_cores()):
-        alone, together = _measure("The mean of the weekly windows.", sides, 2 * _TURN)
+        alone, together = _measure("The mean of the weekly windows.", sides, 2 * _TURN).values()
     what = "Two replays of enron at once on two cores, to one alone"
-    return [slowdown(what, together.replayed, alone.replayed, 1.5)]
+    return [slowdown(what, together.mean.replayed, alone.mean.replayed, 1.5)]
 
 
-def quiet(data: Path, timed: int = 200) -> list[Ratio]:
-    """Time late minutes of darpa1998, with `quiet_after` beside the baseline's defaults."""
-    lead_in = _QUIET_AFTER + 10  # after these, a vertex that is only in the folded past is quiet
-    real = lead_in + timed + _LAST_MINUTES_LEFT_OUT
-    windows = _with_folded_past(load(data, "darpa1998"), _MINUTE, real)[:-_LAST_MINUTES_LEFT_OUT]
-    defaults, warm_up = {"window": _MINUTE, "directed": True}, len(windows) - timed
-    sides = {
-        f"darpa1998, --quiet-after {_QUIET_AFTER}": Side(
-            defaults | {"quiet_after": _QUIET_AFTER}, iter(windows), warm_up=warm_up
-        ),
-        f"darpa1998, in {BASELINE}": Side(
-            defaults, iter(windows), is_baseline=True, warm_up=warm_up
-        ),
-    }
-    pairs = [len(each.events.group_by(["src", "dst"]).aggregate([])) for each in windows[-timed:]]
-    title = f"The mean of {timed} late minutes, whose median has {np.median(pairs):.0f} pairs."
-    ours, theirs = _measure(title, sides, _TURN, _MOST_ECE_IN_FLOODS)
-    what = f"A late minute of darpa1998, with --quiet-after {_QUIET_AFTER}"
-    return [speedup(what, ours.replayed, theirs.replayed, 20)]
+def sparse(data: Path) -> list[Ratio]:
+    """Time late windows of mathoverflow, in which nearly every vertex is silent."""
+    events, ratios = load(data, "mathoverflow"), []
+    for name, width, targets in (
+        ("hour", HOUR, {"none": 15}),
+        ("day", DAY, {"none": 8, "changed": 4}),
+    ):
+        windows = _with_folded_past(events, width, _LEAD_IN + _TIMED)
+        defaults, warm_up = {"window": width, "directed": True}, len(windows) - _TIMED
+        sides = {BASELINE: Side(defaults, iter(windows), is_baseline=True, warm_up=warm_up)}
+        for publish in ("all", *targets):
+            settings = defaults | {"publish": publish}
+            sides[publish] = Side(settings, iter(windows), warm_up=warm_up, is_asked=True)
+        title = f"The mean of {_TIMED} late {name}s of mathoverflow, by what is published."
+        runs = _measure(title, sides, 2 * _TURN, _MOST_ECE_WHEN_SPARSE)
+        if len({runs[publish].answers for publish in ("all", *targets)}) > 1:
+            raise StreamdeenError("the answers to queries depend on what is published")
+        for publish, target in targets.items():
+            what = f"A late {name} of mathoverflow, with --publish {publish} and the same answers"
+            ratios.append(
+                speedup(what, runs[publish].mean.replayed, runs[BASELINE].mean.replayed, target)
+            )
+    return ratios
 
 
 def _measure(
     title: str, sides: Mapping[str, Side], turn: int, most_ece: float = quality.MOST_ECE
-) -> list[Cost]:
-    """Let the sides take turns, show and check their accuracy, and return their mean costs."""
+) -> dict[str, Run]:
+    """Let the sides take turns, and show and check their accuracy."""
     runs = take_turns(sides, turn=turn)
     rows = [
         [name, f"{run.mean.replayed:.3f}", f"{run.mean.messages:,.0f}", *run.quality.cells()]
@@ -83,7 +86,7 @@ def _measure(
     for name, side in sides.items():
         if not side.is_baseline:
             quality.check(name, runs[name].quality, most_ece)
-    return [run.mean for run in runs.values()]
+    return runs
 
 
 def _with_folded_past(events: Events, width: int, real: int) -> list[Window]:

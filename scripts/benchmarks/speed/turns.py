@@ -22,14 +22,14 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.judging import Judge
-from benchmarks.quality import Quality
+from benchmarks.quality import Quality, pooled
 from benchmarks.speed import runner
 from benchmarks.speed.runner import Cost, Listed
 from streamdeen.errors import StreamdeenError
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, split_by
 
-BASELINE = "f04f103"
+BASELINE = "22d338a"
 """The commit of the release that the targets are measured against."""
 _ROOT = Path(__file__).parents[3]
 
@@ -60,13 +60,15 @@ class Side(NamedTuple):
     commits: bool = False  # whether each window is also encoded as records and checkpointed
     copies: int = 1  # how many processes close these windows at the same time
     warm_up: int = 0  # how many of the first windows count for neither the cost nor the quality
+    is_asked: bool = False  # whether every vertex is queried at the end
 
 
 class Run(NamedTuple):
     """What each of a side's windows after its warm-up cost, and how well they were forecast."""
 
     costs: list[Cost]
-    quality: Quality
+    quality: Quality  # its own score, if it does not publish all
+    answers: str  # a digest of those queries
 
     @property
     def mean(self) -> Cost:
@@ -80,7 +82,13 @@ def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, Run]:
     Of a side with several copies, the costs are the means over them, and the first is scored.
     """
     costs: dict[Name, list[Cost]] = {name: [] for name in sides}
-    judges = {name: Judge(Settings(**side.settings), side.warm_up) for name, side in sides.items()}
+    judges = {
+        name: Judge(Settings(**side.settings), side.warm_up)
+        for name, side in sides.items()
+        if side.settings.get("publish", "all") == "all"
+    }
+    own: dict[Name, list[Quality]] = {name: [] for name in sides}
+    answers = dict.fromkeys(sides, "")
     with ExitStack() as stack:
         running = {
             name: [stack.enter_context(_Process(side)) for _ in range(side.copies)]
@@ -92,20 +100,34 @@ def take_turns(sides: Mapping[Name, Side], *, turn: int = 1) -> dict[Name, Run]:
         while running:
             for name, processes in list(running.items()):
                 if not (windows := list(islice(sides[name].windows, turn))):
+                    if sides[name].is_asked:
+                        processes[0].ask(None)
+                        answers[name] = str(processes[0].answer())
                     del running[name]
                     continue
-                costs[name] += _take_turn(processes, windows, judges[name])
+                costs[name] += _take_turn(processes, windows, judges.get(name), own[name])
     return {
-        name: Run(costs[name][side.warm_up :], judges[name].quality) for name, side in sides.items()
+        name: Run(
+            costs[name][side.warm_up :],
+            judges[name].quality if name in judges else pooled(own[name][side.warm_up :]),
+            answers[name],
+        )
+        for name, side in sides.items()
     }
 
 
-def _take_turn(processes: Sequence["_Process"], windows: list[Window], judge: Judge) -> list[Cost]:
+def _take_turn(
+    processes: Sequence["_Process"], windows: list[Window], judge: Judge | None, own: list[Quality]
+) -> list[Cost]:
     for each in processes:
         each.ask([tuple(window) for window in windows])
     answers = [each.answer() for each in processes]
     for window, (_, published) in zip(windows, answers[0], strict=True):
-        for network, start, ids, src, dst, p in map(Listed._make, published):
+        listed = list(map(Listed._make, published))
+        own.append(pooled(Quality(*each.own_score) for each in listed if each.own_score))
+        if judge is None:
+            continue
+        for network, start, ids, src, dst, p, _ in listed:
             links = pa.table({"src": ids.take(src), "dst": ids.take(dst), "p": p})
             judge.publish(network, start, links)
         judge.close(window.events)

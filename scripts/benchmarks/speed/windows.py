@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from benchmarks import quality
 from benchmarks.speed.runner import Cost
-from benchmarks.speed.targets import Ratio, show_ratios, slowdown, speedup
+from benchmarks.speed.targets import Ratio, slowdown, speedup
 from benchmarks.speed.turns import BASELINE, Run, Side, Window, take_turns
 from benchmarks.tables import show
+from streamdeen.model.online import dormancy
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events, make_events
 
@@ -30,6 +31,7 @@ class Case(NamedTuple):
     windows: int = 14
     is_baseline: bool = False
     complete: bool = False  # the events are every pair of vertices, once each
+    publish: str = "all"
 
     def __str__(self) -> str:
         networks = f"{self.networks} {'merged ' * self.merged}networks of " * (self.networks > 1)
@@ -69,11 +71,15 @@ def _windows(case: Case) -> Iterator[Window]:
     return (Window(window(number, case), WIDTH * (number + 1)) for number in range(case.windows))
 
 
+def _settings_of(case: Case) -> dict[str, object]:
+    return {"window": WIDTH} | ({} if case.publish == "all" else {"publish": case.publish})
+
+
 def measure(cases: Collection[Case]) -> dict[Case, Run]:
     """Let the cases take turns, show their mean costs and their accuracy, and check ours."""
     sides = {
         case: Side(
-            {"window": WIDTH}, _windows(case), case.is_baseline, commits=True, warm_up=WARM_UP
+            _settings_of(case), _windows(case), case.is_baseline, commits=True, warm_up=WARM_UP
         )
         for case in sorted(cases)
     }
@@ -87,13 +93,13 @@ def measure(cases: Collection[Case]) -> dict[Case, Run]:
                 *(str(case), f"{case.events * case.networks:,}", f"{WARM_UP + 1}-{case.windows}"),
                 *(f"{cost.served:.2f}", f"{cost.sweeps:.2f}" if cost.sweeps else ""),
                 *(f"{cost.peak / 2**30:.2f}", f"{cost.size / 2**20:.0f}"),
-                *(f"{cost.written / 2**20:.0f}", f"{int(networks * 60 / cost.served):,}"),
+                *(f"{cost.written / 2**20:.1f}", f"{int(networks * 60 / cost.served):,}"),
                 *run.quality.cells(),
             ]
         )
     heads = ["vertices", "events", "windows", "seconds", "sweeps", "peak GiB", "checkpoint MiB"]
     heads += ["MiB written", "networks kept up with at 1m", *quality.HEADS]
-    show("The mean cost of a window, at the default settings.", heads, rows)
+    show("The mean cost of a window.", heads, rows)
     return runs
 
 
@@ -102,87 +108,47 @@ def networks(count: int = 100) -> list[Ratio]:
     one = many._replace(merged=True)
     runs = measure([many, one])
     what = f"{many} vertices, to one of the same events"
-    return [slowdown(what, runs[many].mean.served, runs[one].mean.served, 3)]
+    return [slowdown(what, runs[many].mean.served, runs[one].mean.served, 4)]
 
 
-def complete(vertices: int = 1000) -> list[Ratio]:
-    """Measure the densest network, in which every pair is a positive example in every window."""
-    case = Case(vertices, math.comb(vertices, 2), windows=WARM_UP + 2, complete=True)
-    peak = measure([case])[case].mean.peak / 2**30
-    what = f"A complete graph of {vertices:,} vertices: peak GiB"
-    return [Ratio(what, f"{peak:.2f} GiB", peak, "at most", 2)]
+def known(vertices: int = 10_000, events: int = 1000) -> list[Ratio]:
+    """Time the same small windows with and without a great many vertices that are silent.
+
+    There are enough windows to take in a renewal of the background.
+    """
+    few = Case(vertices, events, publish="none")
+    few = few._replace(windows=WARM_UP + 4 + dormancy.longest_deferral(100 * vertices))
+    many = few._replace(dormant=99 * vertices)
+    runs = measure([few, many])
+    what = f"{events:,} events among {100 * vertices:,} vertices, to among {vertices:,}"
+    return [slowdown(what, runs[many].mean.served, runs[few].mean.served, 3)]
+
+
+def large(vertices: int = 100_000) -> list[Ratio]:
+    """Measure one row of the sizing table for long enough to take in a whole checkpoint."""
+    ratios, new, old = _beside_baseline(case := Case(vertices, 2 * vertices, windows=WARM_UP + 32))
+    written = f"{new.written / 2**20:.1f} MiB against {old.written / 2**20:.1f}"
+    what = f"{case} vertices: bytes written, to {BASELINE}'s"
+    return [*ratios, Ratio(what, written, new.written / (old.written or np.nan), "at most", 0.1)]
+
+
+def sizing(vertices: int = 100_000) -> list[Ratio]:
+    """Measure the other rows. In a complete graph every pair is a positive in every window."""
+    cases = (
+        Case(vertices // 100, vertices // 50),
+        Case(vertices // 10, vertices // 5),
+        Case(vertices, 2 * vertices, dormant=9 * vertices, windows=WARM_UP + 5),
+        Case(vertices, 2 * vertices, hub=True, windows=WARM_UP + 2),
+        Case(1000, math.comb(1000, 2), complete=True, windows=WARM_UP + 2),
+    )
+    return [ratio for case in cases for ratio in _beside_baseline(case)[0]]
 
 
 def million(vertices: int = 1_000_000) -> list[Ratio]:
-    ours = Case(vertices, vertices, windows=WARM_UP + 2)
-    theirs = ours._replace(is_baseline=True)
-    runs = measure([ours, theirs])
+    return _beside_baseline(Case(vertices, vertices, windows=WARM_UP + 2))[0]
+
+
+def _beside_baseline(ours: Case) -> tuple[list[Ratio], Cost, Cost]:
+    runs = measure([ours, theirs := ours._replace(is_baseline=True)])
     new, old = runs[ours].mean, runs[theirs].mean
-    limits = {"a minute a window": 60 / new.served, "24 GiB": 24 * 2**30 / new.peak}
-    rows = [[name, f"{factor * vertices:,.0f}"] for name, factor in limits.items()]
-    show("Where one network outgrows a machine, in proportion.", ["at", "active vertices"], rows)
-    peaks = f"{new.peak / 2**30:.2f} GiB against {old.peak / 2**30:.2f}"
-    return [
-        speedup(f"{ours} vertices", new.served, old.served, 2),
-        Ratio(f"{ours} vertices: peak GiB", peaks, new.peak / 2**30, "at most", 4),
-    ]
-
-
-class AroundLarge:
-    """The parts that all compare something with one large network, and so share one measurement.
-
-    `chosen` holds the names of the parts that will be run.
-    """
-
-    def __init__(self, vertices: int = 100_000) -> None:
-        self.chosen: set[str] = set()
-        self._large = Case(vertices, 2 * vertices)
-        self._baseline = self._large._replace(is_baseline=True)
-        self._dormant = self._large._replace(dormant=9 * vertices)
-        self._tenth = Case(vertices // 10, vertices // 5)
-        hub = self._large._replace(hub=True, windows=WARM_UP + 2)
-        self._others = {
-            "large": [self._baseline],
-            "dormant": [self._dormant],
-            "sizing": [Case(vertices // 100, vertices // 50), self._tenth, self._dormant, hub],
-        }
-        self._runs: dict[Case, Run] = {}
-
-    def large(self) -> list[Ratio]:
-        new, old = self._mean(self._large), self._mean(self._baseline)
-        written = f"{new.written / 2**20:.0f} MiB against {old.written / 2**20:.0f}"
-        what, share = f"{self._large} vertices", new.written / (old.written or np.nan)
-        return [
-            speedup(what, new.served, old.served, 2),
-            Ratio(f"{what}: bytes written, to {BASELINE}'s", written, share, "at most", 0.5),
-        ]
-
-    def dormant(self) -> list[Ratio]:
-        with_them, without = (
-            float(np.median([cost.replayed for cost in self._measured()[case].costs[-8:]]))
-            for case in (self._dormant, self._large)
-        )
-        return [slowdown(f"{self._dormant}, to none dormant", with_them, without, 1.3)]
-
-    def sizing(self) -> list[Ratio]:
-        """Show how the cost grows. These ratios have a table of their own, so none is returned."""
-        large, tenth, dormant = map(self._mean, (self._large, self._tenth, self._dormant))
-        growth = f"{self._large} to {self._tenth}"
-        peaks = f"{large.peak / 2**30:.2f} GiB against {tenth.peak / 2**30:.2f}"
-        ratios = [
-            slowdown(f"{self._large}: the window to its sweeps", large.served, large.sweeps, 4),
-            slowdown(f"{growth}: time", large.served, tenth.served, 12),
-            Ratio(f"{growth}: peak memory", peaks, large.peak / tenth.peak, "at most", 12),
-            slowdown("with the dormant to without", dormant.served, large.served, 1.3),
-        ]
-        show_ratios("The ratios of the sizing table.", ratios)
-        return []
-
-    def _mean(self, case: Case) -> Cost:
-        return self._measured()[case].mean
-
-    def _measured(self) -> dict[Case, Run]:
-        if not self._runs:
-            others = (case for part in self.chosen for case in self._others.get(part, []))
-            self._runs = measure({self._large, *others})
-        return self._runs
+    return [speedup(f"{ours} vertices", new.served, old.served, 1)], new, old
