@@ -93,10 +93,10 @@ class Forecaster:
         directory
             The state directory.
         **settings
-            Changes to the saved settings. `live`, `top_k`, `quiet_after`, the caps and the settings
-            of surprises may change, and so may the options on reading events. Only `save` stores
-            those options, so give them again if a command wrote the state last. `surprise_ignore`
-            is never stored.
+            Changes to the saved settings. `live`, `top_k`, `publish`, `quiet_after`, the caps and
+            the settings of surprises may change, and so may the options on reading events. Only
+            `save` stores those options, so give them again if a command wrote the state last.
+            `surprise_ignore` is never stored.
         """
         history = StateHistory()
         snapshot, reading = history.load(Path(directory))
@@ -207,7 +207,8 @@ class Forecaster:
     def forecast(self, network: str = DEFAULT_NETWORK) -> list[dict[str, Any]]:
         """Return the forecast for the next window, as a `links` message for each vertex.
 
-        With `quiet_after`, the vertices that are quiet have none. `score` still takes them.
+        The lists that `publish` left out are ranked now. With `quiet_after`, the vertices that are
+        quiet have none, though `links` and `score` still take them.
 
         Parameters
         ----------

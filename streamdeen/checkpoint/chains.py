@@ -71,11 +71,11 @@ class Chains:
         elif len(chains) == 2 and chains[-1].is_too_long:
             chains = chains[1:]
 
-        names, log = list[str](), noted.log() if chains else None
+        names: list[str] = []
         try:
-            for place, chain in enumerate(chains):
-                assert log is not None
-                chains[place] = self._extended(chain, log, source_position, names)
+            if chains:
+                log = noted.log()
+                chains = [self._extended(each, log, source_position, names) for each in chains]
             for _ in range(2 if afresh else min(2 - len(chains), 1)):
                 names.append(store.save(Checkpoint(updater.snapshot(), source_position), idle))
                 chains.append(_Chain(names[-1:], None, Work(Counter(), 0)))

@@ -20,8 +20,8 @@ from streamdeen.forecast.memory import (
     COUNT_NAMES,
     DECAY_BY_AGE,
     LATEST_RATES,
-    LEAST_EXPONENT,
     PairMemory,
+    latest_strength,
 )
 
 WALK_WIDTH = 32
@@ -214,10 +214,8 @@ def _add_weights(
         weights[_RECENT, edge] += counts[_MEETINGS_FAST] * np.float64(left[_MEETINGS_FAST]) + 1e-3
         weights[_LASTING, edge] += counts[_MEETINGS_SLOW] * left[_MEETINGS_SLOW] + 1e-3
         exponent = max(records.time - record["last_time"], 0) * records.latest_rate
-        if exponent > LEAST_EXPONENT:  # as in `Counters.latest_strength`
-            latest = record["latest"][1] * math.exp(exponent)
-            if latest > _FAINTEST:
-                weights[_LATEST, edge] += latest if latest <= 1 else 1 + math.log(latest)
+        latest = latest_strength(record["latest"][1], np.float32(exponent))
+        weights[_LATEST, edge] += latest * (latest > _FAINTEST)
 
 
 class Layer(NamedTuple):

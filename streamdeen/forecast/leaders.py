@@ -14,11 +14,7 @@ def community_leaders(predictive: PredictiveDistribution) -> np.ndarray:
 
     In a directed network, a vertex is ranked by the mean of its shares as sender and as receiver.
     """
-    return leaders_by_share(predictive.shares)
-
-
-def leaders_by_share(shares: np.ndarray) -> np.ndarray:
-    """Return the leaders under these shares, [vertex, role, community], which need not sum to 1."""
+    shares = predictive.shares
     vertices, _, communities = shares.shape
     leaders = np.zeros((communities, min(LEADERS, vertices)), np.int32)
     _fill_leaders(shares, leaders, np.full(leaders.shape, -1, np.float32))

@@ -13,12 +13,13 @@ that they decay in event time, and so tell the end of a window from its start.
 The functions that update a `PairMemory` return a new one and leave their argument unchanged.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.arrays.kernels import kernel
+from streamdeen.arrays.kernels import inlined_kernel, kernel
 from streamdeen.arrays.layered import LayeredTable
 from streamdeen.arrays.sets import distinct, find, new_numbers
 from streamdeen.forecast.features import profiles
@@ -109,6 +110,13 @@ class Counters(NamedTuple):
     def first_meetings(self) -> np.ndarray:
         """The decayed number of meetings of pairs that had never met before: [row, decay]."""
         return self.counts[:, _FIRST_MEETINGS]
+
+
+@inlined_kernel
+def latest_strength(weight: np.float32, exponent: np.float32) -> float:
+    """Do for one count what `Counters.latest_strength` does, with the decay as an exponent."""
+    left = float(weight * math.exp(exponent)) if exponent > LEAST_EXPONENT else 0.0
+    return left if left <= 1 else 1 + math.log(left)
 
 
 class PairMemory(NamedTuple):

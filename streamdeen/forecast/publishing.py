@@ -2,9 +2,8 @@
 
 A list changes at once when its source has an event. Otherwise it drifts, as its targets grow more
 or less popular, and that matters as far as the source is likely to come back. So every silent
-source is published again at its own steady interval, which is shorter the more active it is
-expected to be. The intervals follow from the state, and nothing is remembered of what was published
-when.
+source is published again at its own steady interval, which is shorter the more it has sent of late.
+The intervals follow from the state, and nothing is remembered of what was published when.
 """
 
 import logging
@@ -13,29 +12,35 @@ import math
 import numpy as np
 
 from streamdeen.forecast import silence
+from streamdeen.forecast.memory import MEDIUM, SENDER, SLOW, PairMemory
 from streamdeen.forecast.network import Network
 from streamdeen.settings import Settings
 
-_SHARE_OF_SILENT = 1 / 10
+_SHARE_OF_SILENT = 0.11
 """About this share of the silent sources is published in each window."""
-_ACTIVITY_POWER = 0.5
-_LONGEST_INTERVAL = 64
+_LONGEST_INTERVAL, _ROUNDS = 64, 4
 _LEAST_SILENT_SHARE, _FEWEST_SILENT_SOURCES = 0.8, 2000
 """The setting is suggested if this share of the messages is for silent sources, and this many."""
 _log = logging.getLogger(__name__)
 
 
-def changed_sources(network: Network, sources: np.ndarray, activity: np.ndarray) -> np.ndarray:
+def changed_sources(memory: PairMemory, sources: np.ndarray) -> np.ndarray:
     """Return those of the sorted `sources` that had an event, or whose interval has passed."""
-    memory, urgency = network.memory, activity[sources] ** _ACTIVITY_POWER + 1e-20
     is_silent = silence.of(memory)[sources] > 0
     if not is_silent.any():
         return sources
-    intervals = urgency[is_silent].mean() / (_SHARE_OF_SILENT * urgency)
+    meetings = memory.map_rows(
+        memory.roles[SENDER], lambda each: each.meetings[:, MEDIUM] + each.meetings[:, SLOW]
+    )[sources]
+    rates = meetings[is_silent] + np.float32(1e-20)
+    rates *= _SHARE_OF_SILENT / rates.mean()
+    for _ in range(_ROUNDS):  # what the busiest cannot use goes to the others
+        rates *= _SHARE_OF_SILENT / np.clip(rates, 1 / _LONGEST_INTERVAL, 1).mean()
     # With powers of two, a source whose interval changes is still published within the longer one.
-    exponents = np.rint(np.log2(np.clip(intervals, 1, _LONGEST_INTERVAL))).astype(np.int32)
-    is_due = (memory.windows + sources) & ((1 << exponents) - 1) == 0
-    return sources[is_due | ~is_silent]
+    exponents = np.rint(-np.log2(np.clip(rates, 1 / _LONGEST_INTERVAL, 1))).astype(np.int32)
+    is_due = ~is_silent
+    is_due[is_silent] = (memory.windows + sources[is_silent]) & ((1 << exponents) - 1) == 0
+    return sources[is_due]
 
 
 class PublishAdvisor:

@@ -271,7 +271,7 @@ class Updater:
                 self._live.pop(name, None)
                 self.alarms.network_changed(name)
                 on_close = partial(self.alarms.on_close, name)
-                ignored = self.alarms.ignored if self.settings.surprise_rate else None
+                ignored = self.alarms.ignored_in(window.events)
                 update = Update(name, *self._processors[name].close(window, ignored, on_close))
                 if self.journal:
                     self.journal.closed(name, window.end, update.stats.pairs, ignored)

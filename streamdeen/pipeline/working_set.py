@@ -43,7 +43,7 @@ class WorkingSet:
         if self._settings.publish == "none":
             published = covered[:0]
         elif self._settings.publish == "changed":
-            published = publishing.changed_sources(self.network, covered, scorer.activity())
+            published = publishing.changed_sources(scorer.memory, covered)
         ranked = (
             distinct(len(self.network.ids), published, sample.sources)[0] if sample else covered
         )

@@ -6,8 +6,8 @@ to load anything. In each function, `source` is the name of the input, for the h
 
 from collections.abc import Iterable, Iterator
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
-from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import WARM_UP
 from streamdeen.report import sections
@@ -21,6 +21,9 @@ from streamdeen.report.series import (
     series_of_fit,
 )
 from streamdeen.settings import Settings, describe, format_duration
+
+if TYPE_CHECKING:  # it needs all of TensorFlow, which is slow to import
+    from streamdeen.api.batch import Fit
 
 _NETWORKS_DRAWN, _NETWORKS_LISTED = 4, 50
 _HEAD = (
@@ -43,7 +46,7 @@ def evaluate_page(source: str, recorder: Recorder, pooled: Figures) -> str:
     return _page("evaluate", source, recorder.settings, lead, _all_sections(recorder, pooled))
 
 
-def fit_page(source: str, fit: Fit, settings: FitSettings) -> str:
+def fit_page(source: str, fit: "Fit", settings: FitSettings) -> str:
     """Return the report of a batch fit, which describes the history and measures no accuracy."""
     series, directed = series_of_fit(fit, settings), settings.directed
     met, not_met = likeliest_pairs(fit, directed=directed)

@@ -7,13 +7,12 @@ points to draw.
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamdeen.api.batch import Fit
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import list_metrics, score_lists, scorers_by_method
 from streamdeen.forecast import accuracy
@@ -26,6 +25,9 @@ from streamdeen.pipeline.messages import window_message
 from streamdeen.pipeline.updater import Update
 from streamdeen.settings import Settings
 from streamdeen.stream.windows import WindowGrid
+
+if TYPE_CHECKING:  # it needs all of TensorFlow, which is slow to import
+    from streamdeen.api.batch import Fit
 
 BUSIEST = 100
 """A fit's likeliest pairs are sought among this many of the last window's busiest vertices."""
@@ -284,7 +286,7 @@ class Recorder:
         return sorted(active, key=lambda record: -len(record.latest.publication.ids))
 
 
-def series_of_fit(fit: Fit, settings: FitSettings) -> TimeSeries:
+def series_of_fit(fit: "Fit", settings: FitSettings) -> TimeSeries:
     """Summarise a batch fit by window, counting each edge for its likeliest community."""
     edges, births = fit.edges(), fit.births()
     starts, new = births["window_start"].to_numpy(), births["new_vertices"].to_numpy()
@@ -300,7 +302,7 @@ def series_of_fit(fit: Fit, settings: FitSettings) -> TimeSeries:
     return TimeSeries(settings.grid, starts, pairs, new.cumsum(), new, shares, leaders)
 
 
-def likeliest_pairs(fit: Fit, *, directed: bool) -> tuple[list[Link], list[Link]]:
+def likeliest_pairs(fit: "Fit", *, directed: bool) -> tuple[list[Link], list[Link]]:
     """Return the likeliest pairs that met in the last window, and the likeliest that did not.
 
     Only pairs among that window's `BUSIEST` vertices are scored.

@@ -134,10 +134,9 @@ class _Runner:
 
     def _listed(self, update: Any) -> Listed:
         publication = update.publication
+        src, dst, p = publication.forecast.links
         score = update.stats.score and (*update.stats.score[:2], 0, *update.stats.score[5:7])
-        return Listed(
-            update.name, update.start, publication.ids, *publication.forecast.links, score
-        )
+        return Listed(update.name, update.start, publication.ids, src, dst, p, score)
 
     def _commit(self, updates: list[Any]) -> int:
         assert self._store

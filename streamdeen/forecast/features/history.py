@@ -5,7 +5,6 @@ event, and whether the coming window is at a time of day or week at which there 
 They are all zero for a pair or vertex that has had no event.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,9 @@ from streamdeen.forecast.memory import (
     COUNT_NAMES,
     DECAY_BY_AGE,
     LATEST_RATES,
-    LEAST_EXPONENT,
     PERIOD_NAMES,
     PERIODS,
+    latest_strength,
     phases,
 )
 
@@ -119,12 +118,9 @@ def _histories(
         # A wrong time may lie after the window's start, and counts as just now.
         age = max(window.start - record["last_time"], 0) / window.width
         features[at, _RECENCY] = 1 / (_RECENCY_UNIT * (age + _LEAST_AGE))
-        for span in range(len(LATEST_RATES)):  # as in `Counters.latest_strength`
-            exponent = np.float32(age) * LATEST_RATES[span]
-            if exponent > LEAST_EXPONENT:
-                weight = record["latest"][span] * math.exp(exponent)
-                damped = weight if weight <= 1 else 1 + math.log(weight)
-                features[at, _LATEST + span] = damped * _PER_COUNT_UNIT
+        for span in range(len(LATEST_RATES)):
+            damped = latest_strength(record["latest"][span], np.float32(age) * LATEST_RATES[span])
+            features[at, _LATEST + span] = damped * _PER_COUNT_UNIT
 
         # A cycle is about the mean cosine between the phases of past meetings and the window's.
         slow_decay = decay_by_age[slots, _SLOW_MEETINGS]

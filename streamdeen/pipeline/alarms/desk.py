@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamdeen.forecast.surprises.detector import Detector
 from streamdeen.pipeline.alarms import account
@@ -10,6 +11,7 @@ from streamdeen.pipeline.alarms.account import Account, Surprises
 from streamdeen.pipeline.alarms.watch import Sightings, Watch
 from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.settings import Settings
+from streamdeen.stream.events import Events
 from streamdeen.stream.windows import WindowBuffer
 
 
@@ -31,6 +33,14 @@ class AlarmDesk:
         """From now on, leave out the events of these ids, in the open windows too."""
         if ids is not self.ignored:
             self.ignored, self._watches = ids, {}
+
+    def ignored_in(self, events: Events) -> pa.Array | None:
+        """Return those of the ignored ids that these events have, or None if there are none."""
+        if self.ignored is None:
+            return None
+        ends = pa.chunked_array([*events["src"].chunks, *events["dst"].chunks], pa.large_string())
+        found = pc.unique(ends.filter(pc.is_in(ends, self.ignored)))
+        return found if len(found) else None
 
     def on_arrival(
         self, name: str, processor: WindowProcessor, held: WindowBuffer, most_windows: int
