@@ -41,7 +41,7 @@ margin-top:16px}}
 .tile{{display:grid;align-content:start;padding:12px 16px}}
 .tile strong{{font-size:28px;line-height:1.3}}
 .parts{{display:grid;grid-template-columns:1fr 1fr;gap:0 36px}}
-.parts>*{{min-width:0;margin:14px 0 0}}
+.parts>*,.wide>figure{{min-width:0;margin:14px 0 0}}
 .parts>.table,.wide{{grid-column:1/-1}}
 @media(max-width:760px){{.parts{{grid-template-columns:1fr}}}}
 figcaption{{margin-bottom:4px;font-size:14px;font-weight:600}}

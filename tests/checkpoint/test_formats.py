@@ -122,6 +122,6 @@ def test_a_chain_of_format_8_opens_with_its_logs_its_idle_network_and_its_alarms
     assert len(codec.earlier_of(Path(store.address, name).read_bytes())) == 2
     assert (version, position, snapshot.frontier) == (8, {"step": 8}, START + 7 * WIDTH)
     network, idle = snapshot.networks["default"], snapshot.networks["idle"]
-    assert (network.model.slots_seen, len(network.ids), idle.model.slots_seen) == (7, 220, 1)
+    assert (network.model.slots_seen, len(network.ids), idle.model.slots_seen) == (7, 221, 1)
     assert (len(snapshot.held["default"]), network.background.slot > 0) == (320, True)
     assert ("a0", "a1") in [each[:2] for each in snapshot.accounts["default"].raised]

@@ -19,7 +19,7 @@ from benchmarks.tables import show
 from streamdeen.settings import Settings
 from streamdeen.stream.events import Events
 
-_SETTINGS = Settings(window=HOUR, directed=True, live=True, surprise_rate=0.01)
+_SETTINGS = Settings(window=HOUR, directed=True, live=True, surprise_rate=0.01, publish="none")
 _SECOND_WEEK = 897_264_000
 _FIFTH_WEEK = _SECOND_WEEK + 21 * DAY
 _PERIODS = {
