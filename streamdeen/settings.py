@@ -351,7 +351,7 @@ class Settings(WindowSettings):
         ge=1,
         le=1_000_000,
         description="do not publish a vertex that has been silent for more than this many windows "
-        "with events, until its next event; this costs more recall than --publish changed",
+        "with events, until its next event",
     )
     max_vertices: int = option(
         Heading.LIMITS,
