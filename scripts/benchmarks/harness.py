@@ -1,5 +1,6 @@
 """Real processes for benchmarks, the demo and tests: Apache Kafka, and `streamdeen` itself."""
 
+import random
 import socket
 import subprocess
 import sys
@@ -20,11 +21,28 @@ Message = dict[str, Any]
 
 STREAMDEEN = [sys.executable, "-m", "streamdeen"]
 _BROKER = Path(__file__).parents[1] / "broker"
+_PORTS = range(12_000, 32_000)
+"""Linux and macOS give outgoing connections their ports from above this range."""
+_reservations: list[socket.socket] = []
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """Return a TCP port that stays free for a server, however late or often that starts.
+
+    A port that the system chose could go to any outgoing connection in the meantime. This process
+    keeps the UDP port of the same number, which tells other callers that the number is taken.
+    """
+    for port in random.SystemRandom().sample(_PORTS, min(len(_PORTS), 1000)):
+        reservation = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            reservation.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            reservation.close()
+        else:
+            _reservations.append(reservation)
+            return port
+    raise OSError(f"found no free port from {_PORTS[0]} to {_PORTS[-1]}")
 
 
 def wait_for(condition: Callable[[], T], what: str, seconds: float = 120) -> T:
@@ -87,6 +105,7 @@ class Broker(Process):
         config.write_text(properties)
         self.servers = f"127.0.0.1:{port}"
         own = ["--port", str(port), "--data", str(folder / "kafka"), "--config", str(config)]
+        own += ["--controller-port", str(free_port())]
         super().__init__([str(_BROKER), *own, *options], folder / "broker.log")
 
     def start(self) -> None:
