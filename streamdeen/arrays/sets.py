@@ -8,9 +8,8 @@ def find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Return a mask of those that were found, and the positions in `keys` of the found ones only.
     """
-    positions = np.searchsorted(keys, wanted)
-    found = positions < len(keys)
-    found[found] = keys[positions[found]] == wanted[found]
+    positions = keys.searchsorted(wanted)
+    found = keys.take(positions, mode="clip") == wanted if len(keys) else positions < 0
     return found, positions[found]
 
 

@@ -1,8 +1,9 @@
 """Decide whether enough has been forecast to be worth a checkpoint.
 
-A checkpoint writes every network. If one were written every few seconds while many networks close
-their windows, the cost of a window would grow with the square of their number. So the next waits
-until the networks that have been forecast since the last are together as large as the whole state.
+Even a checkpoint that holds only a log visits every network, and any may have to be a whole one. If
+one were written every few seconds while many networks close their windows, the cost of a window
+would grow with the square of their number. So the next waits until the networks that have been
+forecast since the last are together as large as the whole state.
 """
 
 from streamdeen.pipeline.updater import Update, Updater

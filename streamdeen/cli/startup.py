@@ -1,11 +1,12 @@
 """Process-wide settings that the commands make before NumPy, Arrow and TensorFlow load.
 
-Environment variables, loggers and the garbage collector belong to the program that owns the
-process. So they are set here, for the commands only, and never by importing the library. A
-variable that the user has already set keeps its value.
+Environment variables, loggers, the allocator and the garbage collector belong to the program that
+owns the process. So they are set here, for the commands only, and never by importing the library.
+A variable that the user has already set keeps its value.
 """
 
 import atexit
+import ctypes
 import gc
 import logging
 import os
@@ -24,6 +25,9 @@ _TENSORFLOW_VARIABLES = {
 
 _POOL_VARIABLES = ("OMP_NUM_THREADS", "TF_NUM_INTEROP_THREADS", "PJRT_NPROC")
 """They size the thread pools of Arrow, TensorFlow and XLA, which would ignore a CPU quota."""
+
+_HEAP_SETTINGS = {"MMAP_THRESHOLD": (-3, 32 * 2**20), "TRIM_THRESHOLD": (-1, 256 * 2**20)}
+"""Each of glibc's names, with its number for `mallopt` and its value in bytes."""
 
 
 def for_any_command() -> None:
@@ -48,6 +52,7 @@ def for_forecasting() -> None:
     # Each block of vertices gets its own thread, which is faster than letting TensorFlow split each
     # operation among threads.
     _split_operations(1)
+    _reuse_memory()
 
 
 def for_batch_fit() -> None:
@@ -57,6 +62,14 @@ def for_batch_fit() -> None:
 
 def _split_operations(threads: int) -> None:
     os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(threads))
+
+
+def _reuse_memory() -> None:
+    """Let the heap keep what one window frees, or the next must fault in every page again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for name, (number, value) in _HEAP_SETTINGS.items():
+            if f"MALLOC_{name}_" not in os.environ:
+                mallopt(number, value)
 
 
 def _is_not_about_retracing(record: logging.LogRecord) -> bool:

@@ -1,6 +1,6 @@
 """Decide when a shard commits.
 
-A commit saves every network, so it can cost far more than the work that it publishes. Forecasts
+A commit writes a checkpoint, so it can cost far more than the work that it publishes. Forecasts
 that outweigh the state are committed at once. Anything less waits for long enough that such commits
 take only a bounded share of the time.
 """

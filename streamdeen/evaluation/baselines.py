@@ -15,7 +15,7 @@ from streamdeen.arrays.resources import spans
 from streamdeen.arrays.sets import mask_of, ranges
 from streamdeen.arrays.top import best_of_rows, largest
 from streamdeen.forecast.candidates import Candidates
-from streamdeen.forecast.graph import neighbours_of
+from streamdeen.forecast.graph import neighbours_of, walk_steps
 from streamdeen.forecast.memory import FAST, MEDIUM, RECEIVER, Counters
 from streamdeen.forecast.scorer import Scorer
 from streamdeen.stream.pairs import pair_ends, pair_keys
@@ -162,7 +162,7 @@ class CommonNeighbours(Baseline):
         )
         edges = neighbours_of(memory, everyone, everyone)
         both_ways = edges.weighted(counts[edges.sent] + counts[edges.received])
-        offsets, dst, values = both_ways.transition_matrix(self._width)
+        (offsets, dst, values), _ = walk_steps(both_ways, self._width)
         return sparse.csr_array((values, dst, offsets), shape=(memory.vertices,) * 2)
 
     @cached_property

@@ -50,8 +50,9 @@ def foreground(memory: PairMemory, background: Background | None) -> np.ndarray:
 
 def is_stale(memory: PairMemory, background: Background) -> bool:
     """Tell whether a background is too old, or saves too little."""
-    is_old = memory.windows - background.slot >= dormancy.longest_deferral(memory.vertices)
-    return is_old or _is_recent(memory, background.slot).mean() > _FOREGROUND_SHARE
+    touched = int(np.count_nonzero(_is_recent(memory, background.slot)))
+    is_old = dormancy.is_due(memory.windows - background.slot, memory.vertices, touched)
+    return is_old or touched > _FOREGROUND_SHARE * memory.vertices
 
 
 def would_pay(memory: PairMemory) -> bool:

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dposv
 from scipy.special import expit
 
 from streamdeen.arrays.top import run_offsets
@@ -116,8 +117,14 @@ def _decay_towards(head: Head, prior: Head) -> tuple[np.ndarray, np.ndarray]:
     """
     kept, fresh = _RETENTION * head.precision, (1 - _RETENTION) * prior.precision
     precision = kept + fresh
-    mean, of_bias = np.linalg.solve(precision, kept @ head.mean + fresh @ prior.mean), precision[0]
+    mean, of_bias = _solve(precision, kept @ head.mean + fresh @ prior.mean), precision[0]
     return mean, precision - np.outer(of_bias, of_bias) / (1 / _LEVEL_DRIFT + of_bias[0])
+
+
+def _solve(precision: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Solve by Cholesky's method, which is the fastest, unless rounding has ruled that out."""
+    _, solution, failure = dposv(precision, vector)
+    return np.linalg.solve(precision, vector) if failure else solution
 
 
 class _Loss:
@@ -202,7 +209,7 @@ def _laplace_update(
         gradient += np.append(precision @ (weights[:-1] - mean), intercept_precision * weights[-1])
         curvature[:-1, :-1] += precision
         curvature[-1, -1] += intercept_precision
-        step = np.linalg.solve(curvature, gradient)
+        step = _solve(curvature, gradient)
         for size in 0.5 ** np.arange(_MAX_HALVINGS):
             if (trial := objective(weights - size * step)) <= current:
                 weights, current = weights - size * step, trial

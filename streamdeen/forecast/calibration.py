@@ -9,7 +9,6 @@ near that knot come true as often as they were said to.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
 from streamdeen.arrays.layered import kept_with
@@ -108,7 +107,19 @@ def _corners(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
     )
     lowered = (1 - _LEAST_SLOPE) * _KNOTS + fared - said
     # Where two knots are out of order, the one with less evidence gives way.
-    rising = isotonic_regression(lowered, weights=_PRIOR_HITS + observed).x
-    shifts = np.pad(rising - (1 - _LEAST_SLOPE) * _KNOTS, 1, mode="edge")
+    rising = _isotonic(lowered, _PRIOR_HITS + observed)
+    shifts = rising - (1 - _LEAST_SLOPE) * _KNOTS
     corners = np.array([-_FAR, *_KNOTS, _FAR])
-    return corners, corners + shifts
+    return corners, corners + np.concatenate([shifts[:1], shifts, shifts[-1:]])
+
+
+def _isotonic(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the rising sequence that is nearest to a few values, by weighted least squares.
+
+    Entry k is the largest, over i ≤ k, of the least mean of a run from i to some j ≥ k. SciPy has
+    this in its `optimize`, which would add a twentieth to the time that a command takes to start.
+    """
+    in_run = np.triu(np.ones((len(values), len(values))))
+    totals, sizes = (np.cumsum(in_run * each, axis=1) for each in (weights * values, weights))
+    least = np.minimum.accumulate((totals / np.maximum(sizes, 1e-300))[:, ::-1], axis=1)[:, ::-1]
+    return np.where(in_run, least, -np.inf).max(axis=0)

@@ -14,7 +14,7 @@ from streamdeen.arrays.kernels import kernel, lean_kernel, prefetch, total_of
 from streamdeen.arrays.layered import kept_with
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import ranges
-from streamdeen.arrays.top import best_of_rows
+from streamdeen.arrays.top import select_largest
 from streamdeen.forecast.background import SETTLING_SLOTS, Background
 from streamdeen.forecast.memory import (
     COUNT_NAMES,
@@ -55,28 +55,30 @@ class Adjacency(NamedTuple):
     dst: np.ndarray  # [edge]
     values: np.ndarray  # [edge]
 
-    def transition_matrix(self, width: int) -> "Adjacency":
-        """Return a random walk's step probabilities along the `width` heaviest edges of each row.
-
-        Each weight is divided by one plus the sum of its whole row. The extra one makes a walk
-        likely to stop at a vertex whose edges are all faint.
-        """
-        kept = best_of_rows(self.offsets, self.values, width)
-        offsets = np.searchsorted(kept, self.offsets).astype(np.int32)
-        values = self.values.take(kept) / (1 + self.row_sums()).repeat(np.diff(offsets))
-        return Adjacency(offsets, self.dst.take(kept), values)
-
-    def row_sums(self) -> np.ndarray:
-        """Return each vertex's weighted degree."""
-        return _row_sums(self)
-
 
 @kernel
-def _row_sums(matrix: Adjacency) -> np.ndarray:
-    sums = np.zeros(len(matrix.offsets) - 1, np.float32)
-    for row in range(len(sums)):
-        sums[row] = total_of(matrix.values[matrix.offsets[row] : matrix.offsets[row + 1]])
-    return sums
+def walk_steps(graph: Adjacency, width: int) -> tuple[Adjacency, np.ndarray]:
+    """Return a random walk's step probabilities along the `width` heaviest edges of each row.
+
+    Each weight is divided by its row's degree, which is returned too, and is one plus the sum of
+    the whole row. The extra one makes a walk likely to stop at a vertex whose edges are all faint.
+    """
+    rows = len(graph.offsets) - 1
+    room, count = min(len(graph.dst), width * rows), 0
+    dst, values = np.empty(room, np.int32), np.empty(room, np.float32)
+    offsets, degrees = np.zeros(rows + 1, np.int32), np.empty(rows, np.float32)
+    for row in range(rows):
+        first = graph.offsets[row]
+        weights = graph.values[first : graph.offsets[row + 1]]
+        degrees[row] = np.float32(1) + total_of(weights)
+        for kept in range(count, count + select_largest(weights, width, dst[count:])):
+            dst[kept], values[kept] = (
+                graph.dst[first + dst[kept]],
+                weights[dst[kept]] / degrees[row],
+            )
+            count += 1
+        offsets[row + 1] = count
+    return Adjacency(offsets, dst[:count].copy(), values[:count].copy()), degrees
 
 
 class PairIndex(NamedTuple):
@@ -122,18 +124,19 @@ def neighbours_of(memory: PairMemory, vertices: np.ndarray, places: np.ndarray) 
 @kernel
 def _incoming(keys: np.ndarray, rows: np.ndarray, places: np.ndarray, count: int) -> PairIndex:
     """Group by target the pairs whose target has a place, by a counting sort."""
-    offsets = np.zeros(count + 2, np.int32)
-    for key in keys:
-        offsets[places[key & 0xFFFFFFFF] + 2] += 1
-    offsets[1] = 0
+    offsets, entries, found = np.zeros(count + 2, np.int32), np.empty(len(keys) + 1, np.uint32), 0
+    for entry, key in enumerate(keys):
+        entries[found] = entry  # a branch here would be mispredicted too often
+        found += places[np.uint32(key & 0xFFFFFFFF)] >= 0
+    for entry in entries[:found]:
+        offsets[places[keys[entry] & 0xFFFFFFFF] + 2] += 1
     for row in range(count + 1):
         offsets[row + 1] += offsets[row]
     src, own = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.int32)
-    for entry, key in enumerate(keys):
-        free = places[key & 0xFFFFFFFF] + 1
-        if free:
-            src[offsets[free]], own[offsets[free]] = key >> 32, rows[entry]
-            offsets[free] += 1
+    for entry in entries[:found]:
+        free = places[keys[entry] & 0xFFFFFFFF] + 1
+        src[offsets[free]], own[offsets[free]] = keys[entry] >> 32, rows[entry]
+        offsets[free] += 1
     return PairIndex(offsets[:-1], src, own)
 
 
@@ -294,8 +297,7 @@ def _layer(
     weights = _edge_weights(memory, edges, slot, time)
 
     def steps(kind: int) -> tuple[Adjacency, np.ndarray]:
-        matrix = edges.weighted(weights[kind])
-        return matrix.transition_matrix(WALK_WIDTH), 1 + matrix.row_sums()
+        return walk_steps(edges.weighted(weights[kind]), WALK_WIDTH)
 
     built = in_threads(steps, [_RECENT, _LASTING, _LATEST], when=len(edges.dst) > _MANY_EDGES)
     transitions, degrees = zip(*built, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import mask_of
-from streamdeen.arrays.top import best_of_rows, largest, ranked_in_rows, run_offsets
+from streamdeen.arrays.top import best_of_rows, ranked_in_rows, run_offsets
 from streamdeen.forecast.lists import LEAST_PROBABILITY, Forecast, Links, Shortlists, rounded
 from streamdeen.forecast.scorer import SOURCES_PER_BATCH, Scorer, in_batches
 from streamdeen.stream.pairs import pair_keys
@@ -26,10 +26,10 @@ def rank(scorer: Scorer, sources: np.ndarray | None = None) -> Forecast:
 def shortlist(scorer: Scorer, sources: np.ndarray | None = None) -> Shortlists:
     """Return the best links and the best new links of these sorted sources.
 
-    By default they are the `covered_sources`.
+    By default they are the `Scorer.covered_sources`.
     """
     length = scorer.settings.top_k + _SHORTLIST_MARGIN
-    sources = covered_sources(scorer) if sources is None else sources
+    sources = scorer.covered_sources() if sources is None else sources
     scorer.expect(len(sources))
 
     def of_batch(batch: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -68,14 +68,6 @@ def ranked(scorer: Scorer, lists: Shortlists) -> Forecast:
 
     in_threads(fill, spans(len(p), 2**16), when=is_large)
     return Forecast(sources, *in_threads(top_links, [p, p * ~has_met], when=is_large))
-
-
-def covered_sources(scorer: Scorer) -> np.ndarray:
-    """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
-    sources, most = scorer.sources(), scorer.settings.max_sources
-    if len(sources) <= most:
-        return sources
-    return np.sort(sources[largest(scorer.activity()[sources], most)])
 
 
 def _scores_from_targets(

@@ -123,9 +123,32 @@ def _draw_sources(
 ) -> tuple[Panel, float]:
     """Return a sample of the sources, and the share that was drawn of the `active` ones."""
     count = min(len(active), _ACTIVE_SOURCES)
-    share, importance = count / len(active) if count else 1.0, scorer.importance().copy()
-    importance[active] = 0
-    silent = panel.draw(importance, max(count, _SILENT_SOURCES), random)
+    share = count / len(active) if count else 1.0
+    silent = _draw_silent(scorer, active, max(count, _SILENT_SOURCES), random)
     sources = np.append(random.choice(active, count, replace=False, shuffle=False), silent.sources)
     weights, order = np.append(np.full(count, 1 / share), silent.weights), np.argsort(sources)
     return Panel(sources[order], weights[order]), share
+
+
+def _draw_silent(
+    scorer: Scorer, active: np.ndarray, size: int, random: np.random.Generator
+) -> Panel:
+    """Draw about `size` sources that are not among the sorted `active` ones.
+
+    Those that the forecast covers are drawn from its panel, if it has one, since what is needed to
+    score the panel's pairs has been worked out already.
+    """
+    importance = scorer.importance().copy()
+    importance[active] = 0
+    if (ranked := scorer.network.panel) is None:
+        return panel.draw(importance, size, random)
+    covered = scorer.covered_sources()
+    is_eligible = (importance[ranked.sources] > 0) & find(covered, ranked.sources)[0]
+    from_panel = size * importance[covered].sum() / (importance.sum() + 1e-30)
+    places, weights = panel.draw(is_eligible, max(round(from_panel), 1), random)
+    importance[covered] = 0
+    rest = panel.draw(importance, max(size - round(from_panel), 1), random)
+    return Panel(
+        np.append(ranked.sources[places], rest.sources),
+        np.append(ranked.weights[places] * weights, rest.weights),
+    )

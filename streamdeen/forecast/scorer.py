@@ -15,7 +15,7 @@ import numpy as np
 
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import distinct
-from streamdeen.arrays.top import run_offsets
+from streamdeen.arrays.top import largest, run_offsets
 from streamdeen.forecast import silence
 from streamdeen.forecast.background import Background, foreground
 from streamdeen.forecast.candidates import CandidateGenerator, Candidates, Contenders
@@ -158,6 +158,15 @@ class Scorer(ABC):
     def sources(self) -> np.ndarray:
         """Return the sorted vertices that `is_source` marks."""
         return self._keep("sources", lambda: np.flatnonzero(self.is_source()).astype(np.int32))
+
+    def covered_sources(self) -> np.ndarray:
+        """Return, sorted, up to `max_sources` sources of which the model expects the most edges."""
+        sources, most = self.sources(), self.settings.max_sources
+        if len(sources) <= most:
+            return sources
+        return self._keep(
+            "covered", lambda: np.sort(sources[largest(self.activity()[sources], most)])
+        )
 
     def targets(self) -> np.ndarray:
         """Return the sorted vertices that can be the target of a link."""

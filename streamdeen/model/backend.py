@@ -76,7 +76,7 @@ def compiled(function: Function) -> Function:
 
     @wraps(function)
     def run(*records: Any) -> Any:
-        flat = _flattened(records)
+        flat = values_of(records)
         key = (function, *[None if each is None else each.shape for each in flat])
         inputs = [each for each in flat if each is not None]
         if key not in _programs:
@@ -86,11 +86,6 @@ def compiled(function: Function) -> Function:
         return _programs[key](inputs)
 
     return cast(Function, run)
-
-
-def values_of(records: Any) -> list[Any]:
-    """Return the values in nested tuples and lists, in order."""
-    return _flattened([records])
 
 
 def compilations() -> int:
@@ -148,7 +143,7 @@ def _compile(function: Callable[..., Any], records: Any, inputs: list[np.ndarray
 
         def on_packed_inputs(*packed: Tensor) -> list[Tensor]:
             found = function(*_filled(records, arguments.unpack(packed, tf.reshape)))
-            packing = _Packing.of(flat := [x for x in _flattened([found]) if x is not None])
+            packing = _Packing.of(flat := [x for x in values_of([found]) if x is not None])
             results.extend([packing, _plain_layout(found)])
             return packing.pack_tensors(flat)
 
@@ -218,11 +213,12 @@ def _next_of(layout: Any, values: Iterator[Tensor]) -> Any:
     return getattr(layout, "_make", type(layout))([_next_of(each, values) for each in layout])
 
 
-def _flattened(records: Iterable[Any]) -> list[Any]:
+def values_of(records: Iterable[Any]) -> list[Any]:
+    """Return the values in nested tuples and lists, in order."""
     flat = []
     for each in records:
         if isinstance(each, _NESTED):
-            flat += _flattened(each)
+            flat += values_of(each)
         else:
             flat.append(each)
     return flat

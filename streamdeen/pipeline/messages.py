@@ -109,6 +109,8 @@ def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
 def encoded_links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
     """Encode the `links_messages`, without building them first."""
     (sources, *lists), communities = update.publication.forecast, update.publication.communities
+    if not len(sources):
+        return pa.array([], pa.large_binary())
     named, place = distinct(len(update.publication.ids), sources, *(each.dst for each in lists))
     best, best_new = (Lists(_offsets(each, sources), place[each.dst], each.p) for each in lists)
     head, names = (

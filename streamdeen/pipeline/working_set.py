@@ -38,7 +38,7 @@ class WorkingSet:
         of the communities are chosen among all vertices, quiet or not.
         """
         self._refresh_background()
-        scorer, covered = self.scorer, ranking.covered_sources(self.scorer)
+        scorer, covered = self.scorer, self.scorer.covered_sources()
         sample, published = self._draw_panel(covered), covered
         if self._settings.publish == "none":
             published = covered[:0]
@@ -59,7 +59,7 @@ class WorkingSet:
     def covered(self) -> np.ndarray:
         """Return the sorted sources that the forecast is for, ranked or not."""
         forecast, sample = self.network.forecast, self.network.panel
-        return ranking.covered_sources(self.scorer) if sample else forecast.sources
+        return self.scorer.covered_sources() if sample else forecast.sources
 
     def lists_of(self, sources: np.ndarray) -> Forecast:
         """Return the lists of any sorted sources, and rank those that the forecast has not."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import isotonic_regression
 from scipy.special import expit
 
 from streamdeen.forecast import calibration
@@ -21,6 +22,15 @@ def calibrated_on(truth):
         came_true = random.random(len(logits)) < truth(logits)
         state = calibration.observe(state, logits, came_true)
     return state
+
+
+@pytest.mark.parametrize("size", [1, 2, 12])
+def test_knots_are_put_in_order_as_scipy_would(size):
+    random = np.random.default_rng(size)
+    for _ in range(20):
+        values, weights = random.normal(size=size), random.lognormal(0, 3, size)
+        expected = isotonic_regression(values, weights=weights).x
+        assert_allclose(calibration._isotonic(values, weights), expected)
 
 
 def test_nothing_is_corrected_at_first():

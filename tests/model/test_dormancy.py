@@ -43,6 +43,13 @@ def test_while_updates_are_deferred_only_the_active_vertices_are_written():
     assert max(len(model.beliefs.top) for model in later) == ACTIVE
 
 
+@pytest.mark.parametrize(
+    ("vertices", "touched", "slots"), [(25_000, 1000, 16), (25_000, 100, 64), (2_000_000, 100, 122)]
+)
+def test_a_pass_over_all_vertices_waits_longer_if_they_are_many_or_calm(vertices, touched, slots):
+    assert next(n for n in range(1000) if dormancy.is_due(n, vertices, touched)) == slots
+
+
 @pytest.mark.usefixtures("deferring")
 @pytest.mark.parametrize(("missed", "error"), [(1, 1e-5), (10, 0.2)])
 def test_a_returning_vertex_catches_up_on_the_slots_that_it_missed(missed, error):

@@ -6,7 +6,7 @@ import pytest
 
 import streamdeen
 from streamdeen.checkpoint import codec
-from streamdeen.forecast import publishing
+from streamdeen.forecast import panel, publishing, sampling
 from streamdeen.forecast.ranking import rank
 from streamdeen.forecast.scorers import scorer_for
 from streamdeen.pipeline.messages import json_lines
@@ -183,6 +183,20 @@ def test_the_panel_tells_the_sum_of_all_the_probabilities():
     )
     assert sampled != whole
     assert sampled == pytest.approx(whole, rel=0.1)
+
+
+@pytest.mark.parametrize("max_sources", [120, 1000])
+def test_silent_sources_that_are_drawn_from_the_panel_stand_for_all_of_them(max_sources):
+    settings, random = small(max_sources=max_sources), np.random.default_rng(0)
+    scorer = scorer_for(network := last_network(EVENTS, settings), settings)
+    covered, active, totals = scorer.covered_sources(), np.arange(3), np.zeros(len(network.ids))
+    for _ in range(2000):
+        places, weights = panel.draw(scorer.importance()[covered], 30, random)
+        scorer.network = network._replace(panel=panel.Panel(covered[places], weights))
+        drawn = sampling._draw_silent(scorer, active, 20, random)
+        totals[drawn.sources] += drawn.weights / 2000
+    assert not totals[active].any()
+    assert [each.mean() for each in np.array_split(totals[3:], 4)] == pytest.approx([1] * 4, 0.1)
 
 
 @pytest.mark.parametrize("directed", [False, True])

@@ -142,19 +142,26 @@ def average_over_partners(
         if lasting.received is not lasting.sent:
             values += np.minimum(lasting.received.values, 1)
         by_role = [lasting.sent._replace(values=values)]
-    stale = np.zeros((1, 0, *roots.shape[2:]), np.uint8) if stale is None else stale
+
+    def add_background(chunk: tuple[int, slice]) -> None:
+        """Begin some vertices' sums in one role. Their partners have the opposite one."""
+        role, span = chunk
+        assert stale is not None
+        of_partners = stale[::-1][role].reshape(stale.shape[1], -1)
+        _sum_background(by_role[role], places, of_partners, roots[role], span.start, span.stop)
 
     def fill_hop(hop: int, chunk: tuple[int, slice]) -> None:
-        """Compute some vertices' memberships in one role. Their partners have the opposite one."""
         role, span = chunk
-        other: int = RECEIVER if role == SENDER else SENDER
-        partners = _Partners(by_role[role], places, roots[other], stale[other])
+        partners = _Partners(by_role[role], places, roots[::-1][role], stale is not None)
         _average(partners, roots[role], tables.opposite, hop, span.start, span.stop)
 
     rows = spans(count := len(lasting.sent.offsets) - 1, min(count // 4 + 1, SPAN))
     chunks = [(role, span) for role in range(len(roots)) for span in rows]
+    is_large = len(lasting.sent.dst) > _MANY_EDGES
+    if stale is not None:
+        in_threads(add_background, chunks, when=is_large)
     for hop in range(_HOPS):
-        in_threads(partial(fill_hop, hop), chunks, when=len(lasting.sent.dst) > _MANY_EDGES)
+        in_threads(partial(fill_hop, hop), chunks, when=is_large)
 
 
 def for_background(tables: ModelTables) -> np.ndarray:
@@ -239,13 +246,42 @@ def _expand(stale: np.ndarray, vertices: np.ndarray, roots: np.ndarray) -> None:
                 own[m] = np.float32(stored[m]) * np.float32(1 / ROOT_STEPS)
 
 
+@kernel
+def _sum_background(
+    weights: Adjacency, places: np.ndarray, stale: np.ndarray, own: np.ndarray, first: int, end: int
+) -> None:
+    """Put in each row's later hops the weighted sums over its partners in the background.
+
+    Most of a hub's partners are there, so one pass serves both hops. `stale` is [vertex, hop and
+    community].
+    """
+    (offsets, dst, values), size = weights, _HOPS * own.shape[2]
+    chosen = np.empty(offsets[end] - offsets[first] + 1, np.uint32)
+    sums, by_row = np.empty(size, np.float32), own.reshape(len(own), -1)
+    for row in range(first, end):
+        count = 0
+        for edge in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            chosen[count] = edge  # a branch here would be mispredicted too often
+            count += (values[edge] > 0) & (places[np.uint32(dst[edge])] < 0)
+        sums[:] = 0
+        for at in range(count):
+            ahead = dst[chosen[min(at + _PAIRS_AHEAD, count - 1)]]
+            prefetch(stale, ahead, ahead + 1)
+            partner, weight = np.uint32(dst[chosen[at]]), values[chosen[at]]
+            for m in range(size):
+                root = np.float32(stale[partner, m])
+                sums[m] += weight * root * root
+        for m in range(size):
+            by_row[row, own.shape[2] + m] = sums[m] * np.float32(1 / ROOT_STEPS**2)
+
+
 class _Partners(NamedTuple):
     """The partners of the foreground in one role, and the roots of their memberships."""
 
     weights: Adjacency
     places: np.ndarray  # see `Graphs.places`
-    fresh: np.ndarray  # [row, hop, community]
-    stale: np.ndarray  # [vertex, hop, community]
+    roots: np.ndarray  # of those in the foreground: [row, hop, community]
+    has_background: bool  # if so, `_sum_background` has dealt with the others
 
 
 @kernel
@@ -254,8 +290,10 @@ def _average(
 ) -> None:
     """Set each row's memberships at `hop + 1` to a mean of its `own` and its partners' at `hop`."""
     mixed, facing = np.empty(len(opposite), np.float32), np.empty(len(opposite), np.float32)
-    by_hop = partners.fresh.reshape(-1, len(opposite))
+    by_hop = partners.roots.reshape(-1, len(opposite))
     for row in range(first, end):
+        for m in range(len(mixed)):
+            mixed[m] = own[row, hop + 1, m] if partners.has_background else 0
         total = np.float32(_SELF_WEIGHT) + _sum_over_partners(partners, by_hop, row, hop, mixed)
         # These are three loops and not one, so that the slow square roots are vectorised.
         for m in range(len(mixed)):
@@ -271,26 +309,23 @@ def _average(
 def _sum_over_partners(
     partners: _Partners, by_hop: np.ndarray, row: int, hop: int, mixed: np.ndarray
 ) -> np.float32:
-    """Set `mixed` to the weighted sum of a row's partners' memberships. Return the total weight."""
-    (offsets, dst, values), places, fresh, stale = partners
-    total, is_all_fresh = np.float32(0), not len(stale)
-    for m in range(len(mixed)):
-        mixed[m] = 0
-    for edge in range(offsets[row], offsets[row + 1]):
-        if is_all_fresh:
-            ahead = dst[min(edge + _PAIRS_AHEAD, len(dst) - 1)] * (_HOPS + 1) + hop
+    """Add to `mixed` the memberships of a row's partners in the foreground, times their weights.
+
+    Return the total weight of all its partners.
+    """
+    (offsets, dst, values), places, roots, has_background = partners
+    for edge in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+        place = dst[edge]
+        if has_background:
+            place = places[np.uint32(place)]
+        else:
+            ahead = dst[min(int(np.int64(edge)) + _PAIRS_AHEAD, len(dst) - 1)] * (_HOPS + 1) + hop
             prefetch(by_hop, ahead, ahead + 1)
-        partner, weight = dst[edge], values[edge]
-        place, total = partner if is_all_fresh else places[partner], total + weight
-        if weight > 0 and place >= 0:
+        if place >= 0:
+            weight, partner = values[edge], np.uint32(place)
             for m in range(len(mixed)):
-                mixed[m] += weight * fresh[place, hop, m] * fresh[place, hop, m]
-        elif weight > 0:
-            weight *= np.float32(1 / ROOT_STEPS**2)
-            for m in range(len(mixed)):
-                root = np.float32(stale[partner, hop, m])
-                mixed[m] += weight * root * root
-    return total
+                mixed[m] += weight * roots[partner, hop, m] * roots[partner, hop, m]
+    return total_of(values[offsets[row] : offsets[row + 1]])
 
 
 @summing_kernel

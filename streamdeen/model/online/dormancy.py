@@ -6,7 +6,7 @@ two-sided model, its activity also reverts towards zero.
 
 While dormant vertices are few, these updates are applied after every slot. When they are many, the
 updates are deferred. A vertex then gets all that it missed in one approximate update, when it
-returns or after the `longest_deferral`, and keeps its mass until then.
+returns or when a pass over all vertices `is_due`, and keeps its mass until then.
 
 The same pass over all vertices also keeps the level of each community's states within bounds.
 """
@@ -30,6 +30,8 @@ from streamdeen.model.online.state import (
 
 MAX_DEFERRED_SLOTS, _VERTICES_PER_SLOT = 16, 16_384
 """Updates wait for this many slots, or for one slot for each so many vertices if that is more."""
+_SLOTS_WHILE_CALM, _CALM_SHARE = 64, 0.02
+"""They may wait for this many slots while less than this share of the vertices has had an edge."""
 _FEW_DORMANT, _MANY_DORMANT = 4096, 65_536
 """Up to the first, dormant vertices are always updated after every slot, and beyond the second only
 while they are fewer than the active ones.
@@ -87,12 +89,22 @@ def longest_deferral(vertices: int) -> int:
     return max(MAX_DEFERRED_SLOTS, vertices // _VERTICES_PER_SLOT)
 
 
+def is_due(slots: int, vertices: int, touched: int) -> bool:
+    """Return whether another pass over so many vertices is due, `slots` after the last.
+
+    Since then, `touched` vertices have had an edge. While they are few, little has gone stale.
+    """
+    is_calm = touched < _CALM_SHARE * vertices and slots < _SLOTS_WHILE_CALM
+    return slots >= longest_deferral(vertices) and not is_calm
+
+
 def deferred_updates_are_due(model: OnlineModel) -> bool:
     """Return whether to apply the deferred updates now, because that is cheap or they are many."""
     active = len(model.active)
     cheap = min(max(_FEW_DORMANT, MAX_DEFERRED_SLOTS * active), _MANY_DORMANT)
     are_few = len(model.born) - active <= max(active, cheap)
-    return are_few or len(model.deferred.exposure) >= longest_deferral(len(model.born) - active)
+    slots, touched = len(model.deferred.exposure), len(model.beliefs.changed)
+    return are_few or is_due(slots, len(model.born) - active, touched)
 
 
 def apply_deferred_updates(model: OnlineModel, excess: np.ndarray) -> OnlineModel:

@@ -6,6 +6,7 @@
 
 import numpy as np
 
+from streamdeen.arrays.kernels import kernel, prefetch
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.arrays.sets import find
 from streamdeen.model import activity, kalman
@@ -14,6 +15,8 @@ from streamdeen.model.online import dormancy
 from streamdeen.model.online.inference import OnlineFit
 from streamdeen.model.online.state import NextSlot, OnlineModel
 from streamdeen.model.types import Parameters, PredictiveDistribution
+
+_ROWS_AHEAD = 4
 
 
 def predict_next_slot(
@@ -64,10 +67,13 @@ def predictive_distribution(
     shares = np.empty((len(vertices), len(zeta)), np.float32)
 
     def fill(span: slice) -> None:
-        is_active, rows = find(next_slot.vertices, vertices[span])
-        shares[span][is_active] = next_slot.mass.take(rows, axis=0)
-        shares[span][~is_active] = model.prior_mass(model.beliefs.take(vertices[span][~is_active]))
-        shares[span] /= zeta
+        own, wanted = shares[span], vertices[span].astype(np.int32)
+        is_active, rows = find(next_slot.vertices, wanted)
+        if len(rows) < len(wanted):
+            exponents = _exponents(*model.beliefs, wanted, is_active)
+            np.exp(activity.to_states(exponents, model.loadings), out=own)
+        own[is_active] = next_slot.mass.take(rows, axis=0)
+        own /= zeta
 
     in_threads(fill, spans(len(vertices)))
     two_sided = model.loadings is not None
@@ -76,6 +82,28 @@ def predictive_distribution(
     unseen_shares = (next_slot.unseen_vertex_mass / zeta).astype(np.float32).reshape(shape)
     edges = max(next_slot.edges, 1.0)
     return PredictiveDistribution(weights, shares.reshape(shape), unseen_shares, edges, two_sided)
+
+
+@kernel
+def _exponents(
+    base: np.ndarray, changed: np.ndarray, top: np.ndarray, vertices: np.ndarray, skip: np.ndarray
+) -> np.ndarray:
+    """Return log E[exp x] under the priors in the layers of `OnlineModel.beliefs`: [vertex, entry].
+
+    It is zero for the vertices to `skip`. To copy their whole rows first would take twice as long.
+    """
+    exponents = np.zeros((len(vertices), len((top if len(top) else base)[0]["mean"])), np.float32)
+    for row, vertex in enumerate(vertices):
+        ahead = vertices[min(row + _ROWS_AHEAD, len(vertices) - 1)]
+        prefetch(base, ahead, ahead + 1)
+        if not skip[row]:
+            place = np.searchsorted(changed, vertex)
+            is_on_top = place < len(changed) and changed[place] == vertex
+            belief = top[place] if is_on_top else base[vertex]
+            mean, variance = belief["mean"], belief["variance"]
+            for entry in range(len(mean)):
+                exponents[row, entry] = mean[entry] + variance[entry] / np.float32(2)
+    return exponents
 
 
 def normaliser(model: OnlineModel) -> np.ndarray:
