@@ -20,6 +20,16 @@ def nmi(one: np.ndarray, other: np.ndarray) -> float:
     return float(2 * (1 - entropy(joint.ravel()) / apart)) if apart else 1.0
 
 
+def adjusted_rand(one: np.ndarray, other: np.ndarray) -> float:
+    """The share of pairs on which two labellings agree, scaled so that chance gives zero."""
+    joint = crosstab(one, other).count
+    both, first, second, every = (
+        np.sum(each * (each - 1.0)) for each in (joint, joint.sum(0), joint.sum(1), joint.sum())
+    )
+    by_chance, most = first * second / every, (first + second) / 2
+    return float((both - by_chance) / (most - by_chance)) if most > by_chance else 1.0
+
+
 def recovered(truth: np.ndarray, found: np.ndarray) -> float:
     """The share of labels that agree, under the best one-to-one renaming."""
     joint = crosstab(truth, found).count

@@ -44,8 +44,9 @@ class Forecaster:
 
     Give it a stream in batches with `add`, or whole windows with `update`. Then ask `forecast` for
     each vertex's likeliest partners, `score` for the probability of any pair, or `explain` for the
-    reasons. `save` and `load` carry it over a restart. The settings and the forecasts are those of
-    `streamdeen replay`. A wrong setting raises `streamdeen.errors.SettingsError`.
+    reasons. `memberships` gives each vertex's group. `save` and `load` carry it over a restart. The
+    settings and the forecasts are those of `streamdeen replay`. A wrong setting raises
+    `streamdeen.errors.SettingsError`.
 
     Parameters
     ----------
@@ -387,6 +388,22 @@ class Forecaster:
         if next:
             return self._live(network, at).explain(pair_columns(src, dst), at)
         return self._view(network).explain(pair_columns(src, dst))
+
+    def memberships(self, network: str = DEFAULT_NETWORK) -> pa.Table:
+        """Return each vertex's group, and its share in each of the model's communities.
+
+        Parameters
+        ----------
+        network : default 'default'
+            The name of the network, if the events have a `network` column.
+
+        Returns
+        -------
+        An Arrow table with a row for each vertex and community, and the columns of
+        `Fit.memberships`. `window_start` is that of the forecast. `group` is the same in all the
+        rows of a vertex. A bipartite network also has `side`, which is "src" or "dst".
+        """
+        return self._view(network).groups.memberships()
 
     def _advance(self, updater: Updater, until: float) -> list[dict[str, Any]]:
         """Close windows in a copy of the updater, and keep the copy only if nothing fails."""

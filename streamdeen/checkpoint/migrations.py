@@ -336,18 +336,40 @@ def _to_format_7(tree: Tree) -> None:
 
 
 def _to_format_8(tree: Tree) -> None:
-    """Upgrade format 7, which ranked every source, and whose detector judged only who met."""
+    """Upgrade format 7, which ranked every source, had no groups, and judged only who met."""
     snapshot = tree["snapshot"]
     is_directed = snapshot["settings"]["directed"] or snapshot["settings"]["bipartite"]
     snapshot["accounts"] = {}
     for name, network in snapshot["networks"].items():
         network["background"] = network["panel"] = None
+        network["groups"] = _groups_of_format_8(len(network["ids"]))
         if old := network["detector"]:
             vertex, pair = old["vertex"], old["pair"]
             credit = [max(each["credit"], 0.0) for each in (vertex, pair)]
             snapshot["accounts"][name] = {"rate": pair["rate"], "credit": credit, "raised": []}
             vertex["scores"] = np.log(np.maximum(vertex["scores"], 1e-4))
             network["detector"] = _detector_of_format_8([vertex, pair], is_directed)
+
+
+def _groups_of_format_8(vertices: int) -> Tree:
+    """Return one group of all the vertices, with the credit to review it in the next window."""
+    of_numbers = [(name, "<i8") for name in ("group", "former", "rival")]
+    member_type = [*of_numbers, ("evidence", "<f4"), ("since", "<i4"), ("former_since", "<i4")]
+    group_type = [("number", "<i8"), ("size", "<i8"), ("rival", "<i8"), ("evidence", "<f4")]
+    members, nothing = np.zeros(vertices, member_type), np.zeros(0, np.int64)
+    members["former"] = -1
+    flows = dict.fromkeys(("origin", "destination", "vertices"), nothing)
+    return {
+        "members": {"base": members, "changed": np.zeros(0, np.int32), "top": members[:0]},
+        "table": np.array([(0, vertices, 0, 0)] if vertices else [], group_type),
+        "issued": min(vertices, 1),
+        "contrast": {"pairs": 2.0, "inside": 1.0, "by_chance": 1.0},
+        "vertex_caution": 1.0,
+        "group_caution": 1.0,
+        "credit": math.inf,
+        "changes": {"born": nothing, "ended": nothing, "flows": flows}
+        | dict.fromkeys(("split", "merged"), nothing.reshape(0, 2)),
+    }
 
 
 def _detector_of_format_8(of_who: list[Tree], is_directed: bool) -> Tree:

@@ -52,7 +52,7 @@ def run(arguments: Arguments) -> None:
             for step in steps(events, settings, lambda share: show_progress(int(1000 * share))):
                 scores = backtest.add(step.before, step.update) if step.is_scored else {}
                 if arguments.report:
-                    recorder.add(step.update, scores)
+                    recorder.add(step.update, step.after, scores)
         figures = backtest.figures()
         output.start(earlier=None)
         output.write(json.dumps(figures, indent=2).encode() + b"\n")

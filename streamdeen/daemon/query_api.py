@@ -7,6 +7,7 @@ import asyncio
 import codecs
 import hmac
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
@@ -37,7 +38,8 @@ _BODY_SECONDS = 10.0
 MAX_LIST_LENGTH = 10_000
 _NEXT_PARTNERS, _SHORT_LIST = 10, 100
 """The default length of a list of next partners, and the longest that is made at once."""
-_ROUTES = _LINKS, _SOURCES, _NEXT, _SCORE = "/v1/links", "/v1/sources", "/v1/next", "/v1/score"
+_LINKS, _SOURCES, _NEXT, _SCORE = "/v1/links", "/v1/sources", "/v1/next", "/v1/score"
+_GROUPS, _GROUP = "/v1/groups", "/v1/groups/{id}"
 _HEADERS = {
     HTTPStatus.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
     HTTPStatus.SERVICE_UNAVAILABLE: {"Retry-After": "1"},
@@ -49,8 +51,11 @@ _Id = _Text | int | Annotated[float, msgspec.Meta(multiple_of=1)]
 """As in an event, 7, 7.0 and "7" are the same id."""
 
 
-class _ListQuery(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+class _Query(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     network: _Text = DEFAULT_NETWORK
+
+
+class _ListQuery(_Query, kw_only=True):
     k: Annotated[int, msgspec.Meta(ge=1, le=MAX_LIST_LENGTH)] | None = None
     exclude: list[_Text] = msgspec.field(default_factory=list)
 
@@ -110,6 +115,7 @@ class QueryApi:
     def application(self) -> web.Application:
         application = web.Application(middlewares=[self._answer], client_max_size=MAX_BODY_BYTES)
         lists = {_LINKS: self._links, _SOURCES: self._sources, _NEXT: self._next}
+        lists |= {_GROUPS: self._groups, _GROUP: self._group}
         application.add_routes([*starmap(web.get, lists.items()), web.post(_SCORE, self._score)])
         return application
 
@@ -122,7 +128,7 @@ class QueryApi:
             response = await handler(request)
         except Exception as error:
             response = _error_response(error)
-        route = request.path if request.path in _ROUTES else "other"
+        route = _route_of(request.path)
         self._metrics.queries.labels(route, response.status).inc()
         self._metrics.seconds.labels(route).observe(time.monotonic() - began)
         return response
@@ -194,6 +200,26 @@ class QueryApi:
 
         return await self._respond(answer, is_slow=query.explain or k > _SHORT_LIST)
 
+    async def _groups(self, request: web.Request) -> web.Response:
+        network = _parameters(request, _Query, "?network=NAME").network
+        return await self._respond(
+            lambda: self._committed.view_of(network).groups.groups_message(), is_slow=True
+        )
+
+    async def _group(self, request: web.Request) -> web.Response:
+        network = _parameters(request, _Query, "?network=NAME").network
+        if not re.fullmatch("[0-9]{1,18}", number := request.match_info["id"]):
+            message = f"a group is named by its number, as in {_GROUPS}/3"
+            raise QueryError(HTTPStatus.BAD_REQUEST, "bad_request", message)
+
+        def answer() -> dict[str, Any]:
+            if message := self._committed.view_of(network).groups.group_message(int(number)):
+                return message
+            reason = f"there is no group {number}, or it has merged or ended; {_GROUPS} lists them"
+            raise QueryError(HTTPStatus.NOT_FOUND, "unknown_group", reason)
+
+        return await self._respond(answer, is_slow=True)
+
     async def _respond(self, answer: Callable[[], dict[str, Any]], is_slow: bool) -> web.Response:
         """Encode an answer. A slow one waits its turn, and uses the latest commit by then."""
 
@@ -232,6 +258,13 @@ class QueryApi:
         return answer
 
 
+def _route_of(path: str) -> str:
+    """Name a path in the metrics, whose labels must not grow with what callers send."""
+    if path.startswith(f"{_GROUPS}/"):
+        return _GROUP
+    return path if path in (_LINKS, _SOURCES, _NEXT, _SCORE, _GROUPS) else "other"
+
+
 def _parameters(request: web.Request, kind: type[T], example: str) -> T:
     """Read the parameters in a URL. Only `exclude` may be repeated."""
     given: dict[str, Any] = {name: x for name, x in request.query.items() if name != "exclude"}
@@ -239,7 +272,7 @@ def _parameters(request: web.Request, kind: type[T], example: str) -> T:
     if len(given) + len(excluded) < len(request.query):
         message = "give each parameter only once, apart from exclude"
         raise QueryError(HTTPStatus.BAD_REQUEST, "bad_request", message)
-    given["exclude"] = excluded
+    given |= {"exclude": excluded} if excluded else {}
     return _parsed(lambda: msgspec.convert(given, kind, strict=False), example)
 
 
@@ -276,7 +309,8 @@ def _error_response(error: Exception) -> web.Response:
 
 def _as_query_error(error: Exception) -> QueryError:
     """Put one of aiohttp's failures into the API's words. Any other failure is a defect."""
-    routes = f"the routes are GET {_LINKS}, {_SOURCES} and {_NEXT}, and POST {_SCORE}"
+    lists = f"{_LINKS}, {_SOURCES}, {_NEXT}, {_GROUPS} and {_GROUPS}/ID"
+    routes = f"the routes are GET {lists}, and POST {_SCORE}"
     match error:
         case web.HTTPNotFound():
             return QueryError(HTTPStatus.NOT_FOUND, "unknown_route", routes)

@@ -44,6 +44,7 @@ class Step(NamedTuple):
     before: Network  # the network's state before the window
     update: Update
     is_scored: bool  # whether the window is past the warm-up, had events, and had a forecast
+    after: Network
 
 
 def steps(events: Events, settings: Settings, progress: Callable[[float], None]) -> Iterator[Step]:
@@ -61,7 +62,9 @@ def steps(events: Events, settings: Settings, progress: Callable[[float], None])
         before, networks[update.name] = networks[update.name], updater.network(update.name)
         earlier_windows = int(starts.searchsorted(updater.grid.start_of(update.start - 1)))
         is_warm = earlier_windows >= WARM_UP * len(starts)
-        yield Step(before, update, is_warm and update.stats.score is not None)
+        yield Step(
+            before, update, is_warm and update.stats.score is not None, networks[update.name]
+        )
         done += update.stats.events
         progress(done / len(events))
 
@@ -71,7 +74,7 @@ def scored_windows(
 ) -> Iterator[tuple[Network, Update]]:
     """Yield the state before, and the update after, each of the `steps` that is to be scored."""
     all_steps = steps(events, settings, progress)
-    return ((before, update) for before, update, is_scored in all_steps if is_scored)
+    return ((before, update) for before, update, is_scored, _ in all_steps if is_scored)
 
 
 class Backtest:

@@ -8,8 +8,8 @@ the models and from the decayed counters in `memory`, and weighs them as `blend`
 
 When the window closes, `accuracy` scores its forecast and `sampling` draws the examples that the
 blend learns from. `floods` keeps what is far out of the ordinary from being learned, and `silence`
-decides what becomes of inactive vertices. `births` forecasts the number of new vertices, and
-`leaders` finds each community's most prominent vertices.
+decides what becomes of inactive vertices. `births` forecasts the number of new vertices,
+`leaders` finds each community's most prominent vertices, and `groups` divides them all into groups.
 
 This package is private.
 """

@@ -11,6 +11,7 @@ from streamdeen.forecast.blend import Blend
 from streamdeen.forecast.calibration import Calibrations
 from streamdeen.forecast.features.volume import Volume
 from streamdeen.forecast.floods import Floods
+from streamdeen.forecast.groups.state import Groups
 from streamdeen.forecast.level import Level
 from streamdeen.forecast.lists import Forecast
 from streamdeen.forecast.live.weights import Weights
@@ -40,6 +41,7 @@ class Network(NamedTuple):
     level: Level
     calibrations: Calibrations
     floods: Floods
+    groups: Groups
     newcomers: BirthForecast  # how many new vertices the next window will bring
     start: int | None  # the start of the window that is forecast; None until one has closed
     forecast: Forecast  # the lists that have been ranked: at least the panel's and the published

@@ -15,6 +15,8 @@ from streamdeen.forecast import births, floods, level, memory, panel
 from streamdeen.forecast.calibration import no_calibrations
 from streamdeen.forecast.features import volume
 from streamdeen.forecast.features.builder import prior_blend
+from streamdeen.forecast.groups import state as groups
+from streamdeen.forecast.groups import tracking
 from streamdeen.forecast.network import MODELS, Network
 from streamdeen.forecast.surprises import detector
 from streamdeen.model import online
@@ -69,6 +71,10 @@ def _memory(network: Network, window: Observation) -> memory.PairMemory:
     return memory.add_pairs(memory.decay(network.memory), window.pairs, standing=window.standing)
 
 
+def _groups(network: Network, window: Observation) -> groups.Groups:
+    return tracking.observe(network.groups, network.memory, window.pairs)
+
+
 def _newcomers(network: Network, window: Observation) -> births.BirthForecast:
     before, arrivals = network.newcomers, window.arrivals
     if window.standing < 1:
@@ -85,6 +91,7 @@ COMPONENTS = {
         _memory,
         memory.keep_rows,
     ),
+    "groups": Component(lambda _: groups.no_groups(), _groups, groups.keep_vertices),
     "newcomers": Component(lambda _: births.empty_birth_forecast(), _newcomers),
     "floods": Component(lambda _: floods.no_floods(), renumber=floods.keep_vertices),
     "detector": Component(lambda _: None, renumber=detector.keep_vertices),

@@ -14,7 +14,7 @@ from streamdeen.arrays.kernels import kernel
 from streamdeen.arrays.resources import in_threads, spans
 from streamdeen.stream.serialization import Encoded, Format
 
-_HEAD, _FIRST_LINK, _NEXT_LINK, _P, _END_OF_LINKS, _NEW_LINKS, _TAIL = range(7)
+_HEAD, _GROUP, _FIRST_LINK, _NEXT_LINK, _P, _END_OF_LINKS, _NEW_LINKS, _TAIL = range(8)
 """The numbers of the pieces of syntax, which come first."""
 
 
@@ -30,6 +30,7 @@ class _Pieces(NamedTuple):
     """The numbers of the pieces that vary. A tuple is for `links` and for `new_links`."""
 
     src: np.ndarray
+    group: np.ndarray
     community: np.ndarray
     offsets: tuple[np.ndarray, ...]
     dst: tuple[np.ndarray, ...]
@@ -41,6 +42,7 @@ def encode_links(
     header: dict[str, Any],
     names: pa.Array,
     src: np.ndarray,
+    groups: np.ndarray,
     communities: np.ndarray,
     lists: tuple[Lists, Lists],
     form: Format,
@@ -52,7 +54,8 @@ def encode_links(
 
     fields = b"".join(key(name) + form.dumps(each) + form.comma for name, each in header.items())
     pieces = [
-        form.open_map(len(header) + 4) + fields + key("src"),
+        form.open_map(len(header) + 5) + fields + key("src"),
+        form.comma + key("group"),
         form.open_map(2) + key("dst"),
         form.close_map + form.comma + form.open_map(2) + key("dst"),
         form.comma + key("p"),
@@ -69,11 +72,14 @@ def encode_links(
     pieces += map(form.open_array, range(longest + 1))
     first_p, coded = len(pieces), pa.array(np.append(lists[0].p, lists[1].p)).dictionary_encode()
     pieces += map(form.number, coded.dictionary.to_numpy().tolist())
+    first_group, (distinct, group) = len(pieces), np.unique(groups, return_inverse=True)
+    pieces += map(form.number, distinct.tolist())
     table = pa.concat_arrays([pa.array(pieces, pa.large_binary()), form.values(names)])
 
     p = first_p + coded.indices.to_numpy()
     numbers = _Pieces(
         src=len(pieces) + src,
+        group=first_group + group,
         community=first_community + communities,
         offsets=tuple(each.offsets for each in lists),
         dst=tuple(len(pieces) + each.dst for each in lists),
@@ -96,11 +102,12 @@ def _pieces_in_order(numbers: _Pieces, first: int, end: int) -> tuple[np.ndarray
     links = 0
     for offsets in numbers.offsets:
         links += offsets[end] - offsets[first]
-    picks = np.empty(9 * (end - first) + 4 * links, np.int32)
+    picks = np.empty(11 * (end - first) + 4 * links, np.int32)
     ends, at = np.zeros(end - first + 1, np.int64), 0
     for source in range(first, end):
         picks[at], picks[at + 1] = _HEAD, numbers.src[source]
-        at += 2
+        picks[at + 2], picks[at + 3] = _GROUP, numbers.group[source]
+        at += 4
         for kind, offsets in enumerate(numbers.offsets):
             start, stop = offsets[source], offsets[source + 1]
             picks[at] = _NEW_LINKS if kind else numbers.community[source]

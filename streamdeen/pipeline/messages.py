@@ -24,6 +24,8 @@ from streamdeen.stream.serialization import JSON, Encoded, Format, joined
 SCHEMA = 1
 _BATCH_BYTES = 500_000
 """A record of several messages stays near this size, which is half of Kafka's default limit."""
+_GROUPS_LISTED = 1000
+"""Each list of groups in a `window` message has at most this many, the largest."""
 
 
 class KeyedRecord(NamedTuple):
@@ -94,21 +96,16 @@ def links_messages(update: Update, settings: Settings) -> list[dict[str, Any]]:
         entries = [{"dst": dst, "p": p} for dst, p in columns]
         return [entries[first:end] for first, end in pairwise(_offsets(links, sources).tolist())]
 
-    head, communities = (
-        header("links", update.name, update.start, settings),
-        update.publication.communities,
-    )
-    return [
-        {**head, "src": src, "community": community, "links": best, "new_links": best_new}
-        for src, community, best, best_new in zip(
-            names[place[sources]], communities.tolist(), lists(links), lists(new_links), strict=True
-        )
-    ]
+    head, publication = header("links", update.name, update.start, settings), update.publication
+    fields = "src", "group", "community", "links", "new_links"
+    columns = names[place[sources]], publication.groups.tolist(), publication.communities.tolist()
+    rows = zip(*columns, lists(links), lists(new_links), strict=True)
+    return [head | dict(zip(fields, row, strict=True)) for row in rows]
 
 
 def encoded_links_messages(update: Update, settings: Settings, form: Format) -> Encoded:
     """Encode the `links_messages`, without building them first."""
-    (sources, *lists), communities = update.publication.forecast, update.publication.communities
+    sources, *lists = update.publication.forecast
     if not len(sources):
         return pa.array([], pa.large_binary())
     named, place = distinct(len(update.publication.ids), sources, *(each.dst for each in lists))
@@ -117,7 +114,8 @@ def encoded_links_messages(update: Update, settings: Settings, form: Format) -> 
         header("links", update.name, update.start, settings),
         _ids(update, settings, named),
     )
-    return encode_links(head, names, place[sources], communities, (best, best_new), form)
+    labels = update.publication.groups, update.publication.communities
+    return encode_links(head, names, place[sources], *labels, (best, best_new), form)
 
 
 def window_message(update: Update, settings: Settings) -> dict[str, Any]:
@@ -139,6 +137,7 @@ def window_message(update: Update, settings: Settings) -> dict[str, Any]:
         "top_links": _top_links(publication.ranked.links, update, settings),
         "top_new_links": _top_links(publication.ranked.new_links, update, settings),
         "communities": _communities(update, settings),
+        "groups": _groups(update),
         "score": stats.score and _score_fields(stats.score),
         **(
             {"next_score": stats.next_score and stats.next_score.figures()} if settings.live else {}
@@ -201,6 +200,23 @@ def _communities(update: Update, settings: Settings) -> list[dict[str, Any]]:
         {"community": number, "share": round(weights[number], 4), "leaders": own}
         for number, own in enumerate(names.reshape(leaders.shape).tolist())
     ]
+
+
+def _groups(update: Update) -> dict[str, Any]:
+    (numbers, sizes), changes = update.publication.group_sizes, update.stats.group_changes
+    rows = largest(sizes, _GROUPS_LISTED)
+    rows = rows[np.lexsort((numbers[rows], -sizes[rows]))]
+    listed = zip(numbers[rows].tolist(), sizes[rows].tolist(), strict=True)
+    born, split, merged, ended = (each[:_GROUPS_LISTED].tolist() for each in changes[:4])
+    return {
+        "count": len(numbers),
+        "sizes": [{"group": number, "size": size} for number, size in listed],
+        "born": born,
+        "merged": [{"group": number, "into": other} for number, other in merged],
+        "split": [{"group": number, "from": other} for number, other in split],
+        "ended": ended,
+        "moved": changes.moved,
+    }
 
 
 def _score_fields(score: Score) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from streamdeen.forecast.explain import Explainer, Reason
 from streamdeen.forecast.lists import Forecast, Links
 from streamdeen.forecast.memory import RECEIVER, SENDER
 from streamdeen.forecast.network import Network
+from streamdeen.pipeline.memberships import GroupView
 from streamdeen.pipeline.messages import header, links_messages
 from streamdeen.pipeline.state import Publication, publication_of
 from streamdeen.pipeline.updater import Update
@@ -155,6 +156,10 @@ class ForecastView:
         for row in np.flatnonzero(self._self_pairs(pairs)):
             reasons[row] = [dict(explain.SELF_PAIR)]
         return reasons
+
+    @cached_property
+    def groups(self) -> GroupView:
+        return GroupView(self.name, self._network, self._settings)
 
     @cached_property
     def _working_set(self) -> WorkingSet:

@@ -90,6 +90,8 @@ class Publication(NamedTuple):
     forecast: Forecast  # of the sources that are published
     ranked: Forecast  # of all that have been ranked, among which are the most active
     communities: np.ndarray  # the main community of each of the forecast's sources
+    groups: np.ndarray  # the group of each of them
+    group_sizes: tuple[np.ndarray, np.ndarray]  # the number and the size of every group
     weights: np.ndarray  # each community's expected share of the edges
     leaders: np.ndarray  # each community's most active vertices: [community, rank]
     newcomers: BirthForecast  # how many new vertices the next window will bring
@@ -105,6 +107,8 @@ def publication_of(network: Network, forecast: Forecast) -> Publication:
         forecast,
         network.forecast,
         model.beliefs.take(forecast.sources)["memberships"].argmax(axis=1),
+        network.groups.members.take(forecast.sources)["group"],
+        network.groups.sizes(),
         model.next_slot.weights,
         network.leaders,
         network.newcomers,

@@ -5,7 +5,7 @@ The steps are these, in order:
 2. Score the last forecast against what happened, find any surprises, and let the scorer learn.
    The live layer, if it is on, is scored and learns too.
 3. Fit the models with the window as its newest slot.
-4. Let the other `components` observe it, such as pair memory and the forecast of new vertices.
+4. Let the other `components` observe it, such as pair memory and the groups.
 5. Evict the longest silent vertices and pairs, if the network is over its caps.
 6. Rank each vertex's likeliest partners for the next window, if they are to be published.
 """
@@ -19,6 +19,7 @@ import pyarrow as pa
 from streamdeen.arrays import resources
 from streamdeen.forecast import accuracy, floods
 from streamdeen.forecast.accuracy import BesideCounts, Score
+from streamdeen.forecast.groups.state import NO_CHANGES, Changes
 from streamdeen.forecast.lists import no_forecast
 from streamdeen.forecast.live.learning import NextScore, learn_from
 from streamdeen.forecast.network import Network
@@ -54,6 +55,7 @@ class WindowStats(NamedTuple):
     evicted_ids: pa.Array | None = None  # None if no vertex was evicted
     surprises: Surprises | None = None  # None unless they were asked for and a forecast was made
     next_score: NextScore | None = None  # how the live layer did, if it is on
+    group_changes: Changes = NO_CHANGES
 
     @property
     def evicted_vertices(self) -> int:
@@ -169,6 +171,7 @@ class WindowProcessor:
         surge_vertices = int((self.network.memory.standing()[known:] < 1).sum())
         self.network, evicted = state.within_caps(self.network, settings)
         self._release_memory()
+        stats = stats._replace(group_changes=self.network.groups.changes)
         return stats._replace(surge_vertices=surge_vertices, elbo=elbo, evicted_ids=evicted)
 
     def _with_outcome(

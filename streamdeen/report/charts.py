@@ -16,7 +16,7 @@ from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamdeen.report.markup import ACCENT, BAND, INK, PLAIN, RULE, WASH, Html
+from streamdeen.report.markup import ACCENT, BAND, COMMUNITIES, INK, PLAIN, RULE, WASH, Html
 from streamdeen.report.series import Periods
 from streamdeen.report.svg import inline_svg
 
@@ -28,6 +28,8 @@ SHORT, TALL = 250, 320
 """Heights of a chart, in points."""
 
 _WIDTH = 480
+_THICKEST = 0.7
+"""Of a lane, as a share of the distance between two."""
 _DAY = 86400
 _FIRST_DATE, _LAST_DATE = -6e10, 2.5e11
 """The Unix times between which matplotlib can label an axis with dates."""
@@ -145,11 +147,49 @@ def alarms(first: int, end: int, timezone: str, dots: list[tuple[float, float, s
 @chart
 def communities(periods: Periods, shares: ColouredSeries) -> Axes:
     """Draw each community's share of the pairs over time, as stacked areas."""
+    return _label_as_percent(_stacked(periods, shares))
+
+
+@chart
+def stacked_counts(periods: Periods, counts: ColouredSeries) -> Axes:
+    """Draw counts over time, as stacked areas."""
+    return _label_as_counts(_stacked(periods, counts))
+
+
+@chart
+def flows(
+    periods: Periods,
+    lanes: dict[str, str],
+    sizes: list[np.ndarray],
+    strands: dict[tuple[int, int, int], int],
+) -> Axes:
+    """Draw a lane over time for each label and colour, as thick as its `sizes`.
+
+    `strands` has the number that went between two lanes, by the period and the two lanes' places.
+    The last lane may hold many groups, and so does not set the scale.
+    """
+    axes, colours, edges = _period_axes(periods, TALL), list(lanes.values()), periods.edges
+    scale = _THICKEST / max(1, *(each.max() for each in sizes[: len(COMMUNITIES)]))
+    for lane, (values, colour) in enumerate(zip(sizes, colours, strict=True)):
+        half = np.minimum(scale * values, _THICKEST) / 2
+        axes.stairs(lane + half, edges, baseline=lane - half, fill=True, color=colour, alpha=0.5)
+    along = np.linspace(0, 1, 9)
+    for (period, origin, destination), count in strands.items():
+        x = np.interp(period + along, np.arange(len(edges)), edges)
+        y = origin + (destination - origin) * along**2 * (3 - 2 * along)
+        width = np.clip(scale * count * TALL / (len(lanes) + 2), 0.4, 12)
+        axes.plot(x, y, color=colours[origin], linewidth=width, solid_capstyle="butt", alpha=0.8)
+    axes.set(ylim=(-0.6, len(lanes) - 0.4), yticks=range(len(lanes)), yticklabels=list(lanes))
+    axes.grid(visible=False)
+    return axes
+
+
+def _stacked(periods: Periods, layers: ColouredSeries) -> Axes:
     axes, below = _period_axes(periods, TALL), np.zeros(len(periods.middles))
-    for values, colour in shares:
+    for values, colour in layers:
         axes.stairs(below + values, periods.edges, baseline=below, fill=True, color=colour)
         below = below + np.nan_to_num(values)
-    return _label_as_percent(axes)
+    return axes
 
 
 def _new_axes(height: int) -> Axes:

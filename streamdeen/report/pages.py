@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from streamdeen.api.fit_settings import FitSettings
 from streamdeen.evaluation.backtest import WARM_UP
 from streamdeen.report import sections
+from streamdeen.report.groups import groups_section
 from streamdeen.report.markup import CSS, Html, counted, ids, percent, section, table, tag
 from streamdeen.report.series import (
     BUSIEST,
@@ -118,7 +119,7 @@ def _overview_section(records: list[NetworkRecord], settings: Settings) -> Html:
 def _network_sections(
     record: NetworkRecord, figures: Figures, settings: Settings
 ) -> Iterator[Html]:
-    """Yield one network's sections: accuracy, surprises, growth, communities and forecast."""
+    """Yield one network's sections: accuracy, surprises, growth, groups and forecast."""
     series, total = record.series(), record.totals.get(settings.scorer)
     sizes = sections.size_tiles(series, "Events", record.events)
     whole = sections.span(series.start, series.end, settings.timezone)
@@ -136,6 +137,7 @@ def _network_sections(
     if settings.surprise_rate is not None:
         yield sections.surprises(record.surprises, settings)
     yield sections.growth(series, record.births())
+    yield groups_section(record, settings)
     lead = "The weight that the model gave each community, once it had seen the window."
     yield sections.communities(series, lead, "leaders in its busiest window")
     yield _forecast_section(record, settings)

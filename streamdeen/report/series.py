@@ -6,7 +6,7 @@ points to draw.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.api.fit_settings import FitSettings
+from streamdeen.arrays.top import largest
 from streamdeen.evaluation.backtest import list_metrics, score_lists, scorers_by_method
 from streamdeen.forecast import accuracy
 from streamdeen.forecast.accuracy import Score
+from streamdeen.forecast.groups.state import NONE
 from streamdeen.forecast.live.learning import NextScore
 from streamdeen.forecast.network import Network
 from streamdeen.forecast.surprises.tally import KINDS
@@ -34,6 +36,7 @@ BUSIEST = 100
 _LEADERS = 5
 _LINKS = 10
 _ALARMS_DRAWN = 1000
+_GROUPS_KEPT = 100
 _NO_FORECAST = (np.nan,) * 3
 
 Figures = dict[str, dict[str, float | None]]
@@ -85,7 +88,7 @@ class Periods:
 
     `starts` are the starts of the windows that have values. The methods take one value for each of
     those windows and return one for each period. `windows` is the number of windows in a period,
-    `edges` are the periods' boundaries, and `middles` their centres.
+    `edges` are the periods' boundaries, `middles` their centres, and `period_of` each window's.
     """
 
     def __init__(self, starts: np.ndarray, grid: WindowGrid, max_periods: int) -> None:
@@ -94,7 +97,7 @@ class Periods:
         # A window that the zone's clock jumped over has no length, and is no period.
         self.edges = np.unique(grid.boundary(np.append(np.arange(first, end, self.windows), end)))
         self.middles = (self.edges[:-1] + self.edges[1:]) / 2
-        self._period = np.searchsorted(self.edges, starts, side="right") - 1
+        self.period_of = np.searchsorted(self.edges, starts, side="right") - 1
 
     def ratio(self, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
         """Divide each period's sum of `numerator` by its sum of `denominator`.
@@ -103,7 +106,7 @@ class Periods:
         """
         known = ~np.isnan(numerator)
         numerators, denominators = (
-            np.bincount(self._period[known], each[known], len(self.middles))
+            np.bincount(self.period_of[known], each[known], len(self.middles))
             for each in (numerator, denominator)
         )
         return np.divide(
@@ -116,7 +119,7 @@ class Periods:
 
     def latest(self, values: np.ndarray) -> np.ndarray:
         """Return the last value known at the end of each period."""
-        return values[np.searchsorted(self._period, range(len(self.middles)), side="right") - 1]
+        return values[np.searchsorted(self.period_of, range(len(self.middles)), side="right") - 1]
 
 
 class _WindowRow(NamedTuple):
@@ -169,11 +172,63 @@ class SurpriseRecord:
         self.greatest = sorted(self.greatest + new)[:_ALARMS_DRAWN] if new else self.greatest
 
 
-class NetworkRecord:
-    """What the report keeps of one network: a row for each window, and the latest forecast."""
+class GroupChange(NamedTuple):
+    """What the report shows of a group that came or went."""
 
-    def __init__(self, first: Update, settings: Settings) -> None:
-        self.latest, self.events = first, 0
+    size: int
+    window: int  # its place among those with events
+    group: int
+    verb: str
+    other: int  # the group that it split from or merged into, or `NONE`
+
+
+class GroupRecord:
+    """What the report keeps of a network's groups: the largest sizes, flows and changes."""
+
+    def __init__(self) -> None:
+        self.sizes: list[dict[int, int]] = []
+        """For each window with events, the sizes of the largest groups by their numbers."""
+        self.flows: list[list[list[int]]] = []
+        """For each such window, the origin, destination and size of the largest flows."""
+        self.changes: list[GroupChange] = []
+        """The largest first."""
+        self.moved = 0
+
+    def add(self, update: Update) -> None:
+        """Record a window with events."""
+        (numbers, sizes), changes = update.publication.group_sizes, update.stats.group_changes
+        rows, flows = largest(sizes, _GROUPS_KEPT), np.column_stack(changes.flows)
+        self.sizes.append(dict(zip(numbers[rows].tolist(), sizes[rows].tolist(), strict=True)))
+        flows = flows[flows[:, 0] != NONE]
+        self.flows.append(flows[np.argsort(-flows[:, 2])[:_GROUPS_KEPT]].tolist())
+        self.moved += changes.moved
+        if not (window := len(self.sizes) - 1):
+            return
+        for verb, found, sizes_then in (
+            ("was born", changes.born, self.sizes[-1]),
+            ("split from", changes.split, self.sizes[-1]),
+            ("merged into", changes.merged, self.sizes[-2]),
+            ("ended", changes.ended, self.sizes[-2]),
+        ):
+            for each in found[:_GROUPS_KEPT]:
+                group, other = each.tolist() if each.ndim else (int(each), NONE)
+                if group in sizes_then:
+                    self.changes.append(GroupChange(sizes_then[group], window, group, verb, other))
+        self.changes = sorted(self.changes, key=lambda each: -each.size)[:_GROUPS_KEPT]
+
+    def largest(self, count: int) -> list[int]:
+        """Return the groups that had most members, summed over the windows."""
+        totals = Counter[int]()
+        for sizes in self.sizes:
+            totals.update(sizes)
+        return [number for number, _ in totals.most_common(count)]
+
+
+class NetworkRecord:
+    """What the report keeps of one network: a row for each window, and the latest state."""
+
+    def __init__(self, first: Update, network: Network, settings: Settings) -> None:
+        self.latest, self.network, self.events = first, network, 0
         self.scored: list[int] = []
         """The start of each window that was scored."""
         self.counts: dict[str, list[tuple[int, ...]]] = defaultdict(list)
@@ -182,19 +237,20 @@ class NetworkRecord:
         """Each method's score, summed over the scored windows."""
         self.next_scores: dict[int, NextScore] = {}
         """How the live layer did in each scored window, by its start."""
-        self.surprises = SurpriseRecord()
+        self.surprises, self.groups = SurpriseRecord(), GroupRecord()
         self._settings = settings
         self._windows: list[_WindowRow] = []
         self._peak_activity = np.full(settings.communities, -1.0)
         self._leaders: dict[int, list[str]] = {}
 
-    def add(self, update: Update, scores: dict[str, Score]) -> None:
+    def add(self, update: Update, network: Network, scores: dict[str, Score]) -> None:
         """Record the window that `update` closed, with each method's score on it."""
-        before, self.latest = self.latest, update
+        before, self.latest, self.network = self.latest, update, network
         if not (stats := update.stats).events:
             return
         self.events += stats.events
         start = self._settings.grid.start_of(update.start - 1)
+        self.groups.add(update)
         if stats.surprises:
             self.surprises.add(stats.surprises)
         if scores:
@@ -259,26 +315,23 @@ class Recorder:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._records: dict[str, NetworkRecord] = {}
-        self._networks: dict[str, Network] = {}
 
-    def add(self, update: Update, scores: dict[str, Score]) -> None:
-        """Record an update with each method's score. `scores` is empty for an unscored window."""
+    def add(self, update: Update, network: Network, scores: dict[str, Score]) -> None:
+        """Record an update, the state after it, and each method's score if it was scored."""
         if update.name not in self._records:
-            self._records[update.name] = NetworkRecord(update, self.settings)
-        self._records[update.name].add(update, scores)
+            self._records[update.name] = NetworkRecord(update, network, self.settings)
+        self._records[update.name].add(update, network, scores)
 
     def score_and_add(self, update: Update, network: Network) -> None:
         """Score every method on the window that `update` closed, and record it.
 
-        `network` is the state after the update. The baselines forecast from the state before, which
-        is kept from the previous call. The first window of a resumed run is therefore not scored
-        for any method.
+        The baselines forecast from the state before, which is kept from the previous call. The
+        first window of a resumed run is therefore not scored for any method.
         """
-        scores, before = {}, self._networks.get(update.name)
-        if before and update.stats.score:
-            scores = score_lists(scorers_by_method(before, self.settings), update.stats)
-        self._networks[update.name] = network
-        self.add(update, scores)
+        scores, record = {}, self._records.get(update.name)
+        if record and update.stats.score:
+            scores = score_lists(scorers_by_method(record.network, self.settings), update.stats)
+        self.add(update, network, scores)
 
     def records(self) -> list[NetworkRecord]:
         """Return the records of the networks that had events, those with most vertices first."""

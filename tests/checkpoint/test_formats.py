@@ -59,6 +59,17 @@ def test_the_live_layer_starts_from_any_format_and_is_kept_from_format_7_on(name
     assert [{each["dst"][0] for each in found} for found in lists] == [{"a"}, {"b"}, {"c"}]
 
 
+@pytest.mark.parametrize("name", UNDIRECTED)
+def test_groups_are_found_in_the_first_window_after_an_upgrade(name):
+    _, updater = opened(name)
+    sizes = updater.network("default").groups.sizes()[1]
+    assert sizes.tolist() == ([9, 9, 9] if UNDIRECTED[name] >= 8 else [27])
+    (update,) = updater.advance(math.inf)
+    teams_of = [each[0] for each in update.publication.ids.to_pylist()]
+    found = set(zip(teams_of, update.publication.groups, strict=True))
+    assert (len(found), {number for _, number in found}) == (3, {0, 1, 2})
+
+
 def test_the_detector_of_surprises_is_kept_from_format_5_on():
     old, new = (opened(name)[1].network("default") for name in ("format-4", "format-5"))
     assert old.detector is None

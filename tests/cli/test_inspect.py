@@ -2,6 +2,7 @@ import math
 from pathlib import Path
 from unittest.mock import Mock
 
+import networkx as nx
 import pytest
 from benchmarks.harness import flags
 
@@ -12,6 +13,7 @@ from streamdeen.cli import main
 from streamdeen.daemon.recovery import SourcePosition
 from streamdeen.model import online
 from streamdeen.pipeline.updater import Updater
+from streamdeen.stream.events import concatenate
 from streamdeen.text import format_time
 from tests.support.streams import (
     SMALL,
@@ -79,10 +81,8 @@ def test_a_vertex_has_the_forecast_that_was_published(inspect):
     save_as_daemon("s")
     message = [each for each in forecast(EVENTS) if each.get("src") == "b3"][-1]
     out, _ = inspect("s", "--vertex", "b3")
-    assert (
-        f"community {message['community']} Forecast for {format_time(message['window_start'])}"
-        in out
-    )
+    labels = f"community {message['community']} and group {message['group']}"
+    assert f"{labels} Forecast for {format_time(message['window_start'])}" in out
     for key, part in zip(("links", "new_links"), out.split("never met"), strict=True):
         assert " ".join(f"{link['dst']} {link['p']}" for link in message[key]) in part
 
@@ -183,3 +183,45 @@ def test_a_pair_and_its_reasons_are_those_of_python(inspect):
     out, _ = inspect("s", "--vertex", "b3", "--partner", "[b]\x1b", "--explain")
     assert r"[b]\x1b has not been seen" in out
     assert "need --vertex" in inspect("s", "--explain", status=2)[1]
+
+
+def test_groups_and_the_members_of_one(inspect):
+    save_as_daemon("s")
+    assert (
+        "Groups of the network default: 3 group vertices most active" in inspect("s", "--groups")[0]
+    )
+    members = inspect("s", "--group", "1")[0].split(": ")[1].split()
+    assert (int(members[0]), len({each[0] for each in members[1:]})) == (len(members) - 1, 1)
+    assert "has no group 9; --groups lists them" in inspect("s", "--group", "9", status=1)[1]
+
+
+@pytest.mark.parametrize("kind", [{}, {"directed": True}, {"bipartite": True}], ids=str)
+def test_networkx_opens_the_export_whatever_the_ids(inspect, kind):
+    odd = ['<b a="&">', "é\r\n\t'", "\x01", "\\x01"]
+    events = concatenate([EVENTS, events_of(*((x, "a0", t) for x in odd for t in (1, 2, 101)))])
+    save_as_daemon("s", events, **kind)
+    inspect("s", "--export", "out.graphml")
+    graph, src, dst = (
+        nx.read_graphml("out.graphml"),
+        *(("src:", "dst:") if "bipartite" in kind else ("", "")),
+    )
+    ends = zip(events["src"].to_pylist(), events["dst"].to_pylist(), strict=True)
+    expected = type(graph)((src + one, dst + other) for one, other in ends)
+    assert graph.is_directed() == bool(kind)
+    assert (len(graph), len(graph.edges)) == (len(expected), len(expected.edges))
+    for vertex in (*odd[:2], odd[3]):
+        assert graph.nodes[src + vertex]["label"] == vertex
+        assert graph.edges[src + vertex, dst + "a0"] == {"weight": 2}
+    published = {x.get("src"): x.get("group") for x in forecast(events, small(**kind))}
+    assert all(graph.nodes[src + x]["group"] == published[x] for x in ("a0", "b0", "c0"))
+
+
+def test_an_export_needs_one_network_and_a_known_kind_of_file(inspect):
+    save_as_daemon("s", events_of(("=1+1", "b", 1, 1.0, "one"), ("c", "d", 1, 1.0, "two")))
+    assert "as in --network 'one'" in inspect("s", "--export", "out.csv", status=1)[1]
+    assert "must end in .graphml or .csv" in inspect("s", "--export", "out.txt", status=2)[1]
+    assert "only one of" in inspect("s", "--groups", "--vertex", "b", status=2)[1]
+    assert list(Path().glob("out.*")) == []
+    inspect("s", "--export", "out.csv", "--network", "one")
+    header, first, _ = Path("out.csv").read_text().splitlines()
+    assert (header, first[:8]) == ("vertex,group,community,meetings", "'=1+1,0,")

@@ -102,6 +102,22 @@ def test_reasons_come_beside_the_same_scores(api):
     assert answer["p"][0] > answer["p"][1] > answer["p"][2] == 0
 
 
+def test_groups_and_their_members_are_those_that_were_published(api, shard):
+    groups = api.ask("GET", "/v1/groups")[1]["groups"]
+    sizes = [{"group": each["group"], "size": each["size"]} for each in groups]
+    assert sizes == shard.published["default", None]["groups"]["sizes"]
+    for each in groups:
+        members = api.ask("GET", f"/v1/groups/{each['group']}?network=default")[1]["members"]
+        assert (len(members), members[:5]) == (each["size"], each["leaders"])
+        assert {shard.published["default", x]["group"] for x in members} == {each["group"]}
+    assert cause(api.ask("GET", "/v1/groups/99")) == (404, "unknown_group")
+    assert cause(api.ask("GET", "/v1/groups?network=none")) == (404, "unknown_network")
+    for wrong in ("/x", "/-1", f"/{2**64}", "?exclude=a0"):
+        assert cause(api.ask("GET", f"/v1/groups{wrong}")) == (400, "bad_request")
+    counted = {"route": "/v1/groups/{id}", "status": "200"}
+    assert api.registry.get_sample_value("streamdeen_queries_total", counted) == len(groups)
+
+
 def test_what_is_missing_is_named(api):
     assert cause(api.links("nobody")) == (404, "unknown_vertex")
     assert cause(api.links("u", network="none")) == (404, "unknown_network")

@@ -51,7 +51,7 @@ def test_a_replay_report_agrees_with_the_messages(command):
     assert f"All links ({pairs} to find)" in page.text
     best = windows[-1]["top_links"][0]
     assert [best["src"], best["dst"], f"{round(best['p'], 3):.1%}"] in page.rows
-    assert page.tags["svg"] == 6
+    assert page.tags["svg"] == 8
 
 
 def test_an_evaluate_report_has_the_figures_of_the_json(command):
@@ -96,7 +96,7 @@ def test_the_surprises_agree_with_their_file_and_keep_ids_as_text(command, direc
     vertex = next(each for each in found if (each["kind"], each["src"]) == ("vertex", name))
     reasons = " ".join(each["text"] for each in vertex["reasons"])
     assert [name, reasons, f"{vertex['p_value']:.2g}"] in [row[1:] for row in page.rows]
-    assert (page.tags["svg"], page.tags["script"]) == (7, 0)
+    assert (page.tags["svg"], page.tags["script"]) == (9, 0)
 
 
 def test_one_window_has_no_surprises_to_show(command):

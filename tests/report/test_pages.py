@@ -2,6 +2,7 @@ import weakref
 
 import numpy as np
 import pytest
+from benchmarks.groups.planted import Plan, stream
 
 from streamdeen.cli.terminal import format_metric
 from streamdeen.report import sections
@@ -63,6 +64,17 @@ def test_the_interval_is_credited_only_with_births_inside_it():
     assert "in 2 of 4 windows (50%)" in sections.growth(series, forecast)
 
 
+def test_groups_are_shown_with_their_members_and_what_became_of_them():
+    events, _ = stream(Plan(3, 10, 12, 0.1, windows=8, change="merge"), 0)
+    recorder = recorded(steps(events, small()))
+    page, [record] = Page(replay_page("merging", recorder)), recorder.records()
+    [change] = [each for each in record.groups.changes if each.window > 7]
+    assert f"{change.group} merged into {change.other}" in [x[1] for x in page.rows if len(x) > 1]
+    assert [str(change.group), "", "0"] in page.rows
+    assert [change.group, change.other, change.size] in record.groups.flows[change.window]
+    assert "2 groups at the end" in page.text
+
+
 def test_no_earlier_state_is_kept():
     history = steps(teams(), small())
     shares = [weakref.ref(network.model.next_slot.mass) for _, network in history]
@@ -75,16 +87,18 @@ def test_no_earlier_state_is_kept():
 def test_thousands_of_windows_make_a_small_page(updates, history):
     recorder, scores = Recorder(small()), recorded(history).records()[0].totals
     for window in range(2000):
-        recorder.add(moved_to(updates[window % 8], window), scores)
+        recorder.add(moved_to(updates[window % 8], window), history[-1][1], scores)
     page = replay_page("long", recorder)
     assert "A point pools 42 windows" in page
     assert len(page) < 150_000
 
 
-def test_of_many_networks_the_largest_are_drawn(updates):
+def test_of_many_networks_the_largest_are_drawn(updates, history):
     recorder = Recorder(small())
     for number in range(60):
-        recorder.add(moved_to(updates[-1 if number == 59 else 0], 1, f"n{number}"), {})
+        recorder.add(
+            moved_to(updates[-1 if number == 59 else 0], 1, f"n{number}"), history[-1][1], {}
+        )
     page = Page(replay_page("many", recorder))
     assert "60 networks" in page.text
     assert page.rows[1][0] == "n59"

@@ -1,6 +1,7 @@
 """A client of the query API that holds every exchange to the OpenAPI description."""
 
 import json
+import re
 from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
@@ -44,7 +45,8 @@ class Client:
             status, answer = reply.status, json.loads(reply.read())
         assert reply.headers["Content-Type"] == "application/json"
         schema = {"$ref": "#/components/schemas/Error"}
-        if operation := OPENAPI["paths"].get(target.partition("?")[0], {}).get(method.lower()):
+        path = re.sub("(?<=^/v1/groups/).+", "{id}", target.partition("?")[0])
+        if operation := OPENAPI["paths"].get(path, {}).get(method.lower()):
             response = operation["responses"][str(status)]
             if "$ref" in response:
                 response = OPENAPI["components"]["responses"][response["$ref"].rpartition("/")[2]]

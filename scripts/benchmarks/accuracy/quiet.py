@@ -43,7 +43,7 @@ def measure(events: Events, settings: Settings) -> list[str]:
     messages: list[int] = []
     published, by_held, held, seconds = [], [], no_forecast(), 0.0
     began = time.monotonic()
-    for before, update, is_scored in steps(events, settings, lambda _: None):
+    for before, update, is_scored, _ in steps(events, settings, lambda _: None):
         seconds += (time.monotonic() - began) * bool(messages)  # the first window compiles
         if is_scored and update.stats.score and update.stats.happened:
             published.append(update.stats.score)
