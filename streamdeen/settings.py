@@ -178,6 +178,15 @@ Timezone = Annotated[
 ]
 """The type of the `timezone` setting, which both reading events and cutting windows need."""
 
+FoldCase = Annotated[
+    bool,
+    option(
+        Heading.FIELDS,
+        description="take ids that differ only in case or in Unicode's forms for one vertex, and "
+        "publish them in lower case",
+    ),
+]
+
 
 class BaseSettings(BaseModel):
     """The base of all settings classes. They are immutable, and refuse unknown names and NaN."""
@@ -291,6 +300,7 @@ class Settings(WindowSettings):
         description="treat src and dst as different kinds of thing, such as users and pages; "
         "pairs are then directed",
     )
+    fold_case: FoldCase = False
     top_k: int = option(
         Heading.FORECAST,
         "K",

@@ -16,7 +16,7 @@ def format_time(seconds: float, timezone: str = "UTC") -> str:
     try:
         moment = _EPOCH + timedelta(seconds=seconds)
         if timezone == "UTC":
-            return moment.strftime("%Y-%m-%dT%H:%M:%SZ")
+            return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
         return moment.astimezone(ZoneInfo(timezone)).isoformat(timespec="seconds")
     except OverflowError:
         return f"Unix time {seconds:.0f}"

@@ -27,7 +27,7 @@ from streamdeen.model.batch.fitting import bytes_needed
 from streamdeen.model.batch.types import BatchOptions, Observed, observe
 from streamdeen.settings import validate
 from streamdeen.stream.events import Events, split_by
-from streamdeen.stream.pairs import distinct_pairs, number_vertices
+from streamdeen.stream.pairs import distinct_pairs, folded_pairs, number_vertices
 from streamdeen.stream.windows import WindowGrid
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -71,9 +71,11 @@ class Fit:
     [4, 0, 0, 0, 0, 0]
     """
 
-    def __init__(self, history: History, fitted: fitting.Fitted, seed: int) -> None:
+    def __init__(
+        self, history: History, fitted: fitting.Fitted, seed: int, fold_case: bool = False
+    ) -> None:
         self._ids, self._starts, self._observed = history
-        self._fitted, self._seed = fitted, seed
+        self._fitted, self._seed, self._fold_case = fitted, seed, fold_case
 
     def __repr__(self) -> str:
         return (
@@ -99,6 +101,7 @@ class Fit:
         A NumPy array with one probability for each pair.
         """
         pairs = pair_columns(src, dst)
+        pairs = folded_pairs(pairs) if self._fold_case else pairs
         ends = (
             pc.index_in(ids, self._ids).fill_null(predictive.UNSEEN).to_numpy()
             for ids in pairs.columns
@@ -198,6 +201,7 @@ def fit(
     seed: int = 0,
     restarts: int = 5,
     steps: int | None = None,
+    fold_case: bool = False,
     **options: Any,
 ) -> Fit:
     """Fit the model to a whole history of events at once.
@@ -244,9 +248,10 @@ def fit(
         "seed": seed,
         "restarts": restarts,
         "steps": steps,
+        "fold_case": fold_case,
     }
     settings = validate(FitSettings, given)
-    events = EventReader({"timezone": timezone, **options}).read(events, {})
+    events = EventReader({"timezone": timezone, "fold_case": fold_case, **options}).read(events, {})
     with naming_arguments():
         return fit_events(events, settings)
 
@@ -266,7 +271,9 @@ def fit_events(
         seed=settings.seed,
     )
     check_memory(history.observed, options)
-    return Fit(history, fitting.fit(history.observed, options, progress), settings.seed)
+    return Fit(
+        history, fitting.fit(history.observed, options, progress), settings.seed, settings.fold_case
+    )
 
 
 def cut_into_slots(events: Events, grid: WindowGrid, *, directed: bool) -> History:

@@ -5,7 +5,7 @@ They stand apart from `batch` so that `streamdeen fit --help` need not import Te
 
 from typing import Literal
 
-from streamdeen.settings import Communities, Heading, WindowSettings, option, same_option
+from streamdeen.settings import Communities, FoldCase, Heading, WindowSettings, option, same_option
 
 
 class FitSettings(WindowSettings):
@@ -14,6 +14,7 @@ class FitSettings(WindowSettings):
     communities: Communities = 8
     dynamics: Literal["attas", "rw"] = same_option("dynamics")
     directed: bool = same_option("directed")
+    fold_case: FoldCase = False
     seed: int = same_option("seed")
     restarts: int = option(
         Heading.FITTING,

@@ -8,8 +8,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from streamdeen.errors import EventsWarning, InputError
+from streamdeen.ingest import doubts
 from streamdeen.ingest.fields import naming_arguments
-from streamdeen.ingest.files import ReadSettings, doubts, read_columns, read_events
+from streamdeen.ingest.files import ReadSettings, read_columns, read_events
 from streamdeen.ingest.files.pairs import pair_columns
 from streamdeen.settings import Settings, validate
 from streamdeen.stream.events import Events
@@ -56,7 +57,8 @@ class EventReader:
 def split_settings(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Sort keyword arguments into the forecast's settings and the options on reading.
 
-    The time zone is among both. An unknown name goes with the settings, which refuse it.
+    `timezone` and `fold_case` are among both. An unknown name goes with the settings, which refuse
+    it.
     """
     reading = {k: v for k, v in given.items() if k in ReadSettings.model_fields}
     own = {k: v for k, v in given.items() if k in Settings.model_fields or k not in reading}

@@ -61,7 +61,9 @@ class EventFileArguments(ReadSettings):
         """Read the events, and tell the user on standard error how the files were understood."""
         reading = self.reading()
         note(f"Read {len(reading.events):,} events: {reading.description}")
-        for line in reading.bad_rows.summary("Left out"):
+        for line in reading.bad_rows.filter_summary("Left out") + reading.bad_rows.summary(
+            "Left out"
+        ):
             note(line)
         for warning in reading.warnings.values():
             note(f"Warning: {warning}")

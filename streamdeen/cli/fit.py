@@ -15,6 +15,7 @@ from streamdeen.cli.terminal import console, note, progress, table
 from streamdeen.ingest.files.pairs import read_pairs
 from streamdeen.settings import Heading, option
 from streamdeen.stream.events import Events
+from streamdeen.stream.pairs import folded_pairs
 from streamdeen.text import format_time
 
 MOST_USED = ("output", "report", "columns", "directed", "communities")
@@ -76,11 +77,7 @@ def run(arguments: Arguments) -> None:
     fit, which may take minutes.
     """
     events, output = arguments.read(), arguments.output or "-"
-    pairs = (
-        None
-        if arguments.pairs is None
-        else _read_pairs(arguments.pairs, events, arguments.encoding)
-    )
+    pairs = None if arguments.pairs is None else _read_pairs(arguments.pairs, events, arguments)
     folder = None if arguments.tables is None else make_folder(arguments.tables)
     check_writable(output)
     arguments.check_report(arguments.pairs, *arguments.output_paths())
@@ -104,11 +101,12 @@ def run(arguments: Arguments) -> None:
         arguments.write_report(fit_page(arguments.title, fit, arguments))
 
 
-def _read_pairs(path: str, events: Events, encoding: str | None) -> pa.Table:
+def _read_pairs(path: str, events: Events, arguments: Arguments) -> pa.Table:
     """Read the pairs to score, and tell the user how many have an id that no event has."""
     known = pc.unique(pa.chunked_array([*events["src"].chunks, *events["dst"].chunks]))
-    pairs = read_pairs(path, known, encoding)
-    both_known = pairs.filter(pc.field("src").isin(known) & pc.field("dst").isin(known))
+    pairs = read_pairs(path, known, arguments.encoding)
+    as_read = folded_pairs(pairs) if arguments.fold_case else pairs
+    both_known = as_read.filter(pc.field("src").isin(known) & pc.field("dst").isin(known))
     unseen = len(pairs) - len(both_known)
     remark = f"; {unseen:,} have an id that is not in the events" if unseen else ""
     note(f"Read {len(pairs):,} pairs{remark}")

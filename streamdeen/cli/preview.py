@@ -18,11 +18,11 @@ from streamdeen.cli.event_file import EventFileArguments
 from streamdeen.cli.options import POSITIONAL
 from streamdeen.cli.terminal import console, table
 from streamdeen.errors import InputError, StreamdeenError
-from streamdeen.ingest.doubt import Doubt
-from streamdeen.ingest.files import Reading, ReadSettings, doubts
-from streamdeen.ingest.files.bad_rows import SHOWN
+from streamdeen.ingest.bad_rows import SHOWN
+from streamdeen.ingest.doubts import Doubt
+from streamdeen.ingest.files import Reading, ReadSettings
 from streamdeen.ingest.files.folders import list_files
-from streamdeen.ingest.files.table import quote
+from streamdeen.ingest.table import quote
 from streamdeen.kafka.client import Connection, Topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.settings import Heading, Window, format_duration, option, same_option, validate
@@ -104,6 +104,7 @@ def _preview_files(arguments: Arguments) -> _Output:
         whole = f"the {decimal(size)}" if size else "the input"
         yield f"Only the first part of {whole} was read, and what follows is about that part."
     yield from _describe_events(events, arguments.timezone)
+    yield from bad_rows.filter_summary("Would leave out")
     yield from bad_rows.summary("Would skip" if arguments.bad_rows == "skip" else "Would refuse")
     yield from (f"Warning: {warning}" for warning in reading.warnings.values())
 
@@ -145,6 +146,8 @@ def _preview_topic(arguments: Arguments) -> _Output:
             f"Would skip {sample.tombstones:,} tombstones, and {sample.skipped_changes:,} changes "
             "that make no new event."
         )
+    if sample.filtered:
+        yield f"Would leave out {sample.filtered:,} rows, by --where."
     if sample.refusals:
         yield f"Would refuse {len(sample.refusals):,} of the {sample.sampled:,} records, such as:"
     for each in sample.refusals[:SHOWN]:
@@ -153,12 +156,11 @@ def _preview_topic(arguments: Arguments) -> _Output:
     yield from (f"Warning: {warning}" for warning in sample.warnings)
     if not len(events):
         raise InputError(f"found no event in the topic {topic}")
-    yield from (f"Warning: {text}" for _, text in doubts.about_ids(events, arguments.bipartite))
 
     heeded, found = _heed(
         arguments,
-        _of_topic(sample, arguments),
-        lambda each: _of_topic(sample_topic(each, topic), each),
+        _of_topic(sample),
+        lambda each: _of_topic(sample_topic(each, topic)),
     )
     command = ["serve", "--input-topic", topic, "--output-topic", f"{topic[:190]}-forecasts"]
     command += ["--state", "state", *_flags(heeded, TopicSettings.model_fields)]
@@ -167,10 +169,8 @@ def _preview_topic(arguments: Arguments) -> _Output:
     yield from _advise(arguments, heeded, events, command)
 
 
-def _of_topic(sample: "TopicSample", arguments: Arguments) -> _Sample:
-    about_ids = doubts.about_ids(sample.events, arguments.bipartite) if len(sample.events) else ()
-    warnings = [*sample.warnings, *(text for _, text in about_ids)]
-    return _Sample(sample.events, len(sample.refusals), warnings)
+def _of_topic(sample: "TopicSample") -> _Sample:
+    return _Sample(sample.events, len(sample.refusals), sample.warnings)
 
 
 def _heed(
@@ -178,7 +178,8 @@ def _heed(
 ) -> tuple[Arguments, _Sample]:
     """Add the options that the warnings call for, and return what is then read.
 
-    An option that already has a value keeps it. If the input can be `read` again, a remedy is left
+    An option that already has a value keeps it, and one that is repeatable gains another.
+    If the input can be `read` again, a remedy is left
     out when it would have more events refused, unless that is its purpose.
     """
     tried: set[str] = set()
@@ -187,10 +188,13 @@ def _heed(
     ):
         tried.add(doubt)
         given = arguments.model_dump(exclude_defaults=True)
-        if any(given.get(name, value) != value for name, value in doubt.options.items()):
+        added: dict[str, object] = {**doubt.options}
+        for name in [name for name in added if isinstance(getattr(arguments, name), tuple)]:
+            added[name] = (*given.pop(name, ()), added[name])
+        if any(given.get(name, value) != value for name, value in added.items()):
             continue
         try:
-            changed = validate(Arguments, given | doubt.options)
+            changed = validate(Arguments, given | added)
             found = read(changed) if read else sample
         except StreamdeenError:
             continue
@@ -247,6 +251,7 @@ def _advise(given: Arguments, arguments: Arguments, events: Events, command: lis
         *_flags(arguments, ["directed", "bipartite"]),
     ]
     added = [name for name, value in arguments if value != getattr(given, name)]
+    added = [name for name in added if arguments.events or name != "bad_rows"]
     if flags := " ".join(map(_shell_word, _flags(arguments, added))):
         yield f"Added because of the warnings: {flags}. Leave out whatever does not apply."
     yield ""
@@ -260,10 +265,11 @@ def _flags(arguments: Arguments, names: Iterable[str]) -> Iterator[str]:
         value, flag = getattr(arguments, name), "--" + name.replace("_", "-")
         if value == Arguments.model_fields[name].default:
             continue
-        if value is True:
-            yield flag
-        else:
-            yield from [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
+        for each in value if isinstance(value, tuple) else [value]:
+            if each is True:
+                yield flag
+            else:
+                yield from [f"{flag}={each}"] if re.match("-.", str(each)) else [flag, str(each)]
 
 
 def _shell_word(word: str) -> str:

@@ -48,6 +48,7 @@ class IntakeResult(NamedTuple):
     obstacle: RegistryError | None  # why the next cannot be read for now
     forgotten: Forgotten | None = None
     events: Events | None = None  # those that the `statuses` are of
+    filtered: int = 0  # how many rows --where left out
 
     def accepted(self) -> Events:
         """Return the events that the updater holds."""
@@ -81,6 +82,11 @@ def take(
         Refusal(records[place], UNREADABLE, detail, records[place].value)
         for place, detail in decoded.refused.items()
     ]
+    refusals += [
+        Refusal(records[place], UNREADABLE, part.reason, value, is_part=True)
+        for place, part in decoded.partly_refused.items()
+        for value in part.values
+    ]
 
     events, resent = decoded.events, np.isin(decoded.records, resent_records)
     statuses = np.empty(len(events), np.int8)
@@ -110,6 +116,7 @@ def take(
         decoded.read,
         decoded.obstacle,
         events=events,
+        filtered=decoded.filtered,
     )
 
 
@@ -121,7 +128,8 @@ def _refused_events(
     for place, rows in group_rows(decoded.records[refused]):
         # `resend` must find the networks of misplaced events, and knows only the plain shape.
         must_be_plain = status == EventStatus.WRONG_PARTITION and place in decoded.mapped
-        if len(rows) == sizes[place] and not must_be_plain:
+        is_whole = len(rows) == sizes[place] and place not in decoded.partly_refused
+        if is_whole and not must_be_plain:
             yield Refusal(records[place], reason, detail, records[place].value)
             continue
         # Events can grow when they are encoded again, so they may need several letters.

@@ -61,6 +61,7 @@ class Metrics:
         self.self_loops = counter("self_loops", "Self-loops, which are left out")
         self.tombstones = counter("tombstones", "Records without a value, which are skipped")
         self.skipped_changes = counter("skipped_changes", "Database changes that make no event")
+        self.filtered = counter("filtered_rows", "Rows that --where left out")
         self.rejects = counter("rejects", "Dead letters", "reason")
         self.forgets = counter("forget_requests", "Requests to forget that were carried out")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")
@@ -126,6 +127,7 @@ class Metrics:
         self.self_loops.inc(counts[EventStatus.SELF_LOOP])
         self.tombstones.inc(taken.skipped.count(Skip.TOMBSTONE))
         self.skipped_changes.inc(taken.skipped.count(Skip.CHANGE))
+        self.filtered.inc(taken.filtered)
         for refusal in taken.refusals:
             self.rejects.labels(refusal.reason).inc()
         if taken.forgotten:

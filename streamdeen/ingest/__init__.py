@@ -1,6 +1,10 @@
-"""Turn what users have, in files or in Kafka records, into events. This package is private.
+"""Turn what users have, in files, in Kafka records or in Python, into events. It is private.
 
-`files` and `records` are the two readers. They share `fields`, which holds the settings that say
-where an event's parts are, `names`, which guesses that from the names of columns, `times`, which
-reads times, and `doubt`, by which they warn that a guess may be wrong.
+`files` and `records` parse bytes into rows, and find the fields of an event among them. Both put
+those in a `table`, which `to_events` turns into events. They also share:
+
+- `fields`, the options on reading, and `names`, which guesses fields from their names;
+- `text_layout`, which finds the separator and the header of delimited text;
+- `times`, which knows the spellings of a time;
+- `bad_rows` and `doubts`, by which they tell what is wrong and what may be.
 """

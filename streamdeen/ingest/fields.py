@@ -10,15 +10,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from functools import reduce
+from operator import getitem
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, ValidationInfo, field_validator
 
-from streamdeen.settings import BaseSettings, Heading, Timezone, option
+from streamdeen.settings import BaseSettings, FoldCase, Heading, Timezone, option
 
 NONE = "none"
 """The value of --weight-column or --network-column that turns the column off."""
 UNITS_PER_SECOND = {"s": 1e0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+SECONDS_PER_UNIT = {"m": 60, "h": 3600, "d": 86400}
+"""The units that are longer than a second. They are never detected."""
+ARRAY = "[]"
+"""In a path, this goes through every item of an array."""
 MAX_DEPTH = 8
 """The most levels of nested objects in which fields are looked for."""
 
@@ -57,6 +63,29 @@ def _split_columns(columns: str | None) -> list[str]:
     return []
 
 
+def _as_texts(value: object) -> object:
+    """Take one value for a repeatable option, as a variable or an argument may give it."""
+    values = value if isinstance(value, list | tuple | set) else [] if value is None else [value]
+    return tuple(str(each) if type(each) is int else each for each in values)
+
+
+class Condition(NamedTuple):
+    """One --where. A row stays if its `field` has one of the `values`, or none if `is_negated`."""
+
+    field: str
+    is_negated: bool
+    values: frozenset[str]  # the empty text stands for no value
+
+    @classmethod
+    def of(cls, text: str, missing: Sequence[str] = ()) -> "Condition":
+        field, sign, rest = text.partition("=")
+        if not sign or not field.strip(" !") or rest.startswith("=") or field[-1] in "<>~":
+            raise ValueError("it takes FIELD=A,B or FIELD!=A,B")
+        values = {*(_split_columns(rest) or [""])}
+        values |= {"", *missing} if values & {"", *missing} else set()
+        return cls(field.removesuffix("!").strip(), field.endswith("!"), frozenset(values))
+
+
 class FieldSettings(BaseSettings):
     """Says which value of a row or record is the source, target, time, weight and network."""
 
@@ -65,7 +94,8 @@ class FieldSettings(BaseSettings):
         "SRC,DST,TIME[,WEIGHT]",
         default=None,
         description="columns or fields to read, as names, positions counted from 1, or dotted "
-        "paths like payload.buyer; on Kafka also @key and @timestamp (default: detected)",
+        "paths like payload.buyer or orders[].buyer; on Kafka also @key and @timestamp "
+        "(default: detected)",
     )
     weight_column: str | None = option(
         Heading.FIELDS,
@@ -90,6 +120,20 @@ class FieldSettings(BaseSettings):
         min_length=1,
         description="text that separates several targets in one cell, like ';'",
     )
+    where: Annotated[tuple[str, ...], BeforeValidator(_as_texts)] = option(
+        Heading.FIELDS,
+        "FIELD=A,B",
+        default=(),
+        description="read only the rows whose field has one of these values, or with != none of "
+        "them; repeat it for conditions that must all hold",
+    )
+    missing: Annotated[tuple[str, ...], BeforeValidator(_as_texts)] = option(
+        Heading.FIELDS,
+        "TEXT",
+        default=(),
+        description="value that means there is none, like NULL; repeat it for several",
+    )
+    fold_case: FoldCase = False
     time_format: str | None = option(
         Heading.FIELDS,
         "PATTERN",
@@ -101,7 +145,8 @@ class FieldSettings(BaseSettings):
         Heading.FIELDS,
         "UNIT",
         default=None,
-        description="unit of times written as numbers: s, ms, us or ns (default: detected)",
+        description="unit of times written as numbers: d, h, m, s, ms, us or ns "
+        "(default: detected)",
     )
     timezone: Timezone = "UTC"
 
@@ -128,6 +173,13 @@ class FieldSettings(BaseSettings):
             raise ValueError(f"{flag('columns')} already names {fourth[0]!r} as the weight")
         return column
 
+    @field_validator("where")
+    @classmethod
+    def _check_where(cls, texts: tuple[str, ...]) -> tuple[str, ...]:
+        for text in texts:
+            Condition.of(text)
+        return texts
+
     @field_validator("time_format")
     @classmethod
     def _check_time_format(cls, pattern: str | None) -> str | None:
@@ -142,8 +194,8 @@ class FieldSettings(BaseSettings):
     @field_validator("time_unit")
     @classmethod
     def _check_time_unit(cls, unit: str | None, others: ValidationInfo) -> str | None:
-        if unit is not None and unit not in UNITS_PER_SECOND:
-            raise ValueError("it must be s, ms, us or ns")
+        if unit is not None and unit not in UNITS_PER_SECOND | SECONDS_PER_UNIT:
+            raise ValueError("it must be d, h, m, s, ms, us or ns")
         if unit is not None and others.data.get("time_format") is not None:
             raise ValueError(
                 f"give {flag('time_format')} for dates or {flag('time_unit')} for numbers, not both"
@@ -158,7 +210,18 @@ class FieldSettings(BaseSettings):
     @property
     def changes_plain_events(self) -> bool:
         """Whether these options could alter an event that has been read once and written out."""
-        return any(getattr(self, name) for name in FieldSettings.model_fields if name != "timezone")
+        harmless = ("timezone", "fold_case")
+        return any(getattr(self, x) for x in FieldSettings.model_fields if x not in harmless)
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [Condition.of(text, self.missing) for text in self.where]
+
+    @property
+    def named_fields(self) -> list[str]:
+        """Every field that an option names."""
+        named = *self.chosen, self.named_weight, self.named_network
+        return [*dict.fromkeys([*filter(None, named), *(each.field for each in self.conditions)])]
 
     @property
     def named_weight(self) -> str | None:
@@ -197,6 +260,12 @@ def find_path(record: object, path: str) -> tuple[str, ...] | None:
         if rest := find_path(record.get(path[:end]), path[end + 1 :]):
             return (path[:end], *rest)
     return None
+
+
+def value_at(record: object, path: str, default: Any = None) -> Any:
+    """Return the value that a dotted path leads to in a record."""
+    keys = find_path(record, path)
+    return reduce(getitem, keys, record) if keys else default  # type: ignore[arg-type]
 
 
 def flatten(record: Mapping[Any, Any], depth: int = MAX_DEPTH) -> dict[str, Any]:

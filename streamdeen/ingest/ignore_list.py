@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from streamdeen.errors import InputError, SettingsError
-from streamdeen.ingest.files.bad_rows import BadRows
+from streamdeen.ingest.bad_rows import BadRows
 from streamdeen.ingest.files.content import to_utf8
 from streamdeen.text import printable
 

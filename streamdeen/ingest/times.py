@@ -22,13 +22,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike, NDArray
 
-from streamdeen.ingest.fields import UNITS_PER_SECOND
+from streamdeen.ingest.fields import SECONDS_PER_UNIT, UNITS_PER_SECOND
 from streamdeen.stream.limits import MAX_TIME
 
 Floats = NDArray[np.float64]
 Texts: TypeAlias = pa.Array | pa.ChunkedArray
 
 UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+UNIT_NAMES |= {"m": "minutes", "h": "hours", "d": "days"}
 NUMBER = r"^[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 """A number written as text, with a decimal point or a decimal comma."""
 MAYBE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$"
@@ -72,6 +73,9 @@ def suggested_unit(number: float) -> str:
 def from_numbers(numbers: ArrayLike, unit: str | None = None) -> Floats:
     """Convert numbers to seconds from `unit`, or each from the unit that its size suggests."""
     floats = np.asarray(numbers, np.float64)
+    if unit in SECONDS_PER_UNIT:
+        with np.errstate(over="ignore"):
+            return floats * SECONDS_PER_UNIT[unit]
     if unit is not None:
         return floats if unit == "s" else floats / UNITS_PER_SECOND[unit]
     scales = np.array(list(UNITS_PER_SECOND.values()))

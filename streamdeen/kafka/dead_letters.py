@@ -42,6 +42,7 @@ class Refusal(NamedTuple):
     detail: str
     value: bytes | None  # the record's own bytes, unless its refused events were encoded again
     is_encoded_again: bool = False  # if so, `value` is in the plain shape
+    is_part: bool = False  # if so, `value` is JSON with some of the record's rows
 
 
 class Resent(NamedTuple):
@@ -64,6 +65,8 @@ def dead_letter(refusal: Refusal, topic: str, limit: int) -> OutgoingRecord:
     }
     headers = {name: str(fact).encode() for name, fact in facts.items()}
     headers |= {PLAIN_HEADER: b""} if refusal.is_encoded_again else _reading_headers(record)
+    if refusal.is_part:
+        headers.pop(VALUE_SCHEMA_HEADER, None)
     if len(key or b"") + len(value) + _overhead(headers) > limit:
         headers["cut"] = b"to fit %d bytes" % limit
         if _overhead(headers) > limit:

@@ -24,6 +24,8 @@ from streamdeen.clock import SYSTEM_CLOCK, Clock
 from streamdeen.errors import SettingsError, UnavailableError
 from streamdeen.ingest.records import RegistryError, UnreadableError
 from streamdeen.ingest.records.avro import AvroSchema
+from streamdeen.ingest.records.parsing import Schema
+from streamdeen.ingest.records.protobuf import ProtobufSchema
 from streamdeen.kafka.client import read_password, tls_context
 from streamdeen.kafka.topic_settings import (
     REGISTRY_KEY_PASSWORD,
@@ -47,6 +49,8 @@ _ENTRY_BYTES = 1024
 _NOT_FOUND_CODES = (40401, 40402, 40403)
 """The registry's codes for an unknown subject, version and schema. A wrong URL gives a bare 404."""
 _ACCEPT = "application/vnd.schemaregistry.v1+json, application/json"
+_OWN_FILE = "streamdeen/record.proto"
+"""The registry gives a name only to the Protobuf files that others import."""
 _SIGN_IN = "check --schema-registry-username and its password"
 _REMEDIES = {401: _SIGN_IN, 403: f"{_SIGN_IN}, and its right to read the schema"}
 
@@ -56,7 +60,7 @@ SchemaId = int | UUID
 class _Entry(NamedTuple):
     """What the registry said of an id."""
 
-    schema: AvroSchema | None
+    schema: Schema | None
     refusal: str | None = None
     size: int = _ENTRY_BYTES
     expiry: float = math.inf
@@ -87,8 +91,8 @@ class SchemaRegistry:
         self._look_up: _LookUp | None = None
         self._failure, self._retry_at = "", -math.inf
 
-    def schema(self, schema_id: SchemaId) -> AvroSchema | None:
-        """Return an Avro schema, or None for a JSON Schema."""
+    def schema(self, schema_id: SchemaId) -> Schema | None:
+        """Return an Avro or Protobuf schema, or None for a JSON Schema."""
         if isinstance(schema_id, int) and schema_id >= 2**31:
             raise UnreadableError("no registry has such an id")
         entry = self._cache.pop(schema_id, None)
@@ -184,36 +188,45 @@ class _Client:
         language = str(reply.get("schemaType") or "AVRO").upper()
         if language == "JSON":
             return _Entry(None)
-        if language != "AVRO":
-            name = "Protobuf" if language == "PROTOBUF" else repr(language[:20])
-            return _Entry(None, f"that is {name}, which is not read; send Avro, JSON or msgpack")
-        texts: dict[str, str] = {}
-        self._add_references(reply, texts, set(), deadline)
-        own = [*texts.values(), reply["schema"]]
-        return _Entry(AvroSchema(own), size=_ENTRY_BYTES + sum(map(len, own)))
+        if language not in ("AVRO", "PROTOBUF"):
+            refusal = f"that is {language[:20]!r}, which is not read; send Avro, Protobuf or JSON"
+            return _Entry(None, refusal)
+        form = "&format=serialized" if language == "PROTOBUF" else ""
+        if form:  # the text of a .proto file would need a compiler
+            reply = self._get(f"schemas/{kind}/{schema_id}?{form[1:]}", deadline)
+        files: dict[str, tuple[str, str]] = {}
+        self._add_references(reply, files, set(), form, deadline)
+        own = [*files.values(), (_OWN_FILE, reply["schema"])]
+        schema = ProtobufSchema(own) if form else AvroSchema([text for _, text in own])
+        return _Entry(schema, size=_ENTRY_BYTES + sum(len(text) for _, text in own))
 
     def _add_references(
-        self, reply: dict[str, Any], texts: dict[str, str], asked: set[str], deadline: float
+        self,
+        reply: dict[str, Any],
+        files: dict[str, tuple[str, str]],
+        asked: set[str],
+        form: str,
+        deadline: float,
     ) -> None:
-        """Add the schemas that a reply refers to, by their paths, each after those it needs."""
+        """Add the name and text of each schema that a reply refers to, after those it needs."""
         try:
-            paths = [
-                f"subjects/{quote(each['subject'], safe='')}/versions/{int(each['version'])}"
-                for each in reply.get("references") or ()
-            ]
+            names = {
+                f"subjects/{quote(x['subject'], safe='')}/versions/{int(x['version'])}": x.get(
+                    "name"
+                )
+                for x in reply.get("references") or ()
+            }
         except (LookupError, TypeError, ValueError, OverflowError):
             raise UnreadableError("the references of that schema are malformed") from None
-        for path in paths:
+        for path, name in names.items():
             if path not in asked:
                 asked.add(path)
-                if (
-                    len(asked) > _MOST_REFERENCES
-                    or sum(map(len, texts.values())) > _MOST_SCHEMA_BYTES
-                ):
+                size = sum(len(text) for _, text in files.values())
+                if len(asked) > _MOST_REFERENCES or size > _MOST_SCHEMA_BYTES:
                     raise UnreadableError("that schema refers to too many others")
-                referred = self._get(f"{path}?deleted=true", deadline)
-                self._add_references(referred, texts, asked, deadline)
-                texts[path] = referred["schema"]
+                referred = self._get(f"{path}?deleted=true{form}", deadline)
+                self._add_references(referred, files, asked, form, deadline)
+                files[path] = str(name), referred["schema"]
 
     def _get(self, path: str, deadline: float) -> dict[str, Any]:
         """Return the reply to a request for a schema. Nothing that it says goes into a message."""

@@ -40,6 +40,7 @@ class TopicSample(NamedTuple):
     refusals: list[RefusedRecord]
     tombstones: int
     skipped_changes: int  # Debezium's deletes, and its updates that make no new event
+    filtered: int  # the rows that --where left out
     warnings: list[str]
     description: str  # how the fields were found, such as "src=from, dst=to, time=ts"
     records: int  # in the whole topic; at most this many, as markers and compaction leave gaps
@@ -77,16 +78,18 @@ def sample_topic(settings: TopicSettings, topic: str) -> TopicSample:
     if decoded.obstacle:
         raise decoded.obstacle
     skipped = list(decoded.skipped.values())
+    in_part = {n: f"some of its rows: {x.reason}" for n, x in decoded.partly_refused.items()}
     places = (records[n].partition for n in decoded.records.tolist())
     return TopicSample(
         events=decoded.events,
         sampled=decoded.read,
         refusals=[
             RefusedRecord(records[n].partition, records[n].offset, why, records[n].value or b"")
-            for n, why in sorted(decoded.refused.items())
+            for n, why in sorted((decoded.refused | in_part).items())
         ],
         tombstones=skipped.count(Skip.TOMBSTONE),
         skipped_changes=skipped.count(Skip.CHANGE),
+        filtered=decoded.filtered,
         warnings=list(decoded.notes.warnings),
         description="; or ".join(list(decoded.notes.readings)[:3]),
         records=sum(map(len, held.values())),

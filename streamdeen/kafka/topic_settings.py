@@ -35,7 +35,7 @@ class RegistrySettings(BaseSettings):
         Heading.KAFKA,
         "URL",
         default=None,
-        description="schema registry with which to read Avro in Confluent's wire format",
+        description="schema registry with which to read Avro or Protobuf",
     )
     schema_registry_username: str | None = option(
         Heading.SECURITY,

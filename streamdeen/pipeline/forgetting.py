@@ -18,7 +18,7 @@ from streamdeen.forecast.network import Network
 from streamdeen.model import online
 from streamdeen.pipeline.state import keep_vertices
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events
+from streamdeen.stream.events import Events, folded
 from streamdeen.stream.pairs import mark_side
 
 
@@ -33,6 +33,7 @@ class Unwanted(NamedTuple):
         cls, ids: Sequence[str], side: Literal["src", "dst"] | None, settings: Settings
     ) -> "Unwanted":
         """Choose the vertices with these ids. Only a bipartite network has a `side` to keep to."""
+        ids = folded(ids).to_pylist() if settings.fold_case else ids
         side = side if settings.bipartite else None
         return cls(() if side == "dst" else ids, () if side == "src" else ids)
 

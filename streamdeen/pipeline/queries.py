@@ -25,7 +25,7 @@ from streamdeen.pipeline.updater import Update
 from streamdeen.pipeline.window_processor import WindowStats
 from streamdeen.pipeline.working_set import WorkingSet
 from streamdeen.settings import Settings
-from streamdeen.stream.pairs import mark_sides, unmark_sides
+from streamdeen.stream.pairs import folded_pairs, mark_sides, unmark_sides
 
 
 class ForecastView:
@@ -195,15 +195,20 @@ class ForecastView:
 
     def _numbers(self, pairs: pa.Table) -> np.ndarray:
         """Return the vertex numbers of the pairs, with `ABSENT` for an unknown id: [end, pair]."""
+        pairs = self._as_read(pairs)
         stored = mark_sides(pairs) if self._settings.bipartite else pairs
         ends = (stored[end].combine_chunks() for end in ("src", "dst"))
         return np.array([self._index.positions(each) for each in ends])
+
+    def _as_read(self, pairs: pa.Table) -> pa.Table:
+        return folded_pairs(pairs) if self._settings.fold_case else pairs
 
     def _as_either_end(self, vertex: str) -> list[int]:
         """Return an id's number as a src and as a dst, which differ in a bipartite network."""
         return self._numbers(pair_table([vertex], [vertex]))[:, 0].tolist()
 
     def _self_pairs(self, pairs: pa.Table) -> np.ndarray:
+        pairs = self._as_read(pairs)
         return pc.equal(pairs["src"], pairs["dst"]).to_numpy() & (not self._settings.bipartite)
 
     def _messages(self, publication: Publication) -> list[dict[str, Any]]:

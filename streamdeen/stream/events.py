@@ -4,9 +4,11 @@ An event says that vertex `src` interacted with vertex `dst` at `time`, in Unix 
 `weight`, in the named `network`.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +22,11 @@ BATCH = 2**16
 """How many events of a file are worked on at a time, since they may not all fit in memory."""
 _LONG_RUN = 1024
 """The fewest consecutive rows that `take_rows` returns as a slice rather than a copy."""
+_INVISIBLE = re.compile(
+    "[\u00ad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200f\u202a-\u202e\u2060-\u206f"
+    "\ufe00-\ufe0f\ufeff\ufff0-\ufff8\U0001bca0-\U0001bca3\U0001d173-\U0001d17a\U000e0000-\U000e0fff]"
+)
+"""Unicode's default ignorable code points, as they are after NFKC."""
 
 SCHEMA = pa.schema(
     [
@@ -73,6 +80,19 @@ def split_targets(cells: Any, separator: str | None = None) -> tuple[pa.Array, n
         targets = pa.concat_arrays([targets, pa.nulls(len(bare), targets.type)]).take(order)
         rows = rows[order]
     return targets, rows
+
+
+def folded(ids: Any) -> pa.Array:
+    """Return ids after Unicode's NFKC case folding, which also drops invisible characters."""
+    ids = ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids
+    ids = ids if isinstance(ids, pa.Array) else pa.array(ids, pa.large_string())
+    if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+        return pc.ascii_lower(ids)
+    coded = ids.dictionary_encode()
+    texts = (normalize("NFKC", each).casefold() for each in coded.dictionary.to_pylist())
+    return pa.array((normalize("NFKC", _INVISIBLE.sub("", x)) for x in texts), ids.type).take(
+        coded.indices
+    )
 
 
 def concatenate(parts: Iterable[Events]) -> Events:

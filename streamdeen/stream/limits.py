@@ -8,5 +8,5 @@ MAX_ID_LENGTH = 1024
 """The most characters in a vertex id or a network's name. Neither may be empty."""
 MAX_TIME = 1e11
 """The most seconds before or after 1970. A present-day time in milliseconds is beyond it."""
-MAX_WEIGHT = 1e15
-"""The largest weight, chosen so that no sum of weights overflows. The smallest is zero."""
+MAX_WEIGHT = 1e24
+"""A larger weight counts as this much, so that no sum of weights overflows. The least is zero."""

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamdeen.stream.events import Events
+from streamdeen.stream.events import Events, folded
 
 TIME_CONSTANTS = np.array([1 / 30, 1 / 6, 1])
 """Events are also counted with a decay in event time, with these time constants in windows."""
@@ -150,6 +150,11 @@ def in_both_directions(pairs: Pairs, *, directed: bool) -> Pairs:
     )
     both = Pairs(*map(np.concatenate, zip(pairs, mirrored, strict=True)))
     return both.take(np.argsort(pair_keys(both.src, both.dst)))
+
+
+def folded_pairs(pairs: pa.Table) -> pa.Table:
+    """Return the columns src and dst as --fold-case reads them."""
+    return pa.table({end: folded(pairs[end]) for end in ("src", "dst")})
 
 
 def mark_sides(table: Events) -> Events:

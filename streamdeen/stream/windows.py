@@ -326,6 +326,9 @@ def _best_window(
     It is no wider than the events' span. Of several that divide the events alike it is the widest,
     which leaves the fewest empty.
     """
+    low, high = np.quantile(times, [0.1, 0.9], method="nearest")
+    reach = 10 * (high - low) or math.inf  # a placeholder such as the year 1 must not decide
+    times = times[(times >= low - reach) & (times <= high + reach)]
     wanted = min(_GOOD_WINDOW_COUNT, max(events / _GOOD_EVENTS, 2))
     dividing: list[tuple[str, int]] = []
     for name, window in _SUGGESTED_WINDOWS.items():

@@ -37,6 +37,18 @@ def next_arguments(shown, command, monkeypatch):
     return seen[0]
 
 
+def test_what_is_left_out_is_counted_and_repeatable_options_are_added_to(
+    preview, tmp_path, monkeypatch
+):
+    rows = [f"{'aA-'[n % 3]},b,{T + n},{'cu'[n % 2]},{n % 5}\n" for n in range(30)]
+    (tmp_path / "log.csv").write_text("".join(["src,dst,time,__op,shop\n", *rows]))
+    shown = preview("log.csv", "--where", "shop!=0")
+    assert "Would leave out 6 rows, by --where" in shown
+    arguments = next_arguments(shown, replay, monkeypatch)
+    assert (arguments.where, arguments.missing) == (("shop!=0", "__op!=u"), ("-",))
+    assert (arguments.fold_case, arguments.bad_rows) == (True, "skip")
+
+
 @pytest.mark.parametrize("name", ["log.csv", "-it's $(a) [b].csv", "two\nlines\x1b.csv"])
 def test_a_file(preview, tmp_path, monkeypatch, name):
     (tmp_path / name).write_text(f"{LOG}[red]\x1b,v1,soon,1\n")

@@ -105,6 +105,25 @@ def test_mapped_events_on_the_wrong_partition_are_sent_back_to_the_right_one(sit
         assert site.subscriber().messages(len(reference(window))) == reference(window)
 
 
+def test_a_bad_event_among_good_ones_is_sent_back_alone(site):
+    window = in_windows(EVENTS, 0, 1)
+    log = [each | {"caller": each["caller"].upper(), "kind": "call"} for each in calls(window)]
+    log = [*log[:-1], {"kind": "ping"}, log[-1] | {"callee": None, "spare": log[-1]["callee"]}]
+    options = {"where": "kind=call", "fold_case": True}
+    with site.serving(columns="caller,callee,ts", **options):
+        site.send(as_json(log))
+        letters = site.subscriber(".dead-letters")
+        wait_for(letters.read, "the dead letter")
+        assert [site.metric(f"{x}_total") for x in ("events", "filtered_rows")] == [59, 1]
+    with site.serving(columns="caller,spare,ts", **options):
+        given = flags(bootstrap_servers=site.connection.bootstrap_servers, output_topic=site.output)
+        assert main(["resend", *given, "--reason=unreadable"]) == 0
+        site.wait_for_metric("events_total", 1)
+        for partition in range(3):
+            site.send(b"[]", partition=partition, headers=[("watermark", b"%d" % (START + WIDTH))])
+        assert site.subscriber().messages(len(reference(window))) == reference(window)
+
+
 def test_months_in_a_zone_from_events_that_feed_has_marked_as_plain(site):
     def midnight(month, day=1):
         return datetime(2024, month, day, tzinfo=ZoneInfo("Europe/Paris")).timestamp()

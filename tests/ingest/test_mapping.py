@@ -308,7 +308,7 @@ def test_a_time_of_day_is_no_time():
         (change("u", ROW, {"id": 1, "src": None, "dst": None}), {}, T, "counts as a new event"),
         ({"from": "ana", "to": "bo", "time_ms": 12, "at": T}, {}, 12, "--columns from,to,at"),
         ({"from": "ana", "to": "bo", "date": 20240301}, {}, 20240301, "--time-format %Y%m%d"),
-        (ROW | {"time": "10:15", "on": "2024-03-01"}, {"columns": "src,dst,on"}, T, "midnight"),
+        (ROW | {"__op": "c"}, {}, T, "--where '__op!=u'"),
         (ROW | {"Weight": 2}, {}, T, "--weight-column Weight"),
         (ROW, {"time_unit": "ms"}, T / 1000, "--time-unit ms puts events in 1970"),
         (ROW, {"weight_column": "amount"}, T, "no field 'amount'"),
@@ -377,11 +377,14 @@ def test_a_long_id_may_have_dozens_of_targets():
     assert len(rows_of(read({"src": LONG, "dst": list(range(50))}))) == 50
 
 
+OPENERS = ["date", "specversion", "data", "$date", "$oid"]
 names = st.sampled_from(
-    [*ROW, "weight", "network", "from", "to", "ts", "a", "b", "a.b", "@key", "__deleted"]
+    [*ROW, "weight", "network", "from", "to", "ts", "a", "b", "a.b", "@key", "__deleted", *OPENERS]
 )
 scalars = (
-    st.sampled_from([None, True, "a;b", "2.5", "2024-03-01T08:00:00.123456+01:00", "1 May 2024", T])
+    st.sampled_from(
+        [None, True, "a;b", "2.5", "2024-03-01T08:00:00.123456+01:00", "1 May 2024", "9:30", T]
+    )
     | st.integers(-(2**63), 2**63)
     | st.floats()
     | st.text(max_size=4)
@@ -416,7 +419,12 @@ records = (
 options = st.fixed_dictionaries(
     {},
     optional={
-        "columns": st.sampled_from(["a.b,b,ts", "@key,to,@timestamp", "1,2,3,4", "to,after.to,ts"]),
+        "columns": st.sampled_from(
+            ["a.b,b,ts", "@key,to,@timestamp", "1,2,3,4", "to,after.to,ts", "a[].b,b[],ts"]
+        ),
+        "where": st.sampled_from(["a!=2.5", "b="]),
+        "missing": st.just("a;b"),
+        "fold_case": st.just(True),
         "network_column": st.sampled_from(["none", "a", "source.table"]),
         "split": st.just(";"),
         "time_unit": st.just("ms"),
@@ -439,5 +447,7 @@ def test_any_record_under_any_options_means_the_same_alone_as_among_others(value
     )
     assert events == [row for each in alone for row in each.events.to_pylist()]
     assert decoded.refused == {n: each.refused[0] for n, each in enumerate(alone) if each.refused}
+    parts = {n: each.partly_refused[0] for n, each in enumerate(alone) if each.partly_refused}
+    assert decoded.partly_refused == parts
     assert decoded.skipped == {n: each.skipped[0] for n, each in enumerate(alone) if each.skipped}
     assert set(decoded.records.tolist()).isdisjoint({*decoded.refused, *decoded.skipped})

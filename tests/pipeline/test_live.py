@@ -14,7 +14,18 @@ from streamdeen.pipeline.forgetting import Unwanted
 from streamdeen.pipeline.queries import pair_table
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate, make_events
-from tests.support.streams import SMALL, START, WIDTH, events_of, forecast, in_windows, run, small
+from streamdeen.stream.limits import MAX_WEIGHT
+from tests.support.streams import (
+    SMALL,
+    START,
+    WIDTH,
+    events_of,
+    forecast,
+    in_windows,
+    run,
+    small,
+    teams,
+)
 
 SETTINGS = small(live=True, directed=True)
 KINDS = [{}, {"directed": True}, {"bipartite": True}]
@@ -299,3 +310,14 @@ def test_the_reasons_say_why_a_partner_is_next():
     assert "pair_recency" in raising
     assert (unseen[0]["feature"], itself[0]["feature"]) == ("target_unseen", "self_pair")
     assert remote[0]["direction"] == "lowers"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_largest_weights_leave_every_figure_finite():
+    events = teams()
+    events = events.set_column(
+        3, "weight", [[MAX_WEIGHT * (n % 3 > 0) + 1 for n in range(len(events))]]
+    )
+    *_, last = run(events, small(live=True, surprise_rate=0.1))
+    assert (last.stats.rolled_back, last.stats.score.recall > 0.9) == (False, True)
+    assert last.stats.next_score.figures()["methods"]["live"]["mrr"] > 0.1

@@ -132,7 +132,7 @@ def test_a_fit_that_is_not_finite_is_rolled_back(monkeypatch, failing):
     assert later[-1].stats.score.recall > 0.9
 
 
-@pytest.mark.parametrize("weight", [0.0, 1e-30, 1e15])
+@pytest.mark.parametrize("weight", [0.0, 1e-30, 1e24])
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_extreme_weights_keep_every_fit_finite(weight):
     events = make_events(EVENTS["src"], EVENTS["dst"], EVENTS["time"], np.full(len(EVENTS), weight))

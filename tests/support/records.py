@@ -102,8 +102,16 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        number = self.server.register(unquote(self.path.split("/")[2]), **request)
-        self._send(200, {}, as_json({"id": number, "guid": str(UUID(int=number))}))
+        subject, is_look_up = (
+            unquote(urlsplit(self.path).path.split("/")[2]),
+            "/versions" not in self.path,
+        )
+        if is_look_up:
+            versions = self.server.subjects[subject]
+            found = {"subject": subject, "version": len(versions), "id": versions[-1]}
+            return self._send(200, {}, as_json(self.server.schemas[versions[-1] - 1] | found))
+        number = self.server.register(subject, **request)
+        return self._send(200, {}, as_json({"id": number, "guid": str(UUID(int=number))}))
 
     def _send(self, status, headers, body):
         self.send_response(status)

@@ -33,8 +33,8 @@ from streamdeen.forecast.live.tables import TARGETS, VERTICES, Tables, read_pair
 from streamdeen.forecast.live.weights import Layers, Weights, first_weights, forward, layers_of
 from streamdeen.forecast.network import Network
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events
-from streamdeen.stream.pairs import is_on_src_side, mark_side, unmark_sides
+from streamdeen.stream.events import Events, folded
+from streamdeen.stream.pairs import folded_pairs, is_on_src_side, mark_side, unmark_sides
 
 Partner = dict[str, Any]
 """An id, `dst`, and its probability, `p`."""
@@ -108,6 +108,7 @@ class NextPartners:
 
     def score(self, pairs: pa.Table, at: float | None) -> np.ndarray:
         """Return the probability that the next event of each src is with its dst."""
+        pairs = folded_pairs(pairs) if self._settings.fold_case else pairs
         with self._lock:
             src, dst = (self._numbers(pairs[end], end) for end in ("src", "dst"))
             order, p = np.argsort(src, kind="stable"), np.empty(len(src))
@@ -194,6 +195,7 @@ class NextPartners:
         """Return the numbers of ids at one end of a pair. Unknown ones are `ABSENT` or new."""
         ids = ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids
         ids = ids if isinstance(ids, pa.Array) else pa.array(ids, pa.large_string())
+        ids = folded(ids) if self._settings.fold_case and not admit else ids
         ids = mark_side(ids, end) if self._settings.bipartite else ids
         numbers = self._index.positions(ids)
         if len(rows := np.flatnonzero(numbers == ABSENT)):

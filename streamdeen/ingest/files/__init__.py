@@ -5,10 +5,9 @@
 - `folders` lists the files that the given paths stand for.
 - `content` opens the file, decompresses it, recodes it as UTF-8 and cuts a large one into pieces.
   `workbook` turns a spreadsheet into text for it.
-- `layout` and `delimited` (CSV and its relatives) or `records` (JSON and Parquet) parse it into a
-  `Table`.
+- `delimited` (CSV and its relatives) or `records` (JSON and Parquet) parse it into a `Table`.
 - `columns` decides which columns hold the source, target, time, weight and network.
-- `table` and `times` convert and check the cells of those columns, and report to `bad_rows`.
+- `times` reads the column of times, and the table then goes to `ingest.to_events`.
 - `doubts` warns of signs that the file was not read as the user meant.
 
 `pairs` uses the same steps to read a list of vertex pairs, which has no times.

@@ -7,39 +7,25 @@ with a message that asks for --columns.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import NoReturn
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from streamdeen.errors import InputError
-from streamdeen.ingest.fields import FieldSettings, flag, match_entry
-from streamdeen.ingest.files.table import Table, is_number, quote, to_number
+from streamdeen.ingest.fields import Condition, FieldSettings, flag, match_entry
 from streamdeen.ingest.names import are_reversed, named_ends, named_times, seen_from_ends
+from streamdeen.ingest.records.rows import columns_through_arrays
+from streamdeen.ingest.table import TEXT, Table, is_number, quote, to_number
 from streamdeen.ingest.times import CLOCK, is_date
+from streamdeen.ingest.to_events import Roles
 
 SIGNS = {"1", "+1", "-1"}
 """The cells with which an edge list marks a link as added or removed."""
 _LISTED = 30
 """The most columns that a message lists."""
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The position, counted from zero, of the column that holds each field of an event."""
-
-    src: int
-    dst: int
-    time: int
-    clock: int | None
-    """The column with the time of day, if the `time` column holds only the date."""
-    weight: int | None
-    network: int | None
-
-    def describe(self, table: Table) -> str:
-        """Return a summary for the user, such as "src=From, dst=To, time=column 3"."""
-        used = {role: index for role, index in asdict(self).items() if index is not None}
-        parts = ", ".join(f"{role}={table.label(index)}" for role, index in used.items())
-        return " ".join(parts.split())
 
 
 def find_roles(table: Table, fields: FieldSettings) -> Roles:
@@ -49,14 +35,14 @@ def find_roles(table: Table, fields: FieldSettings) -> Roles:
     exactly "weight" or "network".
     """
     weight, network = (
-        None if entry is None else _look_up(table, entry, option)
+        None if entry is None else look_up(table, entry, option)
         for entry, option in (
             (fields.named_weight, "weight_column" if fields.weight_column else "columns"),
             (fields.named_network, "network_column"),
         )
     )
     named = [index for index in (weight, network) if index is not None]
-    main = [_look_up(table, entry, "columns") for entry in fields.chosen[:3]]
+    main = [look_up(table, entry, "columns") for entry in fields.chosen[:3]]
     src, dst, time = main or _guess(table, named)
     if not main and len({src, dst, time}) < 3:
         _refuse_to_guess(table, "src, dst and time")
@@ -75,7 +61,19 @@ def find_roles(table: Table, fields: FieldSettings) -> Roles:
     return Roles(src, dst, *_date_and_clock(table, time), weight, network)
 
 
-def _look_up(table: Table, entry: str, option: str) -> int:
+def leave_out(table: Table, fields: FieldSettings) -> None:
+    """Set aside the rows that fail --where, and those that Debezium has marked as deleted."""
+    conditions = fields.conditions + [Condition.of("__deleted!=true")] * (
+        "__deleted" in (table.names or ())
+    )
+    for field, is_negated, values in conditions:
+        words = table.words(look_up(table, field, "where"))
+        table.rejected[np.asarray(pc.is_in(words, pa.array(values, TEXT))) == is_negated] = True
+    if conditions:
+        table.bad_rows.filtered += int(table.rejected[table.repeated_rows :].sum())
+
+
+def look_up(table: Table, entry: str, option: str) -> int:
     """Resolve a column that an option names: by its name, in any case, or by its position."""
     found = match_entry(table.names or [""] * len(table.columns), entry)
     if len(found) > 1:
@@ -134,7 +132,7 @@ def _guess_with_header(table: Table, names: list[str]) -> list[int]:
 
 
 def _refuse_to_guess(table: Table, what: str) -> NoReturn:
-    remedy = f"give {flag('columns', 'SRC,DST,TIME')}"
+    remedy = f"give {flag('columns', columns_through_arrays(table.first_record) or 'SRC,DST,TIME')}"
     raise InputError(f"cannot tell {what} ({_describe_columns(table)}); {remedy}")
 
 

@@ -25,10 +25,10 @@ import pyarrow as pa
 from isal import igzip, isal_zlib
 
 from streamdeen.errors import InputError
+from streamdeen.ingest.bad_rows import BadRows
 from streamdeen.ingest.fields import flag
 from streamdeen.ingest.files import records, workbook
-from streamdeen.ingest.files.bad_rows import BadRows
-from streamdeen.ingest.files.table import LONGEST_ROW
+from streamdeen.ingest.table import LONGEST_ROW
 from streamdeen.stream.events import SCHEMA, Events
 
 _PIPE_IN_MEMORY = 64 * 2**20
@@ -269,7 +269,7 @@ def cut_into_pieces(content: Content, encoding: str | None) -> Iterator[Piece]:
     text = content.read(PIECE_BYTES)
     head = b"".join(line[0] for line in islice(_LINE.finditer(text, 0, 2**20), HEAD_LINES))
     head = head[: _last_break(head)]
-    if not head or _has_wide_line_ends(text, encoding) or records.is_json_array(head):
+    if not head or _has_wide_line_ends(text, encoding) or records.is_one_document(head):
         yield Piece(b"", text + content.read_rest(), 0)
         return
     lines = 0
@@ -286,8 +286,10 @@ def cut_into_pieces(content: Content, encoding: str | None) -> Iterator[Piece]:
 def first_piece(content: Content, encoding: str | None, size: int) -> tuple[Piece, bool]:
     """Return the whole rows in about the first `size` bytes, and whether the file has more."""
     text = content.read(size)
-    if not content.read(1):
+    if not (more := content.read(1)):
         return Piece(b"", text, 0), False
+    if records.is_one_document(text) and not records.is_json_array(text):
+        return Piece(b"", text + more + content.read_rest(), 0), False
     if _has_wide_line_ends(text, encoding):
         name = encoding or _detect_encoding(text[:4096])
         whole_rows = _whole_rows(text.decode(name, "ignore").encode())

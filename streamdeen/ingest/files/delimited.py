@@ -17,16 +17,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from streamdeen.errors import InputError
-from streamdeen.ingest.files.bad_rows import BadRows
-from streamdeen.ingest.files.layout import (
-    SEPARATORS,
-    Layout,
-    find_layout,
-    find_separator,
-    first_lines,
-    is_filler,
-)
-from streamdeen.ingest.files.table import (
+from streamdeen.ingest.bad_rows import BadRows
+from streamdeen.ingest.table import (
     LONGEST_ROW,
     TEXT,
     NoEventsError,
@@ -34,11 +26,20 @@ from streamdeen.ingest.files.table import (
     arrow_reader,
     quote,
 )
+from streamdeen.ingest.text_layout import (
+    SEPARATORS,
+    Layout,
+    find_layout,
+    find_separator,
+    first_lines,
+    is_filler,
+)
 
 _MAYBE_FILLER = re.compile(rb'\n([ \t]*+(?:[#%]|//|```).*|[ \t,;|"]++(?![^\n]))')
 _DATE_AND_CLOCK = re.compile(
     rb"(?<!\S)\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AaPp][Mm]\b)?(?: UTC\b| [-+]\d\d:?\d\d\b)?"
 )
+_RARE_SEPARATORS = ("::", "\x01", "\x1f", "~", "^")
 _ZEEK_FIELDS = re.compile(rb"(?:#.*\n){0,20}?#fields([\t,;|])(.*)")
 
 
@@ -51,12 +52,28 @@ def read_delimited(data: bytes, chosen: list[str], bad_rows: BadRows) -> Table:
         return _read_zeek(data, zeek, bad_rows)
     if not (lines := first_lines(data)):
         raise NoEventsError
-    if not (separator := find_separator(lines, min_width=3)):
+    separator = find_separator(lines, min_width=3)
+    if separator in (None, " ") and (rare := _rare_separator(lines, data)):
+        table = read_delimited(data.replace(rare.encode(), b"\t"), chosen, bad_rows)
+        table.form = table.form.replace("tab", repr(rare))
+        return table
+    if not separator:
         index, line = next(iter(lines.items()))
         problem = f"{quote(line[:80])} does not have src, dst and time columns"
         raise InputError(f"line {index + 1}: {problem}")
     data = normalise_separators(data, separator)
     return read_rows(data, find_layout(data, separator, chosen), bad_rows)
+
+
+def _rare_separator(lines: dict[int, str], data: bytes) -> str | None:
+    """Return the mark that cuts most lines into three cells or more, unless spaces do that too."""
+
+    def fits(mark: str | None) -> bool:
+        return 2 * sum(len(line.split(mark)) >= 3 for line in lines.values()) > len(lines)
+
+    has_addresses = any(re.search(r"(^| )[0-9a-f:]*::[0-9a-f:]* ", x) for x in lines.values())
+    marks = () if b"\t" in data or (has_addresses and fits(None)) else _RARE_SEPARATORS
+    return next(filter(fits, marks), None)
 
 
 def _read_zeek(data: bytes, header: re.Match[bytes], bad_rows: BadRows) -> Table:

@@ -1,38 +1,21 @@
-"""Notice the signs that events were not read as the user meant, and say which option settles it.
-
-Each function yields a topic with each warning, so that a doubt is voiced once however many files
-or batches raise it. A warning that names its remedy is a `Doubt`. Nothing here changes the events.
-"""
+"""Notice the signs that the columns or the text of a file were not read as the user meant."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import astuple
-from itertools import chain, islice
+from itertools import islice
 
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
-from streamdeen.ingest.doubt import Doubt
+from streamdeen.ingest.doubts import Doubt, Doubts, about_flattened_changes, suggest_bipartite
 from streamdeen.ingest.fields import FieldSettings, flag
-from streamdeen.ingest.files.columns import SIGNS, Roles
-from streamdeen.ingest.files.table import TEXT, Table, quote
+from streamdeen.ingest.files.columns import SIGNS, look_up
 from streamdeen.ingest.names import are_different_kinds, is_weight_name, rival_ends
-from streamdeen.stream.events import Events
+from streamdeen.ingest.table import Table, quote
+from streamdeen.ingest.to_events import Roles
+from streamdeen.stream.events import folded
 
-Doubts = Iterator[tuple[str, str]]
-
-BIPARTITE = "bipartite"
-"""The topic of the warning that the sources and the targets are different kinds of thing."""
-UNIQUE_IDS = "unique ids"
-"""The topic of the warning that ids never repeat."""
-
-_MISSING_MARKS = ["NULL", "null", "NaN", "nan", "None", "N/A", "#N/A", "<NA>", "\\N", "-"]
-_HTML_ENTITY = re.compile(r"&#?\w+;")
-_ENOUGH_EVENTS = 20
-"""Fewer events than this say nothing about how ids repeat."""
-_SAMPLE_RUNS, _RUN_EVENTS = 16, 2**13
-"""The ids of a long table are examined in this many runs of events, spread over it."""
+_RATINGS = {str(half / 2).removesuffix(".0") for half in range(1, 11)}
 
 
 def about_columns(
@@ -65,9 +48,38 @@ def about_columns(
             f"if that is wrong, give {flag('columns')} positions"
         )
         yield "surplus", doubt
+    unused = [index for index in range(len(table.columns)) if index not in used]
     if roles.weight is None and fields.weight_column is None:
-        unused = [index for index in range(len(table.columns)) if index not in used]
         yield from _about_unused_weights(table, unused)
+    yield from _about_conditions(table, fields)
+    if not names:
+        yield from _about_ratings(table, roles)
+    if "__op" in names:
+        operations = pc.unique(table.words(names.index("__op")).filter(~table.rejected)).to_pylist()
+        yield from about_flattened_changes(",".join(x for x in "ud" if x in operations), fields)
+
+
+def _about_conditions(table: Table, fields: FieldSettings) -> Doubts:
+    """Yield a warning if a cell differs from a value of --where only in case or form."""
+    for field, _, values in fields.conditions:
+        words = pc.unique(table.words(look_up(table, field, "where")))
+        for word in words.filter(pc.is_in(folded(words), folded([*values]))).to_pylist():
+            if word not in values:
+                doubt = f"{flag('where')} tells {quote(word)} apart from a value that is so like it"
+                yield f"where {field}", f"{doubt}; if they are the same, give both"
+
+
+def _about_ratings(table: Table, roles: Roles) -> Doubts:
+    """Yield a warning if numbers rate numbers, and some would be rating themselves."""
+    ends = roles.src, roles.dst
+    others = (x for x in range(len(table.columns)) if x not in (*ends, roles.time))
+    ratings = ({cell.removesuffix(".0") for cell in table.sample(index)} for index in others)
+    if (
+        any(len(each) > 2 and each <= _RATINGS for each in ratings)
+        and all(cell.isdecimal() for end in ends for cell in table.sample(end))
+        and pc.any(pc.equal(*map(table.words, ends))).as_py()
+    ):
+        yield suggest_bipartite("the rows look like ratings of items by users, each numbered apart")
 
 
 def _about_unused_weights(table: Table, unused: list[int]) -> Doubts:
@@ -102,11 +114,6 @@ def _share_ids(table: Table, one: int, other: int) -> bool:
     return bool(set(table.sample(one)) & set(table.sample(other)) - {""})
 
 
-def suggest_bipartite(reason: str) -> tuple[str, str]:
-    doubt = f"{reason}; if the network is bipartite, give {flag('bipartite', True)}"
-    return BIPARTITE, Doubt(doubt, bipartite=True)
-
-
 def about_code_page(data: bytes, guess: str) -> Doubts:
     """Yield a warning if text that was read in the code page `guess` looks more like another."""
     from charset_normalizer import from_bytes
@@ -124,61 +131,3 @@ def about_code_page(data: bytes, guess: str) -> Doubts:
             f"{quote(str(best)[:30])}; if so, give {flag('encoding', best.encoding)}"
         )
         yield "code page", Doubt(doubt, encoding=best.encoding)
-
-
-def about_ids(events: Events, bipartite: bool | None) -> Doubts:
-    """Yield doubts about the ids, from a sample of the events if there are many."""
-    step = max(len(events) // _SAMPLE_RUNS, _RUN_EVENTS)
-    events = pa.concat_tables(events.slice(at, _RUN_EVENTS) for at in range(0, len(events), step))
-    ends = {role: pc.unique(events[role]) for role in ("src", "dst")}
-    ids = pc.unique(pa.concat_arrays(ends.values()))
-    shared = len(ends["src"]) + len(ends["dst"]) - len(ids)
-    sides = ends.values() if bipartite else [ids]
-    yield from (twins := [doubt for side in sides for doubt in _about_twins(side)])
-    if len(events) >= _ENOUGH_EVENTS and not shared and not twins:
-        fewer, more = sorted(map(len, ends.values()))
-        role = max(ends, key=lambda role: len(ends[role]))
-        if more == len(events):
-            doubt = (
-                f"the ids of {role}, such as {quote(ends[role][0].as_py())}, never repeat, so "
-                f"they may number the rows rather than name vertices; see {flag('columns')}"
-            )
-            yield UNIQUE_IDS, doubt
-        elif fewer > 2 and 2 * more <= len(events) and bipartite is False:
-            yield suggest_bipartite("no id is both a source and a target")
-    for mark in ids.filter(pc.is_in(ids, pa.array(_MISSING_MARKS, TEXT)))[:1].to_pylist():
-        remedy = f"if so, empty those cells and give {flag('bad_rows', 'skip')}"
-        yield "missing", f"the id {mark!r} is a vertex, but may mark a missing value; {remedy}"
-    for role, side in ends.items():
-        yield from _about_lists(role, side, ids)
-
-
-def _about_twins(ids: pa.Array) -> Doubts:
-    """Yield a warning if two ids differ only by a trailing ".0" or by an unseen space."""
-    odd = ids.filter(pc.match_substring_regex(ids, "^-?[0-9]+\\.0$|[\u00a0\u202f]|^ | $"))
-    plain = pc.replace_substring_regex(odd, r"^(-?[0-9]+)\.0$", r"\1")
-    plain = pc.utf8_trim(pc.replace_substring_regex(plain, "[\u00a0\u202f]", " "), " ")
-    if len(odd) and (at := pc.index(pc.is_in(plain, ids), True).as_py()) >= 0:
-        one, other = plain[at].as_py(), odd[at].as_py()
-        space = "a space" if other.strip(" ") == one else "a no-break space"
-        difference = '".0"' if other == f"{one}.0" else space
-        doubt = (
-            f"the ids {quote(one)} and {quote(other)} differ only by {difference}, but are two "
-            "vertices; if they are one, write them alike"
-        )
-        yield "twins", doubt
-
-
-def _about_lists(role: str, side: pa.Array, ids: pa.Array) -> Doubts:
-    """Yield a warning if an id looks like several: it has a semicolon, addresses or other ids."""
-    cells = side.filter(pc.match_substring_regex(side, r"\S\s*[;,|]\s*\S"))[:1000].to_pylist()
-    parts = [[part.strip(" []{}'\"") for part in re.split("[;,|]", cell)] for cell in cells]
-    known = set(ids.filter(pc.is_in(ids, pa.array(chain(*parts), TEXT))).to_pylist())
-    for cell, members in zip(cells, parts, strict=True):
-        if ";" in _HTML_ENTITY.sub("", cell) or cell.count("@") > 1 or known.issuperset(members):
-            separator = next(mark for mark in ";|," if mark in cell)
-            remedy = f"{flag('split', separator)} makes an event for each"
-            remedy = remedy if role == "dst" else "only targets can be split"
-            doubt = f"{role} {quote(cell)} looks like a list of ids, but is one vertex; {remedy}"
-            yield f"lists in {role}", Doubt(doubt, split=separator) if role == "dst" else doubt
-            return

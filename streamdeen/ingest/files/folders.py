@@ -16,6 +16,13 @@ _NOT_DATA = re.compile(
     re.IGNORECASE,
 )
 """Hidden files, READMEs, licences, and what Spark, Excel and Windows leave, such as _SUCCESS."""
+_VERSIONED_TABLES = {
+    "a Delta": "_delta_log",
+    "a Hudi": ".hoodie",
+    "an Iceberg": "metadata/*.metadata.json*",
+    "a Paimon": "snapshot/snapshot-*",
+}
+"""Each kind, with what its folder holds."""
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -50,10 +57,12 @@ def _walk(top: str) -> Iterator[EventFile]:
             folders.clear()
             continue
         visited.add(real)
-        if "_delta_log" in folders:
-            raise InputError(
-                f"{folder}: a Delta table keeps files whose rows are deleted; export it as Parquet"
-            )
+        for kind, sign in _VERSIONED_TABLES.items():
+            if sign.partition("/")[0] in folders and next(Path(folder).glob(sign), None):
+                raise InputError(
+                    f"{folder}: {kind} table keeps files whose rows are deleted or replaced; "
+                    "export it as Parquet"
+                )
         folders[:] = sorted(name for name in folders if "=" in name[1:] or _is_data(name))
         levels = (Path(top).name, *Path(folder).relative_to(top).parts)
         pairs = (level.split("=", 1) for level in levels if "=" in level)

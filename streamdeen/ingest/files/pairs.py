@@ -12,14 +12,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.ingest.bad_rows import BadRows
+from streamdeen.ingest.fields import NONE, FieldSettings
 from streamdeen.ingest.files import records
-from streamdeen.ingest.files.bad_rows import BadRows
 from streamdeen.ingest.files.content import opened, to_utf8
 from streamdeen.ingest.files.delimited import normalise_separators, read_rows
-from streamdeen.ingest.files.layout import Layout, find_separator, first_lines, split_line
-from streamdeen.ingest.files.table import TEXT, NoEventsError, Table, quote, read_ids
 from streamdeen.ingest.names import named_ends
+from streamdeen.ingest.table import TEXT, NoEventsError, Table, quote
+from streamdeen.ingest.text_layout import Layout, find_separator, first_lines, split_line
+from streamdeen.ingest.to_events import read_ids
 
+_NO_FIELDS = FieldSettings(weight_column=NONE, network_column=NONE)
 _SCHEMA = pa.schema([("src", TEXT), ("dst", TEXT)])
 
 
@@ -32,11 +35,11 @@ def read_pairs(path: str, known: pa.Array, encoding: str | None = None) -> pa.Ta
     bad_rows = BadRows()
     with opened(path, columns=2) as content, suppress(NoEventsError):
         if records.is_parquet(content.start()):
-            tables = records.read_parquet(content.seekable(), bad_rows)
+            tables = records.read_parquet(content.seekable(), _NO_FIELDS, bad_rows)
             return pa.concat_tables(map(_select_ends, tables))
         data, _ = to_utf8(content.read_rest(), encoding, bad_rows)
         if records.is_json(data):
-            return _select_ends(records.read_json(data, [], bad_rows))
+            return _select_ends(records.read_json(data, _NO_FIELDS, bad_rows))
         return _select_ends(_read_text(data, known))
     return _SCHEMA.empty_table()
 
@@ -46,7 +49,7 @@ def pair_columns(src: Any, dst: Any) -> pa.Table:
     if isinstance(src, str | bytes) or isinstance(dst, str | bytes):
         raise InputError("src and dst are columns of ids; put a single id in a list")
     try:
-        table = records.from_python({"src": src, "dst": dst}, [], BadRows())
+        table = records.from_python({"src": src, "dst": dst}, _NO_FIELDS, BadRows())
     except NoEventsError:
         return _SCHEMA.empty_table()
     except InputError:

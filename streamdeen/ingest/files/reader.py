@@ -12,26 +12,26 @@ import pyarrow as pa
 from pydantic import field_validator
 
 from streamdeen.errors import InputError
+from streamdeen.ingest import doubts
+from streamdeen.ingest.bad_rows import BadRows
 from streamdeen.ingest.fields import FieldSettings, flag
 from streamdeen.ingest.files import content as contents
-from streamdeen.ingest.files import doubts, records
-from streamdeen.ingest.files.bad_rows import BadRows
-from streamdeen.ingest.files.columns import Roles, find_roles
+from streamdeen.ingest.files import records
+from streamdeen.ingest.files.columns import find_roles, leave_out
 from streamdeen.ingest.files.content import Content, Piece
 from streamdeen.ingest.files.delimited import read_delimited
+from streamdeen.ingest.files.doubts import about_code_page, about_columns
 from streamdeen.ingest.files.folders import EventFile, list_files
-from streamdeen.ingest.files.table import (
+from streamdeen.ingest.files.times import read_times
+from streamdeen.ingest.table import (
     SAMPLE_ROWS,
     TEXT,
     NoEventsError,
     Table,
-    read_ids,
-    read_networks,
-    read_weights,
 )
-from streamdeen.ingest.files.times import read_times
+from streamdeen.ingest.to_events import Roles, to_events
 from streamdeen.settings import Heading, option, validate
-from streamdeen.stream.events import Events, concatenate, make_events
+from streamdeen.stream.events import Events, concatenate
 
 SAMPLE_BYTES, SAMPLE_EVENTS, SAMPLE_FILES = 8 * 2**20, 250_000, 40
 """A sample ends with whichever comes first of so much text, so many events and so many files."""
@@ -108,7 +108,8 @@ def read_events(
     reading = reader.finish(held[0] if len(held) == 1 else concatenate(held), len(files))
     if not len(reading.events):
         where = contents.display_name(files[0].path) if len(files) == 1 else f"{len(files)} files"
-        raise NoEventsError(f"{where}: there are no events")
+        filtered = "".join(reading.bad_rows.filter_summary(", once it has left out"))
+        raise NoEventsError(f"{where}: there are no events{filtered.removesuffix('.')}")
     return reading
 
 
@@ -118,9 +119,9 @@ def read_columns(data: Any, *, bipartite: bool | None = None, **options: Any) ->
     The columns are recognised and checked by the same rules as those of a file. There may be no
     rows.
     """
-    reader = _Reader(validate(ReadSettings, options), bipartite, sample=False)
+    reader = _Reader(settings := validate(ReadSettings, options), bipartite, sample=False)
     with suppress(NoEventsError):
-        table = records.from_python(data, reader.wanted, reader.bad_rows)
+        table = records.from_python(data, settings, reader.bad_rows)
         return reader.finish(reader.convert(table, table.form), files=1)
     return reader.finish(concatenate([]), files=1)
 
@@ -136,8 +137,6 @@ class _Reader:
     def __init__(self, settings: ReadSettings, bipartite: bool | None, sample: bool) -> None:
         self._settings, self._bipartite, self._sample = settings, bipartite, sample
         self.bad_rows = BadRows(settings.bad_rows)
-        optional = filter(None, (settings.weight_field, settings.network_field))
-        self.wanted = [*settings.chosen, *optional]
         self._warnings: dict[str, str] = {}
         self._descriptions: dict[str, str] = {}
         self._bytes_read, self._is_partial = 0, False
@@ -168,7 +167,7 @@ class _Reader:
         if records.is_parquet(content.start()):
             rows = SAMPLE_EVENTS if self._sample else None
             for index, table in enumerate(
-                records.read_parquet(content.seekable(), self.bad_rows, rows)
+                records.read_parquet(content.seekable(), self._settings, self.bad_rows, rows)
             ):
                 if self._sample and index:
                     self._is_partial = True
@@ -210,7 +209,7 @@ class _Reader:
             kind = "UTF-8" if encoding == "UTF-8" else "a code page"
             self._require_same_guess(kind, "recode the file")
         if encoding in contents.CODE_PAGES and not given:
-            self._warn(doubts.about_code_page(data, encoding))
+            self._warn(about_code_page(data, encoding))
             encoding += f" (a guess; see {flag('encoding')})"
         return table, f"{encoding}, {table.form}"
 
@@ -218,18 +217,30 @@ class _Reader:
         """Parse text as JSON or as delimited rows. Return the table and the text's encoding."""
         text, encoding = contents.to_utf8(text, given, self.bad_rows)
         if records.is_json(text):
-            return records.read_json(text, self.wanted, self.bad_rows), encoding
+            return records.read_json(text, self._settings, self.bad_rows), encoding
         return read_delimited(text, self._settings.chosen, self.bad_rows), encoding
 
     def convert(self, table: Table, form: str) -> Events:
         """Convert one part's table to events, and note how it was understood."""
         settings, names = self._settings, tuple(table.names or ())
-        roles = self._roles[names] = self._roles.get(names) or find_roles(table, settings)
-        self._warn(doubts.about_columns(table, roles, settings, self._bipartite))
+        table.missing = settings.missing
+        if table.notes:
+            roles, fields = (
+                Roles.of_picked(table),
+                "; or ".join([*table.notes.readings][:_DESCRIBED]),
+            )
+            self._warn((text, text) for text in table.notes.warnings)
+        else:
+            leave_out(table, settings)
+            roles = self._roles[names] = self._roles.get(names) or find_roles(table, settings)
+            self._warn(about_columns(table, roles, settings, self._bipartite))
+            fields = roles.describe(table)
+        if table.rejected.all():
+            return concatenate([])
         events, spelling = _convert_rows(table, roles, settings)
         if spelling not in ("dates", "ISO 8601 dates"):
             self._require_same_guess(spelling, f"give {flag('time_unit')} or {flag('time_format')}")
-        fields = roles.describe(table)
+        self._warn(doubts.about_order(events, settings.timezone))
         if roles.network is not None and settings.network_column is None:
             fields += f" (a model for each; {flag('network_column', 'none')} makes one)"
         self._descriptions.setdefault(
@@ -240,7 +251,7 @@ class _Reader:
     def finish(self, events: Events, files: int) -> Reading:
         """Sort the events, and gather what the user should know of them."""
         if len(events):
-            self._warn(doubts.about_ids(events, self._bipartite))
+            self._warn(chain(doubts.about_ids(events, self._bipartite), doubts.about_times(events)))
         elif self.bad_rows.count:
             raise InputError(f"every row is bad, such as {self.bad_rows.examples[0]}")
         if self._bipartite is not False:
@@ -264,7 +275,7 @@ class _Reader:
 def _add_partition(table: Table, partition: dict[str, str | None]) -> None:
     """Give a table a constant column for each value in its folders' names that it lacks."""
     for name, value in partition.items():
-        if table.names and name not in table.names:
+        if table.names and name not in table.names and not table.notes:
             table.names = [*table.names, name]
             table.columns.append(partial(_constant, value, table.size))
             table.added += 1
@@ -288,23 +299,9 @@ def _sort_by_time(events: Events) -> Events:
 def _convert_rows(table: Table, roles: Roles, fields: FieldSettings) -> tuple[Events, str]:
     """Check and convert a table's cells. Return the events, and how their times were spelled."""
     seconds, spelling = read_times(table, roles.time, roles.clock, fields)
-    src = read_ids(table.column(roles.src, "src"))
-    targets = table.targets(roles.dst, fields.split)
-    dst = read_ids(targets)
-    weight = network = None
-    if roles.weight is not None:
-        weight = read_weights(table.column(roles.weight, "weight"))
-    if roles.network is not None:
-        network = read_networks(table.column(roles.network, "network"))
+    events, _ = to_events(table, roles, seconds, fields)
     _refuse_other_header(table, [roles.src, roles.dst, roles.time])
-    events = make_events(src, dst if targets.rows is None else src, seconds, weight, network)
-    kept = ~table.rejected
-    if targets.rows is not None:
-        events = events.take(targets.rows).set_column(1, "dst", dst)
-        kept = kept[targets.rows] & (targets.rows >= table.repeated_rows)
-    else:
-        events, kept = events.slice(table.repeated_rows), kept[table.repeated_rows :]
-    return events if kept.all() else events.filter(kept), spelling
+    return events, spelling
 
 
 def _refuse_other_header(table: Table, used: list[int]) -> None:

@@ -1,6 +1,7 @@
 """Read the formats whose values have names and types: Parquet, JSON, and data in Python.
 
-The values of nested objects become further columns, named by their dotted paths.
+The values of nested objects become further columns, named by their dotted paths. Records whose
+events lie in envelopes or in arrays are read as a topic's are instead.
 """
 
 import codecs
@@ -19,23 +20,34 @@ import pyarrow.json
 import pyarrow.parquet
 
 from streamdeen.errors import InputError
-from streamdeen.ingest.fields import MAX_DEPTH, find_path, flatten
-from streamdeen.ingest.files.bad_rows import BadRows
-from streamdeen.ingest.files.table import (
+from streamdeen.ingest.bad_rows import BadRows
+from streamdeen.ingest.fields import ARRAY, MAX_DEPTH, FieldSettings, find_path, flatten, value_at
+from streamdeen.ingest.records import UnreadableError
+from streamdeen.ingest.records.checking import RawEvent, columns_of
+from streamdeen.ingest.records.envelopes import is_envelope
+from streamdeen.ingest.records.mapping import Mapper, Source
+from streamdeen.ingest.table import (
     SAMPLE_ROWS,
     TEXT,
     Cells,
     NoEventsError,
+    Notes,
     Table,
     arrow_reader,
     quote,
 )
+from streamdeen.ingest.to_events import ROLES
 
 PARQUET_ROWS = 2_000_000
 """The number of rows of a Parquet file that are read at a time."""
 _FILLER = rb"[ \t]*+(?:(?:#|//|```).*)?"
 """A blank line, a comment or a code fence, all of which are skipped in JSON lines."""
 _JSON_START = re.compile(rb"(?:\s*+%b\n)*+\s*+(?P<array>\[\s*)?(?:\{\s*[\"'}]|\]\s*$)" % _FILLER)
+_INDENTED = re.compile(
+    rb"(?:\s*+%b\n)*+\s*+\{(?:[ \t]*+\n|[^\n]*[,\[{][ \t]*+\n[ \t]|[^\n]*\[[ \t]*+\n)" % _FILLER
+)
+"""An object whose first line cannot be all of it."""
+_NOT_SPACE = re.compile(r"\S")
 _ARROW_TYPES = {str: TEXT, float: pa.float64(), int: pa.int64()}
 _CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
@@ -45,7 +57,9 @@ def is_parquet(data: bytes) -> bool:
     return data.startswith(b"PAR1") and b"\0" in data
 
 
-def read_parquet(file: Any, bad_rows: BadRows, rows: int | None = None) -> Iterator[Table]:
+def read_parquet(
+    file: Any, fields: FieldSettings, bad_rows: BadRows, rows: int | None = None
+) -> Iterator[Table]:
     """Yield the rows of a Parquet file as tables of at most `rows`, or `PARQUET_ROWS`, rows."""
     rows_read = 0
     try:
@@ -56,9 +70,11 @@ def read_parquet(file: Any, bad_rows: BadRows, rows: int | None = None) -> Itera
         for batch in parquet.iter_batches(rows or PARQUET_ROWS):
             batch.validate(full=True)
             arrow = pa.table(batch)
-            table = _from_columns("Parquet", arrow.column_names, arrow.columns, bad_rows)
-            table.place = partial(operator.add, rows_read + 1)
-            yield table
+            place = partial(operator.add, rows_read + 1)
+            with suppress(NoEventsError):
+                yield _from_columns(
+                    "Parquet", arrow.column_names, arrow.columns, fields, bad_rows, place
+                )
             rows_read += len(batch)
     except (pa.ArrowException, OSError, ValueError, EOFError, KeyError) as error:
         raise InputError(f"the Parquet data is truncated or damaged ({error})") from None
@@ -66,15 +82,35 @@ def read_parquet(file: Any, bad_rows: BadRows, rows: int | None = None) -> Itera
         raise NoEventsError
 
 
-def _from_columns(form: str, names: list[str], columns: list[Cells], bad_rows: BadRows) -> Table:
+def _from_columns(
+    form: str,
+    names: list[str],
+    columns: list[Cells],
+    fields: FieldSettings,
+    bad_rows: BadRows,
+    place: Callable[[int], int] = lambda row: row + 1,
+) -> Table:
     """Make a table of named columns, leaving out the index columns that pandas adds."""
+
+    def records(count: int | None) -> list[Any]:
+        values = (x[:count] if isinstance(x, list) else x[:count].to_pylist() for x in columns)
+        return [dict(zip(names, row, strict=True)) for row in zip(*values, strict=True)]
+
+    first = []
+    if any(isinstance(x, list) or pa.types.is_nested(x.type) for x in columns):
+        with suppress(*_CONVERSION_ERRORS):
+            first = records(1)
+    if _are_nested(first, fields):
+        return _from_nested(form, records(None), fields, bad_rows, "row", place)
     own = [pair for pair in zip(names, columns, strict=True) if "__index_" not in pair[0]]
     nested = dict(leaf for name, cells in own for leaf in _leaves(name, cells, MAX_DEPTH))
     added = [(name, cells) for name, cells in nested.items() if name not in names]
     objects = frozenset(index for index, (_, cells) in enumerate(own) if _is_struct(cells))
     names, columns = [name for name, _ in own + added], [cells for _, cells in own + added]
     size = len(columns[0]) if columns else 0
-    return Table(form, names, list(columns), size, bad_rows, objects=objects, added=len(added))
+    table = Table(form, names, list(columns), size, bad_rows, objects=objects, added=len(added))
+    table.place, table.first_record = place, next(iter(first), None)
+    return table
 
 
 def _is_struct(cells: Cells) -> bool:
@@ -91,10 +127,10 @@ def _leaves(name: str, cells: Any, depth: int) -> Iterator[tuple[str, Cells]]:
         yield from _leaves(f"{name}.{key}", child, depth - 1)
 
 
-def from_python(data: Any, wanted: list[str], bad_rows: BadRows) -> Table:
+def from_python(data: Any, fields: FieldSettings, bad_rows: BadRows) -> Table:
     """Make a table of a list of dicts, a dict of columns, a DataFrame or an Arrow table."""
     if isinstance(data, Sequence) and not isinstance(data, bytes):
-        return _from_records("records", list(data), wanted, bad_rows, "row")
+        return _from_records("records", list(data), fields, bad_rows, "row")
     try:
         if hasattr(data, "iloc"):  # A pandas index counts as columns if it has names.
             levels = [name for name in data.index.names if name is not None and name not in data]
@@ -114,7 +150,7 @@ def from_python(data: Any, wanted: list[str], bad_rows: BadRows) -> Table:
             "events are paths, a DataFrame, a list of dicts, or a dict of columns of one length; "
             f"this {type(data).__name__} is none of them ({error})"
         ) from None
-    return _from_columns("columns", [str(name) for name, _ in named], columns, bad_rows)
+    return _from_columns("columns", [str(name) for name, _ in named], columns, fields, bad_rows)
 
 
 def _python_column(values: Any) -> Cells:
@@ -140,6 +176,13 @@ def is_json_array(data: bytes) -> bool:
     return bool(start and start["array"])
 
 
+def is_one_document(data: bytes) -> bool:
+    """Tell whether text starts as JSON that cannot be cut between lines."""
+    start = data[: 2**20].removeprefix(codecs.BOM_UTF8).replace(b"\r", b"")
+    is_one_line = start.startswith(b"{") and b"\n" not in start
+    return is_json_array(start) or is_one_line or bool(_INDENTED.match(start))
+
+
 def is_json(data: bytes) -> bool:
     """Tell whether UTF-8 text starts as JSON lines or as a JSON array of objects."""
     return _JSON_START.match(data) is not None
@@ -155,10 +198,10 @@ def close_array(start: bytes) -> bytes:
     return start[:end] + b"]" if end else start
 
 
-def read_json(data: bytes, wanted: list[str], bad_rows: BadRows) -> Table:
-    """Parse a JSON array of objects, or JSON lines, into a table with a column for each key.
+def read_json(data: bytes, fields: FieldSettings, bad_rows: BadRows) -> Table:
+    """Parse a JSON array, JSON lines or indented objects into a table with a column for each key.
 
-    The keys are those of the first records, and any of the paths in `wanted` that a record has.
+    The keys are those of the first records, and any that the options name and a record has.
     """
     start = _JSON_START.match(data)
     if start and start["array"]:
@@ -166,8 +209,10 @@ def read_json(data: bytes, wanted: list[str], bad_rows: BadRows) -> Table:
         if problem:
             above = data.count(b"\n", 0, start.start("array"))
             raise InputError(f"line {above + offset + 1}: {problem}")
-        return _from_records("JSON array", records, wanted, bad_rows, "record")
-    if table := _read_regular_lines(data.rstrip(), wanted, bad_rows):
+        return _from_records("JSON array", records, fields, bad_rows, "record")
+    if _INDENTED.match(data):
+        return _from_records("JSON", _documents(data), fields, bad_rows, "record")
+    if table := _read_regular_lines(data.rstrip(), fields, _wanted(fields), bad_rows):
         return table
     filler, records, numbers = re.compile(_FILLER), [], []
     number, counted = 1, 0
@@ -180,10 +225,33 @@ def read_json(data: bytes, wanted: list[str], bad_rows: BadRows) -> Table:
             else:
                 records.append(record)
                 numbers.append(number)
-    return _from_records("JSON lines", records, wanted, bad_rows, "line", numbers.__getitem__)
+    return _from_records("JSON lines", records, fields, bad_rows, "line", numbers.__getitem__)
 
 
-def _read_regular_lines(data: bytes, wanted: list[str], bad_rows: BadRows) -> Table | None:
+def _documents(data: bytes) -> list[Any]:
+    """Parse JSON values that follow each other, and may each take many lines."""
+    data = re.sub(rb"(?m)^[ \t]*+(?:#|//|```).*", b"", data)
+    text, decoder, documents, end = data.decode(), json.JSONDecoder(), [], 0
+    try:
+        while start := _NOT_SPACE.search(text, end):
+            document, end = decoder.raw_decode(text, start.start())
+            documents.append(document)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno}: not JSON ({error.msg.removesuffix(' at')})"
+        ) from None
+    except (ValueError, RecursionError):
+        raise InputError("not JSON (a value is too long or too deeply nested)") from None
+    return documents
+
+
+def _wanted(fields: FieldSettings) -> list[str]:
+    return [*fields.named_fields, *filter(None, (fields.weight_field, fields.network_field))]
+
+
+def _read_regular_lines(
+    data: bytes, fields: FieldSettings, wanted: list[str], bad_rows: BadRows
+) -> Table | None:
     """Parse JSON lines quickly with Arrow, or return None if Python has to parse them.
 
     Arrow can do it if every line is an object and each key keeps the type that it has in the first
@@ -193,7 +261,7 @@ def _read_regular_lines(data: bytes, wanted: list[str], bad_rows: BadRows) -> Ta
     if not data.startswith(b"{") or data.count(b"\n{") != count - 1:
         return None
     sample = [_loads(line[0])[0] for line in islice(re.finditer(rb".+", data), SAMPLE_ROWS)]
-    if None in sample:
+    if None in sample or _are_nested(sample, fields):
         return None
     records = cache(lambda: [_loads(line)[0] for line in data.split(b"\n")])
     table = _table_of(
@@ -206,7 +274,9 @@ def _read_regular_lines(data: bytes, wanted: list[str], bad_rows: BadRows) -> Ta
         return None
     late = (name for name in wanted if name in names and not _find_first(sample, name))
     if absent := {name for name in late if _is_all_null(table.cells(names.index(name)))}:
-        return _read_regular_lines(data, [name for name in wanted if name not in absent], bad_rows)
+        return _read_regular_lines(
+            data, fields, [name for name in wanted if name not in absent], bad_rows
+        )
     return table
 
 
@@ -279,30 +349,73 @@ def _loads(text: bytes) -> tuple[Any, int, str | None]:
 def _from_records(
     form: str,
     records: list[Any],
-    wanted: list[str],
+    fields: FieldSettings,
     bad_rows: BadRows,
     unit: str,
     place: Callable[[int], int] = lambda row: row + 1,
 ) -> Table:
     """Make a table of parsed objects. A record that is anything else is a bad row."""
+    if _are_nested(records[:SAMPLE_ROWS], fields):
+        return _from_nested(form, records, fields, bad_rows, unit, place)
     rows = [row for row, record in enumerate(records) if isinstance(record, dict | Mapping)]
     if len(rows) < len(records):
         what = "a dict" if unit == "row" else "a JSON object"
         for row in sorted(set(range(len(records))) - set(rows)):
-            problem = f"{quote(records[row])} is not {what}"
-            if unit == "line":
-                bad_rows.add_line(place(row), problem)
-            else:
-                bad_rows.add(unit, 1, [(place(row), problem)])
+            bad_rows.add_line(place(row), f"{quote(records[row])} is not {what}", unit)
         records = [records[row] for row in rows]
 
     def occurs(path: str) -> bool:
         return any(value is not None for value in _values_at(lambda: records, path))
 
     table = _table_of(
-        form, records[:SAMPLE_ROWS], lambda: records, wanted, occurs, len(records), bad_rows
+        form,
+        records[:SAMPLE_ROWS],
+        lambda: records,
+        _wanted(fields),
+        occurs,
+        len(records),
+        bad_rows,
     )
     table.unit, table.place = unit, lambda row: place(rows[row])
+    return table
+
+
+def _are_nested(sample: list[Any], fields: FieldSettings) -> bool:
+    """Tell whether records hold their events in envelopes, in arrays or in MongoDB's wrappers."""
+    records = [each for each in sample if type(each) is dict]
+    if any("specversion" in x or ("__deleted" not in x and is_envelope(x)) for x in records):
+        return True
+    named = [value_at(each, name) for each in records[:1] for name in fields.named_fields]
+    is_wrapped = any(type(x) is dict and str(next(iter(x), "")).startswith("$") for x in named)
+    return is_wrapped or bool(records and any(ARRAY in name for name in fields.named_fields))
+
+
+def _from_nested(
+    form: str,
+    records: list[Any],
+    fields: FieldSettings,
+    bad_rows: BadRows,
+    unit: str,
+    place: Callable[[int], int],
+) -> Table:
+    """Make a table of the events that a topic would find in these records."""
+    mapper, notes, events, rows = Mapper(fields), Notes({}, {}), list[RawEvent](), list[int]()
+    for row, record in enumerate(records):
+        source, number = Source(row, notes), place(row)
+        try:
+            found = None if record is None else mapper.events_in(record, None, source)
+        except (UnreadableError, RecursionError) as error:
+            bad_rows.add_line(number, str(error), unit)
+            continue
+        if source.bad:
+            bad_rows.add_line(number, source.reason, unit, len(source.bad))
+        if bad_rows.is_new(number):
+            bad_rows.filtered += source.filtered + (not isinstance(found, list))
+        if isinstance(found, list):
+            events += found
+            rows += [row] * len(found)
+    table = Table(form, [*ROLES], columns_of(events), len(events), bad_rows, unit, notes=notes)
+    table.place = lambda row: place(rows[row])
     return table
 
 
@@ -335,12 +448,15 @@ def _table_of(
     nesting -= {key for key, value in values if not isinstance(value, Mapping)}
     objects = frozenset(index for index, name in enumerate(names) if name in nesting)
     columns: list[Any] = [partial(_values_at, records, name) for name in names]
-    return Table(form, names, columns, size, bad_rows, objects=objects, added=len(names) - len(own))
+    table = Table(
+        form, names, columns, size, bad_rows, objects=objects, added=len(names) - len(own)
+    )
+    table.first_record = sample[0]
+    return table
 
 
 def _values_at(records: Callable[[], list[Any]], path: str) -> list[Any]:
     """Return each record's value at a dotted path, or None where it has none."""
     if "." not in path:
         return [record.get(path) if record else None for record in records()]
-    found = ((record, find_path(record, path)) for record in records())
-    return [reduce(operator.getitem, keys, record) if keys else None for record, keys in found]
+    return [value_at(record, path) for record in records()]

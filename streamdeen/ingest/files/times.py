@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from streamdeen.ingest import times
 from streamdeen.ingest.fields import UNITS_PER_SECOND, FieldSettings, flag
-from streamdeen.ingest.files.table import SAMPLE_ROWS, Cells, Column, Table, is_number, read_numbers
+from streamdeen.ingest.records.logical_types import Moment
+from streamdeen.ingest.table import SAMPLE_ROWS, Cells, Column, Table, is_number, read_numbers
 from streamdeen.ingest.times import UNIT_NAMES, Floats
 from streamdeen.stream.limits import MAX_TIME
 
@@ -61,7 +62,7 @@ def _is_coded_timestamp(kind: pa.DataType) -> bool:
 def _holds_dates(cells: Cells) -> bool:
     """Tell whether the cells are Python's or Arrow's own dates, rather than text or numbers."""
     if isinstance(cells, list):
-        return all(isinstance(cell, date | None) for cell in cells)
+        return all(isinstance(cell, date | Moment | None) for cell in cells)
     return pa.types.is_date(cells.type)
 
 

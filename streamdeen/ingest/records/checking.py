@@ -1,14 +1,15 @@
-"""Check the values of events a column at a time, and make a table of the good records' events.
+"""Make events of the fields that were picked from some records, and say which rows are bad.
 
-A record with any bad event is refused whole, and the other records are unaffected.
+Here a time is read by itself, whereas a file's rows settle their spelling together. All else is
+left to `to_events`.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import chain
 from typing import Any, NamedTuple
-from uuid import UUID
 
 import msgpack
 import msgspec
@@ -17,13 +18,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.ingest import times
+from streamdeen.ingest.bad_rows import BadRows
 from streamdeen.ingest.fields import FieldSettings
 from streamdeen.ingest.records.logical_types import DAYS, TIME_OF_DAY, Moment
-from streamdeen.stream import limits
-from streamdeen.stream.events import DEFAULT_NETWORK, Events, make_events, split_targets
+from streamdeen.ingest.table import TEXT, Table, text_of
+from streamdeen.ingest.to_events import ROLES, Roles, to_events
+from streamdeen.stream.events import Events, concatenate
+from streamdeen.stream.limits import MAX_TIME
 
-_MOST_TARGETS = 1_000_000
-_TOO_MANY_TARGETS = f"the record has more than {_MOST_TARGETS:,} targets"
+MOST_TARGETS = 1_000_000
+TOO_MANY_TARGETS = f"the record has more than {MOST_TARGETS:,} targets"
 _FREE_ID_BYTES = 16 * 1024
 _ID_BYTES_PER_BYTE = 64
 REPEATS_TOO_MUCH = (
@@ -31,8 +35,6 @@ REPEATS_TOO_MUCH = (
     f"{_ID_BYTES_PER_BYTE} times its size; send fewer in each record"
 )
 _NANOSECONDS = r"(?P<whole>:[0-9]{2})(?P<fraction>\.[0-9]{7,})"
-_NONE = type(None)
-_NO_WEIGHTS = "--weight-column none ignores it"
 
 
 class RawEvent(msgspec.Struct, gc=False):
@@ -50,12 +52,19 @@ class RawEvent(msgspec.Struct, gc=False):
     deleted: None = msgspec.field(name="__deleted", default=None)
 
 
+class Fault(NamedTuple):
+    """The bad rows of one record."""
+
+    reason: str  # that of the first to be found
+    rows: np.ndarray  # their places among the record's
+
+
 class Checked(NamedTuple):
-    """The events of the good records, and why the others were refused. Records go by index."""
+    """The events of the good rows, and what is wrong with the others. Records go by index."""
 
     events: Events
     records: np.ndarray  # for each event, the record that it came from
-    refused: dict[int, str]
+    faults: dict[int, Fault]
     timeless: list[int]  # the records in which some event got the record's timestamp
 
 
@@ -64,17 +73,40 @@ def id_allowance(record_bytes: Any) -> Any:
     return _FREE_ID_BYTES + _ID_BYTES_PER_BYTE * record_bytes
 
 
-class _Problems:
-    """Keeps the first problem of each record, given the record that each row is from."""
+def columns_of(raw: Sequence[RawEvent]) -> list[Any]:
+    """Return the fields of events as lists, in the order of `ROLES`."""
+    return [
+        [each.src for each in raw],
+        [each.dst for each in raw],
+        [each.time for each in raw],
+        [each.weight for each in raw],
+        [each.network for each in raw],
+    ]
 
-    def __init__(self, records: np.ndarray, refused: dict[int, str]) -> None:
-        self.records, self.refused = records, refused
 
-    def note(self, rows: Any, reason: str) -> None:
-        """Refuse the records of these rows, which are given as a mask or as a list of indices."""
-        if len(bad := self.records[rows]):
-            for record in np.unique(bad).tolist():
-                self.refused.setdefault(record, reason)
+@dataclass
+class _Rows(Table):
+    """The rows of several records, which keeps the first problem of each record."""
+
+    records: np.ndarray = field(kw_only=True)  # the one that each row is from
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    def reject(self, rows: np.ndarray, problem: Callable[[int], str]) -> None:
+        self.rejected[rows] = True
+        for record, first in zip(*np.unique(self.records[rows], return_index=True), strict=True):
+            if record not in self.reasons:
+                self.reasons[int(record)] = problem(first)
+
+    def note(self, is_bad: np.ndarray, reason: str) -> None:
+        if is_bad.any():
+            self.reject(np.flatnonzero(is_bad), lambda _: reason)
+
+    def faults(self) -> dict[int, Fault]:
+        bounds = (self.records.searchsorted([each, each + 1]) for each in self.reasons)
+        return {
+            record: Fault(reason, np.flatnonzero(self.rejected[first:end]))
+            for (record, reason), (first, end) in zip(self.reasons.items(), bounds, strict=True)
+        }
 
 
 def check(
@@ -86,130 +118,35 @@ def check(
     """Check the events of some records, given each record's own time in seconds and its size."""
     raw = list(chain.from_iterable(contents))
     records = np.repeat(np.arange(len(contents)), np.fromiter(map(len, contents), int))
-    problems = _Problems(records, {})
-    src = _ids("src", [each.src for each in raw], problems)
-    dst, rows = _targets([each.dst for each in raw], settings.split, problems)
-    seconds, is_absent = _times([each.time for each in raw], settings, problems)
+    if not raw:
+        return Checked(concatenate([]), records, {}, [])
+    columns = columns_of(raw)
+    table = _Rows("records", [*ROLES], columns, len(raw), BadRows(), records=records)
+    table.missing, table.is_whole = settings.missing, False
+
+    if settings.missing:
+        is_marked = [text_of(each) in settings.missing for each in columns[2]]
+        table.note(np.array(is_marked), "time is missing")
+    seconds, is_absent = _times(columns[2], settings, table)
     seconds[is_absent] = timestamps[records[is_absent]]
-    problems.note(is_absent & np.isnan(seconds), "time is missing, and the record has no timestamp")
-    in_range = np.abs(seconds) <= limits.MAX_TIME
-    problems.note(
-        ~in_range, f"time is not from {-limits.MAX_TIME:g} to {limits.MAX_TIME:g} seconds"
-    )
-    weight = network = None
-    if settings.weight_field and _any_given(weights := [each.weight for each in raw]):
-        weight = _weights(weights, problems)
-    if settings.network_field and _any_given(names := [each.network for each in raw]):
-        network = _ids("network", names, problems, DEFAULT_NETWORK)
+    table.note(is_absent & np.isnan(seconds), "time is missing, and the record has no timestamp")
+    in_range = np.abs(seconds) <= MAX_TIME
+    table.note(~in_range, f"time is not from {-MAX_TIME:g} to {MAX_TIME:g} seconds")
 
-    timeless = np.unique(records[is_absent]).tolist()
-    events = make_events(src, dst if rows is None else src, seconds, weight, network)
-    if rows is not None:
-        _limit_repeats(events, rows, record_bytes, problems)
-    elif problems.refused:
-        rows = np.arange(len(raw))
-    if rows is not None:
-        kept = ~np.isin(records[rows], list(problems.refused))
-        events = events.take(rows[kept]).set_column(1, "dst", dst.filter(kept))
-        records = records[rows[kept]]
-    return Checked(events, records, problems.refused, timeless)
+    def limit_repeats(events: Events, rows: np.ndarray) -> None:
+        """Refuse the records whose targets would multiply their other ids beyond reason."""
+        sizes = sum(
+            np.asarray(pc.binary_length(events[x]).fill_null(0)) for x in ("src", "network")
+        )
+        repeats = np.bincount(rows, minlength=len(events)) - 1
+        counts, total = (np.bincount(records, x, len(contents)) for x in (repeats, repeats * sizes))
+        table.note((counts >= MOST_TARGETS)[records], TOO_MANY_TARGETS)
+        table.note((total > id_allowance(record_bytes))[records], REPEATS_TOO_MUCH)
 
-
-def _any_given(values: list[Any]) -> bool:
-    return values.count(None) < len(values)
-
-
-def _limit_repeats(
-    events: Events, rows: np.ndarray, record_bytes: np.ndarray, problems: _Problems
-) -> None:
-    """Refuse the records whose targets would multiply their other ids beyond reason."""
-    sizes = sum(
-        np.asarray(pc.binary_length(events[key]).fill_null(0)) for key in ("src", "network")
-    )
-    repeats = np.bincount(rows, minlength=len(events)) - 1
-    records, count = problems.records, len(record_bytes)
-    too_many = np.bincount(records, repeats, count) >= _MOST_TARGETS
-    problems.note(too_many[records], _TOO_MANY_TARGETS)
-    too_large = np.bincount(records, repeats * sizes, count) > id_allowance(record_bytes)
-    problems.note(too_large[records], REPEATS_TOO_MUCH)
-
-
-def _targets(
-    values: list[Any], separator: str | None, problems: _Problems
-) -> tuple[pa.Array, np.ndarray | None]:
-    """Return the targets, and the row that each is from, or None if every row has just one."""
-    kinds = set(map(type, values))
-    if separator is None and list not in kinds:
-        return _ids("dst", values, problems, kinds=kinds), None
-    lists = [each[: _MOST_TARGETS + 1] if type(each) is list else [each] for each in values]
-    sizes = np.fromiter(map(len, lists), int)
-    problems.note(sizes > _MOST_TARGETS, _TOO_MANY_TARGETS)
-    of_items = _Problems(np.repeat(problems.records, sizes), problems.refused)
-    items = list(chain.from_iterable(lists))
-    texts = _texts("dst", items, set(map(type, items)), of_items)
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
-    targets, rows = split_targets(pa.LargeListArray.from_arrays(offsets, texts), separator)
-    _check_ids("dst", targets, _Problems(problems.records[rows], problems.refused))
-    return targets, rows
-
-
-def _ids(
-    key: str,
-    values: list[Any],
-    problems: _Problems,
-    default: str | None = None,
-    kinds: set[type] | None = None,
-) -> pa.Array:
-    """Check the values of the field `key` as ids. `default` replaces a missing or empty one."""
-    ids = _texts(key, values, kinds or set(map(type, values)), problems)
-    if default:
-        ids = pc.if_else(pc.equal(ids, ""), default, ids).fill_null(default)
-    _check_ids(key, ids, problems)
-    return ids
-
-
-def _check_ids(key: str, ids: pa.Array, problems: _Problems) -> None:
-    if ids.null_count:
-        problems.note(np.asarray(ids.is_null()), f"{key} is missing")
-    lengths = pc.utf8_length(ids).to_numpy(zero_copy_only=False)
-    problems.note(
-        (lengths == 0) | (lengths > limits.MAX_ID_LENGTH),
-        f"{key} is empty or longer than {limits.MAX_ID_LENGTH} characters",
-    )
-
-
-def _texts(key: str, values: list[Any], kinds: set[type], problems: _Problems) -> pa.Array:
-    """Convert values, whose types are `kinds`, to the text of ids. A bad one becomes null."""
-    if kinds == {int}:
-        values = list(map(str, values))
-    elif not kinds <= {str, _NONE}:
-        texts = [each if type(each) is str else _id(each) for each in values]
-        bad = [row for row, text in enumerate(texts) if text is None and values[row] is not None]
-        remedy = "; --network-column none ignores it" if key == "network" else ""
-        problems.note(bad, f"{key} is neither text nor a whole number nor a UUID{remedy}")
-        values = texts
-    return _arrow_texts(key, values, range(len(values)), problems)
-
-
-def _id(value: Any) -> str | None:
-    """Convert an id that is not text. 7, 7.0 and "7" are the same id, and 16 bytes are a UUID."""
-    kind = type(value)
-    if kind is int or (kind is float and value.is_integer()):
-        return str(int(value))
-    if kind is Decimal and value == int(value):
-        return str(int(value))
-    return str(UUID(bytes=value)) if kind is bytes and len(value) == 16 else None
-
-
-def _arrow_texts(key: str, texts: list[Any], rows: Sequence[int], problems: _Problems) -> pa.Array:
-    """Convert the texts of these rows to Arrow. JSON can hold half of a surrogate pair."""
-    try:
-        return pa.array(texts, pa.large_string())
-    except UnicodeError:
-        valid = [text and text.encode(errors="replace").decode() for text in texts]
-        bad = [row for row, text, mended in zip(rows, texts, valid, strict=True) if text != mended]
-        problems.note(bad, f"{key} is not valid Unicode")
-        return pa.array(valid, pa.large_string())
+    if record_bytes.max() > MOST_TARGETS:  # or else no array can be that long
+        columns[1] = [x[: MOST_TARGETS + 1] if type(x) is list else x for x in columns[1]]
+    events, rows = to_events(table, Roles.of_picked(table), seconds, settings, limit_repeats)
+    return Checked(events, records[rows], table.faults(), np.unique(records[is_absent]).tolist())
 
 
 def _by_type(values: list[Any]) -> list[tuple[type, Any, list[Any]]]:
@@ -232,13 +169,13 @@ def _floats(numbers: list[Any]) -> np.ndarray:
 
 
 def _times(
-    values: list[Any], settings: FieldSettings, problems: _Problems
+    values: list[Any], settings: FieldSettings, table: _Rows
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the times in Unix seconds, and a mask of those that are absent."""
     seconds, is_absent = np.full(len(values), np.nan), np.zeros(len(values), bool)
     pattern, unit, zone = settings.time_format, settings.time_unit, settings.timezone
     for kind, rows, own in _by_type(values):
-        if kind is _NONE:
+        if kind is type(None):
             is_absent[rows] = True
         elif kind in (int, float, Decimal):
             numbers = _floats(own)
@@ -252,8 +189,7 @@ def _times(
                 )
                 seconds[rows] = np.where(np.isnan(dates), seconds[rows], dates)
         elif kind is str:
-            texts = _arrow_texts("time", own, rows, problems)
-            seconds[rows] = _from_texts(texts, settings)
+            seconds[rows] = _from_texts(_arrow_texts(own), settings)
         elif kind is Moment:
             seconds[rows] = _from_moments(own, zone)
         elif kind is msgpack.Timestamp:
@@ -264,8 +200,15 @@ def _times(
             "time is neither a number nor a date like 2024-03-01T08:00:00Z, or its day and month "
             "could be swapped; see --time-format"
         )
-    problems.note(np.isnan(seconds) & ~is_absent, problem)
+    table.note(np.isnan(seconds) & ~is_absent, problem)
     return seconds, is_absent
+
+
+def _arrow_texts(texts: list[str]) -> pa.Array:
+    try:
+        return pa.array(texts, TEXT)
+    except UnicodeError:  # JSON can hold half of a surrogate pair
+        return pa.array([text_of(each) or "" for each in texts], TEXT)
 
 
 def _may_spell_times(numbers: np.ndarray) -> np.ndarray:
@@ -303,25 +246,3 @@ def _from_moments(moments: list[Moment], zone: str) -> np.ndarray:
             stamps = pa.array(ticks, pa.timestamp(unit, None if is_local else "UTC"))
             seconds[rows] = times.from_timestamps(stamps, zone)
     return seconds
-
-
-def _weights(values: list[Any], problems: _Problems) -> np.ndarray:
-    """Check the weights, which may be written as text. A missing or empty one is 1."""
-    weights, is_number = np.ones(len(values)), np.ones(len(values), bool)
-    for kind, rows, own in _by_type(values):
-        if kind in (int, float, Decimal):
-            weights[rows] = _floats(own)
-        elif kind is str:
-            texts = pc.utf8_trim_whitespace(_arrow_texts("weight", own, rows, problems))
-            fits = pc.match_substring_regex(texts, times.NUMBER)
-            fits = np.asarray(
-                pc.and_not(fits, pc.match_substring_regex(texts, times.MAYBE_THOUSANDS))
-            )
-            is_number[rows] = fits | np.asarray(pc.equal(texts, ""))
-            weights[rows[fits]] = pc.replace_substring(texts.filter(fits), ",", ".").cast("float64")
-        elif kind is not _NONE:
-            is_number[rows] = False
-    problems.note(~is_number, f"weight is not a number; {_NO_WEIGHTS}")
-    in_range = (weights >= 0) & (weights <= limits.MAX_WEIGHT)
-    problems.note(~in_range, f"weight is not from 0 to {limits.MAX_WEIGHT:g}; {_NO_WEIGHTS}")
-    return weights

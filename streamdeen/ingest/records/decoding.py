@@ -7,19 +7,21 @@ in the shape that was last met takes a shortcut. Any other takes the slower way 
 import math
 import time
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from streamdeen.ingest.doubt import Doubt
+from streamdeen.ingest.doubts import Doubt, FirstEvents
 from streamdeen.ingest.fields import UNITS_PER_SECOND, FieldSettings
 from streamdeen.ingest.records import RegistryError, UnreadableError
 from streamdeen.ingest.records.checking import Checked, RawEvent, check
 from streamdeen.ingest.records.envelopes import Skip
-from streamdeen.ingest.records.mapping import Mapper, Notes, PlainShapeError, Source
+from streamdeen.ingest.records.mapping import Mapper, PlainShapeError, Source
 from streamdeen.ingest.records.parsing import Registry
+from streamdeen.ingest.records.rows import as_records
 from streamdeen.ingest.records.structs import struct_decoder
+from streamdeen.ingest.table import Notes
 from streamdeen.ingest.times import is_date
 from streamdeen.stream.events import Events, concatenate
 
@@ -27,8 +29,16 @@ MAX_RECORD_BYTES = 16 * 2**20
 _PROBED_BYTES = 16 * 1024
 """How much of a poll's plain records is read again the slower way, to see what else they hold."""
 _FEW_TIMES = 20
+_TOO_DEEP = "the record is nested too deeply"
 _DEFAULTS = FieldSettings()
 _decode_plain = struct_decoder(RawEvent)
+
+
+class BadPart(NamedTuple):
+    """The bad rows of a record whose other rows were read."""
+
+    reason: str
+    values: list[bytes]  # of records that hold just those rows
 
 
 class Decoded(NamedTuple):
@@ -38,7 +48,11 @@ class Decoded(NamedTuple):
     records: np.ndarray
     """For each event, the record that it came from."""
     refused: dict[int, str]
+    """The records that had bad rows and no good one."""
+    partly_refused: dict[int, BadPart]
     skipped: dict[int, Skip]
+    filtered: int
+    """How many rows --where left out."""
     mapped: set[int]
     """The records that might not give the same events under the default options."""
     notes: Notes
@@ -48,19 +62,31 @@ class Decoded(NamedTuple):
     """Why the next record cannot be read for now."""
 
 
+@dataclass
+class _Poll:
+    """Some records, and what has been found in them so far."""
+
+    values: Sequence[bytes | None]
+    keys: Sequence[bytes | None]
+    verbatim: set[int]
+    notes: Notes
+    contents: list[Sequence[RawEvent]] = field(default_factory=list)
+    sources: dict[int, Source] = field(default_factory=dict)  # of those read the slower way
+    refused: dict[int, str] = field(default_factory=dict)
+    skipped: dict[int, Skip] = field(default_factory=dict)
+
+
 class RecordDecoder:
     """Decodes records under one set of options."""
 
     def __init__(
         self, settings: FieldSettings = _DEFAULTS, registry: Registry | None = None
     ) -> None:
-        self._settings = settings
+        self._settings, self._plain_settings = settings, FieldSettings(fold_case=settings.fold_case)
         self._mapper, self._plain_mapper = Mapper(settings, registry), Mapper(_DEFAULTS, registry)
-        self._names_fields = bool(
-            settings.chosen or settings.named_weight or settings.named_network
-        )
+        self._names_fields = bool(settings.named_fields)
         self._has_options = any(getattr(settings, name) != each for name, each in _DEFAULTS)
-        self._has_probed = False
+        self._has_probed, self._first_events = False, FirstEvents(settings)
 
     def decode(
         self,
@@ -75,14 +101,33 @@ class RecordDecoder:
         The options do not apply to the `verbatim` ones, which streamdeen itself has encoded. This
         stops early at a record that must wait for the registry, or soon after `seconds`.
         """
-        contents: list[Sequence[RawEvent]] = []
-        skipped: dict[int, Skip] = {}
-        mapped: set[int] = set()
-        refused, notes, obstacle = {}, Notes({}, {}), None
-        verbatim, deadline = set(verbatim), time.monotonic() + seconds
-        keys = keys or [None] * len(values)
+        poll = _Poll(values, keys or [None] * len(values), set(verbatim), Notes({}, {}))
+        mapped, obstacle = self._read(poll, time.monotonic() + seconds)
+        count, notes = len(poll.contents), poll.notes
+        sizes = np.fromiter([len(each) if each else 0 for each in values], int, count)
+        checked = self._check(poll, timestamps, sizes)
+        # The faster ways keep no rows, and do not join a date to a time of day.
+        if hurried := checked.faults.keys() - poll.sources.keys():
+            try:
+                for index in sorted(hurried):
+                    poll.contents[index] = self._map(poll, index)
+            except RegistryError as error:  # a schema has just left the cache
+                return self.decode([], timestamps)._replace(obstacle=error)
+            mapped |= hurried
+            checked = self._check(poll, timestamps, sizes)
+        refused, partly_refused = _refusals(poll, checked)
+        self._probe(poll, checked, mapped | poll.verbatim)
+        self._doubt(checked, notes)
+        mapped |= set(range(count)) - poll.verbatim if self._has_options else set()
+        filtered = sum(source.filtered for source in poll.sources.values())
+        fates = refused, partly_refused, poll.skipped, filtered
+        return Decoded(checked.events, checked.records, *fates, mapped, notes, count, obstacle)
+
+    def _read(self, poll: _Poll, deadline: float) -> tuple[set[int], RegistryError | None]:
+        """Pick the fields of records. Return those that were not plain, and any obstacle."""
+        contents, keys, verbatim, mapped = poll.contents, poll.keys, poll.verbatim, set[int]()
         shortcut = None  # Each call starts without one, so that each shape leaves its notes.
-        for index, value in enumerate(values):
+        for index, value in enumerate(poll.values):
             if mapped and time.monotonic() > deadline:
                 break
             if value and len(value) <= MAX_RECORD_BYTES:
@@ -96,58 +141,43 @@ class RecordDecoder:
                     continue
             mapped.add(index)
             try:
-                result = self._map(index, keys[index], value, notes, verbatim)
+                contents.append(self._map(poll, index))
             except RegistryError as error:
-                obstacle = error
-                break
-            except UnreadableError as refusal:
-                result, refused[index] = [], str(refusal)
-            if isinstance(result, Skip):
-                skipped[index] = result
-            elif result and value and index not in verbatim:
+                return mapped, error
+            if contents[-1] and value and index not in verbatim:
                 shortcut = self._mapper.shortcut(value) or shortcut
-            contents.append([] if isinstance(result, Skip) else result)
+        return mapped, None
 
-        count = len(contents)
-        sizes = np.fromiter([len(each) if each else 0 for each in values], int, count)
-        checked = self._check(contents, timestamps, sizes, verbatim)
-        self._probe(values, checked, mapped | verbatim, notes)
-        self._doubt_times(checked, notes)
-        mapped |= set(range(count)) - verbatim if self._has_options else set()
-        refused |= checked.refused
-        return Decoded(*checked[:2], refused, skipped, mapped, notes, count, obstacle)
-
-    def _map(
-        self, index: int, key: bytes | None, value: bytes | None, notes: Notes, verbatim: set[int]
-    ) -> list[RawEvent] | Skip:
-        """Read a record the slower way. Add it to `verbatim` if the options turn out not to fit."""
-        if value is None:
-            return Skip.TOMBSTONE
-        if not value:
-            raise UnreadableError("the record is empty")
-        if len(value) > MAX_RECORD_BYTES:
-            raise UnreadableError(f"the record is larger than {MAX_RECORD_BYTES} bytes")
-        source = Source(index, key, value, notes)
+    def _map(self, poll: _Poll, index: int) -> list[RawEvent]:
+        """Read a record the slower way. It becomes verbatim if the options turn out not to fit."""
+        if (value := poll.values[index]) is None:
+            poll.skipped[index] = Skip.TOMBSTONE
+            return []
+        source = Source(index, poll.notes, poll.keys[index], value)
         try:
-            return (self._plain_mapper if index in verbatim else self._mapper).events(source)
-        except RecursionError:
-            raise UnreadableError("the record is nested too deeply") from None
+            if not value:
+                raise UnreadableError("the record is empty")
+            if len(value) > MAX_RECORD_BYTES:
+                raise UnreadableError(f"the record is larger than {MAX_RECORD_BYTES} bytes")
+            result = (self._plain_mapper if index in poll.verbatim else self._mapper).events(source)
+        except (UnreadableError, RecursionError) as error:
+            poll.refused[index] = _TOO_DEEP if isinstance(error, RecursionError) else str(error)
+            return []
         except PlainShapeError as lacking:
             source.warn(
                 f"some records lack {str(lacking)!r}, which --columns names; they have src, "
                 "dst and time, and are read as if no option on fields were given"
             )
-            verbatim.add(index)
-            return self._map(index, key, value, notes, verbatim)
+            poll.verbatim.add(index)
+            return self._map(poll, index)
+        poll.sources[index] = source
+        if isinstance(result, Skip):
+            poll.skipped[index] = result
+        return [] if isinstance(result, Skip) else result
 
-    def _check(
-        self,
-        contents: list[Sequence[RawEvent]],
-        timestamps: np.ndarray,
-        sizes: np.ndarray,
-        verbatim: set[int],
-    ) -> Checked:
+    def _check(self, poll: _Poll, timestamps: np.ndarray, sizes: np.ndarray) -> Checked:
         """Check the verbatim records under the default options, and the others under ours."""
+        contents, verbatim = poll.contents, poll.verbatim
         if not (verbatim and self._has_options):
             return check(contents, timestamps, sizes, self._settings)
         ours, plain = (
@@ -157,15 +187,15 @@ class RecordDecoder:
                 sizes,
                 settings,
             )
-            for is_verbatim, settings in ((False, self._settings), (True, _DEFAULTS))
+            for is_verbatim, settings in ((False, self._settings), (True, self._plain_settings))
         )
         records = np.concatenate([ours.records, plain.records])
         order = np.argsort(records, kind="stable")
         events = concatenate([ours.events, plain.events]).take(order)
-        return Checked(events, records[order], ours.refused | plain.refused, ours.timeless)
+        return Checked(events, records[order], ours.faults | plain.faults, ours.timeless)
 
-    def _doubt_times(self, checked: Checked, notes: Notes) -> None:
-        """Warn of times in 1970 that would be the present in seconds, or that spell dates."""
+    def _doubt(self, checked: Checked, notes: Notes) -> None:
+        """Warn of times that seem to be misread, and of what is odd in the first events."""
         unit, seconds = self._settings.time_unit, checked.events["time"].to_numpy()
         if not unit and len(seconds) and all(map(_spells_a_date, seconds[:_FEW_TIMES])):
             text = (
@@ -173,15 +203,15 @@ class RecordDecoder:
                 "--time-format %Y%m%d, or --time-unit s"
             )
             notes.warnings[Doubt(text, time_format="%Y%m%d")] = int(checked.records[0])
-        if unit and unit != "s":
+        if unit in UNITS_PER_SECOND and unit != "s":
             numbers = seconds * UNITS_PER_SECOND[unit]
             for index in checked.records[(numbers > 1e9) & (numbers < 4e9)][:1].tolist():
                 text = f"--time-unit {unit} puts events in 1970, whose times look like seconds"
                 notes.warnings[text] = index
+        for text in self._first_events.new_doubts(checked.events):
+            notes.warnings[text] = int(checked.records[-1])
 
-    def _probe(
-        self, values: Sequence[bytes | None], checked: Checked, others: set[int], notes: Notes
-    ) -> None:
+    def _probe(self, poll: _Poll, checked: Checked, others: set[int]) -> None:
         """Leave notes on a few of the plain records, whose other fields have not been seen.
 
         They are the first ever, and some without a time. Records of different sizes are chosen,
@@ -191,12 +221,28 @@ class RecordDecoder:
         if not self._has_probed:
             chosen += [index for index in checked.records[:1].tolist() if index not in others]
             self._has_probed = bool(chosen)
-        room = _PROBED_BYTES
+        room, values = _PROBED_BYTES, poll.values
         for size, index in {len(values[index] or b""): index for index in chosen}.items():
-            with suppress(UnreadableError):
-                self._map(index, None, values[index], notes, set())
+            self._map(_Poll(values, poll.keys, set(), poll.notes), index)
             if (room := room - size) < 0:
                 return
+
+
+def _refusals(poll: _Poll, checked: Checked) -> tuple[dict[int, str], dict[int, BadPart]]:
+    """Return the records that are refused whole, and the bad rows of those that gave events."""
+    refused, partly = dict(poll.refused), {}
+    for index, source in poll.sources.items():
+        if not ((fault := checked.faults.get(index)) or source.bad):
+            continue
+        reason = source.reason or (fault.reason if fault else "")
+        first, end = checked.records.searchsorted([index, index + 1])
+        if first == end:
+            refused[index] = reason
+            continue
+        rows = [(opened, row) for opened, run in source.good for row in run]
+        bad = source.bad + [rows[at][0].around(rows[at][1]) for at in (fault.rows if fault else ())]
+        partly[index] = BadPart(reason, as_records(bad))
+    return refused, partly
 
 
 def _spells_a_date(seconds: float) -> bool:

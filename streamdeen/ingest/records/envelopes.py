@@ -44,6 +44,17 @@ class Opened(NamedTuple):
     prefixes: Prefixes = ()
     change: dict[str, Any] | None = None  # Debezium's envelope, whose own fields may be read too
 
+    def within(self, path: str) -> str:
+        """Return a path from the envelope as one from the row."""
+        inner = (path.removeprefix(each) for each in self.prefixes or () if path.startswith(each))
+        return next(inner, path)
+
+    def around(self, row: Any) -> Any:
+        """Put a row back in an envelope like the one that it came from."""
+        if self.change:
+            return self.change | {"after": row}
+        return {"schema": None, "payload": row} if self.prefixes else row
+
 
 class _Connect(msgspec.Struct, forbid_unknown_fields=True):
     """Connect's envelope, with its schema left as text."""

@@ -12,10 +12,15 @@ from itertools import chain, groupby, islice, repeat
 from operator import itemgetter
 from typing import Any
 
-import msgpack
-
-from streamdeen.ingest.doubt import Doubt
-from streamdeen.ingest.fields import MAX_DEPTH, FieldSettings, find_path, flag, match_entry
+from streamdeen.ingest.doubts import Doubt, about_flattened_changes
+from streamdeen.ingest.fields import (
+    MAX_DEPTH,
+    FieldSettings,
+    find_path,
+    flag,
+    match_entry,
+    value_at,
+)
 from streamdeen.ingest.names import (
     are_different_kinds,
     is_weight_name,
@@ -24,16 +29,15 @@ from streamdeen.ingest.names import (
     rival_ends,
     seen_from_ends,
 )
-from streamdeen.ingest.records import UnreadableError
+from streamdeen.ingest.records import RecordLimitError, UnreadableError
 from streamdeen.ingest.records.checking import RawEvent
 from streamdeen.ingest.records.envelopes import ENVELOPE_KEYS, Prefixes
-from streamdeen.ingest.records.logical_types import Moment
+from streamdeen.ingest.records.logical_types import looks_like_a_time
+from streamdeen.ingest.records.rows import Row, columns_through_arrays
 from streamdeen.ingest.records.structs import Path, Shape, StructDecoder, shape_decoder
 from streamdeen.ingest.times import CLOCK, is_date
+from streamdeen.ingest.to_events import ROLES
 
-Row = dict[Any, Any]
-
-ROLES = ("src", "dst", "time", "weight", "network")
 KEY, TIMESTAMP = "@key", "@timestamp"
 MOST_FIELDS = 250
 """The most fields of a row among which names or positions are matched."""
@@ -48,7 +52,7 @@ _MOST_COST = 20_000
 """Limits the work on one record's shapes. A field costs 1, and more if its name must be matched."""
 _FEW_ROWS = 4
 _LONGEST_DURATION = 1e8
-_RECENT_UNIX_TIME = re.compile(r"1[2-9]\d{8}(\d{3}){0,3}(\.\d+)?")
+_DAY_NAMES = ("date", "day")
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Layout:
     description: str  # such as "src=from, dst=to, time=@timestamp"
     warnings: tuple[str, ...]
     cost: int  # how much work it was to find
+    rest_of_time: str | None  # a field that may have the date or the time of day that it lacks
 
     @cached_property
     def lacking(self) -> list[tuple[str, str]]:
@@ -76,8 +81,8 @@ class Layout:
 
     def events(self, rows: list[Any]) -> list[RawEvent]:
         """Return the events in rows of this shape, which may also be flat arrays."""
-        if len(rows) == 1 and type(rows[0]) is dict:
-            return [self.event(rows[0])]
+        if self.rest_of_time or (len(rows) == 1 and type(rows[0]) is dict):
+            return list(map(self.event, rows))
         columns, is_array = [], type(rows[0]) is list
         for place in self.places:
             column: Iterable[Any] = rows if type(place) is tuple else repeat(None, len(rows))
@@ -96,11 +101,15 @@ class Layout:
                 for key in place:
                     value = value[key]
             values.append(value)
+        if self.rest_of_time:
+            values[2] = _joined_time(values[2], value_at(row, self.rest_of_time))
         return RawEvent(*values)
 
     @cached_property
     def decoder(self) -> StructDecoder | None:
         """A faster way to read bare rows of this shape, if they lack nothing but the key."""
+        if self.rest_of_time:
+            return None
         keys = (each[0] if type(each) is tuple else each for each in self.shape)
         if any(name != KEY for _, name in self.lacking) or not ENVELOPE_KEYS.isdisjoint(keys):
             return None
@@ -118,8 +127,8 @@ class Layouts:
 
     def runs(
         self, rows: list[Row], prefixes: Prefixes, costs: dict[Shape, int]
-    ) -> Iterator[tuple[Layout, list[Row]]]:
-        """Divide rows into runs that have one layout each.
+    ) -> Iterator[list[Row]]:
+        """Divide rows into runs that have one shape each.
 
         `costs` is kept for a whole record, and holds what it costs to find its shapes' layouts.
         """
@@ -130,11 +139,14 @@ class Layouts:
             groups = groupby(rows, shape_of)
         for shape, group in groups:
             run = list(group)
-            layout = self.of(run[0], prefixes)
-            if costs and shape not in costs and sum(costs.values()) > _MOST_COST:
-                raise UnreadableError("its events have too many different sets of fields")
-            costs[shape] = layout.cost
-            yield layout, run
+            if shape not in costs:
+                if sum(costs.values()) > _MOST_COST:
+                    raise RecordLimitError("its events have too many different sets of fields")
+                try:
+                    costs[shape] = self.of(run[0], prefixes).cost
+                except UnreadableError:
+                    costs[shape] = _MATCHING_COST * (1 + min(len(repr(shape)), MOST_FIELDS))
+            yield run
 
     def of(self, row: Row, prefixes: Prefixes) -> Layout:
         """Return the layout of one row, or raise `UnreadableError` if it has none."""
@@ -150,6 +162,8 @@ class Layouts:
                 self._known, self._known_fields = {}, 0
             self._known[shape, prefixes] = layout
         if isinstance(layout, str):
+            if not self._settings.chosen and (columns := columns_through_arrays(row)):
+                layout = f"its events seem to be in arrays; try {flag('columns', columns)}"
             raise UnreadableError(layout)
         return layout
 
@@ -223,9 +237,29 @@ def _find_layout(row: Row, settings: FieldSettings, prefixes: Prefixes) -> Layou
     places = [entry and _place(row, names, entry, prefixes, has_order) for entry in entries]
     labels = [".".join(each) if isinstance(each, tuple) else each for each in places]
     warnings = tuple(_warnings(labels, leaves, settings))
+    rest_of_time = _rest_of_time(labels, names, settings)
     labels[2] = labels[2] or TIMESTAMP
     described = (f"{role}={label}" for role, label in zip(ROLES, labels, strict=True) if label)
-    return Layout(shape_of(row), tuple(places), ", ".join(described), warnings, cost)
+    return Layout(shape_of(row), tuple(places), ", ".join(described), warnings, cost, rest_of_time)
+
+
+def _rest_of_time(labels: list[Any], names: list[str], settings: FieldSettings) -> str | None:
+    """Return the unused field that may go with the time, as the names of the two suggest."""
+    if not labels[2] or not re.search("%[HITXR]", settings.time_format or "%H"):
+        return None
+    unused = [name for name in names if name not in labels]
+    if labels[2].casefold() in _DAY_NAMES:
+        return next((unused[index] for index in named_times(unused)), None)
+    return next((name for name in unused if name.casefold() in (*_DAY_NAMES, "time")), None)
+
+
+def _joined_time(one: Any, other: Any) -> Any:
+    """Return a date and a time of day as one text, in either order. Otherwise return `one`."""
+    if type(one) is type(other) is str and len(one + other) <= _LONGEST_KEY:
+        for day, clock in ((one, other), (other, one)):
+            if CLOCK.fullmatch(clock) and not CLOCK.search(day) and is_date(day):
+                return f"{day} {clock}"
+    return one
 
 
 def _place(
@@ -285,6 +319,8 @@ def _warnings(labels: list[Any], leaves: dict[str, Any], settings: FieldSettings
     src, dst, _, weight, _ = labels
     unused = [name for name in leaves if name not in labels]
     yield from islice(_time_warnings(labels, leaves, unused, settings), 1)
+    if "__op" in leaves:
+        yield from (text for _, text in about_flattened_changes("u", settings))
     if weight is None and settings.weight_column is None:
         for name in islice(filter(is_weight_name, unused), 1):
             yield Doubt(
@@ -306,7 +342,7 @@ def _time_warnings(
     """Yield a warning for each unused field that may be the time, or a part of it."""
     src, dst, time, *_ = labels
     named = [unused[index] for index in named_times(unused)]
-    dated = (name for name in unused if _looks_like_a_time(leaves[name]))
+    dated = (name for name in unused if looks_like_a_time(leaves[name]))
     if time is None:
         yield from (unused_time_warning(src, dst, name) for name in chain(named, dated))
     elif not settings.chosen and time != "time" and _may_be_a_duration(leaves.get(time)):
@@ -316,13 +352,6 @@ def _time_warnings(
                 f"in {flag('columns', f'{src},{dst},{name}')}",
                 columns=f"{src},{dst},{name}",
             )
-    elif type(day := leaves.get(time)) is str and is_date(day) and not CLOCK.search(day):
-        for name in named:
-            if type(clock := leaves[name]) is str and CLOCK.fullmatch(clock[:_LONGEST_KEY]):
-                yield (
-                    f"events are at midnight of {time!r}, without the time of day in {name!r}; "
-                    "have the producer write both in one field"
-                )
 
 
 def unused_time_warning(src: str, dst: str, field: str) -> str:
@@ -337,15 +366,6 @@ def unused_time_warning(src: str, dst: str, field: str) -> str:
 
 def _may_be_a_duration(value: Any) -> bool:
     return type(value) in (int, float) and value < _LONGEST_DURATION
-
-
-def _looks_like_a_time(value: Any) -> bool:
-    if type(value) in (Moment, msgpack.Timestamp):
-        return True
-    is_text = type(value) is str
-    if is_text or (type(value) in (int, float) and 0 < value < 1e19):
-        return bool(_RECENT_UNIX_TIME.fullmatch(str(value)[:40]) or (is_text and is_date(value)))
-    return False
 
 
 def fields_of(row: Row) -> str:

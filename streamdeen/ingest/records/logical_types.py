@@ -5,11 +5,17 @@ which they use in their JSON envelopes and in the Avro schemas that they write.
 """
 
 import base64
+import re
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
 
+import msgpack
+
+from streamdeen.ingest.times import is_date
+
+_RECENT_UNIX_TIME = re.compile(r"1[2-9]\d{8}(\d{3}){0,3}(\.\d+)?")
 DAYS, TIME_OF_DAY = "days", "time of day"
 _LONGEST_DECIMAL = 64
 _LARGEST_SCALE = 200
@@ -62,6 +68,16 @@ def converter(name: object, scale: object = 0) -> Converter | None:
     if name in ("decimal", "org.apache.kafka.connect.data.Decimal"):
         return partial(_decimal, scale)
     return _variable_scale_decimal if name == "io.debezium.data.VariableScaleDecimal" else None
+
+
+def looks_like_a_time(value: Any) -> bool:
+    """Tell whether a value is marked as a time, or is a date or a recent Unix time."""
+    if type(value) in (Moment, msgpack.Timestamp):
+        return True
+    is_text = type(value) is str
+    if is_text or (type(value) in (int, float) and 0 < value < 1e19):
+        return bool(_RECENT_UNIX_TIME.fullmatch(str(value)[:40]) or (is_text and is_date(value)))
+    return False
 
 
 def _moment(unit: str, is_local: bool, ticks: Any) -> Any:

@@ -1,7 +1,7 @@
 """Parse the value or the key of a record into Python values.
 
 Either may be msgpack or JSON, or be in Confluent's wire format: a zero byte and a schema's id, or a
-one and its GUID, followed by Avro or JSON.
+one and its GUID, followed by Avro, Protobuf or JSON. A value may also be rows of text.
 """
 
 import json
@@ -14,19 +14,31 @@ import msgpack
 import msgspec
 
 from streamdeen.ingest.records import UnreadableError
-from streamdeen.ingest.records.avro import AvroSchema
+from streamdeen.ingest.table import LONGEST_ROW
+from streamdeen.ingest.text_layout import find_separator, split_line
 from streamdeen.stream.unpacking import is_msgpack, split_wire_format
 
 _PARSE_ERRORS = (ValueError, TypeError, OverflowError, RecursionError)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _UUID_BYTES = 16
+_MOST_LINES, _LINES_EXAMINED = 200_000, 20
+
+
+class NotStructuredError(UnreadableError):
+    """A record is text, but not JSON."""
+
+
+class Schema(Protocol):
+    """Reads what follows the header of the wire format, or raises `UnreadableError`."""
+
+    def read(self, data: bytes) -> Any: ...
 
 
 class Registry(Protocol):
     """Knows the schemas that records in the wire format name."""
 
-    def schema(self, schema_id: int | UUID) -> AvroSchema | None:
-        """Return an Avro schema, or None for a JSON Schema.
+    def schema(self, schema_id: int | UUID) -> Schema | None:
+        """Return an Avro or Protobuf schema, or None for a JSON Schema.
 
         Raise `UnreadableError` for any other or an unknown one, and `RegistryError` if in doubt.
         """
@@ -44,8 +56,24 @@ def parse_value(data: bytes, registry: Registry | None) -> tuple[Any, bool]:
     except _PARSE_ERRORS as error:
         problem = f"the record is neither msgpack nor JSON ({type(error).__name__})"
         if _CONTROL_CHARACTER.search(data[:100].decode("latin-1")) and not is_msgpack(data):
-            problem += "; Protobuf is not read, and Avro only in Confluent's wire format"
+            problem += "; Avro and Protobuf are read only in Confluent's wire format"
+        elif not is_msgpack(data) and data.lstrip()[:1] not in (b"{", b"["):
+            raise NotStructuredError(f"{problem}; --columns 1,2,3 reads rows of text") from None
         raise UnreadableError(problem) from None
+
+
+def parse_text_rows(data: bytes, width: int) -> list[list[str]]:
+    """Split lines of text into cells, at the separator that gives them at least `width`."""
+    try:
+        lines = data.decode("utf-8-sig").replace("\r\n", "\n").split("\n", _MOST_LINES)
+    except UnicodeError:
+        raise UnreadableError("the record is not msgpack, JSON or text in UTF-8") from None
+    lines = [line for line in lines if line.strip()]
+    if len(lines) > _MOST_LINES or any(len(line) > LONGEST_ROW for line in lines):
+        raise UnreadableError("the record has too many lines, or one of over a megabyte")
+    if not (separator := find_separator(dict(enumerate(lines[:_LINES_EXAMINED])), max(width, 2))):
+        raise UnreadableError(f"the record is text, but not rows of {width} cells or more")
+    return [split_line(line, separator) for line in lines]
 
 
 def parse_key(data: bytes, registry: Registry | None) -> Any:
@@ -95,7 +123,7 @@ def _parse_framed(schema_id: int | UUID, body: bytes, registry: Registry | None)
     if registry is None:
         raise UnreadableError(
             f"the record is in Confluent's wire format, with the schema {schema_id}: give "
-            "--schema-registry to read Avro (Protobuf is not read)"
+            "--schema-registry to read Avro or Protobuf"
         )
     try:
         schema = registry.schema(schema_id)

@@ -19,9 +19,10 @@ from streamdeen.ingest.records.envelopes import (
     open_envelope,
     parse_content,
 )
-from streamdeen.ingest.records.layouts import KEY, ROLES, Layout, by_position, shape_of
+from streamdeen.ingest.records.layouts import KEY, Layout, by_position, shape_of
 from streamdeen.ingest.records.parsing import Registry, parse_key
 from streamdeen.ingest.records.structs import Path, Shape, StructDecoder, shape_decoder
+from streamdeen.ingest.to_events import ROLES
 
 Shortcut: TypeAlias = Callable[[bytes, bytes | None], list[RawEvent] | None]
 """Takes a record's value and its key."""
@@ -40,7 +41,7 @@ def shortcut_for(
     if not has_positions:  # which follow the order of keys, as structs do not
         if opened.prefixes is None:
             decode = layout.decoder
-        elif opened.change and _is_bare_change(value):
+        elif opened.change and _is_bare_change(value) and not layout.rest_of_time:
             decode = _change_decoder(opened.change, layout, outside)
     if not decode and not outside and not _is_array_of_rows(opened.content):
         decode = _parsing_decoder(opened, layout, registry)

@@ -11,7 +11,7 @@ from streamdeen.pipeline.alarms.account import Account, Surprises
 from streamdeen.pipeline.alarms.watch import Sightings, Watch
 from streamdeen.pipeline.window_processor import WindowProcessor
 from streamdeen.settings import Settings
-from streamdeen.stream.events import Events
+from streamdeen.stream.events import Events, folded
 from streamdeen.stream.windows import WindowBuffer
 
 
@@ -21,18 +21,20 @@ class AlarmDesk:
     def __init__(self, settings: Settings, accounts: Mapping[str, Account]) -> None:
         self._settings, self.accounts = settings, dict(accounts)
         self.ignored: pa.Array | None = None
+        self._given: pa.Array | None = None  # the same, before --fold-case
         self._watches: dict[str, dict[int, Watch]] = {}
 
     def copy(self) -> "AlarmDesk":
         """Return a desk that goes on from here and leaves this one as it is."""
         other = AlarmDesk(self._settings, self.accounts)
-        other.ignored = self.ignored
+        other.ignored, other._given = self.ignored, self._given
         return other
 
     def ignore(self, ids: pa.Array | None) -> None:
         """From now on, leave out the events of these ids, in the open windows too."""
-        if ids is not self.ignored:
-            self.ignored, self._watches = ids, {}
+        if ids is not self._given:
+            is_folded = ids is not None and self._settings.fold_case
+            self._given, self.ignored, self._watches = ids, folded(ids) if is_folded else ids, {}
 
     def ignored_in(self, events: Events) -> pa.Array | None:
         """Return those of the ignored ids that these events have, or None if there are none."""

@@ -79,7 +79,7 @@ def test_weight_and_network_need_their_exact_names(rows):
     assert rows(f"src;dst;time;Weight;net{body}", ALL[3:]) == [(1, "default")] * 2
 
 
-@pytest.mark.parametrize("weight", ["-1", "1e16", "nan", "heavy", "", "1,234"])
+@pytest.mark.parametrize("weight", ["-1", "1e400", "nan", "heavy", "1,234"])
 def test_a_bad_weight_is_refused_with_its_line(refusal, weight):
     text = f"src;dst;time;weight\na;b;1;1\na;b;2;{weight}\n"
     assert refusal(text).startswith(f"line 3: weight {weight!r} ")

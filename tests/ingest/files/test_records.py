@@ -66,7 +66,10 @@ def test_optional_keys_may_first_appear_late(rows, top):
         ('{"src": ["a"], "dst": "b", "time": 1}', "src ['a'] is neither"),
         ('{"src": "\\ud800", "dst": "b", "time": 1}', "src '\\ud800' is neither"),
         ('{"src": "a", "dst": "b", "time": NaN}', "a finite number"),
-        ('{"src": "a", "dst": "b", "time": 1, "weight": -2}', "weight '-2' is not from 0"),
+        (
+            '{"src": "a", "dst": "b", "time": 1, "weight": -2}',
+            "weight '-2' is not a finite number from 0",
+        ),
         ('{"src": "a", "dst": "b", "time": 1, "weight": NaN}', "weight "),
         ('{"src": "a", "dst"', "not JSON"),
         ("null", "None is not a JSON object"),

@@ -94,7 +94,7 @@ def test_the_flags_set_the_unit_or_the_format(seconds):
         (["2024-03-19"], {"time_format": "%d/%m/%Y"}, "line 2: time '2024-03-19' does not match"),
         ([T], {"time_format": "%Q"}, "not a strptime pattern"),
         ([T], {"time_format": "yyyy-MM-dd"}, "not a strptime pattern"),
-        ([T], {"time_unit": "days"}, "must be s, ms, us or ns"),
+        ([T], {"time_unit": "days"}, "must be d, h, m, s, ms, us or ns"),
         ([T], {"time_unit": "s", "time_format": "%Y"}, "not both"),
     ],
 )

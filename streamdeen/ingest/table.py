@@ -1,18 +1,19 @@
-"""Hold the cells of a file of any format, and convert them to ids, weights and numbers.
+"""Hold rows of any format as columns of cells, and convert those to text and numbers.
 
-Every parser produces a `Table`. It knows where each row stands in the file, so a cell that is
-malformed or beyond the limits on events is reported with its line or row number.
+Files, records and Python's data all become a `Table`. It knows where each row came from, so a cell
+that is malformed or beyond the limits on events is reported with its place.
 """
 
 import math
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, time
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -20,11 +21,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamdeen.errors import InputError
+from streamdeen.ingest.bad_rows import BadRows
 from streamdeen.ingest.fields import flag
-from streamdeen.ingest.files.bad_rows import BadRows
+from streamdeen.ingest.records.logical_types import DAYS, TIME_OF_DAY, Moment
 from streamdeen.ingest.times import MAYBE_THOUSANDS, NUMBER, Floats
-from streamdeen.stream.events import DEFAULT_NETWORK, split_targets
-from streamdeen.stream.limits import MAX_ID_LENGTH, MAX_WEIGHT
+from streamdeen.stream.events import split_targets
+from streamdeen.stream.limits import MAX_ID_LENGTH
 
 TEXT = pa.large_string()
 SAMPLE_ROWS = 200
@@ -43,6 +45,13 @@ class NoEventsError(InputError):
 
     def __init__(self, message: str = "there are no events") -> None:
         super().__init__(message)
+
+
+class Notes(NamedTuple):
+    """What the user should hear of some records. Each text has the index of one such record."""
+
+    readings: dict[str, int]  # which fields were read
+    warnings: dict[str, int]
 
 
 @dataclass
@@ -70,6 +79,14 @@ class Table:
     """How many cells the rows have beyond those that the header names."""
     repeated_rows: int = 0
     """How many of the first rows were read with an earlier piece, and only guide the guesses."""
+    missing: tuple[str, ...] = ()
+    """The texts that stand for no value."""
+    is_whole: bool = True
+    """Whether the rows belong together, so that some may settle how others are to be read."""
+    first_record: Any = None
+    """The first row as it was parsed, if that can hold arrays."""
+    notes: Notes | None = None
+    """Set if the rows are events whose fields have been picked already, in the order of `ROLES`."""
     _samples: dict[int, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -108,10 +125,10 @@ class Table:
     def text(self, index: int, row: int) -> str:
         """Return one cell as text, or an empty string if it is missing or cannot be text."""
         if isinstance(cells := self.cells(index), list):
-            return _python_text(cells[row]) or ""
+            return text_of(cells[row]) or ""
         try:
             if pa.types.is_dictionary(cells.type):
-                return _python_text(cells[row].as_py()) or ""
+                return text_of(cells[row].as_py()) or ""
             return _arrow_text(cells.slice(row, 1))[0].as_py() or ""
         except (pa.ArrowException, ValueError, OverflowError):
             return ""
@@ -122,34 +139,37 @@ class Table:
 
     def targets(self, index: int, separator: str | None) -> "Column":
         """Convert a column of targets to text, with a cell for each target of each row."""
-        cells, rows = self.cells(index), None
+        cells, rows, kinds = self.cells(index), None, None
         if isinstance(cells, list):
-            if not {list, tuple, np.ndarray}.isdisjoint(map(type, cells)):
+            if not {list, tuple, np.ndarray}.isdisjoint(kinds := _kinds(cells)):
                 lists = [
                     list(c) if isinstance(c, list | tuple | np.ndarray) else [c] for c in cells
                 ]
                 rows = np.repeat(np.arange(self.size), [len(each) or 1 for each in lists])
-                cells = [target for each in lists for target in each or [None]]
+                cells, kinds = [target for each in lists for target in each or [None]], None
         elif isinstance(cells.type, _LISTS):
             targets, rows = split_targets(cells)
             cells = pa.chunked_array([targets])
-        column = self._as_text(cells, Column("dst", self.label(index), None, self, rows))
+        column = self._as_text(cells, Column("dst", self.label(index), None, self, rows), kinds)
         if separator is None:
             return column
         targets, parts = split_targets(column.cells, separator)
         rows = parts if rows is None else rows[parts]
-        return replace(column, cells=pa.chunked_array([targets]), rows=rows)
+        return replace(column, cells=self._without_marks(pa.chunked_array([targets])), rows=rows)
 
-    def _as_text(self, cells: Cells, column: "Column") -> "Column":
-        """Return `column` with these cells as its text."""
+    def _as_text(self, cells: Cells, column: "Column", kinds: set[type] | None = None) -> "Column":
+        """Return `column` with these cells as its text. Their `kinds` may be known already."""
         if isinstance(cells, list):
-            texts = list(map(_python_text, cells))
-            wrong = [i for i, text in enumerate(texts) if text is None and cells[i] is not None]
+            texts, wrong = _python_texts(cells, kinds or _kinds(cells))
             problem = "is neither text nor a finite number"
-            column.reject(np.array(wrong, int), lambda i: f"{quote(cells[i])} {problem}")
-            return replace(column, cells=pa.chunked_array([texts], TEXT))
+            if wrong:
+                column.reject(np.array(wrong), lambda i: f"{quote(cells[i])} {problem}")
+            return replace(column, cells=self._without_marks(pa.chunked_array([texts])))
         try:
-            column = replace(column, cells=_arrow_text(cells))
+            is_name = column.role not in ("time", "weight")
+            is_fraction = pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type)
+            texts = _by_value(cells) if is_name and is_fraction else _arrow_text(cells)
+            column = replace(column, cells=self._without_marks(texts))
         except pa.ArrowException:
             remedy = f"see {flag('columns')}"
             if column.role in ("weight", "network"):
@@ -160,6 +180,24 @@ class Table:
         if pa.types.is_floating(cells.type):
             column.require(pc.is_finite(cells).fill_null(True), "is not a finite number")
         return column
+
+    def words(self, index: int) -> pa.ChunkedArray:
+        """Return a column as `word_of` spells its cells."""
+        cells = self.cells(index)
+        if not isinstance(cells, list):
+            if cells.type in (TEXT, pa.string(), pa.bool_()) or pa.types.is_integer(cells.type):
+                return cells.cast(TEXT).fill_null("")
+            if pa.types.is_dictionary(cells.type) and cells.type.value_type in (TEXT, pa.string()):
+                return _arrow_text(cells).fill_null("")
+            cells = cells.to_pylist()
+        return pa.chunked_array([list(map(word_of, cells))], TEXT)
+
+    def _without_marks(self, texts: pa.ChunkedArray) -> pa.ChunkedArray:
+        if not self.missing:
+            return texts
+        return pc.if_else(
+            pc.is_in(texts, pa.array(self.missing, TEXT)), pa.scalar(None, TEXT), texts
+        )
 
 
 @dataclass(frozen=True)
@@ -175,8 +213,6 @@ class Column:
     table: Table
     rows: np.ndarray | None = None
     """The row of each cell, if a row may have several."""
-    remedy: str = ""
-    """Advice to add to the fault of any bad cell."""
 
     def require(self, good: Any, problem: str) -> None:
         """Reject the row of each cell for which the mask `good` is false or null."""
@@ -186,8 +222,10 @@ class Column:
 
     def reject(self, cells: np.ndarray, fault: Callable[[int], str]) -> None:
         """Reject the rows of some cells. `fault` says what is wrong with a cell."""
-        rows = cells if self.rows is None else self.rows[cells]
-        self.table.reject(rows, lambda i: f"{self.role} {fault(cells[i])}{self.remedy}")
+        rows, remedy = cells if self.rows is None else self.rows[cells], ""
+        if self.role in ("weight", "network"):
+            remedy = f" ({flag(f'{self.role}_column', 'none')} ignores the {self.role}s)"
+        self.table.reject(rows, lambda i: f"{self.role} {fault(cells[i])}{remedy}")
 
     def refuse(self, row: int, problem: str) -> NoReturn:
         """Refuse the whole column for a doubt that skipping rows cannot settle, citing one row."""
@@ -234,33 +272,6 @@ def to_number(cell: str) -> float:
     return float(cell.replace(",", "."))
 
 
-def read_ids(column: Column) -> pa.ChunkedArray:
-    """Return a column's cells as ids, rejecting any that is missing, empty or too long."""
-    sizes = pc.min_max(pc.binary_length(column.cells)).as_py()
-    if column.cells.null_count or sizes["min"] == 0 or sizes["max"] > MAX_ID_LENGTH:
-        lengths = pc.utf8_length(column.cells)
-        column.require(pc.greater(lengths, 0), "is empty")
-        column.require(
-            pc.less_equal(lengths, MAX_ID_LENGTH), f"is longer than {MAX_ID_LENGTH} characters"
-        )
-    return column.cells
-
-
-def read_networks(column: Column) -> pa.ChunkedArray:
-    """Return a column's cells as network names. A missing or empty one is the default network."""
-    cells = column.cells.fill_null("")
-    return read_ids(replace(column, cells=pc.if_else(pc.equal(cells, ""), DEFAULT_NETWORK, cells)))
-
-
-def read_weights(column: Column) -> Floats:
-    """Return a column's cells as weights, rejecting any out of range. A missing weight is 1."""
-    remedy = f" ({flag('weight_column', 'none')} ignores the weights)"
-    column = replace(column, cells=column.cells.fill_null("1"), remedy=remedy)
-    weights = read_numbers(column)
-    column.require((weights >= 0) & (weights <= MAX_WEIGHT), f"is not from 0 to {MAX_WEIGHT:g}")
-    return weights
-
-
 def read_numbers(column: Column) -> Floats:
     """Convert cells with a decimal point or comma to floats. Any other cell becomes NaN.
 
@@ -268,6 +279,8 @@ def read_numbers(column: Column) -> Floats:
     separate thousands, as in 1,234, the column is refused as ambiguous.
     """
     try:
+        if column.cells.num_chunks == 1:
+            return column.cells.cast(pa.float64()).to_numpy()
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             chunks = pool.map(lambda chunk: chunk.cast(pa.float64()), column.cells.chunks)
             return pa.chunked_array(list(chunks)).to_numpy()
@@ -278,8 +291,10 @@ def read_numbers(column: Column) -> Floats:
     cells = pc.if_else(is_numeric, cells, pa.scalar(None, TEXT))
     if commas := pc.sum(pc.match_substring(cells, ",")).as_py():
         unclear = np.asarray(pc.match_substring_regex(cells, MAYBE_THOUSANDS).fill_null(False))
-        if unclear.sum() == commas:
-            problem = "may have a decimal or a thousands comma; write it without"
+        problem = "may have a decimal or a thousands comma; write it without"
+        if not column.table.is_whole:
+            column.require(~unclear, problem)
+        elif unclear.sum() == commas:
             column.refuse(int(unclear.argmax()), problem)
         cells = pc.replace_substring(cells, ",", ".")
     return cells.cast(pa.float64()).to_numpy()
@@ -314,29 +329,69 @@ def _category_text(coded: pa.DictionaryArray) -> pa.Array:
 
 def _binary_text(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Convert bytes to text, once for each distinct value. Raise an Arrow error if any has none."""
-    is_uuid = cells.type == pa.uuid()
     coded = cells.combine_chunks()
-    coded = (coded.storage if is_uuid else coded).cast(pa.large_binary()).dictionary_encode()
-    values = coded.dictionary.to_pylist()
-    texts = [str(UUID(bytes=value)) if is_uuid else _python_text(value) for value in values]
+    coded = (
+        (coded.storage if cells.type == pa.uuid() else coded)
+        .cast(pa.large_binary())
+        .dictionary_encode()
+    )
+    texts = list(map(text_of, coded.dictionary.to_pylist()))
     if None in texts:
         raise pa.ArrowTypeError(cells.type)
     return pa.chunked_array([pa.array(texts, TEXT).take(coded.indices)])
 
 
-def _python_text(value: Any) -> str | None:
-    """Convert a value to text, or to None if it has none. A whole number gets no point.
+def _by_value(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Convert numbers that name things as `text_of` does. Arrow would spell some otherwise."""
+    distinct = pc.unique(cells)
+    texts = pa.array(map(text_of, distinct.to_pylist()), TEXT)
+    return pa.chunked_array([texts]).take(pc.index_in(cells, distinct))
 
-    Bytes are UTF-8, except that sixteen which are not printable text are a UUID.
+
+def _kinds(values: list[Any]) -> set[type]:
+    """Return the types of values. To join them is much the fastest way to see that all are text."""
+    with suppress(TypeError):
+        "".join(values)
+        return {str}
+    return set(map(type, values))
+
+
+def _python_texts(values: list[Any], kinds: set[type]) -> tuple[pa.Array, list[int]]:
+    """Convert values as `text_of` does. Also return the places of those that have no text."""
+    with suppress(UnicodeError, OverflowError):
+        if kinds <= {str, type(None)}:
+            return pa.array(values, TEXT), []
+        if kinds == {int}:
+            return pa.array(values, pa.int64()).cast(TEXT), []
+    texts = list(map(text_of, values))
+    wrong = [at for at, text in enumerate(texts) if text is None and values[at] is not None]
+    return pa.array(texts, TEXT), wrong
+
+
+def text_of(value: Any) -> str | None:
+    """Convert a value to text, or to None if it has none. 7, 7.0 and "7" give the same.
+
+    Sixteen bytes are a UUID, and any others are UTF-8.
     """
     if isinstance(value, str):  # JSON allows lone surrogates, which UTF-8 cannot hold.
         return value if value.isascii() or value == value.encode(errors="ignore").decode() else None
     if isinstance(value, bytes):
-        text = value.decode(errors="surrogateescape")
-        is_uuid = len(value) == 16 and not text.isprintable()
-        return str(UUID(bytes=value)) if is_uuid else _python_text(text)
+        is_uuid = len(value) == 16
+        return (
+            str(UUID(bytes=value)) if is_uuid else text_of(value.decode(errors="surrogateescape"))
+        )
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return str(int(value))
-    if isinstance(value, float | np.floating) and math.isfinite(value):
-        return str(int(value) if value.is_integer() else value)
-    return str(value) if isinstance(value, date | time | np.datetime64 | UUID | Decimal) else None
+    if isinstance(value, float | np.floating | Decimal) and math.isfinite(value):
+        if value == int(value):
+            return str(int(value))
+        return f"{value:f}".rstrip("0") if isinstance(value, Decimal) else str(float(value))
+    if isinstance(value, Moment) and value.unit != TIME_OF_DAY:
+        unit: Any = "D" if value.unit == DAYS else value.unit
+        return str(np.datetime64(value.ticks, unit)) + "Z" * (not value.is_local)
+    return str(value) if isinstance(value, date | time | np.datetime64 | UUID) else None
+
+
+def word_of(value: Any) -> str:
+    """Return the text that --where compares. Without a value, it is empty."""
+    return str(value).lower() if isinstance(value, bool | np.bool_) else text_of(value) or ""

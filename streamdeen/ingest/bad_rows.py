@@ -18,6 +18,8 @@ class BadRows:
 
     def __init__(self, policy: str | None = None) -> None:
         self.count = 0
+        self.filtered = 0
+        """How many rows were rightly left out: by --where, or as changes that make no event."""
         self._policy = policy
         self._examples: list[tuple[int, int, str]] = []
         self._file, self._files_begun = "", 0
@@ -35,6 +37,12 @@ class BadRows:
         lines = [f"{verb} {rows}{first}:", *(f"  {example}" for example in self.examples)]
         return lines if self.count else []
 
+    def filter_summary(self, verb: str) -> list[str]:
+        """Return a line for the user that counts the rows that were filtered out, if any."""
+        reason = f"by {flag('where')} or as a database's changes that make no event"
+        rows = "1 row" if self.filtered == 1 else f"{self.filtered:,} rows"
+        return [f"{verb} {rows}, {reason}."] if self.filtered else []
+
     def begin_file(self, name: str) -> None:
         """Say that the rows which follow are of another file."""
         self._file, self._files_begun = f"{name}: ", self._files_begun + 1
@@ -48,10 +56,14 @@ class BadRows:
         """Name a line of the present piece, or a row or record, by its place in the whole file."""
         return f"{unit} {number + self._skipped_lines * (number > self._head_lines)}"
 
-    def add_line(self, number: int, problem: str) -> None:
+    def is_new(self, number: int) -> bool:
+        """Tell whether a line of the present piece has not been read with an earlier one."""
+        return number > self._head_lines
+
+    def add_line(self, number: int, problem: str, unit: str = "line", count: int = 1) -> None:
         """Report a line that cannot be parsed, unless it was reported with an earlier piece."""
-        if number > self._head_lines:
-            self.add("line", 1, [(number, problem)])
+        if self.is_new(number):
+            self.add(unit, count, [(number, problem)])
 
     def add(self, unit: str, count: int, problems: Iterable[tuple[int, str]]) -> None:
         """Report `count` bad rows. `problems` gives the number and the fault of each, in order."""

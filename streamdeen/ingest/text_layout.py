@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import mode
 
-from streamdeen.ingest.files.table import LONGEST_ROW, SAMPLE_ROWS, is_number
 from streamdeen.ingest.names import count_named_roles
+from streamdeen.ingest.table import LONGEST_ROW, SAMPLE_ROWS, is_number
 from streamdeen.ingest.times import is_date
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
