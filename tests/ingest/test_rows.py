@@ -51,6 +51,7 @@ THROUGH = "posts[].by.id,posts[].tags[].id,posts[].at"
             {"columns": "source,b,time"},
         ),
         ({"op": "c", "after": {"to": ["bo"], **ROW}}, {"columns": "after.src,after.to[],time"}),
+        (ROW | {"tags": ["old", "new"]}, {"where": "tags[]=new"}),
         ({"a[]": "ana", "b": "bo", "c": T}, {"columns": "a[],b,c"}),
     ],
 )

@@ -105,11 +105,8 @@ class Mapper:
     """Reads records under one set of options."""
 
     def __init__(self, settings: FieldSettings, registry: Registry | None = None) -> None:
-        self._registry, self._layouts, self._reader = (
-            registry,
-            Layouts(settings),
-            RowReader(settings),
-        )
+        self._registry, self._layouts = registry, Layouts(settings)
+        self._reader = RowReader(settings)
         self._has_columns = bool(settings.chosen)
         self._width = max((int(x) for x in settings.named_fields if x.isdecimal()), default=0)
         self._last: tuple[Opened, Layout] | None = None

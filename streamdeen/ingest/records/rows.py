@@ -42,6 +42,7 @@ class RowReader:
             beside = "".join(self._paths[self._named[0]].rpartition(f"{ARRAY}.")[:2])
             for name in filter(None, (settings.weight_field, settings.network_field)):
                 self._paths.setdefault(name, beside + name)
+        self._detects = not settings.chosen
         self._unwraps = not any("$" in name for name in self._named)
 
     def has_work(self, row: Any) -> bool:
@@ -58,7 +59,8 @@ class RowReader:
             return
         paths = {name: opened.within(path) for name, path in self._paths.items()}
         for each in _through_arrays(row, paths, charge, is_outermost=True):
-            yield {name: each[name] for name in paths if name in each}
+            named = {name: each[name] for name in paths if name in each}
+            yield row | named if self._detects else named
 
     def failed_field(self, row: Row, opened: Opened) -> tuple[str, bool] | None:
         """Return the field of the first condition that a row fails, and whether the row has it."""
