@@ -11,6 +11,7 @@ from typing import Any
 
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.reading import checkpoint_folders, load_newest
+from streamdeen.checkpoint.storage import refuse_url
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.errors import DamagedStateError, StateError
 from streamdeen.pipeline.updater import Snapshot
@@ -43,6 +44,7 @@ class StateHistory:
         self, directory: Path, snapshot: Snapshot, reading: dict[str, Any], overwrite: bool
     ) -> None:
         """Write a checkpoint, and keep the one that it continues to fall back on."""
+        refuse_url(directory)
         directory = directory.resolve()
         store = self._stores.setdefault(directory, CheckpointStore(directory))
         replay = self._positions.get("replay", {})

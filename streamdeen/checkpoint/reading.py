@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamdeen.checkpoint.codec import Checkpoint
+from streamdeen.checkpoint.storage import refuse_url
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.errors import StateError
 
@@ -18,6 +19,7 @@ class LoadedCheckpoint(NamedTuple):
 
 def checkpoint_folders(state: Path) -> list[Path]:
     """Return the partitions' folders in numeric order, or `state` itself if it has none."""
+    refuse_url(state)
     try:
         partitions = [each for each in state.iterdir() if each.match("partition-*")]
     except OSError as error:

@@ -7,12 +7,15 @@ these methods.
 
 import fcntl
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+
+from streamdeen.errors import StateError
 
 Pieces = Iterable[bytes | memoryview]
 
@@ -57,10 +60,24 @@ class StateStore(Protocol):
         """Hold the store's lock. If another has it, `wait` or else raise `BlockingIOError`."""
 
 
+def refuse_url(path: Path) -> None:
+    """Raise `StateError` for a URL, which as a path would name a local folder such as `s3:`.
+
+    If that folder exists, it may hold a state, and is used.
+    """
+    scheme, *rest = path.parts or [""]
+    if rest and re.fullmatch(r"[a-z][a-z0-9+]+:", scheme) and not Path(scheme).is_dir():
+        raise StateError(
+            f"state is kept in a directory, and not at a URL such as {scheme}//…; give the path "
+            "of a disk or volume that lasts"
+        )
+
+
 class Directory(StateStore):
     """A store in a directory, which is made when it is first written to."""
 
     def __init__(self, path: Path) -> None:
+        refuse_url(path)
         self._path = path
 
     def address(self, name: str = "") -> str:

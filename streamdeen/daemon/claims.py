@@ -9,15 +9,18 @@ import fcntl
 import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
-from streamdeen.errors import StateError
+from streamdeen.errors import StateError, UnavailableError
 from streamdeen.stream.windows import WindowGrid
 
 _KEPT_SPANS = 16
+_LOCK_SECONDS = 10.0
+"""A lock is held only for a moment, unless the instance that holds it is frozen."""
 
 
 class _Span(NamedTuple):
@@ -99,7 +102,7 @@ def _locked(path: Path) -> Iterator[TextIO]:
     """Open or create a file, and hold its lock. The lock's last holder may have deleted it."""
     while True:
         with path.open("a+") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+            _lock(file)
             is_current = False
             with suppress(FileNotFoundError):
                 is_current = os.path.samestat(path.stat(), os.fstat(file.fileno()))
@@ -107,3 +110,12 @@ def _locked(path: Path) -> Iterator[TextIO]:
                 file.seek(0)
                 yield file
                 return
+
+
+def _lock(file: TextIO) -> None:
+    deadline = time.monotonic() + _LOCK_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.002)
+    raise UnavailableError(f"another instance holds the lock on {file.name}; end it if it is stuck")

@@ -64,19 +64,27 @@ def http_server(
         registry = metrics
 
         def do_GET(self) -> None:
+            if urlsplit(self.path).path == "/metrics":
+                server.note_request(self.connection)
+                super().do_GET()
+            else:
+                self.wfile.write(self._send_head().encode())
+
+        def do_HEAD(self) -> None:
+            self._send_head()
+
+        def _send_head(self) -> str:
+            """Send the status and headers of a probe's answer, and return its body."""
             server.note_request(self.connection)
             path = urlsplit(self.path).path
-            if path == "/metrics":
-                return super().do_GET()
             problem = health.problem if path == "/readyz" else None
-            passes = {"/healthz": health.alive, "/readyz": problem is None}.get(path)
+            routes = {"/healthz": health.alive, "/readyz": problem is None, "/metrics": True}
             statuses = {True: HTTPStatus.OK, False: HTTPStatus.SERVICE_UNAVAILABLE}
-            status = HTTPStatus.NOT_FOUND if passes is None else statuses[passes]
+            status = statuses[routes[path]] if path in routes else HTTPStatus.NOT_FOUND
             self.send_response(status)
             self.send_header("Content-Type", "text/plain")
             self.end_headers()
-            self.wfile.write(f"{status.phrase}{f': {problem}' if problem else ''}\n".encode())
-            return None
+            return f"{status.phrase}{f': {problem}' if problem else ''}\n"
 
     with listening(address) as family:
         server = BoundedServer(address, family, Handler)

@@ -1,16 +1,20 @@
-"""Answer queries after a warm start with the last forecast that `replay` made.
+"""After a warm start, answer queries with the history's last forecast, and warn of an overlap.
 
 `replay` saves its last window as still open, since the topic may bring the rest of its events. So
 the state's own forecast is the one before. Until the daemon closes that window itself, queries are
 answered from a copy of the state in which it is closed.
 """
 
+import logging
+import math
 from typing import Any
 
 from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.pipeline.updater import Updater
+from streamdeen.stream.events import Events, concatenate
 
 _KEY = "history_end"
+_log = logging.getLogger(__name__)
 
 
 class HistoryWindow:
@@ -23,6 +27,22 @@ class HistoryWindow:
         if checkpoint and checkpoint.source_position.keys() == {"replay"}:
             settings, frontier = checkpoint.snapshot.settings, checkpoint.snapshot.frontier
             self._end = None if frontier is None else settings.grid.end_of(frontier)
+        self._last_time = -math.inf
+        """The time of the history's last event. Only the daemon's first start knows it."""
+        if checkpoint and "serve" not in checkpoint.source_position:
+            held = concatenate(checkpoint.snapshot.held.values())
+            self._last_time = held["time"].to_numpy().max(initial=-math.inf)
+
+    def warn_of_overlap(self, events: Events | None) -> None:
+        """Warn, once, if the topic brings an event from before the history's last."""
+        if events and self._last_time > events["time"].to_numpy().min():
+            _log.warning(
+                "the topic has events from before the history's last, at the Unix time %.15g. Any "
+                "that are in both count twice, or are refused as late. To prevent that, replay "
+                "the history afresh, and serve it with a --start-from just after that time",
+                self._last_time,
+            )
+            self._last_time = -math.inf
 
     def saved(self, updater: Updater) -> dict[str, Any]:
         """Return the entry that a checkpoint of this updater needs in its source position."""

@@ -48,7 +48,7 @@ class IntakeResult(NamedTuple):
     obstacle: RegistryError | None  # why the next cannot be read for now
     forgotten: Forgotten | None = None
     events: Events | None = None  # those that the `statuses` are of
-    filtered: int = 0  # how many rows --where left out
+    filtered: int = 0  # how many rows --where and --start-from left out
 
     def accepted(self) -> Events:
         """Return the events that the updater holds."""
@@ -69,15 +69,23 @@ def take(
     form: Format,
     now: float,
     claim: Claim | None = None,
+    start: float = -math.inf,
 ) -> IntakeResult:
     """Add the records' events to the updater. `now` is the wall clock's time.
 
     Where only some events of a record are refused, those are encoded in `form` for its dead letter.
+    Events before `start` are left out, and count as filtered.
     """
     horizon = now + FUTURE_SECONDS
     decoded, declared, resent_records = read_records(
         records, decoder, horizon + updater.grid.longest, _DECODE_SECONDS
     )
+    if (is_early := decoded.events["time"].to_numpy() < start).any():
+        decoded = decoded._replace(
+            events=take_rows(decoded.events, np.flatnonzero(~is_early)),
+            records=decoded.records[~is_early],
+            filtered=decoded.filtered + int(is_early.sum()),
+        )
     refusals = [
         Refusal(records[place], UNREADABLE, detail, records[place].value)
         for place, detail in decoded.refused.items()

@@ -61,7 +61,7 @@ class Metrics:
         self.self_loops = counter("self_loops", "Self-loops, which are left out")
         self.tombstones = counter("tombstones", "Records without a value, which are skipped")
         self.skipped_changes = counter("skipped_changes", "Database changes that make no event")
-        self.filtered = counter("filtered_rows", "Rows that --where left out")
+        self.filtered = counter("filtered_rows", "Rows that --where or --start-from left out")
         self.rejects = counter("rejects", "Dead letters", "reason")
         self.forgets = counter("forget_requests", "Requests to forget that were carried out")
         self.broker_errors = counter("broker_errors", "Failed requests and transactions")

@@ -1,5 +1,6 @@
 """Create the topics that the daemon writes to, and find out how much they take at a time."""
 
+import logging
 from typing import NamedTuple
 
 from streamdeen.daemon.settings import ServeSettings
@@ -10,6 +11,9 @@ from streamdeen.kafka.compat.batches import MAX_MESSAGE_BYTES
 
 _KAFKA_DEFAULT_BYTES = 2**20
 _SMALLEST_GUESS = 1024
+_SIZES = ("max.message.bytes", "segment.bytes")
+_RETENTIONS = ("retention.ms", "retention.bytes")
+_log = logging.getLogger(__name__)
 
 
 class SizeLimits(NamedTuple):
@@ -42,7 +46,9 @@ class OutputTopics:
         if options.live:
             configs[options.next_topic] = {**compacted, "segment.ms": str(3600 * 1000)}
         topics.create_missing(options, configs, replication_factor=options.replication_factor)
-        limits = dict.fromkeys(configs, self._guess) | topics.largest_batches(options, configs)
+        actual = topics.configs_of(options, configs, [*_SIZES, *_RETENTIONS, "cleanup.policy"])
+        _warn_if_commits_expire(options.commit_topic, actual.get(options.commit_topic, {}))
+        limits = {topic: self._limit(actual.get(topic, {})) for topic in configs}
         return SizeLimits(
             dead_letter=min(limits[options.dead_letter_topic], MAX_MESSAGE_BYTES),
             batch=min(*limits.values(), BATCH_BYTES),
@@ -52,3 +58,17 @@ class OutputTopics:
         """Lower the guess at unknown limits, if this error says that something was too large."""
         if "TooLarge" in str(error):
             self._guess = max(self._guess // 4, _SMALLEST_GUESS)
+
+    def _limit(self, configs: dict[str, str]) -> int:
+        """Return the most bytes that a topic with these settings takes at a time."""
+        return min((int(configs[name]) for name in _SIZES if name in configs), default=self._guess)
+
+
+def _warn_if_commits_expire(topic: str, configs: dict[str, str]) -> None:
+    is_limited = any(configs.get(name) != "-1" for name in _RETENTIONS)
+    if "delete" in configs.get("cleanup.policy", "") and is_limited:
+        _log.warning(
+            "%s deletes old records, so after a pause longer than its retention the daemon would "
+            "not know which checkpoint to resume from. Set its cleanup.policy to compact",
+            topic,
+        )

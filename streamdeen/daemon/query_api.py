@@ -34,6 +34,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 MAX_BODY_BYTES = 2**20
 MAX_PAIRS = 10_000
 MAX_EXPLAINED_PAIRS = 1000
+_COMPRESSIONS = ("gzip", "x-gzip", "deflate", "compress", "br", "zstd")
 _BODY_SECONDS = 10.0
 MAX_LIST_LENGTH = 10_000
 _NEXT_PARTNERS, _SHORT_LIST = 10, 100
@@ -233,6 +234,9 @@ class QueryApi:
         return await loop.run_in_executor(self._scorer, response) if is_slow else response()
 
     async def _score(self, request: web.Request) -> web.Response:
+        if request.headers.get("Content-Encoding", "").strip().lower() in _COMPRESSIONS:
+            message = "send the body as plain JSON, without compressing it"
+            raise QueryError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "compressed_body", message)
         if (request.content_length or 0) > MAX_BODY_BYTES:
             raise web.HTTPRequestEntityTooLarge(MAX_BODY_BYTES, request.content_length or 0)
         async with asyncio.timeout(_BODY_SECONDS):

@@ -1,5 +1,7 @@
 """The settings of `streamdeen serve`, and the topic and group names derived from them."""
 
+import math
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -10,6 +12,7 @@ from streamdeen.kafka.client import Topic
 from streamdeen.kafka.topic_settings import TopicSettings
 from streamdeen.kafka.topics import ReplicationFactor
 from streamdeen.settings import Duration, Heading, IgnoreSettings, Settings, option
+from streamdeen.stream.limits import MAX_TIME
 
 
 def _split_topics(value: object) -> object:
@@ -21,6 +24,15 @@ def _split_topics(value: object) -> object:
     if not isinstance(texts, list | tuple) or not all(isinstance(each, str) for each in texts):
         return value
     return sorted({name.strip() for text in texts for name in text.split(",")})
+
+
+@cache
+def _seconds(time: str, zone: str) -> float:
+    import pyarrow as pa  # which --help would otherwise wait for
+
+    from streamdeen.ingest.times import from_texts
+
+    return float(from_texts(pa.array([time]), zone=zone)[0])
 
 
 def dead_letter_topic(output_topic: str) -> str:
@@ -80,6 +92,13 @@ class ServeSettings(Settings, IgnoreSettings, TopicSettings, QuerySettings):
         description="how long a partition may be silent before windows close without waiting "
         "for it",
     )
+    start_from: Annotated[str, BeforeValidator(str)] | None = option(
+        Heading.WINDOWS,
+        "TIME",
+        default=None,
+        description="leave out the topic's events before this date, time or Unix time, as when a "
+        "replayed history already has them",
+    )
     group: str | None = option(
         Heading.KAFKA,
         "NAME",
@@ -137,6 +156,17 @@ class ServeSettings(Settings, IgnoreSettings, TopicSettings, QuerySettings):
             if topic in self.input_topic:
                 raise ValueError(f"{topic} cannot be both read and written")
         return self
+
+    @model_validator(mode="after")
+    def _start_is_a_time(self) -> Self:
+        if self.start_from is not None and not abs(self.start_seconds) <= MAX_TIME:
+            raise ValueError("--start-from is a time like 2024-03-01T12:00:00, or a Unix time")
+        return self
+
+    @property
+    def start_seconds(self) -> float:
+        """The Unix time of `start_from`, which is read as an event's time would be."""
+        return -math.inf if self.start_from is None else _seconds(self.start_from, self.timezone)
 
     def without_recovery(self) -> Self:
         return self.model_copy(update={"recover": False})

@@ -284,7 +284,9 @@ class Shard:
     ) -> IntakeResult:
         options, name, now = self._options, partition_name(partition), self._clock.time()
         claim = self._claims.claim if self._claims else None
-        taken = intake.take(records, decoder, self.updater, FORMATS[options.format], now, claim)
+        form, start = FORMATS[options.format], options.start_seconds
+        taken = intake.take(records, decoder, self.updater, form, now, claim, start)
+        self.history.warn_of_overlap(taken.events)
         self._next.took(taken)
         if len(taken.times):
             self.watermark.observe(name, taken.times, now)

@@ -11,15 +11,17 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.errors import KafkaError
-from pydantic import AfterValidator
+from pydantic import AfterValidator, model_validator
 
 from streamdeen.errors import BrokerError, SettingsError, UnavailableError
 from streamdeen.kafka.compat import MendedNetwork
 from streamdeen.kafka.compat.batches import MAX_MESSAGE_BYTES, use_safe_batches
+from streamdeen.kafka.oauth import TokenProvider, TokenRequest
 from streamdeen.settings import BaseSettings, Heading, option
 
 BATCH_BYTES = 256 * 1024
@@ -42,6 +44,29 @@ def _check_servers(servers: str) -> str:
         if not match or not 0 < int(match[2] or 1) < 2**16:
             raise ValueError("brokers read like HOST:PORT, with commas between")
     return servers
+
+
+def _check_token_url(url: str) -> str:
+    # pydantic lets a SettingsError through, whereas a ValueError's message would show the URL.
+    if "@" in url or "?" in url:
+        raise SettingsError("--oauth-token-url takes a URL without a user, a password or a query")
+    parts = urlsplit(url)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("a token endpoint is a URL, like https://login.example.com/oauth2/token")
+    return url
+
+
+def _parse_extensions(text: str) -> dict[str, str]:
+    """Read SASL extensions, whose names and values RFC 7628 restricts."""
+    pairs = [re.fullmatch(r"(?!auth=)([A-Za-z]+)=([ -~]+)", x.strip()) for x in text.split(",")]
+    if not all(pairs):
+        raise ValueError("extensions read like NAME=VALUE, with commas between")
+    return {each[1]: each[2] for each in pairs if each}
+
+
+def _check_extensions(text: str) -> str:
+    _parse_extensions(text)
+    return text
 
 
 Topic = Annotated[str, AfterValidator(_check_topic)]
@@ -82,8 +107,11 @@ class Connection(BaseSettings):
         description="PEM file of this client's private key; if the key has a password, put that "
         f"in {_KEY_PASSWORD}",
     )
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = option(
-        Heading.SECURITY, default="PLAIN", description="how the brokers check the SASL password"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = option(
+        Heading.SECURITY,
+        default="PLAIN",
+        description="how to sign in under SASL; for OAUTHBEARER, the user name and password are "
+        "the client id and secret",
     )
     sasl_username: str | None = option(
         Heading.SECURITY, "NAME", default=None, description="user name to sign in with under SASL"
@@ -94,6 +122,33 @@ class Connection(BaseSettings):
         default=None,
         description=f"file that holds the SASL password, which may instead be put in {_PASSWORD}",
     )
+    oauth_token_url: Annotated[str, AfterValidator(_check_token_url)] | None = option(
+        Heading.SECURITY,
+        "URL",
+        default=None,
+        description="endpoint that gives the tokens for OAUTHBEARER",
+    )
+    oauth_scope: str | None = option(
+        Heading.SECURITY, "SCOPE", default=None, description="scope to ask for in each token"
+    )
+    oauth_extensions: Annotated[str, AfterValidator(_check_extensions)] | None = option(
+        Heading.SECURITY,
+        "NAME=VALUE",
+        default=None,
+        description="SASL extensions to send with each token, comma-separated",
+    )
+
+    @model_validator(mode="after")
+    def _oauth_options_fit(self) -> Self:
+        """Refuse options for OAuth that are incomplete, or would have no effect."""
+        if self.sasl_mechanism != "OAUTHBEARER":
+            if self.oauth_token_url or self.oauth_scope or self.oauth_extensions:
+                raise ValueError("the options for OAuth need --sasl-mechanism OAUTHBEARER")
+        elif not self.oauth_token_url:
+            raise ValueError("OAUTHBEARER needs --oauth-token-url")
+        elif not self.security_protocol.startswith("SASL"):
+            raise ValueError("tokens need --security-protocol SASL_SSL or SASL_PLAINTEXT")
+        return self
 
     def admin(self, **options: Any) -> KafkaAdminClient:
         """Connect an admin client. `options` are kafka-python's, here and below."""
@@ -144,7 +199,8 @@ class Connection(BaseSettings):
         }
         failure = f"cannot connect to Kafka at {self.bootstrap_servers}"
         if self.sasl_username:  # the client may miss the broker's reason for hanging up
-            failure += f", or it refuses {self.sasl_username}'s password for {self.sasl_mechanism}"
+            secret = "token" if self.oauth_token_url else "password"
+            failure += f", or it refuses {self.sasl_username}'s {secret} for {self.sasl_mechanism}"
         try:
             with explained(failure):
                 return client(**common, **self._tls(), **self._sasl(), **options)
@@ -170,16 +226,29 @@ class Connection(BaseSettings):
             if self.sasl_username:
                 raise SettingsError("a user needs --security-protocol SASL_SSL or SASL_PLAINTEXT")
             return {}
+        password, user = self._sasl_password(), str(self.sasl_username)
+        if self.oauth_token_url:
+            tls = tls_context(self.ssl_ca_file, None, None, "")
+            tls.load_default_certs()  # the brokers' authority is often private, and this one public
+            request = TokenRequest(
+                self.oauth_token_url, user, self._sasl_password, self.oauth_scope, tls
+            )
+            extensions = _parse_extensions(self.oauth_extensions) if self.oauth_extensions else {}
+            tokens = TokenProvider(request, extensions)
+            return {"sasl_mechanism": self.sasl_mechanism, "sasl_oauth_token_provider": tokens}
+        return {
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": user,
+            "sasl_plain_password": password,
+        }
+
+    def _sasl_password(self) -> str:
         password = read_password(self.sasl_password_file, _PASSWORD)
         if not (self.sasl_username and password):
             raise SettingsError(
                 f"SASL needs --sasl-username, and --sasl-password-file or {_PASSWORD}"
             )
-        return {
-            "sasl_mechanism": self.sasl_mechanism,
-            "sasl_plain_username": self.sasl_username,
-            "sasl_plain_password": password,
-        }
+        return password
 
 
 def tls_context(

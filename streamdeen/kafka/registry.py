@@ -7,6 +7,7 @@ is one that cannot be read. Any other failure raises `RegistryError`, and the re
 import json
 import math
 import os
+import re
 import ssl
 import threading
 import time
@@ -48,6 +49,7 @@ _ENTRY_BYTES = 1024
 """What an entry of the cache counts for, beside the text of its schema."""
 _NOT_FOUND_CODES = (40401, 40402, 40403)
 """The registry's codes for an unknown subject, version and schema. A wrong URL gives a bare 404."""
+_UNUSED_ID = f"schemas/ids/{2**31 - 1}"
 _ACCEPT = "application/vnd.schemaregistry.v1+json, application/json"
 _OWN_FILE = "streamdeen/record.proto"
 """The registry gives a name only to the Protobuf files that others import."""
@@ -230,17 +232,7 @@ class _Client:
 
     def _get(self, path: str, deadline: float) -> dict[str, Any]:
         """Return the reply to a request for a schema. Nothing that it says goes into a message."""
-        try:
-            # Following a redirect would send the daemon to a host that its user never named.
-            with self._session.get(
-                f"{self._url}/{path}",
-                timeout=_SOCKET_SECONDS,
-                stream=True,
-                hooks={"response": _refuse_redirect},
-            ) as response:
-                body = _body(response, deadline)
-        except (requests.RequestException, OSError) as error:
-            raise RegistryError(_root_cause(error)) from None
+        response, body = self._request(path, deadline)
         is_ok = response.status_code == HTTPStatus.OK
         if is_ok and len(body) > _MOST_SCHEMA_BYTES and body.lstrip().startswith(b"{"):
             raise UnreadableError(f"that schema is larger than {_MOST_SCHEMA_BYTES} bytes")
@@ -250,10 +242,46 @@ class _Client:
             reply = {}
         if is_ok and isinstance(reply.get("schema"), str):
             return reply
-        if response.status_code == 404 and reply.get("error_code") in _NOT_FOUND_CODES:
+        if self._is_unknown(path, response.status_code, reply.get("error_code"), deadline):
             missing = "it" if path.startswith("schemas") else "a schema that it refers to"
             raise UnreadableError(f"the registry does not know {missing}; see --schema-registry")
         raise _failure(response)
+
+    def _is_unknown(self, path: str, status: int, code: object, deadline: float) -> bool:
+        """Tell whether a failure means that there is no such schema, so that the record is bad.
+
+        Registries differ in how they say so, and some say the same of a missing right. Where the
+        answer could mean either, questions whose answers are known settle it.
+        """
+        if status == HTTPStatus.NOT_FOUND and code in _NOT_FOUND_CODES:
+            if self._session.auth and self._shows_subjects(deadline) is False:
+                raise RegistryError(f"it shows this user no subject at all; {_REMEDIES[403]}")
+            return True
+        if status == HTTPStatus.NOT_FOUND and path.startswith("schemas/guids"):
+            return self._shows_subjects(deadline) is not None  # a registry that has no GUIDs
+        if status == HTTPStatus.FORBIDDEN and path.startswith("schemas"):
+            hides_unknown_ids = self._request(_UNUSED_ID, deadline)[0].status_code == status
+            return hides_unknown_ids and self._shows_subjects(deadline) is True
+        return False
+
+    def _shows_subjects(self, deadline: float) -> bool | None:
+        """Tell whether this user sees any subject, or return None if the answer is no list."""
+        response, body = self._request("subjects?limit=1", deadline)
+        start = re.match(rb'\s*\[\s*(["\]])', body)
+        return start[1] == b'"' if start and response.status_code == HTTPStatus.OK else None
+
+    def _request(self, path: str, deadline: float) -> tuple[requests.Response, bytes]:
+        try:
+            # Following a redirect would send the daemon to a host that its user never named.
+            with self._session.get(
+                f"{self._url}/{path}",
+                timeout=_SOCKET_SECONDS,
+                stream=True,
+                hooks={"response": _refuse_redirect},
+            ) as response:
+                return response, _body(response, deadline)
+        except (requests.RequestException, OSError) as error:
+            raise RegistryError(_root_cause(error)) from None
 
 
 def _refuse_redirect(response: requests.Response, **_: Any) -> None:

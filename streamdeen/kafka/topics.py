@@ -4,11 +4,11 @@ import logging
 import time
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from kafka import KafkaAdminClient, TopicPartition
 from kafka.admin import ConfigResource, ConfigResourceType
-from kafka.errors import TopicAlreadyExistsError
+from kafka.errors import InvalidConfigurationError, PolicyViolationError, TopicAlreadyExistsError
 from pydantic import Field
 
 from streamdeen.errors import BrokerError
@@ -26,6 +26,8 @@ ReplicationFactor = Annotated[
 _LOOK_UP_SECONDS = 3.0
 """A broker that has just started, or has just been lost, gives no answer for a moment."""
 _CLUSTER_DEFAULT = -1
+_REFUSED_CONFIG = (InvalidConfigurationError, PolicyViolationError)
+_SIZE, _CLEANUP = "max.message.bytes", "cleanup.policy"
 _log = logging.getLogger(__name__)
 
 
@@ -86,7 +88,10 @@ def create_missing(
                 "configs": dict(configs[topic]),
             }
             with suppress(TopicAlreadyExistsError):  # another instance got there first
-                admin.create_topics({topic: wanted}, wait_for_metadata=True)
+                try:
+                    admin.create_topics({topic: wanted}, wait_for_metadata=True)
+                except _REFUSED_CONFIG:
+                    _create_within_limits(admin, topic, wanted)
         single = [name for name, each in describe(admin, configs).items() if each.copies == 1]
         brokers = len(admin.describe_cluster()["brokers"])
     if single and brokers > 1:
@@ -98,14 +103,35 @@ def create_missing(
         )
 
 
-def largest_batches(connection: Connection, topics: Collection[str]) -> dict[str, int]:
-    """Return the most bytes that each topic takes at a time, where this user may ask for that."""
-    limits = ["max.message.bytes", "segment.bytes"]
-    resources = [ConfigResource(ConfigResourceType.TOPIC, topic, limits) for topic in topics]
+def _create_within_limits(admin: KafkaAdminClient, topic: str, wanted: dict[str, Any]) -> None:
+    """Create a topic with those of its settings that the cluster allows, which is asked of each.
+
+    A size is lowered before it is left to the cluster. The cleanup policy is never given up.
+    """
+    configs = wanted["configs"]
+    allowed = {name: value for name, value in configs.items() if name == _CLEANUP}
+    for name in sorted(configs.keys() - allowed.keys()):
+        smaller = [str(int(configs[name]) >> times) for times in range(1, 5) if name == _SIZE]
+        for value in (configs[name], *smaller):
+            with suppress(*_REFUSED_CONFIG):
+                trial = wanted | {"configs": allowed | {name: value}}
+                admin.create_topics({topic: trial}, validate_only=True)
+                allowed[name] = value
+                break
+    admin.create_topics({topic: wanted | {"configs": allowed}}, wait_for_metadata=True)
+    refused = [f"{name}={value}" for name, value in configs.items() if allowed.get(name) != value]
+    _log.warning("%s was created without %s, which the cluster refuses", topic, ", ".join(refused))
+
+
+def configs_of(
+    connection: Connection, topics: Collection[str], names: list[str]
+) -> dict[str, dict[str, str]]:
+    """Return these settings of each topic, leaving out the topics that this user may not ask of."""
+    resources = [ConfigResource(ConfigResourceType.TOPIC, topic, names) for topic in topics]
     with connection.admin() as admin, explained(f"cannot read the settings of {', '.join(topics)}"):
         answers = admin.describe_configs(resources, config_filter="all")["topic"]
     return {
-        topic: min(int(each["value"]) for each in configs.values())
+        topic: {name: each["value"] for name, each in configs.items() if each["value"] is not None}
         for topic, configs in answers.items()
         if configs
     }

@@ -11,6 +11,7 @@ from streamdeen.checkpoint.codec import Checkpoint
 from streamdeen.checkpoint.store import CheckpointStore
 from streamdeen.cli import main
 from streamdeen.daemon.recovery import SourcePosition
+from streamdeen.errors import StateError
 from streamdeen.model import online
 from streamdeen.pipeline.updater import Updater
 from streamdeen.stream.events import concatenate
@@ -225,3 +226,18 @@ def test_an_export_needs_one_network_and_a_known_kind_of_file(inspect):
     inspect("s", "--export", "out.csv", "--network", "one")
     header, first, _ = Path("out.csv").read_text().splitlines()
     assert (header, first[:8]) == ("vertex,group,community,meetings", "'=1+1,0,")
+
+
+def test_a_url_is_not_taken_for_a_local_folder_unless_that_folder_exists(inspect, capsys):
+    url, history = "s3://bucket/state", write_csv(Path("history.csv"), EVENTS)
+    replay = ["replay", history, *flags(**SMALL, state=url)]
+    assert main(replay) == 1
+    assert "not at a URL such as s3://" in capsys.readouterr().err
+    assert "not at a URL" in inspect(url, status=1)[1]
+    with pytest.raises(StateError, match="not at a URL"):
+        streamdeen.Forecaster(**SMALL).save(url)
+    assert [each.name for each in Path().iterdir()] == ["history.csv"]
+
+    Path("s3:").mkdir()
+    assert main(replay) == 0
+    inspect(url)

@@ -30,6 +30,16 @@ def connect():
         yield lambda: stack.enter_context(socket.create_connection(address, timeout=30))
 
 
+@pytest.mark.parametrize(
+    ("path", "status"), [("healthz", 200), ("readyz", 503), ("metrics", 200), ("other", 404)]
+)
+def test_head_gets_the_status_of_get_without_a_body(connect, path, status):
+    (probe := connect()).sendall(f"HEAD /{path} HTTP/1.0\r\n\r\n".encode())
+    with probe.makefile("rb") as reply:
+        head, _, body = reply.read().partition(b"\r\n\r\n")
+    assert (int(head.split()[1]), body) == (status, b"")
+
+
 def is_dropped(connection):
     """Send one more byte, which fails once the server has closed its end."""
     with suppress(ConnectionError):

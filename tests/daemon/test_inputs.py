@@ -1,5 +1,6 @@
 """Input topics: several at once, recreated ones, and networks that ignore their keys."""
 
+import fcntl
 import logging
 from collections import Counter
 
@@ -9,8 +10,11 @@ from benchmarks.administration import recreate
 from benchmarks.harness import flags, wait_for
 
 from streamdeen.cli import main
+from streamdeen.daemon import claims
 from streamdeen.daemon.claims import Claims
-from streamdeen.errors import StateError
+from streamdeen.daemon.output_topics import OutputTopics
+from streamdeen.daemon.settings import ServeSettings
+from streamdeen.errors import StateError, UnavailableError
 from streamdeen.kafka.topics import create_missing
 from streamdeen.settings import Settings
 from tests.support.streams import in_windows, reference, teams, write_csv
@@ -110,3 +114,29 @@ def test_a_window_and_the_next_belong_to_the_first_partition_that_claims_them(tm
     assert Claims(tmp_path, 0, 3, grid).claim("../a", 120), "a restart keeps its claims"
     assert Claims(tmp_path, 3, 4, grid).claim("../a", 120), "a new partition moves keys"
     assert [each.name for each in tmp_path.iterdir()] == ["claims"]
+
+
+def test_a_claim_does_not_wait_for_ever_for_a_frozen_instance(tmp_path, monkeypatch):
+    monkeypatch.setattr(claims, "_LOCK_SECONDS", 0.05)
+    own = Claims(tmp_path, 0, 3, Settings(window=10).grid)
+    own.claim("a", 100)
+    with next((tmp_path / "claims").iterdir()).open() as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        with pytest.raises(UnavailableError, match="another instance holds the lock"):
+            own.claim("a", 200)
+    assert own.claim("a", 200)
+
+
+@pytest.mark.parametrize(
+    ("configs", "expires"),
+    [
+        ({}, True),
+        ({"cleanup.policy": "compact,delete"}, True),
+        ({"retention.ms": "-1"}, False),
+        ({"cleanup.policy": "compact"}, False),
+    ],
+)
+def test_a_commits_topic_that_would_lose_its_records_is_warned_of(site, caplog, configs, expires):
+    create_missing(site.connection, {f"{site.output}.commits": configs})
+    OutputTopics(ServeSettings(**site.options)).prepare()
+    assert ("commits deletes old records" in caplog.text) == expires

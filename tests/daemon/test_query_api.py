@@ -1,6 +1,7 @@
 """The HTTP side of queries, on shards that need no broker."""
 
 import gc
+import gzip
 import json
 import logging
 import os
@@ -142,6 +143,13 @@ def test_a_bad_query_is_told_what_is_wrong(api):
     unreadable = b"", b"{", b"[" * 10**5, b'{"pairs": [["\xff", "a"]]}', b'{"pairs": [[1e999, 1]]}'
     for body in (*unreadable, rb'{"pairs": [["\ud800", "a"]]}'):
         assert cause(api.ask("POST", "/v1/score", body)) == (400, "bad_request")
+
+
+def test_a_compressed_body_is_refused_as_such(api):
+    body = b'{"pairs": []}'
+    reply = api.ask("POST", "/v1/score", gzip.compress(body), **{"Content-Encoding": "gzip"})
+    assert cause(reply) == (415, "compressed_body")
+    assert api.ask("POST", "/v1/score", body, **{"Content-Encoding": "identity"})[0] == 200
 
 
 def test_the_limits_are_those_described(api):

@@ -1,12 +1,13 @@
 """TLS, SASL, rights and quotas, against the real broker."""
 
 import logging
+import ssl
 import threading
 import time
 
 import pytest
 from benchmarks.administration import SCRAM, set_password, set_quota
-from benchmarks.harness import flags
+from benchmarks.harness import flags, wait_for
 from kafka.admin import (
     ACL,
     ACLOperation,
@@ -24,7 +25,8 @@ from streamdeen.kafka.client import Connection
 from streamdeen.kafka.dead_letters import resend
 from streamdeen.kafka.topics import create_missing
 from tests.support.security import PASSWORD, USER
-from tests.support.streams import reference, teams
+from tests.support.streams import in_windows, reference, teams
+from tests.support.tokens import TokenServer
 
 
 def secured(broker, protocol, **more):
@@ -59,6 +61,36 @@ def test_the_daemon_signs_in_and_logs_no_secret(site, broker, mechanism, monkeyp
     assert "reading partitions" in caplog.text
     assert PASSWORD not in caplog.text
     assert not any(PASSWORD.encode() in each.read_bytes() for each in site.state.iterdir())
+
+
+def test_the_daemon_outlives_its_tokens_and_an_outage_of_their_server(
+    site, broker, monkeypatch, caplog
+):
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(broker.folder / "server.pem")
+    monkeypatch.setenv("STREAMDEEN_SASL_PASSWORD", PASSWORD)
+    events = teams(windows=3)
+
+    def forecast(window):
+        site.feed(in_windows(events, window, window + 1), close=True)
+        expected = reference(in_windows(events, 0, window + 1))
+        assert site.subscriber().messages(len(expected)) == expected
+
+    with TokenServer(USER, PASSWORD, seconds=4, tls=tls) as tokens:
+        options = secured(broker, "SASL_SSL", sasl_mechanism="OAUTHBEARER", sasl_username=USER)
+        options |= {"oauth_token_url": tokens.url, "oauth_extensions": "cluster=a,pool=b"}
+        with caplog.at_level(logging.INFO), site.serving(**options):
+            forecast(0)
+            time.sleep(tokens.seconds)
+            forecast(1)
+            assert site.metric("broker_errors_total") == 0
+
+            tokens.reply = 503, ""
+            wait_for(lambda: "status 503 and no token" in caplog.text, "a token to be missed")
+            time.sleep(tokens.seconds)
+            tokens.reply = None
+            forecast(2)
+    assert not any(secret in caplog.text for secret in (PASSWORD, *tokens.issued))
 
 
 def test_a_refusal_names_its_cause_and_not_the_password(broker, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from operator import itemgetter
 
 import pytest
 from benchmarks.harness import flags, free_port, wait_for
@@ -11,10 +12,11 @@ from streamdeen.cli import main
 from streamdeen.daemon.history_split import split_history
 from streamdeen.daemon.history_window import HistoryWindow
 from streamdeen.daemon.settings import ServeSettings
-from streamdeen.errors import StateError
+from streamdeen.errors import SettingsError, StateError
 from streamdeen.kafka.feeding import by_network
 from streamdeen.kafka.forget_requests import send_request
 from streamdeen.pipeline.updater import Updater
+from streamdeen.settings import validate
 from streamdeen.stream.events import concatenate
 from tests.support.forgetting import SECRET, files_naming, with_secret
 from tests.support.queries import Client, cause
@@ -49,6 +51,42 @@ def test_the_last_forecast_of_the_history_is_served_until_the_daemon_makes_its_o
         assert api.links("b1")[1]["window_start"] == START + 2 * WIDTH
         site.feed(in_windows(events, 2, 3), close=True)
         wait_for(lambda: api.links("b1")[1]["window_start"] == START + 3 * WIDTH, "the next", 60)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_start_from_leaves_out_what_the_history_has(site, caplog, keyed):
+    start, network = START + 1.5 * WIDTH, itemgetter("network")
+    replay(site, history := EVENTS.filter(EVENTS["time"].to_numpy() < start))
+    site.feed(EVENTS, close=True)
+    expected = [each for each in reference(EVENTS) if each["window_start"] > START + WIDTH]
+    with site.serving(start_from=start, keyed=keyed):
+        published = site.subscriber().messages(len(expected))
+        assert sorted(published, key=network) == sorted(expected, key=network)
+        assert site.metric("filtered_rows_total") == len(history)
+        assert site.metric("rejects_total") == 0
+    assert "count twice" not in caplog.text
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_an_overlap_with_the_history_is_warned_of_once(site, caplog, keyed):
+    events = teams(windows=2)
+    replay(site, events[:-20])
+    site.feed(events, close=True)
+    with site.serving(keyed=keyed):
+        site.wait_for_metric("forecasts_total", 1)
+    assert caplog.text.count("count twice") == 1
+
+
+def test_start_from_is_read_as_a_time_in_the_zone(site):
+    def seconds(time):
+        options = site.options | {"timezone": "Europe/Paris", "start_from": time}
+        return validate(ServeSettings, options).start_seconds
+
+    same = "2024-03-01", "2024-02-29T23:00:00Z", 1709247600, "1709247600000"
+    assert [seconds(each) for each in same] == [1709247600] * 4
+    for bad in ("soon", "01/03/2024", ""):
+        with pytest.raises(SettingsError, match="--start-from is a time"):
+            seconds(bad)
 
 
 def test_keyed_goes_on_from_a_history_as_if_it_had_read_it(site):

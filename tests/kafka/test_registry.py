@@ -212,10 +212,39 @@ def test_a_record_waits_for_a_registry_that_gives_no_clear_answer(server, write,
     value, registry = write(PLAIN, ROW), client(server)
     server.reply, server.asked = reply, []
     decoded = read(ROW, value, b"nonsense", registry=registry)
-    assert (decoded.read, rows_of(decoded), len(server.asked)) == (1, [EVENT], 1)
+    assert (decoded.read, rows_of(decoded), server.asked.count(server.asked[0])) == (1, [EVENT], 1)
+    assert "/elsewhere" not in server.asked
     assert said in str(decoded.obstacle)
     server.reply = None
     assert rows_of(read(value, registry=registry)) == [EVENT]
+
+
+BY_ID, BY_GUID = framed(7, b"\2"), b"\1" + ID.bytes + b"\2"
+NO_ROUTE, FORBIDDEN = (404, {"error_code": 404}), (403, {"error_code": 403})
+UNKNOWN, SOME, NONE = (404, {"error_code": 40403}), (200, ["events-value"]), (200, [])
+
+
+@pytest.mark.parametrize(
+    ("value", "to_it", "to_other_ids", "to_subjects", "is_refused"),
+    [
+        pytest.param(BY_GUID, NO_ROUTE, UNKNOWN, NONE, True, id="no route for GUIDs"),
+        pytest.param(BY_GUID, NO_ROUTE, NO_ROUTE, NO_ROUTE, False, id="not a registry"),
+        pytest.param(BY_ID, FORBIDDEN, FORBIDDEN, SOME, True, id="unknown ids are forbidden"),
+        pytest.param(BY_ID, FORBIDDEN, FORBIDDEN, NONE, False, id="all is forbidden"),
+        pytest.param(BY_ID, FORBIDDEN, UNKNOWN, SOME, False, id="one right is missing"),
+        pytest.param(BY_ID, UNKNOWN, UNKNOWN, SOME, True, id="an unknown id"),
+        pytest.param(BY_ID, UNKNOWN, UNKNOWN, FORBIDDEN, True, id="no right to list"),
+        pytest.param(BY_ID, UNKNOWN, UNKNOWN, NONE, False, id="all is hidden"),
+    ],
+)
+def test_a_bad_record_is_told_from_a_missing_right(
+    server, monkeypatch, value, to_it, to_other_ids, to_subjects, is_refused
+):
+    answers = {"/subjects": to_subjects, "/schemas/ids/7": to_it, f"/schemas/guids/{ID}": to_it}
+    monkeypatch.setattr(server, "answer", lambda path: answers.get(path, to_other_ids))
+    monkeypatch.setenv(REGISTRY_PASSWORD, "secret")
+    decoded = read(value, registry=client(server, schema_registry_username="ana"))
+    assert (len(decoded.refused), decoded.obstacle is None) == (is_refused, is_refused)
 
 
 def test_a_registry_that_asks_for_a_pause_gets_it_while_known_schemas_go_on(server, write):

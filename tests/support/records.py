@@ -71,6 +71,8 @@ class MockRegistry(ThreadingHTTPServer):
         return len(self.schemas)
 
     def answer(self, path):
+        if path == "/subjects":
+            return 200, list(self.subjects)
         if named := re.fullmatch(r"/subjects/([^/]+)/versions/(\d+)", path):
             subject, version = unquote(named[1]), int(named[2])
             if subject not in self.subjects:

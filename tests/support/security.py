@@ -30,7 +30,11 @@ class SecuredBroker(Broker):
             "ssl.truststore.type=PEM",
             f"ssl.truststore.location={self.ca_file}",
             "listener.name.ssl.ssl.client.auth=required",
-            "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+            "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+            "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config="
+            f"{module}.oauthbearer.OAuthBearerLoginModule required;",
+            # Without this, a connection would outlive its token.
+            "listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms=3600000",
             f"listener.name.sasl_ssl.plain.sasl.jaas.config={module}.plain.PlainLoginModule"
             f' required user_{USER}="{PASSWORD}";',
             f"listener.name.sasl_ssl.scram-sha-256.{scram}",
