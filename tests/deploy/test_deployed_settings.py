@@ -57,8 +57,9 @@ def parse(tmp_path):
 def test_the_annotated_settings_show_every_option_and_the_true_defaults(parse):
     uncommented = re.sub(r"^# (?=\w+ = )", "", SETTINGS, flags=re.MULTILINE)
     assert tomllib.loads(uncommented).keys() == ServeSettings.model_fields.keys()
+    with_oauth = [*IMAGE_COMMAND, "--sasl-mechanism=OAUTHBEARER", "--security-protocol=SASL_SSL"]
     for alternative in ("time_unit", "time_format"):
-        parse(IMAGE_COMMAND, settings=uncommented.replace(f"\n{alternative} =", "\n#"))
+        parse(with_oauth, settings=uncommented.replace(f"\n{alternative} =", "\n#"))
 
     defaults = re.sub(r".*# example.*", "", uncommented)
     shown, plain = parse(IMAGE_COMMAND, settings=defaults), parse(IMAGE_COMMAND)
